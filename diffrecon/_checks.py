@@ -1,0 +1,87 @@
+"""Argument checks. Every message names the argument, what was expected and what came."""
+
+import difflib
+import math
+import operator
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
+
+
+def integer(name: str, value: Any, minimum: int = 1) -> int:
+    try:
+        result = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        result = None
+    if result is None or result < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
+    return result
+
+
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, closed: bool = False) -> float:
+    """A finite number between the bounds, which count as inside if ``closed``."""
+    try:
+        result = float(value.detach() if isinstance(value, Tensor) else value)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(f"{name} must be a number, got {value!r}") from None
+    if not math.isfinite(result) or not (low <= result <= high if closed else low < result < high):
+        words = ("at least", "at most") if closed else ("above", "below")
+        bounds = [f" {word} {bound:g}" for word, bound in zip(words, (low, high)) if math.isfinite(bound)]
+        raise ValueError(f"{name} must be a finite number{' and'.join(bounds)}, got {result:g}")
+    return result
+
+
+def positive(name: str, value: Any) -> float:
+    return number(name, value, 0)
+
+
+def per_axis(name: str, value: Any, axes: int) -> tuple[float, ...]:
+    """One positive length for each axis, from a number or a sequence."""
+    values = list(value) if getattr(value, "ndim", isinstance(value, (tuple, list))) else [value] * axes
+    if len(values) != axes:
+        raise ValueError(f"{name} must be one number or {axes} numbers, got {value!r}")
+    return tuple(positive(name, v) for v in values)
+
+
+def choice(name: str, value: Any, options: Collection[Any]) -> Any:
+    if value not in list(options):
+        listed = ", ".join(repr(option) for option in options)
+        raise ValueError(f"{name} must be one of {listed}, got {value!r}{suggestion(value, options)}")
+    return value
+
+
+def suggestion(value: Any, options: Collection[Any]) -> str:
+    close = difflib.get_close_matches(str(value).lower(), [o for o in options if isinstance(o, str)], n=1)
+    return f"; did you mean {close[0]!r}?" if close else ""
+
+
+def trailing_shape(name: str, tensor: Tensor, shape: Sequence[int]) -> None:
+    if tuple(tensor.shape[-len(shape) :]) != tuple(shape):
+        raise ValueError(f"{name} must have shape (..., {', '.join(map(str, shape))}), got {tuple(tensor.shape)}")
+
+
+def readable(tensor: Tensor) -> bool:
+    """Whether Python may look at the values: not while compiling, under vmap or on a device without data."""
+    if torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor):
+        return False
+    functorch = torch._C._functorch
+    while functorch.is_functorch_wrapped_tensor(tensor):
+        if functorch.is_batchedtensor(tensor):
+            return False
+        tensor = functorch.get_unwrapped(tensor)
+    return True
+
+
+def finite(name: str, tensor: Tensor) -> None:
+    # A finite sum settles it at a fraction of the cost.
+    if readable(tensor) and not tensor.detach().sum().isfinite() and (bad := int((~tensor.isfinite()).sum())):
+        raise ValueError(f"{name} must be finite, got {bad} NaN or infinite values; replace or mask them")
+
+
+def non_negative(name: str, tensor: Tensor, fix: str) -> None:
+    if readable(tensor) and tensor.numel() and (lowest := float(tensor.detach().min())) < 0:
+        count = int((tensor < 0).sum())
+        raise ValueError(f"{name} must not be negative, got {count} negative values (lowest {lowest:.3g}); {fix}")

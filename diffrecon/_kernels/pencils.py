@@ -1,0 +1,21 @@
+"""The table behind the back-projection of FBP."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Pencils:
+    """Where each view sees each pixel.
+
+    With ``u, depth = forms[view] @ (row, column, 1)``, the pixel reads bin ``centre + u / depth`` with weight
+    ``1 / depth²``. On a curved detector ``τ = curvature * u / depth`` is the tangent of the fan angle; the bin is
+    ``centre + atan(τ) / curvature`` and the weight is divided by ``1 + τ²``.
+    """
+
+    shape: tuple[int, ...]
+    bins: int
+    forms: Tensor
+    centre: float
+    curvature: float

@@ -1,0 +1,1 @@
+"""Plain torch kernels: the readable definition of each projector."""

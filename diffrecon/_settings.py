@@ -1,0 +1,106 @@
+"""Real-valued settings that are fixed or learned."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from diffrecon import _checks
+
+
+class Learned:
+    """Marks a setting as trainable. It stays inside its valid range while it trains.
+
+    Args:
+        initial: The starting value, in the setting's own units.
+        per_iteration: Learn one value for each iteration of the solver, not one for all.
+
+    Example:
+        >>> solver = dr.ART(3, relaxation=dr.Learned(0.5, per_iteration=True))
+        >>> solver.relaxation.value.detach()
+        tensor([0.5000, 0.5000, 0.5000])
+    """
+
+    def __init__(self, initial: float, per_iteration: bool = False) -> None:
+        self.initial = _checks.number("initial", initial)
+        self.per_iteration = bool(per_iteration)
+
+    def __repr__(self) -> str:
+        return f"Learned({self.initial:g}{', per_iteration=True' if self.per_iteration else ''})"
+
+
+Real = float | Learned | Tensor
+
+
+class Setting(nn.Module):
+    """A number, a ``Learned`` value or a tensor, behind one call: ``setting(iteration)``.
+
+    Args:
+        name: The argument's name, for messages.
+        value: What the user passed. A tensor or ``nn.Parameter`` is used as it is; one axis means one value per
+            iteration.
+        low, high: The valid range. A ``Learned`` value is stored as its logarithm or logit in that range, so that
+            one learning rate suits settings of any magnitude.
+        closed: Whether a fixed value may lie on a bound.
+
+    Example:
+        >>> dr.solvers.Setting("step", 0.5, high=2)(iteration=0)
+        0.5
+    """
+
+    raw: Tensor
+
+    def __init__(self, name: str, value: Real, low: float = 0, high: float = math.inf, closed: bool = False) -> None:
+        super().__init__()
+        self.name, self.low, self.high = name, low, high
+        self.given = value if isinstance(value, Learned) else None
+        self.fixed: float | None = None
+        if isinstance(value, Learned):
+            above = _checks.number(f"a learned {name}", value.initial, low, high) - low
+            raw = math.log(above if math.isinf(high) else above / (high - value.initial))
+            self.raw = nn.Parameter(torch.tensor(raw))
+        elif isinstance(value, Tensor):
+            if value.ndim > 1:
+                raise ValueError(f"{name} must be one value or one per iteration, got shape {tuple(value.shape)}")
+            for item in value.reshape(-1) if _checks.readable(value) else ():
+                _checks.number(name, item, low, high, closed=closed)
+            if isinstance(value, nn.Parameter):
+                self.raw = value
+            else:
+                self.register_buffer("raw", value, persistent=False)
+        else:
+            self.fixed = _checks.number(name, value, low, high, closed=closed)
+
+    @property
+    def value(self) -> float | Tensor:
+        """The current value, or one for each iteration."""
+        if self.fixed is not None:
+            return self.fixed
+        if self.given is None:
+            return self.raw
+        if math.isinf(self.high):
+            return self.low + self.raw.clamp(-60, 60).exp()
+        return self.low + (self.high - self.low) * self.raw.clamp(-14, 14).sigmoid()
+
+    def forward(self, iteration: int = -1) -> float | Tensor:
+        value = self.value
+        if isinstance(value, Tensor) and value.ndim:
+            return value[min(iteration, len(value) - 1)]
+        return value
+
+    def _unroll(self, iterations: int) -> None:
+        """Give a per-iteration setting its length, once the solver is known."""
+        if self.fixed is not None:
+            return
+        if self.given is not None and self.given.per_iteration and self.raw.ndim == 0:
+            self.raw = nn.Parameter(self.raw.detach().repeat(iterations))
+        elif self.raw.ndim and 1 < len(self.raw) < iterations:
+            raise ValueError(
+                f"{self.name} holds values for {len(self.raw)} iterations, got iterations={iterations}; "
+                "build it anew for this solver"
+            )
+
+    def extra_repr(self) -> str:
+        value = self.value
+        values = value.detach().reshape(-1).tolist() if isinstance(value, Tensor) else [value]
+        return ", ".join(f"{v:.4g}" for v in values)

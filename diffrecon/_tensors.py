@@ -1,0 +1,61 @@
+"""Small tensor helpers that every layer shares."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array = Tensor | NDArray[Any]
+Seed = int | torch.Generator | None
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """A float32, float64 or complex tensor. Integers and half precision become float32."""
+    if not isinstance(value, Tensor):
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"{name} must be a tensor or an array of numbers, got {type(value).__name__}")
+        # Torch takes neither foreign byte orders, negative strides nor read-only memory.
+        value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), "CW"))
+    if value.dtype in (torch.float32, torch.float64) or value.is_complex():
+        return value
+    return value.to(torch.float32)
+
+
+def last(count: int) -> tuple[int, ...]:
+    """The last ``count`` axes: those of one sample."""
+    return tuple(range(-count, 0))
+
+
+def safe_divide(numerator: Tensor, denominator: Tensor, ndim: int = 0) -> Tensor:
+    """The quotient, or zero where the denominator vanishes, with finite gradients.
+
+    Args:
+        numerator: Any tensor.
+        denominator: A non-negative tensor.
+        ndim: How many trailing axes make one sample. Values that are negligible beside their own sample's largest
+            count as zero, so the result depends neither on the data's scale nor on the rest of the batch.
+
+    Example:
+        >>> dr.solvers.safe_divide(torch.tensor([1.0, 0.0]), torch.tensor([2.0, 0.0]))
+        tensor([0.5000, 0.0000])
+    """
+    usable = significant(denominator, ndim)
+    return numerator / torch.where(usable, denominator, torch.inf)
+
+
+def significant(values: Tensor, ndim: int) -> Tensor:
+    """Where non-negative values stand clear of zero, relative to their own sample."""
+    values, limits = values.detach(), torch.finfo(values.dtype)
+    if ndim == 0:
+        return values > limits.tiny
+    return values > (limits.eps**1.5 * values.amax(last(ndim), keepdim=True)).clamp_min(limits.tiny)
+
+
+def generator(seed: Seed, device: torch.device | str = "cpu") -> torch.Generator | None:
+    """A private generator for an integer seed. ``None`` draws from torch's global one."""
+    if seed is None or isinstance(seed, torch.Generator):
+        return seed
+    return torch.Generator(device).manual_seed(int(seed))

@@ -1,0 +1,16 @@
+"""The command line. Commands import torch only when they run, so that help answers at once."""
+
+import click
+
+from diffrecon import __version__
+from diffrecon.cli._demo import demo
+from diffrecon.cli._reconstruct import reconstruct
+from diffrecon.cli._shell import Program
+
+__all__ = ["main"]
+
+
+@click.group(cls=Program, commands=[demo, reconstruct], context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="diffrecon")
+def main() -> None:
+    """Differentiable tomographic reconstruction. Lengths are in mm and angles in degrees."""

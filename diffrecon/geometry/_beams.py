@@ -1,0 +1,158 @@
+"""Parallel and fan beams."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._tensors import Array
+from diffrecon.geometry._base import Orbit, view_angles
+from diffrecon.geometry._grid import Grid, centred
+
+Angles = int | Sequence[float] | Array
+
+
+class Beam(Orbit):
+    """One row of bins that turns in the plane."""
+
+    def __init__(self, angles: Tensor, bins: int, spacing: float, offset: float) -> None:
+        self.angles = angles
+        self.bins = _checks.integer("bins", bins)
+        self.spacing = _checks.positive("spacing", spacing)
+        self.offset = _checks.number("offset", offset)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.angles), self.bins
+
+    def positions(self) -> Tensor:
+        """Each bin's coordinate ``t`` in mm, zero where the axis falls."""
+        return centred(self.bins) * self.spacing - self.offset
+
+    def rays(self) -> tuple[Tensor, Tensor]:
+        """A point on each ray and its unit direction, as ``(x, y)``. Both broadcast to ``(views, bins, 2)``."""
+        raise NotImplementedError
+
+    def _pencils(self, grid: Grid) -> Tensor:
+        raise NotImplementedError
+
+    def _frame(self) -> tuple[Tensor, Tensor]:
+        """Unit vectors along the detector and along the central ray, ``(views, 1, 2)``."""
+        cos, sin = self.angles.cos()[:, None], self.angles.sin()[:, None]
+        return torch.stack([cos, sin], -1), torch.stack([-sin, cos], -1)
+
+    def _forms(self, grid: Grid) -> tuple[Tensor, Tensor]:
+        """A pixel's coordinates in each view's frame, as linear forms in ``(row, column, 1)``."""
+        (y, x), (dy, dx) = grid.coordinates(), grid._steps
+        to_point = x.new_tensor([[0, dx, x[0]], [dy, 0, y[0]]])
+        across, along = self._frame()
+        return across[:, 0] @ to_point, along[:, 0] @ to_point
+
+    def _check(self, grid: Grid) -> None:
+        if grid.ndim != 2:
+            raise ValueError(
+                f"grid must be 2D for {type(self).__name__}, got shape {grid.shape}; "
+                f"use Grid({grid.shape[1:]}) and pass the slices as a batch"
+            )
+
+
+class ParallelBeam(Beam):
+    """Parallel rays ``x cos φ + y sin φ = t``. Data are ``(..., views, bins)``.
+
+    Args:
+        angles: A list of radians, or a count of even views over 180°.
+        bins: Detector bins in a view.
+        spacing: Bin width in mm.
+        offset: Where the rotation axis falls, in mm from the detector's middle.
+
+    Example:
+        >>> dr.ParallelBeam(angles=180, bins=3, offset=0.5).positions()
+        tensor([-1.5000, -0.5000,  0.5000], dtype=torch.float64)
+    """
+
+    def __init__(self, angles: Angles, bins: int, spacing: float = 1.0, offset: float = 0.0) -> None:
+        super().__init__(view_angles(angles, math.pi), bins, spacing, offset)
+
+    def rays(self) -> tuple[Tensor, Tensor]:
+        across, along = self._frame()
+        return self.positions()[:, None] * across, along
+
+    def _pencils(self, grid: Grid) -> Tensor:
+        """``t`` of the ray through a pixel, as the ratio of two linear forms in ``(row, column, 1)``."""
+        across, _ = self._forms(grid)
+        return torch.stack([across, across.new_tensor([0, 0, 1]).expand_as(across)], 1)
+
+
+class FanBeam(Beam):
+    """Rays from a source at ``source_to_origin * (sin φ, -cos φ)``. Data are ``(..., views, bins)``.
+
+    Args:
+        angles: A list of radians, or a count of even views over 360°.
+        bins: Detector bins in a view.
+        spacing: Bin width in mm, on the detector.
+        source_to_origin: From the source to the rotation axis, in mm.
+        source_to_detector: From the source to the detector, in mm.
+        offset: Where the rotation axis falls, in mm from the detector's middle.
+        detector: ``"flat"``, or ``"curved"`` for an arc centred on the source.
+
+    Example:
+        >>> dr.FanBeam(360, bins=512, spacing=1.5, source_to_origin=600, source_to_detector=1000).shape
+        (360, 512)
+    """
+
+    def __init__(
+        self,
+        angles: Angles,
+        bins: int,
+        spacing: float,
+        source_to_origin: float,
+        source_to_detector: float,
+        offset: float = 0.0,
+        detector: str = "flat",
+    ) -> None:
+        super().__init__(view_angles(angles, 2 * math.pi), bins, spacing, offset)
+        self.source_to_origin, self.source_to_detector = source_distances(source_to_origin, source_to_detector)
+        self.detector = _checks.choice("detector", detector, ("flat", "curved"))
+        if (widest := float(self._fan_angles().abs().max())) >= math.pi / 2:
+            raise ValueError(
+                f"bins * spacing must keep a curved detector within 90° of the central ray, got {math.degrees(widest):.0f}°"
+            )
+
+    def _fan_angles(self) -> Tensor:
+        ratio = self.positions() / self.source_to_detector
+        return ratio.atan() if self.detector == "flat" else ratio
+
+    def rays(self) -> tuple[Tensor, Tensor]:
+        (across, along), fan = self._frame(), self._fan_angles()[:, None]
+        return -self.source_to_origin * along, fan.sin() * across + fan.cos() * along
+
+    def _pencils(self, grid: Grid) -> Tensor:
+        """``t`` on a flat detector of the ray through a pixel. The second form is its depth over the axis's."""
+        across, along = self._forms(grid)
+        depth = along / self.source_to_origin + along.new_tensor([0, 0, 1])
+        return torch.stack([across * (self.source_to_detector / self.source_to_origin), depth], 1)
+
+    def _check(self, grid: Grid) -> None:
+        super()._check(grid)
+        check_source_outside(self.rays()[0], grid, self.source_to_origin)
+
+
+def source_distances(source_to_origin: float, source_to_detector: float) -> tuple[float, float]:
+    near = _checks.positive("source_to_origin", source_to_origin)
+    far = _checks.positive("source_to_detector", source_to_detector)
+    if far < near:
+        raise ValueError(
+            f"source_to_detector must be at least source_to_origin ({near:g} mm), got {far:g}; "
+            "it is measured from the source, not from the axis"
+        )
+    return near, far
+
+
+def check_source_outside(sources: Tensor, grid: Grid, distance: float) -> None:
+    if (sources.abs() < sources.new_tensor(grid.extent[::-1]) / 2).all(-1).any():
+        raise ValueError(
+            f"source_to_origin must put the source outside the grid, whose corners are {grid._radius:g} mm from the "
+            f"axis, got {distance:g}; check that both are in mm"
+        )

@@ -1,0 +1,72 @@
+"""The image grid."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+
+
+@dataclass(frozen=True, init=False)
+class Grid:
+    """Pixels or voxels, centred on the origin. x grows with the column, y upward (row 0 is the top), z with the slice.
+
+    Args:
+        shape: ``(y, x)`` or ``(z, y, x)``.
+        spacing: Pixel size in mm: one number, or one per axis in the same order.
+
+    Example:
+        >>> dr.Grid((2, 3), spacing=(2.0, 1.0)).coordinates()
+        (tensor([ 1., -1.], dtype=torch.float64), tensor([-1.,  0.,  1.], dtype=torch.float64))
+    """
+
+    shape: tuple[int, ...]
+    spacing: tuple[float, ...]
+
+    def __init__(self, shape: Sequence[int], spacing: float | Sequence[float] = 1.0) -> None:
+        if not hasattr(shape, "__len__") or len(shape) not in (2, 3):
+            raise ValueError(f"shape must be (y, x) or (z, y, x), got {shape!r}")
+        object.__setattr__(self, "shape", tuple(_checks.integer("each size in shape", n) for n in shape))
+        object.__setattr__(self, "spacing", _checks.per_axis("spacing", spacing, len(shape)))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def extent(self) -> tuple[float, ...]:
+        """The length of each axis in mm, edge to edge."""
+        return tuple(n * d for n, d in zip(self.shape, self.spacing))
+
+    def coordinates(self) -> tuple[Tensor, ...]:
+        """The pixel centres along each axis in mm, in array order."""
+        return tuple(centred(n) * step for n, step in zip(self.shape, self._steps))
+
+    @property
+    def _steps(self) -> tuple[float, ...]:
+        return (*self.spacing[:-2], -self.spacing[-2], self.spacing[-1])
+
+    @property
+    def _radius(self) -> float:
+        """From the z axis to the farthest corner."""
+        return math.hypot(*self.extent[-2:]) / 2
+
+    @property
+    def _plane(self) -> "Grid":
+        return Grid(self.shape[-2:], self.spacing[-2:])
+
+    def _index_rates(self, directions: Tensor) -> Tensor:
+        """Vectors ``(..., (x, y[, z]))`` in mm as changes of the array index."""
+        return directions.flip(-1) / directions.new_tensor(self._steps)
+
+    def _indices(self, points: Tensor) -> Tensor:
+        """Points ``(..., (x, y[, z]))`` in mm as fractional array indices."""
+        return self._index_rates(points) + (points.new_tensor(self.shape) - 1) / 2
+
+
+def centred(count: int) -> Tensor:
+    """``count`` positions one apart, symmetric about zero. Geometry is always float64 on the CPU."""
+    return torch.arange(count, dtype=torch.float64, device="cpu") - (count - 1) / 2

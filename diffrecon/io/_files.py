@@ -1,0 +1,58 @@
+"""Guards that all readers and writers share."""
+
+import contextlib
+import math
+import os
+import uuid
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+_LIMIT_VARIABLE, _DEFAULT_GIB = "DIFFRECON_MAX_GIB", 16.0
+
+
+class FileFormatError(ValueError):
+    """A file cannot be read. The message names it."""
+
+
+def existing(path: PathLike) -> Path:
+    path = Path(path)
+    if not path.exists():
+        raise FileNotFoundError(f"{path}: no such file or folder")
+    if path.is_file() and path.stat().st_size == 0:
+        raise FileFormatError(f"{path}: the file is empty")
+    return path
+
+
+@contextlib.contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Name the file in whatever goes wrong. File libraries raise all sorts of errors on broken input."""
+    try:
+        yield
+    except (FileFormatError, FileNotFoundError, PermissionError):
+        raise
+    except Exception as error:
+        raise FileFormatError(f"{path}: cannot read it as {kind}: {error or type(error).__name__}") from error
+
+
+def check_size(what: str, shape: Sequence[int], itemsize: int = 4) -> None:
+    """Refuse an array beyond the limit before anything is allocated."""
+    limit, size = float(os.environ.get(_LIMIT_VARIABLE, _DEFAULT_GIB)), math.prod(map(int, shape)) * itemsize / 2**30
+    if size > limit:
+        raise ValueError(
+            f"{what} has shape {tuple(shape)}, which takes {size:.3g} GiB; the limit is {limit:g} GiB "
+            f"(set {_LIMIT_VARIABLE} to raise it)"
+        )
+
+
+@contextlib.contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """A temporary name beside ``path``, which replaces it only if the block ends well."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist")
+    temporary = path.with_name(f".{uuid.uuid4().hex[:8]}-{path.name}")
+    try:
+        yield temporary
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)

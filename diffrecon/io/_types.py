@@ -1,0 +1,67 @@
+"""What the readers return."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._tensors import as_tensor
+from diffrecon.geometry import Grid
+from diffrecon.operators import LinearOperator, projector
+
+
+@dataclass(eq=False)
+class Scan:
+    """Measured data with their geometry.
+
+    Attributes:
+        data: ``(..., *geometry.shape)``. CT data are line integrals, and slices are a batch.
+        geometry: Where the rays are.
+        grid: A grid that suits the scan.
+        modality: ``"ct"``, ``"pet"``, ``"spect"`` or ``"mri"``.
+        notes: What the reader did or decided, a sentence each.
+
+    Example:
+        >>> scan = dr.Scan(torch.zeros(90, 64), dr.ParallelBeam(90, 64), dr.Grid((64, 64)))
+        >>> dr.FBP()(scan.data, scan.projector()).shape
+        torch.Size([64, 64])
+    """
+
+    data: Tensor
+    geometry: Any
+    grid: Grid
+    modality: str = "ct"
+    notes: list[str] = field(default_factory=list, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self.data = as_tensor("data", self.data)
+        _checks.trailing_shape("data", self.data, self.geometry.shape)
+        _checks.choice("modality", self.modality, ("ct", "pet", "spect", "mri"))
+
+    def projector(self, grid: Grid | None = None, **options: Any) -> LinearOperator:
+        """The scan's operator, on its own grid unless given another. ``options`` go to ``dr.projector``."""
+        return projector(self.geometry, grid or self.grid, **options)
+
+
+@dataclass(eq=False)
+class Image:
+    """An image with its grid.
+
+    Attributes:
+        data: ``(..., *grid.shape)``.
+        grid: Its shape and pixel size in mm.
+        notes: How it was made or read, a sentence each.
+
+    Example:
+        >>> dr.Image(torch.zeros(4, 6), dr.Grid((4, 6), spacing=0.5)).grid.extent
+        (2.0, 3.0)
+    """
+
+    data: Tensor
+    grid: Grid
+    notes: list[str] = field(default_factory=list, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self.data = as_tensor("data", self.data)
+        _checks.trailing_shape("data", self.data, self.grid.shape)

@@ -1,0 +1,7 @@
+"""Linear maps with exact transposes."""
+
+from diffrecon.operators._linear import LinearOperator
+from diffrecon.operators._matrix import MatrixOperator
+from diffrecon.operators._projector import projector
+
+__all__ = ["LinearOperator", "MatrixOperator", "projector"]

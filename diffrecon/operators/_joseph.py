@@ -1,0 +1,56 @@
+"""The ray-marching projector in 2D."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from diffrecon._kernels.cpu import joseph as cpu
+from diffrecon._kernels.cpu.joseph_rows import joseph_rows
+from diffrecon._kernels.lines import Lines
+from diffrecon._kernels.reference import joseph as reference
+from diffrecon._kernels.rows import Rows
+from diffrecon.geometry import Grid
+from diffrecon.geometry._beams import Beam
+from diffrecon.operators._base import KernelProjector
+from diffrecon.operators._compiled import Kernel
+
+
+def bin_pencils(geometry: Beam, grid: Grid) -> Tensor:
+    """The bin of a flat detector that sees a pixel, as the ratio of two linear forms in ``(row, column, 1)``."""
+    position, depth = geometry._pencils(grid).unbind(1)
+    return torch.stack([(position - geometry.positions()[0] * depth) / geometry.spacing, depth], 1)
+
+
+def ray_table(geometry: Any, grid: Grid) -> Lines:
+    points, directions = geometry.rays()
+    straight = isinstance(geometry, Beam) and getattr(geometry, "detector", "flat") == "flat"
+    pencils = bin_pencils(geometry, grid) if straight else None
+    return Lines.through(grid._indices(points), grid._index_rates(directions), grid.shape, pencils)
+
+
+def _kernel(geometry: Any, grid: Grid, backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
+    return (cpu if backend == "numba" else reference).Joseph(ray_table(geometry, grid).to(dtype), device)
+
+
+class JosephProjector(KernelProjector):
+    """Line integrals by linear interpolation in each row or column that a ray crosses."""
+
+    def __init__(self, geometry: Any, grid: Grid, backend: str) -> None:
+        super().__init__(geometry, grid, backend, partial(_kernel, geometry, grid))
+
+    @property
+    def _lists_rows(self) -> bool:
+        return True
+
+    def _rows(self, rows: Tensor, dtype: torch.dtype) -> Rows:
+        like = self._like(dtype, "cpu")
+        return joseph_rows(self._cached("lines", like, lambda: ray_table(self.geometry, self.grid).to(dtype)), rows)
+
+    def _dense_rows(self, rows: Tensor, like: Tensor) -> Tensor:
+        def build() -> Kernel:
+            return _kernel(self.geometry, self.grid, "torch", like.dtype, like.device)
+
+        index, weight = self._cached("reference", like, build).taps(rows.to(like.device))
+        return like.new_zeros(len(rows), self.grid.shape[0] * self.grid.shape[1]).scatter_add(1, index, weight)

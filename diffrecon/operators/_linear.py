@@ -1,0 +1,343 @@
+"""The operator interface and its algebra."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from diffrecon import _checks
+from diffrecon._kernels.rows import Rows
+from diffrecon._tensors import Array, as_tensor, last
+
+Views = slice | Tensor
+
+
+class LinearOperator(nn.Module):
+    """A linear map with an exact transpose: ``A(x)`` and ``A.H(y)``. Any leading dimensions are a batch.
+
+    Subclass it with ``forward`` and ``adjoint``, and the solvers, subsets and algebra (``A @ B``, ``A + B``,
+    ``weights * A``) follow.
+
+    Args:
+        domain_shape: The shape of one image.
+        range_shape: The shape of one scan's data. Its first axis holds the views.
+
+    Example:
+        >>> class Total(dr.LinearOperator):
+        ...     def forward(self, x):
+        ...         return x.sum(-1)
+        ...     def adjoint(self, y):
+        ...         return y[..., None].expand(*y.shape, self.domain_shape[-1])
+        >>> Total((2, 3), (2,))(torch.ones(2, 3))
+        tensor([3., 3.])
+    """
+
+    __array_ufunc__ = None  # so that ``array * A`` reaches __rmul__
+    _anchor: Tensor
+
+    def __init__(self, domain_shape: Sequence[int], range_shape: Sequence[int]) -> None:
+        super().__init__()
+        self.domain_shape = tuple(_checks.integer("each size in domain_shape", n) for n in domain_shape)
+        self.range_shape = tuple(_checks.integer("each size in range_shape", n, 0) for n in range_shape)
+        self.register_buffer("_anchor", torch.empty(0), persistent=False)  # follows .to()
+        self._cache: dict[Any, Any] = {}
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Map ``(..., *domain_shape)`` to ``(..., *range_shape)``. Override this, and call ``A(x)``."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """The conjugate transpose of ``forward``. Override this, and call ``A.H(y)``."""
+        raise NotImplementedError(f"{type(self).__name__} must define adjoint(y)")
+
+    def __call__(self, x: Array) -> Tensor:
+        name = "y" if isinstance(self, _Adjoint) else "x"
+        x = as_tensor(name, x)
+        _checks.trailing_shape(name, x, self.domain_shape)
+        return super().__call__(x)
+
+    @property
+    def H(self) -> "LinearOperator":
+        """The conjugate transpose, as an operator."""
+        return _Adjoint(self)
+
+    def subset(self, views: slice | Sequence[int] | Array) -> "LinearOperator":
+        """The operator of some views only: ``A.subset(views)(x)`` is ``A(x)`` indexed on its first data axis."""
+        count = self.range_shape[0]
+        if isinstance(views, slice) and (views.step or 1) > 0:
+            return self._subset(slice(*views.indices(count)))
+        try:
+            chosen = views if isinstance(views, slice) else torch.as_tensor(views).cpu().numpy()
+            index = torch.tensor(torch.arange(count, device="cpu").numpy()[chosen], device="cpu").reshape(-1)
+        except IndexError as error:
+            raise ValueError(f"views must be a slice, a mask or indices below {count}: {error}") from None
+        return self._subset(index)
+
+    def sensitivity(self, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> Tensor:
+        """``A.H(1)``: each pixel's weight summed over all data."""
+        return self._shared_sensitivity(self._like(dtype, device)).clone()
+
+    def norm(self, iterations: int = 30) -> Tensor:
+        """The largest singular value, by power iteration; one per sample if the operator is batched."""
+        return self._shared_norm(self._like(), iterations).clone()
+
+    def to_sparse(self, dtype: torch.dtype | None = None) -> Tensor:
+        """The matrix as a CSR tensor on the CPU, with rows and columns in flattened order."""
+        every = torch.arange(math.prod(self.range_shape), device="cpu")
+        return self._rows(every, dtype or self._anchor.dtype).to_torch()
+
+    def __matmul__(self, other: Any) -> Any:
+        return _Composition(self, other) if isinstance(other, LinearOperator) else self(other)
+
+    def __add__(self, other: "LinearOperator") -> "LinearOperator":
+        return _Sum(self, other) if isinstance(other, LinearOperator) else NotImplemented
+
+    def __sub__(self, other: "LinearOperator") -> "LinearOperator":
+        return self + -other
+
+    def __neg__(self) -> "LinearOperator":
+        return -1.0 * self
+
+    def __rmul__(self, weights: float | Array) -> "LinearOperator":
+        return NotImplemented if isinstance(weights, LinearOperator) else Weighted(weights, self)
+
+    def __mul__(self, factor: float) -> "LinearOperator":
+        if isinstance(factor, LinearOperator) or getattr(factor, "ndim", 0):
+            raise TypeError("A * factor takes one number; write weights * A to weight the data, or A @ B to compose")
+        return factor * self
+
+    def __truediv__(self, divisor: float) -> "LinearOperator":
+        return self * (1 / divisor)
+
+    def extra_repr(self) -> str:
+        return f"{self.domain_shape} -> {self.range_shape}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_cache": {}}
+
+    def _like(self, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> Tensor:
+        return self._anchor.to(device or self._anchor.device, dtype or self._anchor.dtype)
+
+    def _tensors(self) -> list[Tensor]:
+        return list(itertools.chain(self.parameters(), self.buffers()))
+
+    def _learns(self) -> bool:
+        return any(t.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(t) for t in self._tensors())
+
+    def _cached(self, name: Any, like: Tensor, compute: Callable[[], Any]) -> Any:
+        """Remember a result for as long as it cannot have changed and needs no gradient."""
+        if not _checks.readable(like) or torch._C._are_functorch_transforms_active() or self._learns():
+            return compute()
+        tensors = self._tensors()
+        stamp = [(id(t), 0 if t.is_inference() else t._version) for t in tensors]
+        key = (name, like.dtype, like.device)
+        if (entry := self._cache.get(key)) is None or entry[0] != stamp:
+            with torch.inference_mode(False), torch.autocast(like.device.type, enabled=False):
+                entry = self._cache[key] = (stamp, compute(), tensors)  # holding the tensors keeps their ids unique
+        return entry[1]
+
+    def _shared_sensitivity(self, like: Tensor) -> Tensor:
+        return self._cached("sensitivity", like, lambda: self._sensitivity(like))
+
+    def _sensitivity(self, like: Tensor) -> Tensor:
+        return self.H(like.new_ones(self.range_shape))
+
+    def _shared_norm(self, like: Tensor, iterations: int = 30) -> Tensor:
+        def compute() -> Tensor:
+            x = torch.rand(self.domain_shape, generator=torch.Generator().manual_seed(0), device="cpu").to(like)
+            with torch.no_grad():
+                for _ in range(iterations):
+                    x = self.H(self(x))
+                    size = torch.linalg.vector_norm(x, dim=last(len(self.domain_shape)), keepdim=True)
+                    x = x / size.clamp_min(torch.finfo(size.dtype).tiny)
+            return torch.linalg.vector_norm(self(x), dim=last(len(self.range_shape)))
+
+        return self._cached(("norm", iterations), like, compute)
+
+    def _subset(self, views: Views) -> "LinearOperator":
+        return _Selection(self, views)
+
+    def _dense_rows(self, rows: Tensor, like: Tensor) -> Tensor:
+        """Rows of the matrix, ``(..., len(rows), pixels)``, differentiable and on any device."""
+        units = like.new_zeros(len(rows), math.prod(self.range_shape)).scatter(1, rows.to(like.device)[:, None], 1)
+        ones = (1,) * len(self._batch_shape(like))
+        return self.H(units.view(-1, *ones, *self.range_shape)).flatten(1 + len(ones)).movedim(0, -2).conj()
+
+    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
+        """The batch that the operator brings by itself, such as one attenuation map per sample."""
+
+        def probe() -> tuple[int, ...]:
+            return tuple(self(like.new_zeros(self.domain_shape)).shape[: -len(self.range_shape)])
+
+        if (shape := self._cache.get("batch")) is None:
+            with torch.no_grad():
+                shape = self._cache["batch"] = probe()
+        return shape
+
+    @property
+    def _lists_rows(self) -> bool:
+        """Whether ``_rows`` is cheap. If not, each row costs a whole back-projection."""
+        return False
+
+    def _rows(self, rows: Tensor, dtype: torch.dtype) -> Rows:
+        """Rows of the matrix on the CPU, outside autograd."""
+        like = self._like(dtype)
+        if batch := self._batch_shape(like):
+            raise ValueError(f"a matrix needs an operator without a batch, got one with batch shape {batch}")
+        size = max(1, (1 << 22) // max(math.prod(self.domain_shape), math.prod(self.range_shape)))
+        with torch.no_grad():
+            return Rows.join([Rows.from_dense(self._dense_rows(part, like).cpu()) for part in rows.split(size)])
+
+
+def take_views(data: Tensor, views: Views, ndim: int) -> Tensor:
+    """Some views of data whose samples have ``ndim`` axes. Data that broadcast over the views stay as they are."""
+    if data.ndim < ndim or data.shape[-ndim] == 1:
+        return data
+    return data[(..., views, *(slice(None),) * (ndim - 1))]
+
+
+def match(tensor: Tensor, like: Tensor) -> Tensor:
+    """The tensor on the device and in the precision of ``like``, real or complex as it was."""
+    real = like.real.dtype
+    return tensor.to(like.device, torch.promote_types(real, torch.complex64) if tensor.is_complex() else real)
+
+
+def hold(module: nn.Module, name: str, tensor: Tensor | None) -> None:
+    """Keep a tensor on a module: as a parameter if it is one, else as a buffer outside the ``state_dict``."""
+    if isinstance(tensor, nn.Parameter):
+        module.register_parameter(name, tensor)
+    else:
+        module.register_buffer(name, tensor, persistent=False)
+
+
+class _Derived(LinearOperator):
+    """An operator made from others, which takes the first one's device and precision."""
+
+    def __init__(self, source: LinearOperator, domain_shape: Sequence[int], range_shape: Sequence[int]) -> None:
+        super().__init__(domain_shape, range_shape)
+        self._anchor = source._anchor
+
+
+class _Adjoint(LinearOperator):
+    def __init__(self, operator: LinearOperator) -> None:
+        nn.Module.__init__(self)  # built on every A.H, so it skips the checks
+        self.domain_shape, self.range_shape = operator.range_shape, operator.domain_shape
+        self.operator, self._cache = operator, {}
+
+    @property
+    def _anchor(self) -> Tensor:  # type: ignore[override]
+        return self.operator._anchor
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator.adjoint(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.operator.forward(y)
+
+    @property
+    def H(self) -> LinearOperator:
+        return self.operator
+
+
+class _Composition(_Derived):
+    def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
+        if outer.domain_shape != inner.range_shape:
+            raise ValueError(f"A @ B needs B to return shape {outer.domain_shape}, got {inner.range_shape}")
+        super().__init__(outer, inner.domain_shape, outer.range_shape)
+        self.outer, self.inner = outer, inner
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.outer(self.inner(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.H(self.outer.H(y))
+
+    def _sensitivity(self, like: Tensor) -> Tensor:
+        return self.inner.H(self.outer._shared_sensitivity(like))
+
+    def _subset(self, views: Views) -> LinearOperator:
+        return self.outer._subset(views) @ self.inner
+
+
+class _Sum(_Derived):
+    def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
+        if (first.domain_shape, first.range_shape) != (second.domain_shape, second.range_shape):
+            raise ValueError(
+                f"A + B needs B to map {first.domain_shape} to {first.range_shape}, "
+                f"got {second.domain_shape} to {second.range_shape}"
+            )
+        super().__init__(first, first.domain_shape, first.range_shape)
+        self.first, self.second = first, second
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.first(x) + self.second(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.first.H(y) + self.second.H(y)
+
+    def _sensitivity(self, like: Tensor) -> Tensor:
+        return self.first._shared_sensitivity(like) + self.second._shared_sensitivity(like)
+
+    def _subset(self, views: Views) -> LinearOperator:
+        return self.first._subset(views) + self.second._subset(views)
+
+
+class Weighted(_Derived):
+    """``weights * A``: a factor for each datum."""
+
+    weights: Tensor
+
+    def __init__(self, weights: float | Array, operator: LinearOperator) -> None:
+        super().__init__(operator, operator.domain_shape, operator.range_shape)
+        weights = as_tensor("weights", weights)
+        if any(w not in (1, n) for w, n in zip(weights.shape[::-1], self.range_shape[::-1])):
+            raise ValueError(f"weights must broadcast to (..., *{self.range_shape}), got shape {tuple(weights.shape)}")
+        _checks.finite("weights", weights)
+        hold(self, "weights", weights)
+        self.operator = operator
+
+    def forward(self, x: Tensor) -> Tensor:
+        return match(self.weights, x) * self.operator(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.operator.H(match(self.weights, y).conj() * y)
+
+    def _sensitivity(self, like: Tensor) -> Tensor:
+        if self.weights.shape[-len(self.range_shape) :].numel() == 1:
+            factor = match(self.weights, like).conj()
+            batch = factor.shape[: -len(self.range_shape)]
+            return factor.reshape(*batch, *(1,) * len(self.domain_shape)) * self.operator._shared_sensitivity(like)
+        return super()._sensitivity(like)
+
+    def _subset(self, views: Views) -> LinearOperator:
+        return Weighted(take_views(self.weights, views, len(self.range_shape)), self.operator._subset(views))
+
+    @property
+    def _lists_rows(self) -> bool:
+        return self.operator._lists_rows and self.weights.ndim <= len(self.range_shape) and not self.weights.is_complex()
+
+    def _rows(self, rows: Tensor, dtype: torch.dtype) -> Rows:
+        if not self._lists_rows:
+            return super()._rows(rows, dtype)
+        factors = self.weights.detach().cpu().expand(self.range_shape)[torch.unravel_index(rows, self.range_shape)]
+        return self.operator._rows(rows, dtype).scaled(factors.to(dtype))
+
+
+class _Selection(_Derived):
+    """Some views of an operator that can only compute them all."""
+
+    def __init__(self, operator: LinearOperator, views: Views) -> None:
+        self.views = torch.arange(operator.range_shape[0], device="cpu")[views]
+        super().__init__(operator, operator.domain_shape, (len(self.views), *operator.range_shape[1:]))
+        self.operator = operator
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator(x).index_select(-len(self.range_shape), self.views.to(x.device))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        axis = -len(self.range_shape)
+        whole = y.new_zeros(*y.shape[:axis], *self.operator.range_shape)
+        return self.operator.H(whole.index_add(axis, self.views.to(y.device), y))

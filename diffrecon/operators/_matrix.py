@@ -1,0 +1,115 @@
+"""An explicit matrix as an operator."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._kernels.cpu import sparse as cpu
+from diffrecon._kernels.reference import sparse as reference
+from diffrecon._kernels.rows import Rows
+from diffrecon._tensors import as_tensor
+from diffrecon.operators._compiled import CompiledMap, Kernel
+from diffrecon.operators._linear import LinearOperator, Views, hold, match
+
+
+def _kernel(rows: Rows, backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
+    return (cpu if backend == "numba" else reference).Sparse(rows.to(dtype), device)
+
+
+class MatrixOperator(LinearOperator):
+    """A matrix that acts on flattened images.
+
+    Args:
+        matrix: ``(data, pixels)``: a dense tensor or array, or a torch or SciPy sparse matrix. Gradients reach its
+            entries if it requires them.
+        domain_shape: The shape of one image. Flat by default.
+        range_shape: The shape of one scan's data, views first. Flat by default.
+
+    Example:
+        >>> A = dr.MatrixOperator(torch.tensor([[1.0, 1.0, 0.0, 0.0]]), domain_shape=(2, 2))
+        >>> A(torch.tensor([[1.0, 2.0], [3.0, 4.0]]))
+        tensor([3.])
+    """
+
+    matrix: Tensor
+
+    def __init__(
+        self, matrix: Any, domain_shape: Sequence[int] | None = None, range_shape: Sequence[int] | None = None
+    ) -> None:
+        if hasattr(matrix, "tocsr"):
+            matrix = Rows.from_scipy(matrix)
+        elif not isinstance(matrix, Rows):
+            matrix = as_tensor("matrix", matrix)
+        if len(matrix.shape) != 2:
+            raise ValueError(f"matrix must have two axes, got shape {tuple(matrix.shape)}")
+        super().__init__(domain_shape or matrix.shape[1:], range_shape or matrix.shape[:1])
+        for name, size, side in (("range_shape", matrix.shape[0], "rows"), ("domain_shape", matrix.shape[1], "columns")):
+            if math.prod(getattr(self, name)) != size:
+                raise ValueError(f"{name} must hold the matrix's {size} {side}, got {getattr(self, name)}")
+        if isinstance(matrix, Tensor) and matrix.layout != torch.strided and not matrix.requires_grad:
+            matrix = Rows.from_torch(matrix)
+        if isinstance(matrix, Rows) and matrix.values.is_complex():
+            matrix = matrix.to_torch().to_sparse_coo()
+
+        self._sparse = matrix if isinstance(matrix, Rows) else None
+        if isinstance(matrix, Rows):
+            values = matrix.values
+            self._map = CompiledMap(partial(_kernel, matrix), "auto", self.domain_shape, self.range_shape)
+        else:
+            values = matrix if matrix.layout == torch.strided else matrix.detach().to_sparse_coo().coalesce().values()
+            hold(self, "matrix", matrix)
+        _checks.finite("matrix", values)
+        self._anchor = values.real.new_empty(0)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._multiply(x, transposed=False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._multiply(y, transposed=True)
+
+    def _multiply(self, x: Tensor, transposed: bool) -> Tensor:
+        if self._sparse is not None:
+            return self._map(x, transposed)
+        given, made = (self.range_shape, self.domain_shape) if transposed else (self.domain_shape, self.range_shape)
+        matrix = match(self.matrix, x)
+        dtype = torch.promote_types(matrix.dtype, x.dtype)
+        matrix, flat = matrix.to(dtype), x.to(dtype).flatten(-len(given))
+        if matrix.layout == torch.strided:
+            with torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False):
+                return (flat @ (matrix.conj() if transposed else matrix.T)).unflatten(-1, made)
+        entries = matrix.to_sparse_coo().coalesce()
+        (target, source), values = entries.indices(), entries.values()
+        if transposed:
+            target, source, values = source, target, values.conj()
+        result = flat.new_zeros(*flat.shape[:-1], math.prod(made))
+        return result.index_add(-1, target, flat[..., source] * values).unflatten(-1, made)
+
+    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def _lists_rows(self) -> bool:
+        return self._sparse is not None
+
+    def _rows(self, rows: Tensor, dtype: torch.dtype) -> Rows:
+        return super()._rows(rows, dtype) if self._sparse is None else self._sparse.take(rows).to(dtype)
+
+    def _subset(self, views: Views) -> LinearOperator:
+        if self._sparse is None and self.matrix.layout != torch.strided:
+            return super()._subset(views)
+
+        def build() -> LinearOperator:
+            rows = torch.arange(math.prod(self.range_shape), device="cpu").view(self.range_shape)[views]
+            part = self.matrix[rows.flatten()] if self._sparse is None else self._sparse.take(rows.flatten())
+            operator = MatrixOperator(part, self.domain_shape, rows.shape)
+            operator._anchor = self._anchor
+            return operator
+
+        if isinstance(views, slice):
+            return self._cached((views.start, views.stop, views.step), self._anchor, build)
+        return build()

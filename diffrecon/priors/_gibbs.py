@@ -1,0 +1,57 @@
+"""Gibbs priors on pairs of neighbours."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from diffrecon import _checks
+from diffrecon._settings import Real, Setting
+from diffrecon._tensors import last
+from diffrecon.priors._base import Prior
+from diffrecon.priors._neighbors import dimensions, pairs
+
+POTENTIALS: dict[str, Callable[[Tensor], Tensor]] = {
+    "quadratic": lambda t: t * t,
+    "geman-mcclure": lambda t: 1 - 1 / (1 + t * t),
+    "hebert-leahy": lambda t: torch.log1p(t * t),
+    "log-cosh": lambda t: softplus(t, beta=2, threshold=40) * 2 - t - math.log(2),  # cosh itself overflows
+    "huber": lambda t: (inner := t.clamp(-1, 1)) * (t - inner / 2),
+}
+
+
+class Gibbs(Prior):
+    """``weight * Σ V((x_i - x_j) / scale) / distance`` over unordered pairs of neighbours.
+
+    Geman and McClure, Proc. Statist. Comput. Sect. ASA, 12 (1985); Hebert and Leahy, IEEE Trans. Med. Imaging 8, 194
+    (1989); Green, IEEE Trans. Med. Imaging 9, 84 (1990).
+
+    Args:
+        potential: ``"quadratic"`` t², ``"geman-mcclure"`` t²/(1 + t²), ``"hebert-leahy"`` log(1 + t²), ``"log-cosh"``,
+            ``"huber"`` (t²/2 up to 1, then linear), or any even elementwise function or module.
+        weight: The prior's strength.
+        scale: The difference, in image units, at which an edge begins.
+        neighbors: 4 or 8 in 2D; 6, 18 or 26 in 3D. By default all that touch. Distances count in pixels.
+
+    Example:
+        >>> dr.priors.Gibbs("quadratic", weight=0.5, neighbors=4)(torch.tensor([[0.0, 2.0]]))
+        tensor(2.)
+    """
+
+    def __init__(
+        self, potential: str | Callable[[Tensor], Tensor], weight: Real, scale: Real = 1.0, neighbors: int | None = None
+    ) -> None:
+        super().__init__(weight)
+        self.potential = potential if callable(potential) else _checks.choice("potential", potential, POTENTIALS)
+        self.scale = Setting("scale", scale)
+        self.neighbors, self.ndim = neighbors, dimensions(neighbors)
+
+    def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
+        V = POTENTIALS[self.potential] if isinstance(self.potential, str) else self.potential
+        shifted = pairs(x / self.scale(iteration), ndim, self.neighbors)
+        return torch.stack([w * V((a - b).abs() if x.is_complex() else a - b).sum(last(ndim)) for a, b, w in shifted]).sum(0)
+
+    def extra_repr(self) -> str:
+        return repr(self.potential) if isinstance(self.potential, str) else ""

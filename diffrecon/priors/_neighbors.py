@@ -1,0 +1,30 @@
+"""Pairs of neighbouring pixels."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from diffrecon import _checks
+
+#: For each neighbour count: the image's axes, and along how many of them a neighbour may be displaced.
+_NEIGHBORHOODS = {4: (2, 1), 8: (2, 2), 6: (3, 1), 18: (3, 2), 26: (3, 3)}
+
+
+def dimensions(neighbors: int | None) -> int | None:
+    return None if neighbors is None else _NEIGHBORHOODS[_checks.choice("neighbors", neighbors, _NEIGHBORHOODS)][0]
+
+
+def windows(ndim: int, neighbors: int | None) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...], float]]:
+    """For each direction: where the first and the second pixel of its pairs lie, and their inverse distance."""
+    reach = ndim if neighbors is None else _NEIGHBORHOODS[neighbors][1]
+    part = {-1: slice(None, -1), 0: slice(None), 1: slice(1, None)}
+    for shift in itertools.product((-1, 0, 1), repeat=ndim):
+        if shift > (0,) * ndim and (moved := sum(map(abs, shift))) <= reach:
+            yield tuple(part[s] for s in shift), tuple(part[-s] for s in shift), 1 / math.sqrt(moved)
+
+
+def pairs(x: Tensor, ndim: int, neighbors: int | None) -> Iterator[tuple[Tensor, Tensor, float]]:
+    """Every unordered pair once, as two shifted images and a weight for each direction."""
+    return ((x[..., *first], x[..., *second], weight) for first, second, weight in windows(ndim, neighbors))

@@ -1,0 +1,55 @@
+"""Maximum-likelihood expectation maximisation."""
+
+from typing import Unpack
+
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon.solvers._loop import LoopOptions
+from diffrecon.solvers._poisson import PoissonSolver, em_step
+from diffrecon.solvers._problem import Problem
+
+
+class MLEM(PoissonSolver):
+    """``x ← x · Aᵀ(y / (Ax + b)) / Aᵀ1``.
+
+    Shepp and Vardi, IEEE Trans. Med. Imaging 1, 113 (1982). No iteration lowers the Poisson likelihood, and without a
+    background each keeps ``Σ sensitivity · x = Σ y``.
+
+    Args:
+        iterations: How many steps to take. Noise grows with them.
+        options: As for ``IterativeSolver``.
+
+    Example:
+        >>> dr.MLEM(iterations=1)(torch.tensor([2.0, 6.0]), dr.MatrixOperator(2 * torch.eye(2)))
+        tensor([1., 3.])
+    """
+
+    def step(self, x: Tensor, problem: Problem) -> Tensor:
+        return em_step(x, problem)
+
+
+class OSEM(PoissonSolver):
+    """The MLEM step on each of several interleaved subsets of the views in turn.
+
+    Hudson and Larkin, IEEE Trans. Med. Imaging 13, 601 (1994). An iteration gains about as much as ``subsets`` of
+    MLEM's, but with noise it ends in a cycle, not at the maximum.
+
+    Args:
+        iterations: Passes over all subsets.
+        subsets: Subset ``k`` holds views ``k, k + subsets, ...``.
+        options: As for ``IterativeSolver``.
+
+    Example:
+        >>> dr.OSEM(iterations=1, subsets=2)(torch.tensor([2.0, 6.0]), dr.MatrixOperator(2 * torch.eye(2)))
+        tensor([1., 3.])
+    """
+
+    def __init__(self, iterations: int, subsets: int, **options: Unpack[LoopOptions]) -> None:
+        super().__init__(iterations, **options)
+        self.subsets = _checks.integer("subsets", subsets)
+
+    def step(self, x: Tensor, problem: Problem) -> Tensor:
+        for subset in problem.subsets(self.subsets):
+            x = em_step(x, subset)
+        return x

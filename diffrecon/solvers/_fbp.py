@@ -1,0 +1,88 @@
+"""Filtered back-projection."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._settings import Real, Setting
+from diffrecon._tensors import safe_divide
+from diffrecon.geometry import FanBeam, Grid, ParallelBeam
+from diffrecon.geometry._redundancy import ray_weights
+from diffrecon.operators import LinearOperator
+from diffrecon.operators._backprojection import backprojector
+from diffrecon.operators._linear import Weighted, match
+from diffrecon.solvers._filters import WINDOWS, ramp_filter
+from diffrecon.solvers._loop import Solver
+from diffrecon.solvers._problem import Problem
+
+
+def line_integrals(y: Tensor, A: LinearOperator) -> tuple[Tensor, LinearOperator]:
+    """The data with the operator's weights divided out, and the projector beneath them."""
+    while isinstance(A, Weighted):
+        weights = match(A.weights, y)
+        y, A = safe_divide(y * weights.sgn().conj(), weights.abs()), A.operator
+    return y, A
+
+
+def _margin(geometry: ParallelBeam | FanBeam, grid: Grid) -> int:
+    """How many bins beyond the detector the grid reaches. The filtered data are not zero there."""
+    reach = grid._radius
+    if isinstance(geometry, FanBeam):
+        fan = math.asin(min(reach / geometry.source_to_origin, 0.95))
+        reach = geometry.source_to_detector * (math.tan(fan) if geometry.detector == "flat" else fan)
+    missing = (reach + abs(geometry.offset)) / geometry.spacing - geometry.bins / 2
+    return min(max(math.ceil(missing) + 1, 0), 2 * geometry.bins)
+
+
+class FBP(Solver):
+    """Filtered back-projection: weight each ray, convolve each view with a ramp, and sum the views.
+
+    Kak and Slaney, Principles of Computerized Tomographic Imaging (1988), chapter 3. The formula follows the
+    operator's geometry. Uneven angles, repeated views, short scans and a detector shifted to one side are weighted so
+    that each line counts once. The result is in the image's own units.
+
+    Args:
+        filter: The ramp's window, from sharpest to smoothest: ``"ramp"``, ``"shepp-logan"``, ``"cosine"``,
+            ``"hamming"`` or ``"hann"``.
+        cutoff: The highest frequency kept, as a fraction of the detector's Nyquist frequency.
+
+    Example:
+        >>> grid = dr.Grid((64, 64))
+        >>> A = dr.projector(dr.ParallelBeam(90, 91), grid)
+        >>> dr.FBP("hann")(A(torch.ones(64, 64)), A)[32, 32].round(decimals=2)
+        tensor(1.)
+    """
+
+    def __init__(self, filter: str = "ramp", cutoff: Real = 1.0) -> None:
+        super().__init__()
+        self.filter = _checks.choice("filter", filter, WINDOWS)
+        self.cutoff = Setting("cutoff", cutoff)
+
+    def solve(self, problem: Problem) -> Tensor:
+        y, A = line_integrals(problem.net, problem.A)
+        if y.is_complex():
+            return torch.complex(*(self._invert(part, A) for part in (y.real, y.imag)))
+        return self._invert(y, A)
+
+    def _invert(self, y: Tensor, A: LinearOperator) -> Tensor:
+        geometry = getattr(A, "geometry", None)
+        if isinstance(geometry, (ParallelBeam, FanBeam)):
+            return self._planar(y, A, geometry, A.grid)
+        raise ValueError(
+            f"FBP needs a projector from dr.projector(geometry, grid), got {type(A).__name__}; use MLEM or ART"
+        )
+
+    def _planar(self, y: Tensor, A: LinearOperator, geometry: ParallelBeam | FanBeam, grid: Grid) -> Tensor:
+        spacing, arc, margin = geometry.spacing, 0.0, _margin(geometry, grid)
+        if isinstance(geometry, FanBeam):
+            spacing *= geometry.source_to_origin / geometry.source_to_detector
+            arc = geometry.spacing / geometry.source_to_detector if geometry.detector == "curved" else 0.0
+        weights, backproject = A._cached(
+            "fbp", y, lambda: (ray_weights(geometry).to(y), backprojector(geometry, grid, A.backend, margin))
+        )
+        return backproject(ramp_filter(y * weights, spacing, self.filter, self.cutoff(), margin, arc))
+
+    def extra_repr(self) -> str:
+        return repr(self.filter)

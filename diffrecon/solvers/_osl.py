@@ -1,0 +1,48 @@
+"""Maximum a posteriori, one step late."""
+
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon.priors import Prior
+from diffrecon.solvers._loop import LoopOptions
+from diffrecon.solvers._poisson import PoissonSolver, rescale
+from diffrecon.solvers._problem import Problem
+
+_FLOOR = 0.1  # of the sensitivity
+_TOO_STRONG = "MAPOSL's denominator neared zero and was held up, so the image may oscillate; lower the prior's weight"
+
+
+class MAPOSL(PoissonSolver):
+    """``x ← x · Aᵀ(y / (Ax + b)) / (Aᵀ1 + ∇U(x))``, for the prior's energy ``U``.
+
+    Green, IEEE Trans. Med. Imaging 9, 84 (1990). A strong prior can drive the denominator to zero. It is then held at
+    a tenth of the sensitivity, with a warning.
+
+    Args:
+        prior: See ``dr.priors``.
+        iterations: Passes over all subsets.
+        subsets: Ordered subsets of the views. Each takes an equal share of the prior.
+        options: As for ``IterativeSolver``.
+
+    Example:
+        >>> solver = dr.MAPOSL(dr.priors.Gibbs("quadratic", weight=0.05), iterations=50)
+        >>> solver(torch.tensor([2.0, 6.0]), dr.MatrixOperator(torch.eye(2), domain_shape=(1, 2)))
+        tensor([[2.5838, 4.8941]])
+    """
+
+    def __init__(self, prior: Prior, iterations: int, subsets: int = 1, **options: Unpack[LoopOptions]) -> None:
+        super().__init__(iterations, **options)
+        if not isinstance(prior, Prior):
+            raise TypeError(f"prior must be one of dr.priors, got {type(prior).__name__}")
+        self.prior, self.subsets = prior, _checks.integer("subsets", subsets)
+
+    def step(self, x: Tensor, problem: Problem) -> Tensor:
+        for subset in problem.subsets(self.subsets):
+            denominator = subset.sensitivity + self.prior.gradient(x, problem.iteration, problem.ndim) / self.subsets
+            floor = _FLOOR * subset.sensitivity
+            problem.warn((denominator < floor) & (x * floor > 0), _TOO_STRONG)
+            x = rescale(x, subset.backprojected_ratio(subset.expected(x)), torch.maximum(denominator, floor), subset)
+        return x

@@ -1,0 +1,130 @@
+"""One call's data, operator and derived quantities."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._tensors import Array, as_tensor, last, safe_divide
+from diffrecon.operators import LinearOperator
+from diffrecon.operators._linear import match, take_views
+
+T = TypeVar("T")
+
+
+class Problem:
+    """The model ``y ≈ A(x) + background``, as a solver's ``step`` sees it.
+
+    Attributes:
+        y: The data, ``(..., *A.range_shape)``.
+        A: The operator.
+        background: A known additive term, or None.
+        iteration: The step being taken, from 0. Pass it to settings and priors.
+        ndim, data_ndim: How many trailing axes make one image, and one scan.
+
+    Example:
+        >>> problem = dr.solvers.Problem(torch.ones(5, 2), dr.MatrixOperator(torch.eye(2)))
+        >>> problem.data_sum(problem.y).shape
+        torch.Size([5])
+    """
+
+    def __init__(self, y: Tensor, A: LinearOperator, background: Tensor | None = None) -> None:
+        self.y, self.A, self.background = y, A, background
+        self.ndim, self.data_ndim = len(A.domain_shape), len(A.range_shape)
+        self.iteration = 0
+        self._memory: dict[Any, Any] = {}
+        self._warnings: dict[str, Tensor] = {}
+
+    def expected(self, x: Tensor) -> Tensor:
+        """The data that ``x`` predicts."""
+        return self.A(x) if self.background is None else self.A(x) + self.background
+
+    @property
+    def net(self) -> Tensor:
+        """The data less the background."""
+        return self.y if self.background is None else self.y - self.background
+
+    @property
+    def sensitivity(self) -> Tensor:
+        """``A.H(1)``; in list mode, that of the whole scanner."""
+        return self.once("sensitivity", lambda: self.A._shared_sensitivity(self.y.real))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        shapes = [t.shape[: -self.data_ndim] for t in (self.y, self.background) if t is not None]
+        return tuple(torch.broadcast_shapes(self.A._batch_shape(self.y), *shapes))
+
+    def backprojected_ratio(self, expected: Tensor) -> Tensor:
+        """``A.H(y / expected)``, the heart of every EM method."""
+        return self.A.H(safe_divide(self.y, expected, self.data_ndim))
+
+    def subsets(self, count: int) -> list["Problem"]:
+        """Problems for ``count`` interleaved subsets: subset k holds views k, k + count, ..."""
+        if count == 1:
+            return [self]
+        if count > (views := self.A.range_shape[0]):
+            raise ValueError(f"subsets must be at most the number of views, {views}, got {count}")
+        return self.once(("subsets", count), lambda: [self._part(slice(k, None, count)) for k in range(count)])
+
+    def _part(self, views: slice) -> "Problem":
+        background = None if self.background is None else take_views(self.background, views, self.data_ndim)
+        return Problem(take_views(self.y, views, self.data_ndim), self.A.subset(views), background)
+
+    def image_sum(self, x: Tensor) -> Tensor:
+        """One sum for each sample."""
+        return x.sum(last(self.ndim))
+
+    def data_sum(self, y: Tensor) -> Tensor:
+        """One sum for each sample."""
+        return y.sum(last(self.data_ndim))
+
+    def per_image(self, values: Tensor) -> Tensor:
+        """One number for each sample, shaped to broadcast against images."""
+        return values[..., *(None,) * self.ndim]
+
+    def per_data(self, values: Tensor) -> Tensor:
+        """One number for each sample, shaped to broadcast against data."""
+        return values[..., *(None,) * self.data_ndim]
+
+    def once(self, key: Any, compute: Callable[[], T]) -> T:
+        """Compute something that all iterations share."""
+        if key not in self._memory:
+            self._memory[key] = compute()
+        return self._memory[key]
+
+    def warn(self, where: Tensor, message: str) -> None:
+        """Warn at the end of the run if ``where`` was ever true. The loop does not wait on the device for it."""
+        self._warnings[message] = where.any() | self._warnings.get(message, False)
+
+    def _issue_warnings(self) -> None:
+        for message, happened in self._warnings.items():
+            if _checks.readable(happened) and happened:
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+        self._warnings.clear()
+
+
+def pose(y: Array, A: LinearOperator, background: Array | float | None) -> Problem:
+    """A problem from a user's arguments, checked."""
+    if not isinstance(A, LinearOperator):
+        raise TypeError(
+            f"A must be an operator, got {type(A).__name__}; call solver(y, A) with A from "
+            "dr.projector(geometry, grid) or dr.MatrixOperator(matrix)"
+        )
+    y = as_tensor("y", y)
+    _checks.trailing_shape("y", y, A.range_shape)
+    _checks.finite("y", y)
+    extra = None
+    if background is not None:
+        extra = match(as_tensor("background", background), y)
+        check_broadcast("background", extra.shape, y.shape)
+        _checks.finite("background", extra)
+    check_broadcast("the operator's batch", A._batch_shape(y), y.shape[: -len(A.range_shape)])
+    return Problem(y, A, extra)
+
+
+def check_broadcast(name: str, shape: tuple[int, ...], other: tuple[int, ...]) -> None:
+    if any(a != b and 1 not in (a, b) for a, b in zip(shape[::-1], other[::-1])):
+        raise ValueError(f"{name} must broadcast against shape {tuple(other)} from y, got {tuple(shape)}")
