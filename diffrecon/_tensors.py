@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
 Array = Tensor | NDArray[Any]
 Seed = int | torch.Generator | None
@@ -18,7 +18,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
         if array.dtype.kind not in "biufc":
             raise TypeError(f"{name} must be a tensor or an array of numbers, got {type(value).__name__}")
         # Torch takes neither foreign byte orders, negative strides nor read-only memory.
-        value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), "CW"))
+        value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ("C", "W")))
     if value.dtype in (torch.float32, torch.float64) or value.is_complex():
         return value
     return value.to(torch.float32)
@@ -59,3 +59,24 @@ def generator(seed: Seed, device: torch.device | str = "cpu") -> torch.Generator
     if seed is None or isinstance(seed, torch.Generator):
         return seed
     return torch.Generator(device).manual_seed(int(seed))
+
+
+def take_views(data: Tensor, views: slice | Tensor, ndim: int) -> Tensor:
+    """Some views of data whose samples have ``ndim`` axes. Data that broadcast over the views stay as they are."""
+    if data.ndim < ndim or data.shape[-ndim] == 1:
+        return data
+    return data[(..., views, *(slice(None),) * (ndim - 1))]
+
+
+def match(tensor: Tensor, like: Tensor) -> Tensor:
+    """The tensor on the device and in the precision of ``like``, real or complex as it was."""
+    real = like.real.dtype
+    return tensor.to(like.device, torch.promote_types(real, torch.complex64) if tensor.is_complex() else real)
+
+
+def hold(module: nn.Module, name: str, tensor: Tensor | None) -> None:
+    """Keep a tensor on a module: as a parameter if it is one, else as a buffer outside the ``state_dict``."""
+    if isinstance(tensor, nn.Parameter):
+        module.register_parameter(name, tensor)
+    else:
+        module.register_buffer(name, tensor, persistent=False)

@@ -27,9 +27,7 @@ class Lines:
     pencils: Tensor | None = None
 
     @staticmethod
-    def through(
-        points: Tensor, directions: Tensor, shape: tuple[int, ...], pencils: Tensor | None = None
-    ) -> "Lines":
+    def through(points: Tensor, directions: Tensor, shape: tuple[int, ...], pencils: Tensor | None = None) -> "Lines":
         """From a point on each ray and its change per millimetre, both ``(..., 2)`` as (row, column)."""
         (row, column), (down, right) = points.unbind(-1), directions.unbind(-1)
         steep = down.abs() >= right.abs() * (1 - 1e-9)  # the margin settles exact diagonals the same way everywhere

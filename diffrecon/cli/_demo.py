@@ -32,8 +32,8 @@ def demo(output: Path, force: bool) -> None:
     examples = torch.stack([2 * dr.phantoms.random_ellipses(seed=k).rasterize(grid) for k in range(4)])
     counts = dr.simulation.poisson_noise(A(examples), seed=1)
     learned = dr.MAPOSL(dr.priors.Gibbs("log-cosh", weight=dr.Learned(0.05), scale=dr.Learned(0.2)), iterations=30)
-    optimizer = torch.optim.Adam(learned.parameters(), lr=0.2)
-    for _ in (bar := trange(12, desc="fitting")):
+    optimizer = torch.optim.Adam(learned.parameters(), lr=0.1)
+    for _ in (bar := trange(8, desc="fitting")):
         optimizer.zero_grad()
         loss = (learned(counts, A) - examples).square().mean()
         loss.backward()

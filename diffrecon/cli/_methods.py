@@ -13,7 +13,7 @@ def default_prior(problem: Problem, potential: str, weight: float | None, scale:
     if scale is None:
         scale = 0.3 * float(mean_activity(problem).mean()) or 1.0
     if weight is None:
-        weight = 0.003 * scale * float(problem.sensitivity.mean()) / (1 if problem.ndim == 2 else 3)
+        weight = 0.001 * scale * float(problem.sensitivity.mean()) / (1 if problem.ndim == 2 else 3)
     say(f"prior: {potential}, --weight {weight:.3g} --scale {scale:.3g}")
     return dr.priors.Gibbs(potential, weight, scale)
 

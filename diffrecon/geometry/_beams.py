@@ -117,7 +117,8 @@ class FanBeam(Beam):
         self.detector = _checks.choice("detector", detector, ("flat", "curved"))
         if (widest := float(self._fan_angles().abs().max())) >= math.pi / 2:
             raise ValueError(
-                f"bins * spacing must keep a curved detector within 90° of the central ray, got {math.degrees(widest):.0f}°"
+                f"bins * spacing must keep a curved detector within 90° of the central ray, got "
+                f"{math.degrees(widest):.0f}°"
             )
 
     def _fan_angles(self) -> Tensor:

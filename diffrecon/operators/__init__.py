@@ -1,6 +1,6 @@
 """Linear maps with exact transposes."""
 
-from diffrecon.operators._linear import LinearOperator
+from diffrecon.operators._linear import LinearOperator  # isort: skip  # before its algebra
 from diffrecon.operators._matrix import MatrixOperator
 from diffrecon.operators._projector import projector
 

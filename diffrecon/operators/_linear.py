@@ -1,4 +1,4 @@
-"""The operator interface and its algebra."""
+"""The operator interface."""
 
 import itertools
 import math
@@ -54,7 +54,7 @@ class LinearOperator(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define adjoint(y)")
 
     def __call__(self, x: Array) -> Tensor:
-        name = "y" if isinstance(self, _Adjoint) else "x"
+        name = "y" if isinstance(self, _algebra.Adjoint) else "x"
         x = as_tensor(name, x)
         _checks.trailing_shape(name, x, self.domain_shape)
         return super().__call__(x)
@@ -62,7 +62,7 @@ class LinearOperator(nn.Module):
     @property
     def H(self) -> "LinearOperator":
         """The conjugate transpose, as an operator."""
-        return _Adjoint(self)
+        return _algebra.Adjoint(self)
 
     def subset(self, views: slice | Sequence[int] | Array) -> "LinearOperator":
         """The operator of some views only: ``A.subset(views)(x)`` is ``A(x)`` indexed on its first data axis."""
@@ -90,10 +90,10 @@ class LinearOperator(nn.Module):
         return self._rows(every, dtype or self._anchor.dtype).to_torch()
 
     def __matmul__(self, other: Any) -> Any:
-        return _Composition(self, other) if isinstance(other, LinearOperator) else self(other)
+        return _algebra.Composition(self, other) if isinstance(other, LinearOperator) else self(other)
 
     def __add__(self, other: "LinearOperator") -> "LinearOperator":
-        return _Sum(self, other) if isinstance(other, LinearOperator) else NotImplemented
+        return _algebra.Sum(self, other) if isinstance(other, LinearOperator) else NotImplemented
 
     def __sub__(self, other: "LinearOperator") -> "LinearOperator":
         return self + -other
@@ -102,10 +102,10 @@ class LinearOperator(nn.Module):
         return -1.0 * self
 
     def __rmul__(self, weights: float | Array) -> "LinearOperator":
-        return NotImplemented if isinstance(weights, LinearOperator) else Weighted(weights, self)
+        return NotImplemented if isinstance(weights, LinearOperator) else _algebra.Weighted(weights, self)
 
     def __mul__(self, factor: float) -> "LinearOperator":
-        if isinstance(factor, LinearOperator) or getattr(factor, "ndim", 0):
+        if isinstance(factor, LinearOperator) or getattr(factor, "ndim", 0) > 0:
             raise TypeError("A * factor takes one number; write weights * A to weight the data, or A @ B to compose")
         return factor * self
 
@@ -158,7 +158,7 @@ class LinearOperator(nn.Module):
         return self._cached(("norm", iterations), like, compute)
 
     def _subset(self, views: Views) -> "LinearOperator":
-        return _Selection(self, views)
+        return _algebra.Selection(self, views)
 
     def _dense_rows(self, rows: Tensor, like: Tensor) -> Tensor:
         """Rows of the matrix, ``(..., len(rows), pixels)``, differentiable and on any device."""
@@ -192,152 +192,4 @@ class LinearOperator(nn.Module):
             return Rows.join([Rows.from_dense(self._dense_rows(part, like).cpu()) for part in rows.split(size)])
 
 
-def take_views(data: Tensor, views: Views, ndim: int) -> Tensor:
-    """Some views of data whose samples have ``ndim`` axes. Data that broadcast over the views stay as they are."""
-    if data.ndim < ndim or data.shape[-ndim] == 1:
-        return data
-    return data[(..., views, *(slice(None),) * (ndim - 1))]
-
-
-def match(tensor: Tensor, like: Tensor) -> Tensor:
-    """The tensor on the device and in the precision of ``like``, real or complex as it was."""
-    real = like.real.dtype
-    return tensor.to(like.device, torch.promote_types(real, torch.complex64) if tensor.is_complex() else real)
-
-
-def hold(module: nn.Module, name: str, tensor: Tensor | None) -> None:
-    """Keep a tensor on a module: as a parameter if it is one, else as a buffer outside the ``state_dict``."""
-    if isinstance(tensor, nn.Parameter):
-        module.register_parameter(name, tensor)
-    else:
-        module.register_buffer(name, tensor, persistent=False)
-
-
-class _Derived(LinearOperator):
-    """An operator made from others, which takes the first one's device and precision."""
-
-    def __init__(self, source: LinearOperator, domain_shape: Sequence[int], range_shape: Sequence[int]) -> None:
-        super().__init__(domain_shape, range_shape)
-        self._anchor = source._anchor
-
-
-class _Adjoint(LinearOperator):
-    def __init__(self, operator: LinearOperator) -> None:
-        nn.Module.__init__(self)  # built on every A.H, so it skips the checks
-        self.domain_shape, self.range_shape = operator.range_shape, operator.domain_shape
-        self.operator, self._cache = operator, {}
-
-    @property
-    def _anchor(self) -> Tensor:  # type: ignore[override]
-        return self.operator._anchor
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.operator.adjoint(x)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.operator.forward(y)
-
-    @property
-    def H(self) -> LinearOperator:
-        return self.operator
-
-
-class _Composition(_Derived):
-    def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
-        if outer.domain_shape != inner.range_shape:
-            raise ValueError(f"A @ B needs B to return shape {outer.domain_shape}, got {inner.range_shape}")
-        super().__init__(outer, inner.domain_shape, outer.range_shape)
-        self.outer, self.inner = outer, inner
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.outer(self.inner(x))
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.inner.H(self.outer.H(y))
-
-    def _sensitivity(self, like: Tensor) -> Tensor:
-        return self.inner.H(self.outer._shared_sensitivity(like))
-
-    def _subset(self, views: Views) -> LinearOperator:
-        return self.outer._subset(views) @ self.inner
-
-
-class _Sum(_Derived):
-    def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
-        if (first.domain_shape, first.range_shape) != (second.domain_shape, second.range_shape):
-            raise ValueError(
-                f"A + B needs B to map {first.domain_shape} to {first.range_shape}, "
-                f"got {second.domain_shape} to {second.range_shape}"
-            )
-        super().__init__(first, first.domain_shape, first.range_shape)
-        self.first, self.second = first, second
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.first(x) + self.second(x)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.first.H(y) + self.second.H(y)
-
-    def _sensitivity(self, like: Tensor) -> Tensor:
-        return self.first._shared_sensitivity(like) + self.second._shared_sensitivity(like)
-
-    def _subset(self, views: Views) -> LinearOperator:
-        return self.first._subset(views) + self.second._subset(views)
-
-
-class Weighted(_Derived):
-    """``weights * A``: a factor for each datum."""
-
-    weights: Tensor
-
-    def __init__(self, weights: float | Array, operator: LinearOperator) -> None:
-        super().__init__(operator, operator.domain_shape, operator.range_shape)
-        weights = as_tensor("weights", weights)
-        if any(w not in (1, n) for w, n in zip(weights.shape[::-1], self.range_shape[::-1])):
-            raise ValueError(f"weights must broadcast to (..., *{self.range_shape}), got shape {tuple(weights.shape)}")
-        _checks.finite("weights", weights)
-        hold(self, "weights", weights)
-        self.operator = operator
-
-    def forward(self, x: Tensor) -> Tensor:
-        return match(self.weights, x) * self.operator(x)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.operator.H(match(self.weights, y).conj() * y)
-
-    def _sensitivity(self, like: Tensor) -> Tensor:
-        if self.weights.shape[-len(self.range_shape) :].numel() == 1:
-            factor = match(self.weights, like).conj()
-            batch = factor.shape[: -len(self.range_shape)]
-            return factor.reshape(*batch, *(1,) * len(self.domain_shape)) * self.operator._shared_sensitivity(like)
-        return super()._sensitivity(like)
-
-    def _subset(self, views: Views) -> LinearOperator:
-        return Weighted(take_views(self.weights, views, len(self.range_shape)), self.operator._subset(views))
-
-    @property
-    def _lists_rows(self) -> bool:
-        return self.operator._lists_rows and self.weights.ndim <= len(self.range_shape) and not self.weights.is_complex()
-
-    def _rows(self, rows: Tensor, dtype: torch.dtype) -> Rows:
-        if not self._lists_rows:
-            return super()._rows(rows, dtype)
-        factors = self.weights.detach().cpu().expand(self.range_shape)[torch.unravel_index(rows, self.range_shape)]
-        return self.operator._rows(rows, dtype).scaled(factors.to(dtype))
-
-
-class _Selection(_Derived):
-    """Some views of an operator that can only compute them all."""
-
-    def __init__(self, operator: LinearOperator, views: Views) -> None:
-        self.views = torch.arange(operator.range_shape[0], device="cpu")[views]
-        super().__init__(operator, operator.domain_shape, (len(self.views), *operator.range_shape[1:]))
-        self.operator = operator
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.operator(x).index_select(-len(self.range_shape), self.views.to(x.device))
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        axis = -len(self.range_shape)
-        whole = y.new_zeros(*y.shape[:axis], *self.operator.range_shape)
-        return self.operator.H(whole.index_add(axis, self.views.to(y.device), y))
+from diffrecon.operators import _algebra  # noqa: E402  # it subclasses LinearOperator

@@ -12,9 +12,9 @@ from diffrecon import _checks
 from diffrecon._kernels.cpu import sparse as cpu
 from diffrecon._kernels.reference import sparse as reference
 from diffrecon._kernels.rows import Rows
-from diffrecon._tensors import as_tensor
+from diffrecon._tensors import as_tensor, hold, match
 from diffrecon.operators._compiled import CompiledMap, Kernel
-from diffrecon.operators._linear import LinearOperator, Views, hold, match
+from diffrecon.operators._linear import LinearOperator, Views
 
 
 def _kernel(rows: Rows, backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
@@ -48,7 +48,10 @@ class MatrixOperator(LinearOperator):
         if len(matrix.shape) != 2:
             raise ValueError(f"matrix must have two axes, got shape {tuple(matrix.shape)}")
         super().__init__(domain_shape or matrix.shape[1:], range_shape or matrix.shape[:1])
-        for name, size, side in (("range_shape", matrix.shape[0], "rows"), ("domain_shape", matrix.shape[1], "columns")):
+        for name, size, side in (
+            ("range_shape", matrix.shape[0], "rows"),
+            ("domain_shape", matrix.shape[1], "columns"),
+        ):
             if math.prod(getattr(self, name)) != size:
                 raise ValueError(f"{name} must hold the matrix's {size} {side}, got {getattr(self, name)}")
         if isinstance(matrix, Tensor) and matrix.layout != torch.strided and not matrix.requires_grad:

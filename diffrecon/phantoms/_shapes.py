@@ -67,7 +67,7 @@ class Shape:
         return enter, torch.maximum(enter, leave)
 
 
-def _dot(a: Sequence[Tensor] | Sequence[float], b: Sequence[Tensor]) -> Tensor:
+def _dot(a: Sequence[Tensor | float], b: Sequence[Tensor]) -> Tensor:
     first, *others = (u * v for u, v in zip(a, b))
     return sum(others, first)
 

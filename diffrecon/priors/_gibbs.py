@@ -51,7 +51,9 @@ class Gibbs(Prior):
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         V = POTENTIALS[self.potential] if isinstance(self.potential, str) else self.potential
         shifted = pairs(x / self.scale(iteration), ndim, self.neighbors)
-        return torch.stack([w * V((a - b).abs() if x.is_complex() else a - b).sum(last(ndim)) for a, b, w in shifted]).sum(0)
+        return torch.stack(
+            [w * V((a - b).abs() if x.is_complex() else a - b).sum(last(ndim)) for a, b, w in shifted]
+        ).sum(0)
 
     def extra_repr(self) -> str:
         return repr(self.potential) if isinstance(self.potential, str) else ""

@@ -27,4 +27,4 @@ def windows(ndim: int, neighbors: int | None) -> Iterator[tuple[tuple[slice, ...
 
 def pairs(x: Tensor, ndim: int, neighbors: int | None) -> Iterator[tuple[Tensor, Tensor, float]]:
     """Every unordered pair once, as two shifted images and a weight for each direction."""
-    return ((x[..., *first], x[..., *second], weight) for first, second, weight in windows(ndim, neighbors))
+    return ((x[(..., *first)], x[(..., *second)], weight) for first, second, weight in windows(ndim, neighbors))

@@ -11,4 +11,17 @@ from diffrecon.solvers._osl import MAPOSL
 from diffrecon.solvers._poisson import PoissonSolver
 from diffrecon.solvers._problem import Problem
 
-__all__ = ["ART", "EMS", "FBP", "MAPOSL", "MLEM", "OSEM", "IterativeSolver", "PoissonSolver", "Problem", "Setting", "Solver", "safe_divide"]
+__all__ = [
+    "ART",
+    "EMS",
+    "FBP",
+    "MAPOSL",
+    "MLEM",
+    "OSEM",
+    "IterativeSolver",
+    "PoissonSolver",
+    "Problem",
+    "Setting",
+    "Solver",
+    "safe_divide",
+]

@@ -55,7 +55,8 @@ class EMS(PoissonSolver):
         options: As for ``IterativeSolver``.
 
     Example:
-        >>> dr.EMS(iterations=10)(torch.tensor([4.0, 7.0]), dr.MatrixOperator(torch.tensor([[1.0, 1.0], [1.0, 2.0]]))).round()
+        >>> A = dr.MatrixOperator(torch.tensor([[1.0, 1.0], [1.0, 2.0]]))
+        >>> dr.EMS(iterations=10)(torch.tensor([4.0, 7.0]), A).round()
         tensor([1., 3.])
     """
 

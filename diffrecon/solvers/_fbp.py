@@ -1,18 +1,19 @@
 """Filtered back-projection."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._settings import Real, Setting
-from diffrecon._tensors import safe_divide
+from diffrecon._tensors import match, safe_divide
 from diffrecon.geometry import FanBeam, Grid, ParallelBeam
 from diffrecon.geometry._redundancy import ray_weights
 from diffrecon.operators import LinearOperator
+from diffrecon.operators._algebra import Weighted
 from diffrecon.operators._backprojection import backprojector
-from diffrecon.operators._linear import Weighted, match
 from diffrecon.solvers._filters import WINDOWS, ramp_filter
 from diffrecon.solvers._loop import Solver
 from diffrecon.solvers._problem import Problem
@@ -66,7 +67,7 @@ class FBP(Solver):
             return torch.complex(*(self._invert(part, A) for part in (y.real, y.imag)))
         return self._invert(y, A)
 
-    def _invert(self, y: Tensor, A: LinearOperator) -> Tensor:
+    def _invert(self, y: Tensor, A: Any) -> Tensor:
         geometry = getattr(A, "geometry", None)
         if isinstance(geometry, (ParallelBeam, FanBeam)):
             return self._planar(y, A, geometry, A.grid)
@@ -74,7 +75,7 @@ class FBP(Solver):
             f"FBP needs a projector from dr.projector(geometry, grid), got {type(A).__name__}; use MLEM or ART"
         )
 
-    def _planar(self, y: Tensor, A: LinearOperator, geometry: ParallelBeam | FanBeam, grid: Grid) -> Tensor:
+    def _planar(self, y: Tensor, A: Any, geometry: ParallelBeam | FanBeam, grid: Grid) -> Tensor:
         spacing, arc, margin = geometry.spacing, 0.0, _margin(geometry, grid)
         if isinstance(geometry, FanBeam):
             spacing *= geometry.source_to_origin / geometry.source_to_detector

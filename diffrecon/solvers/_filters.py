@@ -18,7 +18,10 @@ WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 def window(name: str, cutoff: float | Tensor, length: int, like: Tensor) -> Tensor:
-    """The window at the frequencies of a real FFT. Its edge is one frequency step wide, so the cutoff has a gradient."""
+    """The window at the frequencies of a real FFT.
+
+    Its edge is one frequency step wide, so the cutoff has a gradient.
+    """
     frequency = torch.arange(length // 2 + 1, dtype=like.dtype, device=like.device) * (2 / length)
     edge = ((cutoff - frequency) * (length / 2) + 1).clamp(0, 1)
     return WINDOWS[name]((frequency / cutoff).clamp_max(1)) * edge

@@ -10,9 +10,8 @@ from tqdm import tqdm
 
 from diffrecon import _checks
 from diffrecon._settings import Setting
-from diffrecon._tensors import Array, as_tensor
+from diffrecon._tensors import Array, as_tensor, match
 from diffrecon.operators import LinearOperator
-from diffrecon.operators._linear import match
 from diffrecon.solvers._problem import Problem, check_broadcast, pose
 
 State = Any  # the image, or a tuple of tensors that begins with it

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import Array, as_tensor, last, safe_divide
+from diffrecon._tensors import Array, as_tensor, last, match, safe_divide, take_views
 from diffrecon.operators import LinearOperator
-from diffrecon.operators._linear import match, take_views
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ pass needs one number per ray, and no image.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch

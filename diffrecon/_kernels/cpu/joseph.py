@@ -5,8 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from diffrecon._kernels.cpu import stack
 from diffrecon._kernels.cpu import joseph_window as window
+from diffrecon._kernels.cpu import stack
 from diffrecon._kernels.cpu.runtime import arrays, parallel
 from diffrecon._kernels.lines import Lines
 

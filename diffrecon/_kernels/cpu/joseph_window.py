@@ -108,7 +108,8 @@ def _add_tile(sums: Any, top: int, left: int, view: int, base: int, taps: int, f
     slopes = v.load(slope, at, _L), v.load(slope, at + LANES, _L)
     values = v.load(data, at, _L), v.load(data, at + LANES, _L)
     column = v.ramp(data, _L) + left
-    a, b, c, d, e, f = pencils[view, 0], pencils[view, 1], pencils[view, 2], pencils[view, 3], pencils[view, 4], pencils[view, 5]  # fmt: skip
+    p = pencils[view]
+    a, b, c, d, e, f = p[0], p[1], p[2], p[3], p[4], p[5]
     # Relative to the tile and the window, float32 is precise enough.
     a, b, c = a - (base - 1) * d, b - (base - 1) * e, c - (base - 1) * f
     above = v.fma(b, v.ramp(data, _L), a * top + b * left + c)
@@ -151,7 +152,8 @@ def backproject(first: int, last: int, image: Any, views: Any, pencils: Any, sta
                     if fan:
                         sink, shift = p[3] * (TILE - 1), p[4] * (LANES - 1)
                         upper = min(above / below, (above + right) / (below + shift))
-                        lowest = min(upper, (above + down) / (below + sink), (above + down + right) / (below + sink + shift))  # fmt: skip
+                        above, below = above + down, below + sink
+                        lowest = min(upper, above / below, (above + right) / (below + shift))
                     else:
                         lowest = above + min(down, 0.0) + min(right, 0.0)
                     base = int(np.floor(lowest + 1 - _SLACK))

@@ -12,9 +12,7 @@ class Joseph(Taps):
         self.rows, self.columns = lines.shape
         super().__init__(len(lines), self.rows * self.columns, 2 * max(lines.shape))
         self.steep = lines.steep.to(device)[:, None]
-        self.start, self.slope, self.length = (
-            t.to(device)[:, None] for t in (lines.start, lines.slope, lines.length)
-        )
+        self.start, self.slope, self.length = (t.to(device)[:, None] for t in (lines.start, lines.slope, lines.length))
 
     def taps(self, rays: slice | Tensor) -> tuple[Tensor, Tensor]:
         steep = self.steep[rays]

@@ -1,0 +1,143 @@
+"""Operators made from other operators."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from diffrecon import _checks
+from diffrecon._kernels.rows import Rows
+from diffrecon._tensors import Array, as_tensor, hold, match, take_views
+from diffrecon.operators._linear import LinearOperator, Views
+
+
+class Derived(LinearOperator):
+    """An operator made from others, which takes the first one's device and precision."""
+
+    def __init__(self, source: LinearOperator, domain_shape: Sequence[int], range_shape: Sequence[int]) -> None:
+        super().__init__(domain_shape, range_shape)
+        self._anchor = source._anchor
+
+
+class Adjoint(LinearOperator):
+    def __init__(self, operator: LinearOperator) -> None:
+        nn.Module.__init__(self)  # built on every A.H, so it skips the checks
+        self.domain_shape, self.range_shape = operator.range_shape, operator.domain_shape
+        self.operator, self._cache = operator, {}
+
+    @property
+    def _anchor(self) -> Tensor:  # type: ignore[override]
+        return self.operator._anchor
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator.adjoint(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.operator.forward(y)
+
+    @property
+    def H(self) -> LinearOperator:
+        return self.operator
+
+
+class Composition(Derived):
+    def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
+        if outer.domain_shape != inner.range_shape:
+            raise ValueError(f"A @ B needs B to return shape {outer.domain_shape}, got {inner.range_shape}")
+        super().__init__(outer, inner.domain_shape, outer.range_shape)
+        self.outer, self.inner = outer, inner
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.outer(self.inner(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.H(self.outer.H(y))
+
+    def _sensitivity(self, like: Tensor) -> Tensor:
+        return self.inner.H(self.outer._shared_sensitivity(like))
+
+    def _subset(self, views: Views) -> LinearOperator:
+        return self.outer._subset(views) @ self.inner
+
+
+class Sum(Derived):
+    def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
+        if (first.domain_shape, first.range_shape) != (second.domain_shape, second.range_shape):
+            raise ValueError(
+                f"A + B needs B to map {first.domain_shape} to {first.range_shape}, "
+                f"got {second.domain_shape} to {second.range_shape}"
+            )
+        super().__init__(first, first.domain_shape, first.range_shape)
+        self.first, self.second = first, second
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.first(x) + self.second(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.first.H(y) + self.second.H(y)
+
+    def _sensitivity(self, like: Tensor) -> Tensor:
+        return self.first._shared_sensitivity(like) + self.second._shared_sensitivity(like)
+
+    def _subset(self, views: Views) -> LinearOperator:
+        return self.first._subset(views) + self.second._subset(views)
+
+
+class Weighted(Derived):
+    """``weights * A``: a factor for each datum."""
+
+    weights: Tensor
+
+    def __init__(self, weights: float | Array, operator: LinearOperator) -> None:
+        super().__init__(operator, operator.domain_shape, operator.range_shape)
+        weights = as_tensor("weights", weights)
+        if any(w not in (1, n) for w, n in zip(weights.shape[::-1], self.range_shape[::-1])):
+            raise ValueError(f"weights must broadcast to (..., *{self.range_shape}), got shape {tuple(weights.shape)}")
+        _checks.finite("weights", weights)
+        hold(self, "weights", weights)
+        self.operator = operator
+
+    def forward(self, x: Tensor) -> Tensor:
+        return match(self.weights, x) * self.operator(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.operator.H(match(self.weights, y).conj() * y)
+
+    def _sensitivity(self, like: Tensor) -> Tensor:
+        if self.weights.shape[-len(self.range_shape) :].numel() == 1:
+            factor = match(self.weights, like).conj()
+            batch = factor.shape[: -len(self.range_shape)]
+            return factor.reshape(*batch, *(1,) * len(self.domain_shape)) * self.operator._shared_sensitivity(like)
+        return super()._sensitivity(like)
+
+    def _subset(self, views: Views) -> LinearOperator:
+        return Weighted(take_views(self.weights, views, len(self.range_shape)), self.operator._subset(views))
+
+    @property
+    def _lists_rows(self) -> bool:
+        return (
+            self.operator._lists_rows and self.weights.ndim <= len(self.range_shape) and not self.weights.is_complex()
+        )
+
+    def _rows(self, rows: Tensor, dtype: torch.dtype) -> Rows:
+        if not self._lists_rows:
+            return super()._rows(rows, dtype)
+        factors = self.weights.detach().cpu().expand(self.range_shape)[torch.unravel_index(rows, self.range_shape)]
+        return self.operator._rows(rows, dtype).scaled(factors.to(dtype))
+
+
+class Selection(Derived):
+    """Some views of an operator that can only compute them all."""
+
+    def __init__(self, operator: LinearOperator, views: Views) -> None:
+        self.views = torch.arange(operator.range_shape[0], device="cpu")[views]
+        super().__init__(operator, operator.domain_shape, (len(self.views), *operator.range_shape[1:]))
+        self.operator = operator
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator(x).index_select(-len(self.range_shape), self.views.to(x.device))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        axis = -len(self.range_shape)
+        whole = y.new_zeros(*y.shape[:axis], *self.operator.range_shape)
+        return self.operator.H(whole.index_add(axis, self.views.to(y.device), y))

@@ -1,0 +1,80 @@
+"""Each solver against its formula, written out on a dense matrix."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import minimize_scalar
+
+import diffrecon as dr
+from tests.catalog import fan
+from tests.helpers import dense, error
+
+A = fan()
+M = dense(A).numpy()
+RANDOM = np.random.default_rng(0)
+B = 0.3
+Y = RANDOM.poisson(M @ RANDOM.uniform(1, 9, M.shape[1]) + B).astype(float)
+X0 = RANDOM.uniform(1, 2, M.shape[1])
+ROWS = np.arange(len(M)).reshape(A.range_shape)
+
+
+def solve(solver):
+    return solver(Y.reshape(A.range_shape), A, init=X0.reshape(A.domain_shape), background=B).flatten()
+
+
+def em(x, rows=slice(None), gradient=0):
+    m = M[rows]
+    return x * (m.T @ (Y[rows] / (m @ x + B))) / (m.sum(0) + gradient)
+
+
+def test_mlem():
+    assert error(solve(dr.MLEM(3)), em(em(em(X0)))) < 1e-12
+
+
+def test_osem():
+    x = X0
+    for k in (0, 1, 0, 1):
+        x = em(x, ROWS[k::2].ravel())
+    assert error(solve(dr.OSEM(2, 2)), x) < 1e-12
+
+
+def test_ems():
+    def step(x):
+        change = em(x) - x
+        longest = 0.999 / (-change / x).max()
+
+        def cost(mu):
+            return (M @ (x + mu * change)).sum() - Y @ np.log(M @ (x + mu * change) + B)
+
+        return x + minimize_scalar(cost, bounds=(1, longest), options={"xatol": 1e-9}).x * change
+
+    assert error(solve(dr.EMS(3)), step(step(step(X0)))) < 1e-5
+
+
+def test_map_osl():
+    x = X0
+    for _ in range(3):
+        padded = np.pad(x.reshape(A.domain_shape), 1, "edge")
+        others = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]
+        x = em(x, gradient=0.2 / 0.7 * sum(np.tanh((x - other.ravel()) / 0.7) for other in others))
+    assert error(solve(dr.MAPOSL(dr.priors.Gibbs("log-cosh", 0.2, 0.7, neighbors=4), 3)), x) < 1e-12
+
+
+@pytest.mark.parametrize("operator", [A, fan(backend="torch"), dr.MatrixOperator(M, A.domain_shape, A.range_shape)])
+def test_art(operator):
+    x = X0
+    for row, y in [*zip(M, Y)] * 2:
+        x = x + (0.7 * (y - B - row @ x) / (row @ row) * row if row.any() else 0)
+    result = dr.ART(2, 0.7)(Y.reshape(A.range_shape), operator, X0.reshape(A.domain_shape), B)
+    assert error(result.flatten(), x) < 1e-10
+
+
+def test_mlem_conserves_the_counts():
+    y = A(torch.rand(A.domain_shape, dtype=torch.float64))
+    assert float((A.sensitivity(y.dtype) * dr.MLEM(2)(y, A)).sum()) == pytest.approx(float(y.sum()))
+
+
+def test_a_strong_prior_warns_and_stays_positive():
+    with pytest.warns(RuntimeWarning, match="lower the prior's weight"):
+        x = solve(dr.MAPOSL(dr.priors.Gibbs("quadratic", 100), 5))
+    assert x.isfinite().all() and x.min() >= 0
