@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._kernels.rows import Rows
@@ -21,7 +21,7 @@ class Derived(LinearOperator):
 
 class Adjoint(LinearOperator):
     def __init__(self, operator: LinearOperator) -> None:
-        nn.Module.__init__(self)  # built on every A.H, so it skips the checks
+        super(LinearOperator, self).__init__()  # built on every A.H, so it skips the checks
         self.domain_shape, self.range_shape = operator.range_shape, operator.domain_shape
         self.operator, self._cache = operator, {}
 

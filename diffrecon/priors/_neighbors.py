@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 from torch import Tensor
 
@@ -16,15 +17,15 @@ def dimensions(neighbors: int | None) -> int | None:
     return None if neighbors is None else _NEIGHBORHOODS[_checks.choice("neighbors", neighbors, _NEIGHBORHOODS)][0]
 
 
-def windows(ndim: int, neighbors: int | None) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...], float]]:
+def windows(ndim: int, neighbors: int | None) -> Iterator[tuple[Any, Any, float]]:
     """For each direction: where the first and the second pixel of its pairs lie, and their inverse distance."""
     reach = ndim if neighbors is None else _NEIGHBORHOODS[neighbors][1]
     part = {-1: slice(None, -1), 0: slice(None), 1: slice(1, None)}
     for shift in itertools.product((-1, 0, 1), repeat=ndim):
         if shift > (0,) * ndim and (moved := sum(map(abs, shift))) <= reach:
-            yield tuple(part[s] for s in shift), tuple(part[-s] for s in shift), 1 / math.sqrt(moved)
+            yield (..., *(part[s] for s in shift)), (..., *(part[-s] for s in shift)), 1 / math.sqrt(moved)
 
 
 def pairs(x: Tensor, ndim: int, neighbors: int | None) -> Iterator[tuple[Tensor, Tensor, float]]:
     """Every unordered pair once, as two shifted images and a weight for each direction."""
-    return ((x[(..., *first)], x[(..., *second)], weight) for first, second, weight in windows(ndim, neighbors))
+    return ((x[first], x[second], weight) for first, second, weight in windows(ndim, neighbors))

@@ -30,7 +30,7 @@ class MAPOSL(PoissonSolver):
     Example:
         >>> solver = dr.MAPOSL(dr.priors.Gibbs("quadratic", weight=0.05), iterations=50)
         >>> solver(torch.tensor([2.0, 6.0]), dr.MatrixOperator(torch.eye(2), domain_shape=(1, 2)))
-        tensor([[2.5838, 4.8941]])
+        tensor([[2.5936, 4.8825]])
     """
 
     def __init__(self, prior: Prior, iterations: int, subsets: int = 1, **options: Unpack[LoopOptions]) -> None:

@@ -17,7 +17,9 @@ def test_image_and_projections_hold_the_area(kind, area):
 
 
 def test_shepp_logan_is_upright():
-    assert error(dr.phantoms.shepp_logan().rasterize(dr.Grid((400, 400)), 1), shepp_logan_phantom()) < 0.12
+    brain = slice(70, 340), slice(115, 285)  # inside the skull, whose thin rim the two sample differently
+    ours, theirs = dr.phantoms.shepp_logan().rasterize(dr.Grid((400, 400)), 1)[brain], shepp_logan_phantom()[brain]
+    assert error(ours, theirs) < 0.12 < min(error(ours.flip(axis), theirs) for axis in (0, 1)) / 2
 
 
 def test_table_one_goes_negative():

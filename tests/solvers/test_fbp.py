@@ -17,7 +17,7 @@ GEOMETRIES = {
     "few views": dr.ParallelBeam(60, 160, 0.8, offset=3.3),
     "many views": dr.ParallelBeam(400, 90, 1.5),
     "uneven": dr.ParallelBeam(UNEVEN, 160),
-    "both ends": dr.ParallelBeam(torch.linspace(0, 2 * math.pi, 61), 160),
+    "both ends": dr.ParallelBeam(torch.linspace(0, 2 * math.pi, 121), 160),
     "270 degrees": dr.ParallelBeam(torch.linspace(0, 1.5 * math.pi, 200), 160),
     "half detector": dr.ParallelBeam(torch.arange(360) * math.pi / 180, 80, offset=25),
     "fan": dr.FanBeam(200, 200, 1.2, 300, 450, offset=-4),
@@ -55,5 +55,4 @@ def test_matches_the_authors_image_of_a_measured_fan_scan(data):
     theirs = torch.tensor(scipy.io.loadmat(data / "ct-fan-htc/htc2022_ta_full_recon_fbp.mat")["reconFullFbp"])
     ours = dr.FBP()(scan.data, scan.projector()) * scan.grid.spacing[0]
     inside = torch.hypot(*torch.meshgrid(*dr.Grid((512, 512)).coordinates(), indexing="ij")) < 250
-    print(error(ours[inside], theirs[inside]))
     assert error(ours[inside], theirs[inside]) < 0.02

@@ -41,7 +41,7 @@ def test_osem():
 def test_ems():
     def step(x):
         change = em(x) - x
-        longest = 0.999 / (-change / x).max()
+        longest = max(1, 0.999 / (-change / x).max())
 
         def cost(mu):
             return (M @ (x + mu * change)).sum() - Y @ np.log(M @ (x + mu * change) + B)

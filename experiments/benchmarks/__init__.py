@@ -1,0 +1,1 @@
+"""Speed and memory, beside peer libraries in the same run."""
