@@ -25,3 +25,12 @@ from .solvers import IterativeSolver as IterativeSolver
 from .solvers import Solver as Solver
 
 __version__: str
+from . import plot as plot
+from .geometry import TOF as TOF
+from .geometry import Collimator as Collimator
+from .geometry import ListMode as ListMode
+from .geometry import PETScanner as PETScanner
+from .geometry import Scatter as Scatter
+from .geometry import SPECTCamera as SPECTCamera
+from .io import load_image as load_image
+from .operators import GaussianBlur as GaussianBlur

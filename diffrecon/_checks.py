@@ -11,14 +11,23 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
 
-def integer(name: str, value: Any, minimum: int = 1) -> int:
+def integer(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) -> int:
     try:
         result = None if isinstance(value, bool) else operator.index(value)
     except TypeError:
         result = None
-    if result is None or result < minimum:
-        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
+    if result is None or not minimum <= result <= maximum:
+        limit = f"of at least {minimum}" if math.isinf(maximum) else f"from {minimum} to {maximum}"
+        raise ValueError(f"{name} must be an integer {limit}, got {value!r}")
     return result
+
+
+def panel(name: str, value: Any) -> tuple[int, int]:
+    """A detector's rows and columns, from both or from one number."""
+    sizes = list(value) if hasattr(value, "__len__") else [value] * 2
+    if len(sizes) != 2:
+        raise ValueError(f"{name} must be (rows, columns), got {value!r}")
+    return integer(name, sizes[0]), integer(name, sizes[1])
 
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, closed: bool = False) -> float:
@@ -61,6 +70,11 @@ def suggestion(value: Any, options: Collection[Any]) -> str:
 def trailing_shape(name: str, tensor: Tensor, shape: Sequence[int]) -> None:
     if tuple(tensor.shape[-len(shape) :]) != tuple(shape):
         raise ValueError(f"{name} must have shape (..., {', '.join(map(str, shape))}), got {tuple(tensor.shape)}")
+
+
+def broadcasts(name: str, tensor: Tensor, shape: Sequence[int]) -> None:
+    if any(size not in (1, full) for size, full in zip(tensor.shape[::-1], shape[::-1])):
+        raise ValueError(f"{name} must broadcast to (..., {', '.join(map(str, shape))}), got {tuple(tensor.shape)}")
 
 
 def readable(tensor: Tensor) -> bool:

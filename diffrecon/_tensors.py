@@ -80,3 +80,8 @@ def hold(module: nn.Module, name: str, tensor: Tensor | None) -> None:
         module.register_parameter(name, tensor)
     else:
         module.register_buffer(name, tensor, persistent=False)
+
+
+def exact(like: Tensor) -> torch.autocast:
+    """A context in which autocast leaves matrix products in their own precision."""
+    return torch.autocast("cpu" if like.is_meta else like.device.type, enabled=False)

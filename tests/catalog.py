@@ -20,11 +20,45 @@ def fan(detector="flat", **options):
     return dr.projector(dr.FanBeam(ANGLES, 19, 1.7, 30, 55, offset=-0.6, detector=detector), GRID, **options)
 
 
+VOLUME = dr.Grid((5, 7, 8), spacing=(3.0, 4.2, 3.7))
+TOF = dr.TOF(3, 9.0, 11.0)
+SCANNER = dr.PETScanner(14, 19.0, rings=3, ring_spacing=6.0, span=3, tof=TOF, gaps=[4])
+
+
+def mu(grid):
+    return 0.01 + 0.02 * _random(*grid.shape)
+
+
+def ring(detectors=22, **options):
+    return dr.projector(dr.PETScanner(detectors, 8.5), GRID, **options)
+
+
+def listmode(**options):
+    events = dr.simulation.monte_carlo(_random(*VOLUME.shape), SCANNER, 900, VOLUME, seed=0)
+    return dr.projector(events, VOLUME, **options)
+
+
+def spect(collimator=(0.08, 1.1), scatter=None, **options):
+    parts = dr.Collimator(*collimator), scatter and dr.Scatter(*scatter, mu=0.004)
+    camera = dr.SPECTCamera(ANGLES[:6], (6, 9), (3.4, 3.9), [30, 25, 28, 35, 22, 30], *parts)
+    return dr.projector(camera, VOLUME, **{"attenuation": mu(VOLUME)} | options)
+
+
+SCATTER = (0.03, 0.02, 0.02, 0.002, 1.05, 0.002)
+
 #: Operators with a choice of back end.
 PROJECTORS = {
     "parallel": parallel,
     "fan": fan,
     "curved fan": lambda **options: fan("curved", **options),
+    "ring": lambda **options: ring(attenuation=mu(GRID), **options),
+    "angle of view": lambda **options: ring(21, model="angle-of-view", **options),
+    "tof ring": lambda **options: dr.projector(dr.PETScanner(16, 12.0, tof=TOF), GRID, **options),
+    "rings": lambda **options: dr.projector(SCANNER, VOLUME, attenuation=mu(VOLUME), resolution=5.0, **options),
+    "steep rings": lambda **options: dr.projector(dr.PETScanner(10, 20.0, 3, 30.0), VOLUME, **options),
+    "list mode": listmode,
+    "spect": spect,
+    "spect with scatter": lambda **options: spect(scatter=SCATTER, **options),
 }
 
 OPERATORS = {

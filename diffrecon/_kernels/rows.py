@@ -37,6 +37,11 @@ class Rows:
         return Rows(bounds, kept.nonzero()[:, 1].int(), matrix.resolve_conj()[kept], matrix.shape[1])
 
     @staticmethod
+    def from_taps(index: Tensor, weight: Tensor, width: int) -> "Rows":
+        kept = weight != 0
+        return Rows(torch.nn.functional.pad(kept.sum(1).cumsum(0), (1, 0)), index[kept].int(), weight[kept], width)
+
+    @staticmethod
     def from_scipy(matrix: Any) -> "Rows":
         matrix = matrix.tocsr(copy=True)
         matrix.sum_duplicates()

@@ -24,8 +24,21 @@ _COUNT = click.IntRange(min=1)
 @click.option("--weight", type=float, help="The prior's weight. By default, from the data.")
 @click.option("--scale", type=float, help="The prior's edge scale, in image units. By default, from the data.")
 @click.option("--center", type=float, help="The column of the rotation axis. By default, found from the data.")
+@click.option("--attenuation", type=click.Path(path_type=Path), help="For PET and SPECT: a map per mm.")
+@click.option(
+    "--collimator", type=(float, float), metavar="SLOPE INTERCEPT", help="For SPECT: σ in mm against distance."
+)
 @force_option
-def reconstruct(path: Path, output: Path, method: str, center: float | None, force: bool, **settings: Any) -> None:
+def reconstruct(
+    path: Path,
+    output: Path,
+    method: str,
+    center: float | None,
+    attenuation: Path | None,
+    collimator: tuple[float, float] | None,
+    force: bool,
+    **settings: Any,
+) -> None:
     """Reconstruct a scan.
 
     \b
@@ -40,13 +53,13 @@ def reconstruct(path: Path, output: Path, method: str, center: float | None, for
     from diffrecon.io._save import image_format
 
     image_format(output)
-    scan = dr.load_scan(path, center=center)
+    scan = dr.load_scan(path, center=center, collimator=dr.Collimator(*collimator) if collimator else None)
     for note in scan.notes:
         say(note)
-    A = scan.projector()
+    A = scan.projector(attenuation=None if attenuation is None else dr.load_image(attenuation).data)
     given = {name: value for name, value in settings.items() if value is not None}
     solver = _methods.build(method, dr.solvers.Problem(scan.data, A), **given)
-    image = solver(_methods.as_counts(scan.data, solver), A)
-    dr.save(output, dr.Image(image, scan.grid))
+    image = solver(_methods.as_counts(scan.data, solver), A, background=scan.background)
+    dr.save(output, scan.image(image))
     one_slice = output.suffix.lower() == ".png" and image.ndim > 2
     say(f"wrote {output}: {'the middle slice of ' * one_slice}shape {tuple(image.shape)}")

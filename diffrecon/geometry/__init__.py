@@ -2,5 +2,9 @@
 
 from diffrecon.geometry._beams import FanBeam, ParallelBeam
 from diffrecon.geometry._grid import Grid
+from diffrecon.geometry._listmode import ListMode
+from diffrecon.geometry._pet import TOF, PETScanner
+from diffrecon.geometry._response import Collimator, Scatter
+from diffrecon.geometry._spect import SPECTCamera
 
-__all__ = ["FanBeam", "Grid", "ParallelBeam"]
+__all__ = ["TOF", "Collimator", "FanBeam", "Grid", "ListMode", "PETScanner", "ParallelBeam", "SPECTCamera", "Scatter"]

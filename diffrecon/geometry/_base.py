@@ -2,6 +2,7 @@
 
 import copy
 import math
+import reprlib
 import warnings
 from typing import Any, Self
 
@@ -39,6 +40,21 @@ class Orbit:
         """The shape of one scan's data, views first."""
         raise NotImplementedError
 
+    def rays(self) -> tuple[Tensor, Tensor]:
+        """A point on each ray and its unit direction, as ``(x, y[, z])`` in mm. Both broadcast against the data."""
+        raise NotImplementedError
+
+    def _windows(self) -> Tensor | None:
+        """The time-of-flight bins, if there are any."""
+        return None
+
+    def _gains(self) -> Tensor | None:
+        """How many rays each bin sums, unless that is one everywhere."""
+        return None
+
+    def _check(self, grid: Any) -> None:
+        """Raise ValueError if the grid does not suit."""
+
     def subset(self, views: slice | Tensor) -> Self:
         """The same geometry with only these views."""
         part = copy.copy(self)
@@ -50,6 +66,15 @@ class Orbit:
         first, last = (math.degrees(a) for a in self.angles[[0, -1]].tolist())
         fields = [f"angles=<{len(self.angles)} from {first:.4g}° to {last:.4g}°>"]
         for name, value in vars(self).items():
-            if name != "angles" and not name.startswith("_"):
-                fields.append(f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value!r}")
+            if name == "angles" or name.startswith("_") or value is None:
+                continue
+            if isinstance(value, Tensor):
+                low, high = float(value.detach().min()), float(value.detach().max())
+                fields.append(f"{name}={low:.6g}" if low == high else f"{name}=<{low:.4g} to {high:.4g}>")
+            else:
+                fields.append(
+                    f"{name}={value:.6g}"
+                    if isinstance(value, float)
+                    else f"{name}={reprlib.repr(value) if isinstance(value, tuple) else repr(value)}"
+                )
         return f"{type(self).__name__}({', '.join(fields)})"

@@ -31,10 +31,6 @@ class Beam(Orbit):
         """Each bin's coordinate ``t`` in mm, zero where the axis falls."""
         return centred(self.bins) * self.spacing - self.offset
 
-    def rays(self) -> tuple[Tensor, Tensor]:
-        """A point on each ray and its unit direction, as ``(x, y)``. Both broadcast to ``(views, bins, 2)``."""
-        raise NotImplementedError
-
     def _pencils(self, grid: Grid) -> Tensor:
         raise NotImplementedError
 

@@ -70,3 +70,9 @@ class Grid:
 def centred(count: int) -> Tensor:
     """``count`` positions one apart, symmetric about zero. Geometry is always float64 on the CPU."""
     return torch.arange(count, dtype=torch.float64, device="cpu") - (count - 1) / 2
+
+
+def overlaps(count: int, size: float, other_count: int, other_size: float) -> Tensor:
+    """``(count, other_count)``: the part of each cell that each cell of another centred row covers."""
+    distance = (centred(count)[:, None] * size - centred(other_count) * other_size).abs()
+    return ((size + other_size) / 2 - distance).clamp(0, min(size, other_size)) / size

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+FORMAT_VERSION = 1
 _LIMIT_VARIABLE, _DEFAULT_GIB = "DIFFRECON_MAX_GIB", 16.0
 
 
@@ -33,6 +34,13 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise FileFormatError(f"{path}: cannot read it as {kind}: {error or type(error).__name__}") from error
+
+
+def check_version(version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"it has format version {version}, and this release reads up to {FORMAT_VERSION}; upgrade diffrecon"
+        )
 
 
 def check_size(what: str, shape: Sequence[int], itemsize: int = 4) -> None:

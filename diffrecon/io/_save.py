@@ -9,10 +9,8 @@ from numpy.typing import NDArray
 
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry import Grid
-from diffrecon.io._files import PathLike, atomic
+from diffrecon.io._files import FORMAT_VERSION, PathLike, atomic
 from diffrecon.io._types import Image
-
-FORMAT_VERSION = 1
 
 
 def _npy(path: Path, data: NDArray[Any], image: Image) -> None:

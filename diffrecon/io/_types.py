@@ -20,6 +20,8 @@ class Scan:
         geometry: Where the rays are.
         grid: A grid that suits the scan.
         modality: ``"ct"``, ``"pet"``, ``"spect"`` or ``"mri"``.
+        background: Mean randoms and scatter, to pass to a solver; or None.
+        slice_spacing: In mm, if the data's batch is a stack of slices at a known distance.
         notes: What the reader did or decided, a sentence each.
 
     Example:
@@ -32,6 +34,8 @@ class Scan:
     geometry: Any
     grid: Grid
     modality: str = "ct"
+    background: Tensor | None = field(default=None, kw_only=True)
+    slice_spacing: float | None = field(default=None, kw_only=True)
     notes: list[str] = field(default_factory=list, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -42,6 +46,13 @@ class Scan:
     def projector(self, grid: Grid | None = None, **options: Any) -> LinearOperator:
         """The scan's operator, on its own grid unless given another. ``options`` go to ``dr.projector``."""
         return projector(self.geometry, grid or self.grid, **options)
+
+    def image(self, data: Tensor, grid: Grid | None = None) -> "Image":
+        """A reconstruction with its grid, ready to save. A stack of slices at a known distance becomes a volume."""
+        grid = grid or self.grid
+        if self.slice_spacing is not None and grid.ndim == 2 and data.ndim > 2:
+            grid = Grid(data.shape[-3:], (self.slice_spacing, *grid.spacing))
+        return Image(data.detach(), grid, notes=list(self.notes))
 
 
 @dataclass(eq=False)

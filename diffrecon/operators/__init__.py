@@ -1,7 +1,8 @@
 """Linear maps with exact transposes."""
 
 from diffrecon.operators._linear import LinearOperator  # isort: skip  # before its algebra
+from diffrecon.operators._blur import GaussianBlur
 from diffrecon.operators._matrix import MatrixOperator
 from diffrecon.operators._projector import projector
 
-__all__ = ["LinearOperator", "MatrixOperator", "projector"]
+__all__ = ["GaussianBlur", "LinearOperator", "MatrixOperator", "projector"]

@@ -16,7 +16,7 @@ class Derived(LinearOperator):
 
     def __init__(self, source: LinearOperator, domain_shape: Sequence[int], range_shape: Sequence[int]) -> None:
         super().__init__(domain_shape, range_shape)
-        self._anchor = source._anchor
+        self._anchor, self._lists_events = source._anchor, source._lists_events
 
 
 class Adjoint(LinearOperator):
@@ -91,8 +91,7 @@ class Weighted(Derived):
     def __init__(self, weights: float | Array, operator: LinearOperator) -> None:
         super().__init__(operator, operator.domain_shape, operator.range_shape)
         weights = as_tensor("weights", weights)
-        if any(w not in (1, n) for w, n in zip(weights.shape[::-1], self.range_shape[::-1])):
-            raise ValueError(f"weights must broadcast to (..., *{self.range_shape}), got shape {tuple(weights.shape)}")
+        _checks.broadcasts("weights", weights, self.range_shape)
         _checks.finite("weights", weights)
         hold(self, "weights", weights)
         self.operator = operator
@@ -108,6 +107,11 @@ class Weighted(Derived):
             factor = match(self.weights, like).conj()
             batch = factor.shape[: -len(self.range_shape)]
             return factor.reshape(*batch, *(1,) * len(self.domain_shape)) * self.operator._shared_sensitivity(like)
+        if self._lists_events:
+            raise ValueError(
+                "weights for each event do not give the scanner's sensitivity; "
+                "pass them for each bin, as dr.projector(listmode, grid, normalization=...)"
+            )
         return super()._sensitivity(like)
 
     def _subset(self, views: Views) -> LinearOperator:

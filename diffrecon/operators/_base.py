@@ -1,5 +1,6 @@
 """What the projectors share."""
 
+import math
 from typing import Any
 
 from torch import Tensor
@@ -34,6 +35,15 @@ class KernelProjector(LinearOperator):
             part = type(self)(self.geometry.subset(views), self.grid, self.backend)  # type: ignore[call-arg]
             return part.to(self._anchor)
 
-        if isinstance(views, slice):  # solvers ask for the same subsets at every call
-            return self._cached((views.start, views.stop, views.step), self._anchor, build)
-        return build()
+        return self._kept_subset(views, build)
+
+    def _taps(self, rows: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Flat pixel indices and their weights for these rows, from the reference kernel."""
+        raise NotImplementedError
+
+    def _dense_rows(self, rows: Tensor, like: Tensor) -> Tensor:
+        return (
+            like.real.new_zeros(len(rows), math.prod(self.domain_shape))
+            .scatter_add(1, *self._taps(rows, like.real))
+            .to(like)
+        )

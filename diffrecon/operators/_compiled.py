@@ -7,7 +7,7 @@ Nothing is saved for backward, and every order of derivative follows. Two entry 
 import itertools
 import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import torch
@@ -15,16 +15,23 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
 from diffrecon import _checks
+from diffrecon._tensors import exact
 
 BACKENDS = ("auto", "numba", "torch")
 
 
 class Kernel(Protocol):
-    """A real linear map between contiguous ``(batch, size)`` tensors."""
+    """A real linear map between contiguous ``(batch, size)`` tensors.
 
-    def forward(self, x: Tensor) -> Tensor: ...
+    Both methods take the map's parameters after the input, if it has any. The kernel then also has
+    ``products(x, y, parameters)``: differentiable terms that sum to ``<forward(x), y>``.
+    """
 
-    def adjoint(self, y: Tensor) -> Tensor: ...
+    @property
+    def forward(self) -> Callable[..., Tensor]: ...
+
+    @property
+    def adjoint(self) -> Callable[..., Tensor]: ...
 
 
 Factory = Callable[[str, torch.dtype, torch.device], Kernel]
@@ -51,36 +58,55 @@ class _Plans:
                 self.kernels[dtype, device] = self.factory(choose_backend(self.backend, device), dtype, device)
         return self.kernels[dtype, device]
 
-    def run(self, x: Tensor, transposed: bool) -> Tensor:
+    def run(self, x: Tensor, transposed: bool, parameters: Sequence[Tensor] = ()) -> Tensor:
         size = self.sizes[not transposed]
         if x.numel() == 0 or size == 0 or is_fake(x):
             return x.new_zeros(len(x), size)
-        with torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False):
+        with exact(x):
             kernel, x = self.kernel(x.dtype, x.device), x.detach().resolve_neg().contiguous()
-            return (kernel.adjoint(x) if transposed else kernel.forward(x)).detach()
+            return (kernel.adjoint if transposed else kernel.forward)(x, *(p.detach() for p in parameters)).detach()
+
+    def gradients(self, x: Tensor, y: Tensor, parameters: Sequence[Tensor], wanted: Sequence[bool]) -> list[Any]:
+        """Those of ``<forward(x), y>``, for the wanted parameters."""
+        kernel: Any = self.kernel(x.dtype, x.device)
+        deeper, totals = torch.is_grad_enabled(), [torch.zeros_like(p) for p, want in zip(parameters, wanted) if want]
+        with torch.enable_grad(), exact(x):
+            # Views keep autograd from following one parameter into another that was computed from it.
+            parameters = [p.view_as(p) if deeper else p.detach().requires_grad_(w) for p, w in zip(parameters, wanted)]
+            inputs = [p for p, want in zip(parameters, wanted) if want]
+            for term in kernel.products(*((x, y) if deeper else (x.detach(), y.detach())), parameters):
+                parts = torch.autograd.grad(term, inputs, create_graph=deeper, materialize_grads=True)
+                totals = [total + part for total, part in zip(totals, parts)]
+        return [totals.pop(0) if want else None for want in wanted]
 
 
 class _Eager(torch.autograd.Function):
     @staticmethod
-    def forward(x: Tensor, plans: _Plans, transposed: bool) -> Tensor:
-        return plans.run(x, transposed)
+    def forward(x: Tensor, plans: _Plans, transposed: bool, *parameters: Tensor) -> Tensor:
+        return plans.run(x, transposed, parameters)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _, ctx.plans, ctx.transposed = inputs
+        x, ctx.plans, ctx.transposed, *parameters = inputs
+        ctx.save_for_backward(x if any(ctx.needs_input_grad[3:]) else None, *parameters)
+        ctx.save_for_forward(*parameters)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Eager.apply(gradient, ctx.plans, not ctx.transposed), None, None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
+        (x, *parameters), (to_x, _, _, *wanted) = ctx.saved_tensors, ctx.needs_input_grad
+        others = [None] * len(parameters)
+        if x is not None:
+            others = ctx.plans.gradients(*((gradient, x) if ctx.transposed else (x, gradient)), parameters, wanted)
+        return _Eager.apply(gradient, ctx.plans, not ctx.transposed, *parameters) if to_x else None, None, None, *others
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
-        return _Eager.apply(tangent, ctx.plans, ctx.transposed)
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+        return _Eager.apply(tangent, ctx.plans, ctx.transposed, *ctx.saved_tensors)
 
     @staticmethod
-    def vmap(info: Any, dims: tuple[Any, ...], x: Tensor, plans: _Plans, transposed: bool) -> tuple[Tensor, int]:
+    def vmap(info: Any, dims: tuple[Any, ...], x: Tensor, *others: Any) -> tuple[Tensor, int]:
         x = x.movedim(dims[0], 0)
-        return _Eager.apply(x.flatten(0, 1), plans, transposed).unflatten(0, x.shape[:2]), 0
+        return _Eager.apply(x.flatten(0, 1), *others).unflatten(0, x.shape[:2]), 0
 
 
 _registry: dict[int, _Plans] = {}
@@ -88,20 +114,33 @@ _numbers = itertools.count()
 
 
 @torch.library.custom_op("diffrecon::linear", mutates_args=())
-def _traced(x: Tensor, handle: Tensor, transposed: bool, size: int, other_size: int) -> Tensor:
-    return _registry[int(handle)].run(x, transposed).contiguous()
+def _traced(
+    x: Tensor, handle: Tensor, transposed: bool, size: int, other_size: int, parameters: list[Tensor]
+) -> Tensor:
+    return _registry[int(handle)].run(x, transposed, parameters).contiguous()
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(inputs[1])
+    ctx.save_for_backward(inputs[1], *inputs[5])
     ctx.reverse = (not inputs[2], inputs[4], inputs[3])
 
 
-_traced.register_fake(lambda x, handle, transposed, size, other_size: x.new_empty(x.shape[0], size))
-_traced.register_autograd(
-    lambda ctx, gradient: (_traced(gradient, *ctx.saved_tensors, *ctx.reverse), None, None, None, None),
-    setup_context=_remember,
-)
+def _reverse(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
+    handle, *parameters = ctx.saved_tensors
+    return _traced(gradient, handle, *ctx.reverse, parameters), None, None, None, None, [None] * len(parameters)
+
+
+_traced.register_fake(lambda x, handle, transposed, size, *_: x.new_empty(x.shape[0], size))
+_traced.register_autograd(_reverse, setup_context=_remember)
+
+
+def _transformed(parameter: Tensor) -> bool:
+    """Whether something other than eager reverse mode follows a parameter, which only plain torch allows."""
+    if torch.compiler.is_compiling():
+        return parameter.requires_grad
+    if torch._C._are_functorch_transforms_active():
+        return parameter.numel() > 0
+    return torch.autograd.forward_ad.unpack_dual(parameter).tangent is not None
 
 
 class CompiledMap:
@@ -121,14 +160,17 @@ class CompiledMap:
     def __reduce__(self) -> tuple[Any, ...]:
         return CompiledMap, (self.plans.factory, self.plans.backend, *self.shapes)
 
-    def __call__(self, x: Tensor, transposed: bool = False) -> Tensor:
+    def __call__(self, x: Tensor, transposed: bool = False, *parameters: Tensor) -> Tensor:
         if x.is_complex():
-            return torch.complex(*self(torch.stack([x.real, x.imag]), transposed))
+            return torch.complex(*self(torch.stack([x.real, x.imag]), transposed, *parameters))
         given, made = (1, 0) if transposed else (0, 1)
         batch = x.shape[: x.ndim - len(self.shapes[given])]
         flat = x.reshape(batch.numel(), self.sizes[given])
-        if torch.compiler.is_compiling():
-            result = _traced(flat, self.handle, transposed, self.sizes[made], self.sizes[given])
+        if any(_transformed(p) for p in parameters):
+            kernel = self.plans.factory("torch", x.dtype, x.device)
+            result = (kernel.adjoint if transposed else kernel.forward)(flat, *parameters)
+        elif torch.compiler.is_compiling():
+            result = _traced(flat, self.handle, transposed, self.sizes[made], self.sizes[given], list(parameters))
         else:
-            result = _Eager.apply(flat, self.plans, transposed)
+            result = _Eager.apply(flat, self.plans, transposed, *parameters)
         return result.reshape(*batch, *self.shapes[made])

@@ -48,9 +48,8 @@ class JosephProjector(KernelProjector):
         like = self._like(dtype, "cpu")
         return joseph_rows(self._cached("lines", like, lambda: ray_table(self.geometry, self.grid).to(dtype)), rows)
 
-    def _dense_rows(self, rows: Tensor, like: Tensor) -> Tensor:
+    def _taps(self, rows: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
         def build() -> Kernel:
             return _kernel(self.geometry, self.grid, "torch", like.dtype, like.device)
 
-        index, weight = self._cached("reference", like, build).taps(rows.to(like.device))
-        return like.new_zeros(len(rows), self.grid.shape[0] * self.grid.shape[1]).scatter_add(1, index, weight)
+        return self._cached("reference", like, build).taps(rows.to(like.device))

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -37,6 +37,7 @@ class LinearOperator(nn.Module):
 
     __array_ufunc__ = None  # so that ``array * A`` reaches __rmul__
     _anchor: Tensor
+    _lists_events = False  # whether the data are list-mode events
 
     def __init__(self, domain_shape: Sequence[int], range_shape: Sequence[int]) -> None:
         super().__init__()
@@ -159,6 +160,18 @@ class LinearOperator(nn.Module):
 
     def _subset(self, views: Views) -> "LinearOperator":
         return _algebra.Selection(self, views)
+
+    def _kept_subset(self, views: Views, build: Callable[[], "LinearOperator"]) -> "LinearOperator":
+        """Solvers ask for the same slices at every call, so those are remembered."""
+        if isinstance(views, slice):
+            return self._cached((views.start, views.stop, views.step), self._anchor, build)
+        return build()
+
+    def _shallow_copy(self) -> Self:
+        """A copy that shares tensors and submodules, but whose attributes can be set apart."""
+        other = object.__new__(type(self))
+        vars(other).update({k: v.copy() if isinstance(v, (dict, set)) else v for k, v in self.__getstate__().items()})
+        return other
 
     def _dense_rows(self, rows: Tensor, like: Tensor) -> Tensor:
         """Rows of the matrix, ``(..., len(rows), pixels)``, differentiable and on any device."""

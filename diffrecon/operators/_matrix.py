@@ -12,7 +12,7 @@ from diffrecon import _checks
 from diffrecon._kernels.cpu import sparse as cpu
 from diffrecon._kernels.reference import sparse as reference
 from diffrecon._kernels.rows import Rows
-from diffrecon._tensors import as_tensor, hold, match
+from diffrecon._tensors import as_tensor, exact, hold, match
 from diffrecon.operators._compiled import CompiledMap, Kernel
 from diffrecon.operators._linear import LinearOperator, Views
 
@@ -29,6 +29,7 @@ class MatrixOperator(LinearOperator):
             entries if it requires them.
         domain_shape: The shape of one image. Flat by default.
         range_shape: The shape of one scan's data, views first. Flat by default.
+        backend: For a sparse matrix, as in ``dr.projector``.
 
     Example:
         >>> A = dr.MatrixOperator(torch.tensor([[1.0, 1.0, 0.0, 0.0]]), domain_shape=(2, 2))
@@ -39,7 +40,12 @@ class MatrixOperator(LinearOperator):
     matrix: Tensor
 
     def __init__(
-        self, matrix: Any, domain_shape: Sequence[int] | None = None, range_shape: Sequence[int] | None = None
+        self,
+        matrix: Any,
+        domain_shape: Sequence[int] | None = None,
+        range_shape: Sequence[int] | None = None,
+        *,
+        backend: str = "auto",
     ) -> None:
         if hasattr(matrix, "tocsr"):
             matrix = Rows.from_scipy(matrix)
@@ -59,10 +65,11 @@ class MatrixOperator(LinearOperator):
         if isinstance(matrix, Rows) and matrix.values.is_complex():
             matrix = matrix.to_torch().to_sparse_coo()
 
+        self.backend = backend
         self._sparse = matrix if isinstance(matrix, Rows) else None
         if isinstance(matrix, Rows):
             values = matrix.values
-            self._map = CompiledMap(partial(_kernel, matrix), "auto", self.domain_shape, self.range_shape)
+            self._map = CompiledMap(partial(_kernel, matrix), backend, self.domain_shape, self.range_shape)
         else:
             values = matrix if matrix.layout == torch.strided else matrix.detach().to_sparse_coo().coalesce().values()
             hold(self, "matrix", matrix)
@@ -83,7 +90,7 @@ class MatrixOperator(LinearOperator):
         dtype = torch.promote_types(matrix.dtype, x.dtype)
         matrix, flat = matrix.to(dtype), x.to(dtype).flatten(-len(given))
         if matrix.layout == torch.strided:
-            with torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False):
+            with exact(x):
                 return (flat @ (matrix.conj() if transposed else matrix.T)).unflatten(-1, made)
         entries = matrix.to_sparse_coo().coalesce()
         (target, source), values = entries.indices(), entries.values()
@@ -109,10 +116,8 @@ class MatrixOperator(LinearOperator):
         def build() -> LinearOperator:
             rows = torch.arange(math.prod(self.range_shape), device="cpu").view(self.range_shape)[views]
             part = self.matrix[rows.flatten()] if self._sparse is None else self._sparse.take(rows.flatten())
-            operator = MatrixOperator(part, self.domain_shape, rows.shape)
+            operator = MatrixOperator(part, self.domain_shape, rows.shape, backend=self.backend)
             operator._anchor = self._anchor
             return operator
 
-        if isinstance(views, slice):
-            return self._cached((views.start, views.stop, views.step), self._anchor, build)
-        return build()
+        return self._kept_subset(views, build)

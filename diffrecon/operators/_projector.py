@@ -1,14 +1,66 @@
 """From a geometry and a grid to an operator."""
 
+from typing import Any
+
 from diffrecon import _checks
-from diffrecon.geometry import Grid
-from diffrecon.geometry._beams import Beam
-from diffrecon.operators._joseph import JosephProjector
+from diffrecon._settings import Real
+from diffrecon._tensors import Array
+from diffrecon.geometry import Grid, ListMode, PETScanner, SPECTCamera
+from diffrecon.geometry._base import Orbit
 from diffrecon.operators._linear import LinearOperator
+from diffrecon.operators._pet import CoincidenceProjector, ListModeProjector, ray_projector
+from diffrecon.operators._scanner import angle_of_view_matrix
+from diffrecon.operators._spect import SPECTProjector
+
+MODELS = ("joseph", "angle-of-view")
 
 
-def projector(geometry: Beam, grid: Grid, model: str | None = None, backend: str = "auto") -> LinearOperator:
-    """The operator that takes an image on ``grid`` to its line integrals, in image units times mm."""
-    _checks.choice("model", model or "joseph", ["joseph"])
+def projector(
+    geometry: Orbit | ListMode,
+    grid: Grid,
+    model: str | None = None,
+    attenuation: Any = None,
+    backend: str = "auto",
+    *,
+    normalization: Array | None = None,
+    resolution: Real | None = None,
+) -> LinearOperator:
+    """The operator from an image ``(..., *grid.shape)`` to data ``(..., *geometry.shape)``.
+
+    It returns line integrals, in image units times mm. Gradients reach the attenuation, the normalisation, the
+    resolution and a camera's constants.
+
+    Args:
+        geometry: A scanner.
+        grid: The image's grid.
+        model: ``"joseph"`` (the default) marches along each ray and stores no matrix. ``"angle-of-view"``, for one
+            PET ring, gives detection probabilities, so the image is in emissions per pixel.
+        attenuation: A map per mm on ``grid``, with a batch if each sample has its own, or a number for a uniform
+            medium. In SPECT it acts from each voxel to the camera, and elsewhere along the whole line, as in PET.
+        backend: ``"numba"``, or ``"torch"`` for the plain reference. ``"auto"`` follows the input's device.
+        normalization: For PET, each bin's efficiency. It broadcasts against the scanner's sinogram, in list mode too.
+        resolution: For PET, the FWHM in mm of a Gaussian blur of the image.
+
+    Example:
+        >>> A = dr.projector(dr.ParallelBeam(angles=2, bins=2), dr.Grid((2, 2)))
+        >>> A(torch.tensor([[1.0, 2.0], [3.0, 4.0]]))
+        tensor([[4., 6.],
+                [7., 3.]])
+    """
+    if not isinstance(geometry, (Orbit, ListMode)) or not isinstance(grid, Grid):
+        raise TypeError(
+            f"projector takes a geometry and a dr.Grid, got {type(geometry).__name__} and {type(grid).__name__}"
+        )
+    model = _checks.choice("model", model or "joseph", MODELS)
     geometry._check(grid)
-    return JosephProjector(geometry, grid, backend)
+    rays = angle_of_view_matrix(geometry, grid, backend) if model == "angle-of-view" else None
+    if isinstance(geometry, SPECTCamera):
+        if normalization is not None or resolution is not None:
+            raise ValueError("normalization and resolution are for PET; for SPECT use weights * A and a dr.Collimator")
+        return SPECTProjector(geometry, grid, backend, attenuation)
+    physics = attenuation, normalization, resolution
+    if isinstance(geometry, ListMode):
+        return ListModeProjector(geometry, grid, backend, rays, *physics)
+    if isinstance(geometry, PETScanner) or any(part is not None for part in physics):
+        return CoincidenceProjector(geometry, grid, backend, rays, *physics)
+    return ray_projector(geometry, grid, backend) if rays is None else rays

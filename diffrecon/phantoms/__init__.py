@@ -2,15 +2,21 @@
 
 from diffrecon.phantoms._catalog import dutta_1, dutta_2, random_ellipses, random_shapes, shepp_logan
 from diffrecon.phantoms._phantom import Phantom
-from diffrecon.phantoms._shapes import Ellipse, Rectangle, Triangle
+from diffrecon.phantoms._shapes import Box, Cylinder, Ellipse, Ellipsoid, Rectangle, Triangle
+from diffrecon.phantoms._volumes import jaszczak, nema
 
 __all__ = [
+    "Box",
+    "Cylinder",
     "Ellipse",
+    "Ellipsoid",
     "Phantom",
     "Rectangle",
     "Triangle",
     "dutta_1",
     "dutta_2",
+    "jaszczak",
+    "nema",
     "random_ellipses",
     "random_shapes",
     "shepp_logan",

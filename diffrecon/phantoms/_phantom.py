@@ -1,6 +1,7 @@
 """A sum of shapes, as an image or as exact data."""
 
 import itertools
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,18 @@ from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry import Grid
 from diffrecon.geometry._grid import centred
 from diffrecon.phantoms._shapes import Shape
+
+
+def _timed(enter: Tensor, leave: Tensor, windows: Tensor) -> Tensor:
+    """The part of a chord that each time-of-flight bin counts."""
+    low, high, sigma = windows.unbind(-1)
+
+    def below(edge: Tensor) -> Tensor:
+        ends = (edge - torch.stack([enter, leave]).clamp(-1e5, 1e5)) / sigma
+        first, second = ends * torch.special.ndtr(ends) + torch.exp(-(ends**2) / 2) / math.sqrt(2 * math.pi)
+        return sigma * (first - second)
+
+    return (below(high) - below(low)).clamp_min(0)
 
 
 @dataclass(frozen=True, init=False)
@@ -69,10 +82,13 @@ class Phantom:
         """Exact line integrals, of shape ``geometry.shape``. ``grid`` gives the size of a phantom that fits one."""
         points, directions = (t.detach() for t in geometry.rays())
         unit = self._unit(grid, points.shape[-1])
-        total = points.new_zeros(torch.broadcast_shapes(points.shape, directions.shape)[:-1])
+        total, windows, gains = points.new_zeros(geometry.shape), geometry._windows(), geometry._gains()
+        if windows is not None and len(geometry.shape) > 1:
+            points, directions = points[..., None, :], directions[..., None, :]
         for shape in self.shapes:
-            enter, leave = shape._interval((points / unit).unbind(-1), directions.unbind(-1))
-            total += shape.density * unit * (leave - enter)
+            enter, leave = (unit * t for t in shape._interval((points / unit).unbind(-1), directions.unbind(-1)))
+            total += shape.density * (leave - enter if windows is None else _timed(enter, leave, windows))
+        total = total if gains is None else total * gains
         largest = max((abs(shape.density) for shape in self.shapes), default=0.0)
         return (total * (total.abs() > 1e-12 * largest * unit)).to(dtype)
 

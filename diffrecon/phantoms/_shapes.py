@@ -109,3 +109,37 @@ class Triangle(Shape):
     """
 
     _faces = ((0, -1, 0), (1, 1, 1), (-1, 1, 1))
+
+
+class Ellipsoid(Shape):
+    """An ellipsoid: ``center`` is ``(x, y, z)``, ``size`` its semi-axes, and ``angle`` turns it about z.
+
+    Example:
+        >>> dr.phantoms.Ellipsoid((0, 0, 0), 5.0).size
+        (5.0, 5.0, 5.0)
+    """
+
+    ndim, _round = 3, 3
+
+
+class Cylinder(Shape):
+    """An elliptical cylinder along z, whose ``size`` is its two semi-axes and half its length.
+
+    Example:
+        >>> dr.phantoms.Cylinder((0, 0, 0), (100, 100, 80)).ndim
+        3
+    """
+
+    ndim, _round, _faces = 3, 2, ((0, 0, 1, 1), (0, 0, -1, 1))
+
+
+class Box(Shape):
+    """A box whose ``size`` is its half-sides.
+
+    Example:
+        >>> dr.phantoms.Box((0, 0, 0), (3, 2, 1), angle=0.5).ndim
+        3
+    """
+
+    ndim = 3
+    _faces = ((1, 0, 0, 1), (-1, 0, 0, 1), (0, 1, 0, 1), (0, -1, 0, 1), (0, 0, 1, 1), (0, 0, -1, 1))

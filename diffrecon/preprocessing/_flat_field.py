@@ -2,22 +2,10 @@
 
 import warnings
 
-import torch
 from torch import Tensor
 
 from diffrecon._tensors import Array, as_tensor
-
-
-def fill_bins(values: Tensor, good: Tensor) -> Tensor:
-    """Replace the other entries by interpolating between the nearest ``good`` ones along the last axis."""
-    count = values.shape[-1]
-    index = torch.arange(count, device=values.device).expand(good.shape)
-    left = torch.where(good, index, -1).cummax(-1).values
-    right = torch.where(good, index, count).flip(-1).cummin(-1).values.flip(-1)
-    left, right = torch.where(left < 0, right, left), torch.where(right == count, left, right)
-    values = torch.where(good, values, 0)
-    a, b = (values.gather(-1, side.clamp(0, count - 1).expand(values.shape)) for side in (left, right))
-    return a + (b - a) * ((index - left) / (right - left).clamp_min(1)).to(values.real.dtype)
+from diffrecon.operators._rebin import fill_bins
 
 
 def flat_field(counts: Array, flats: Array, darks: Array | None = None) -> Tensor:

@@ -16,7 +16,7 @@ from diffrecon import _checks
 from diffrecon._kernels.cpu import kaczmarz
 from diffrecon._kernels.cpu.sparse import stacked, unstacked
 from diffrecon._kernels.rows import Rows
-from diffrecon._tensors import safe_divide
+from diffrecon._tensors import exact, safe_divide
 from diffrecon.operators import LinearOperator
 
 _COMPILED_BLOCK, _DENSE_ENTRIES = 1024, 1 << 25
@@ -102,6 +102,6 @@ def sweep(x: Tensor, y: Tensor, relaxation: Tensor, A: LinearOperator, rays: Ten
     scales = row_scales(A, y)
     y = (y * scales).expand(*x.shape[:-1], -1)
     transformed = torch._C._are_functorch_transforms_active()
-    with torch.autocast("cpu" if x.is_meta else x.device.type, enabled=False):
+    with exact(x):
         run = _torch_sweep if transformed or needs_graph(A, y) else _Sweep.apply
         return run(x.to(y.dtype), y, relaxation, A, scales, rays)[0]

@@ -41,7 +41,7 @@ def test_osem():
 def test_ems():
     def step(x):
         change = em(x) - x
-        longest = max(1, 0.999 / (-change / x).max())
+        longest = 0.999 / max((-change / x).max(), 1e-4)
 
         def cost(mu):
             return (M @ (x + mu * change)).sum() - Y @ np.log(M @ (x + mu * change) + B)

@@ -7,12 +7,14 @@ the cores. So the work goes to the OpenMP team that torch already keeps, or to P
 
 import contextlib
 import ctypes
+import math
 import os
 import threading
 from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -56,6 +58,14 @@ _openmp = _find_openmp()
 def arrays(*arguments: Any) -> list[Any]:
     """The arguments, with tensors as NumPy views."""
     return [a.detach().numpy() if isinstance(a, Tensor) else a for a in arguments]
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Any:
+    """Scratch memory that begins on a cache line. Worker threads use NumPy, as torch would start threads of its own."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    first = -memory.ctypes.data % 64
+    return memory[first : first + size].view(dtype).reshape(shape)
 
 
 def parallel(function: Any, count: int, cost: float, *arguments: Any, pieces: int = 2) -> None:

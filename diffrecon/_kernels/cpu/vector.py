@@ -5,6 +5,7 @@ it travels as the length of a tuple: ``lanes = (0,) * 16``. Scalars mix freely w
 Memory is addressed by flat index, unchecked.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -222,6 +223,38 @@ def pick(low: Any, high: Any, index: Any) -> Any:
         return code.builder.select(code.builder.icmp_signed("<", upper, ir.Constant(upper.type, None)), second, first)
 
     return low, emit
+
+
+@_instruction
+def _power_of_two(exponent: Any) -> Any:
+    bits = exponent.dtype.bitwidth
+    bias, shift = (127, 23) if bits == 32 else (1023, 52)
+
+    def emit(code: _Code, value: _Value) -> Any:
+        whole = ir.VectorType(ir.IntType(bits), exponent.count)
+        biased = code.builder.add(code.builder.fptosi(value.code, whole), whole([bias] * exponent.count))
+        return code.builder.bitcast(code.builder.shl(biased, whole([shift] * exponent.count)), code.type(exponent))
+
+    return exponent, emit
+
+
+def _exp_series(code: _Code, kind: Vector, x: Any) -> Any:
+    """``2 ** x`` for ``|x| ≤ 1/2``, to the vector's own precision."""
+    terms = [math.log(2) ** k / math.factorial(k) for k in range(7 if kind.dtype.bitwidth == 32 else 14)]
+    total, *others = (code.type(kind)([term] * kind.count) for term in reversed(terms))
+    for term in others:
+        total = code.generic("fmuladd", kind, total, x, term)
+    return total
+
+
+_fraction_of_two = _elementwise("fraction_of_two", _exp_series)
+
+
+@inline
+def exp(x: Any) -> Any:
+    x = minimum(maximum(x * (1 / math.log(2)), -100), 100)
+    whole = floor(x + 0.5)
+    return _fraction_of_two(x - whole) * _power_of_two(whole)
 
 
 @inline

@@ -1,0 +1,198 @@
+"""Cylindrical PET scanners."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon.geometry._base import Orbit
+from diffrecon.geometry._grid import Grid, centred
+
+FWHM = math.sqrt(8 * math.log(2))  # of a Gaussian, in standard deviations
+
+
+@dataclass(frozen=True)
+class TOF:
+    """Time of flight, as lengths along the line of response. 100 ps is 15 mm.
+
+    Bins count from a line's first detector toward its second, centred on its middle. The outermost two take everything
+    beyond them, so the bins sum to the projection without time of flight.
+
+    Args:
+        bins: How many.
+        spacing: A bin's length in mm.
+        fwhm: The resolution in mm.
+
+    Example:
+        >>> dr.PETScanner(64, radius=300, tof=dr.TOF(bins=13, spacing=45.0, fwhm=60.0)).shape
+        (32, 63, 13)
+    """
+
+    bins: int
+    spacing: float
+    fwhm: float
+
+    def __post_init__(self) -> None:
+        for name, check in (("bins", _checks.integer), ("spacing", _checks.positive), ("fwhm", _checks.positive)):
+            object.__setattr__(self, name, check(name, getattr(self, name)))
+
+    def _windows(self) -> Tensor:
+        """``(bins, 3)``: where each bin begins and ends, and the standard deviation."""
+        edges = centred(self.bins + 1) * self.spacing
+        edges[0], edges[-1] = -1e6, 1e6
+        return torch.stack([edges[:-1], edges[1:], torch.full_like(edges[1:], self.fwhm / FWHM)], 1)
+
+
+class PETScanner(Orbit):
+    """Rings of detectors. Data are ``(..., views, bins)`` for one ring and ``(..., views, planes, bins)`` for several,
+    with a last axis for time of flight.
+
+    Detector ``d`` sits at ``radius * (sin θ, -cos θ)`` with ``θ = 2πd / detectors``. Each bin is one pair of detectors;
+    as usual, a view interleaves two neighbouring angles. Planes run through the segments 0, -1, +1, -2, ..., each in
+    order of z.
+
+    Args:
+        detectors: Positions in a ring, gaps included. With an odd count, half of the last view stays empty.
+        radius: In mm, to where photons interact.
+        rings: How many rings.
+        ring_spacing: In mm.
+        span: An odd number: how many ring differences a segment combines.
+        max_ring_difference: By default all. ``span=3, max_ring_difference=1`` is the 2D mode: direct and cross planes.
+        tof: A ``dr.TOF``.
+        bins: Keep only this many central bins of a view. By default all ``detectors - 1``.
+        gaps: Positions in the ring that hold no detector.
+        clockwise: Mirror the ring in y, so that detectors count clockwise from the top, as in Siemens and STIR files.
+
+    Example:
+        >>> dr.PETScanner(detectors=128, radius=200, rings=4, span=3).shape
+        (64, 13, 127)
+    """
+
+    _per_view = ("angles", "_views")
+
+    def __init__(
+        self,
+        detectors: int,
+        radius: float,
+        rings: int = 1,
+        ring_spacing: float = 4.0,
+        span: int = 1,
+        max_ring_difference: int | None = None,
+        tof: TOF | None = None,
+        *,
+        bins: int | None = None,
+        gaps: Sequence[int] = (),
+        clockwise: bool = False,
+    ) -> None:
+        self.detectors, self.radius = _checks.integer("detectors", detectors, 3), _checks.positive("radius", radius)
+        self.rings, self.ring_spacing = _checks.integer("rings", rings), _checks.positive("ring_spacing", ring_spacing)
+        self.span = _checks.integer("span", span)
+        if self.span % 2 == 0:
+            raise ValueError(f"span must be odd, got {span}")
+        widest = self.rings - 1 if max_ring_difference is None else max_ring_difference
+        self.max_ring_difference = _checks.integer("max_ring_difference", widest, 0, self.rings - 1)
+        if tof is not None and not isinstance(tof, TOF):
+            raise TypeError(f"tof must be dr.TOF(bins, spacing, fwhm) or None, got {tof!r}")
+        self.tof = tof
+        self.bins = _checks.integer("bins", self.detectors - 1 if bins is None else bins, 1, self.detectors - 1)
+        self.gaps = tuple(sorted({_checks.integer("each of gaps", gap, 0, self.detectors - 1) for gap in gaps}))
+        self.clockwise = bool(clockwise)
+        self._views = torch.arange((self.detectors + 1) // 2, device="cpu")
+        self.angles = self._views.double() * ((-2 if clockwise else 2) * math.pi / self.detectors)
+
+        ring = torch.arange(self.rings, device="cpu")
+        difference, total = ring - ring[:, None], ring + ring[:, None]
+        kept = difference.abs() <= self.max_ring_difference
+        rank = 2 * ((difference.abs() + self.span // 2) // self.span)
+        rank -= ((difference < 0) & (rank > 0)).long()  # of the segments, in the order 0, -1, +1, ...
+        _, plane, self._pair_counts = (rank * 2 * self.rings + total)[kept].unique(True, True, True)
+        self._michelogram = torch.full_like(total, -1).masked_scatter(kept, plane)
+        sums = [plane.bincount(r.expand_as(total)[kept].double()) for r in (ring[:, None], ring)]
+        self._plane_rings = torch.stack(sums, 1) / self._pair_counts[:, None]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        planes = (len(self._pair_counts),) if self.rings > 1 else ()
+        return (len(self._views), *planes, self.bins, *((self.tof.bins,) if self.tof else ()))
+
+    def replace(self, **changes: Any) -> "PETScanner":
+        """The same scanner with some arguments changed, such as ``tof=None`` or ``span=11``."""
+        arguments = {name: value for name, value in vars(self).items() if name != "angles" and name[0] != "_"}
+        scanner = PETScanner(**arguments | changes)
+        return scanner if "detectors" in changes else scanner.subset(self._views)
+
+    def michelogram(self) -> Tensor:
+        """``(rings, rings)``: the plane of each first and second ring, or -1 beyond the maximum ring difference."""
+        return self._michelogram.clone()
+
+    def detector_pairs(self) -> tuple[Tensor, Tensor]:
+        """The first and the second detector of each bin, both ``(views, bins)``."""
+        apart = torch.arange(self.bins, device="cpu") - self.bins // 2 + (self.detectors + 1) // 2
+        first = self._views[:, None] + (apart - self.detectors // 2) // 2
+        return first % self.detectors, (first - apart) % self.detectors
+
+    def rays(self) -> tuple[Tensor, Tensor]:
+        """The middle of each line of response and its unit direction, as ``(x, y[, z])``."""
+        first, second = self.detector_pairs()
+        if self.rings == 1:
+            return self._lines(first, second, None)
+        return self._lines(first[:, None], second[:, None], self._plane_rings[:, None])
+
+    def efficiency(self) -> Tensor:
+        """The geometric efficiency of each bin: the factor from a projection of emissions per mm² (mm³ with several
+        rings) to mean counts. It broadcasts against the data; pass it as ``normalization``.
+        """
+        middle, direction = self.rays()
+        facing = (1 - (middle[..., :2] / self.radius).square().sum(-1)).sqrt()
+        pitch = 2 * math.pi * self.radius / self.detectors
+        factor = pitch**2 * facing / (2 * math.pi * self.radius)
+        if self.rings > 1:
+            level = direction[..., :2].square().sum(-1)
+            factor = (pitch * self.ring_spacing * level / (2 * self.radius)) ** 2 / (2 * math.pi)
+        return (factor[..., None] if self.tof else factor).float()
+
+    def _positions(self, detectors: Tensor) -> Tensor:
+        angle = detectors.double() * (2 * math.pi / self.detectors)
+        return self.radius * torch.stack([angle.sin(), angle.cos() if self.clockwise else -angle.cos()], -1)
+
+    def _lines(self, first: Tensor, second: Tensor, rings: Tensor | None) -> tuple[Tensor, Tensor]:
+        ends = [self._positions(first), self._positions(second)]
+        if rings is not None:
+            heights = ((rings - (self.rings - 1) / 2) * self.ring_spacing).unbind(-1)
+            ends = [torch.stack(torch.broadcast_tensors(*end.unbind(-1), z), -1) for end, z in zip(ends, heights)]
+        return (ends[0] + ends[1]) / 2, torch.nn.functional.normalize(ends[1] - ends[0], dim=-1)
+
+    def _windows(self) -> Tensor | None:
+        return None if self.tof is None else self.tof._windows()
+
+    def _live(self) -> Tensor:
+        """``(views, bins)``: the bins that count."""
+        first, second = self.detector_pairs()
+        present = torch.ones(self.detectors, dtype=torch.bool, device="cpu")
+        present[list(self.gaps)] = False
+        # With an odd count, the last view repeats every other pair of the first.
+        repeated = (2 * self._views[:, None] + 1 == self.detectors) & (
+            (first - second) % self.detectors % 2 == self.detectors // 2 % 2
+        )
+        return present[first] & present[second] & ~repeated
+
+    def _gains(self) -> Tensor:
+        """How many pairs of detectors each bin sums. It broadcasts against the data."""
+        gains = self._live().float()
+        if self.rings > 1:
+            gains = gains[:, None] * (self._pair_counts[:, None] if self.span > 1 else 1)
+        return gains[..., None] if self.tof else gains
+
+    def _tubes(self) -> Tensor:
+        """``(detectors, detectors)``: ``view * bins + bin`` of each first and second detector, or -1."""
+        (first, second), live = self.detector_pairs(), self._live()
+        table = torch.full((self.detectors, self.detectors), -1, device="cpu")
+        return table.index_put((first[live], second[live]), live.flatten().nonzero()[:, 0])
+
+    def _check(self, grid: Grid) -> None:
+        if grid.ndim != (needed := 2 if self.rings == 1 else 3):
+            raise ValueError(f"grid must be {needed}D for a scanner with rings={self.rings}, got shape {grid.shape}")

@@ -1,0 +1,60 @@
+"""The Siemens mMR's list mode: 32-bit PETLINK words behind an Interfile header."""
+
+import warnings
+
+import numpy as np
+import torch
+
+from diffrecon.geometry import ListMode, PETScanner
+from diffrecon.io._files import check_size
+from diffrecon.io._interfile import Header
+from diffrecon.io._interfile_scans import MMR, is_mmr, pet_grid
+from diffrecon.io._types import Scan
+
+_TAG, _PROMPT = 1 << 31, 1 << 30
+
+
+def read_petlink(header: Header) -> Scan:
+    if not is_mmr(header):
+        raise ValueError(
+            f"unknown scanner {header.text('originating system', '')!r}: list mode is read for the Siemens mMR (2008); "
+            "for another, build dr.ListMode(scanner, events)"
+        )
+    for key, expected in (
+        ("axial compression", 1),
+        ("LM event and tag words format (bits)", 32),
+        ("number of views", 252),
+    ):
+        if header.count(key, expected) != expected:
+            raise ValueError(f"'{key}' must be {expected}, got {header.text(key)}")
+    widest, bins = header.count("maximum ring difference", 60, 0), header.count("number of projections", 344)
+    scanner = PETScanner(**MMR, max_ring_difference=widest, bins=bins, clockwise=True)
+
+    file = header.data_file()
+    present, ragged = divmod(max(file.stat().st_size - header.offset(), 0), 4)
+    check_size(f"the event list in {file.name}", (present, 8))
+    if present < (declared := header.count("total listmode word counts", present, 0)) or ragged:
+        warnings.warn(
+            f"{file.name} ends early, after {present:,} of {declared:,} words; read as far as it goes", stacklevel=4
+        )
+    words = np.fromfile(file, "<u4", present, offset=header.offset())
+    words = words[words < _TAG]
+    address = torch.from_numpy((words[words >= _PROMPT] - _PROMPT).view(np.int32))
+    if not len(address):
+        raise ValueError(f"{file.name} holds no prompts")
+    views, planes, _ = scanner.shape
+    plane, tube = address // (views * bins), address % (views * bins)
+    if (beyond := plane >= planes).any():
+        raise ValueError(
+            f"prompt {int(beyond.nonzero()[0])} is outside the scanner's {planes} planes; is the file damaged?"
+        )
+    (first, second), rings = (
+        (d.flatten().int()[tube] for d in scanner.detector_pairs()),
+        scanner._plane_rings.int()[plane],
+    )
+    listmode = ListMode(scanner, torch.stack([rings[:, 0], first, rings[:, 1], second], 1))
+
+    delayeds = len(words) - len(address)
+    randoms = torch.tensor(delayeds / (int(scanner._live().sum()) * planes))
+    notes = [f"read {len(address):,} prompts, and spread {delayeds:,} delayeds evenly as the randoms"]
+    return Scan(torch.ones(len(listmode)), listmode, pet_grid(scanner), "pet", background=randoms, notes=notes)

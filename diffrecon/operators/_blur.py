@@ -1,0 +1,62 @@
+"""Gaussian blurs."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from diffrecon._kernels.reference.spect import toeplitz
+from diffrecon._settings import Real, Setting
+from diffrecon._tensors import exact
+from diffrecon.geometry import Grid
+from diffrecon.geometry._pet import FWHM
+from diffrecon.operators._linear import LinearOperator
+
+REACH = 4  # standard deviations
+
+
+def gaussian_taps(variance: Tensor, radius: int) -> Tensor:
+    """Half of a kernel that sums to one, ``(..., radius + 1)``, for a variance in square pixels.
+
+    A sampled Gaussian is too narrow below about half a pixel, so there it gives way to three taps of that variance.
+    """
+    lag, variance = torch.arange(radius + 1, dtype=variance.dtype, device=variance.device), variance[..., None]
+    sampled = (torch.exp(-(lag**2) / (2 * variance.clamp_min(0.25))) - math.exp(-(REACH**2) / 2)).relu()
+    sampled = sampled / (2 * sampled.sum(-1, keepdim=True) - sampled[..., :1])
+    three = (lag == 0) * (1 - variance) + (lag == 1) * variance / 2
+    share = (4 * variance - 1).clamp(0, 1)
+    return share * sampled + (1 - share) * three
+
+
+def blur_axis(x: Tensor, axis: int, sigma: Tensor) -> Tensor:
+    """Blur along one axis by ``sigma`` pixels, with zeros beyond its ends."""
+    size = x.shape[axis]
+    matrix = toeplitz(gaussian_taps(sigma**2, max(4 * size, 16)), size).to(x.dtype)
+    with exact(x):
+        return x @ matrix if axis == -1 else (matrix @ x.flatten(axis + 1)).view(x.shape)
+
+
+class GaussianBlur(LinearOperator):
+    """An isotropic Gaussian blur of an image, with zeros beyond its edges. It is its own transpose.
+
+    Args:
+        grid: The image's grid.
+        fwhm: The full width at half maximum in mm. It can be learned.
+
+    Example:
+        >>> dr.GaussianBlur(dr.Grid((21, 21)), fwhm=3.0)(torch.ones(21, 21))[10, 10].round(decimals=3)
+        tensor(1.)
+    """
+
+    def __init__(self, grid: Grid, fwhm: Real) -> None:
+        super().__init__(grid.shape, grid.shape)
+        self.grid, self.fwhm = grid, Setting("fwhm", fwhm, closed=True)
+
+    def forward(self, x: Tensor) -> Tensor:
+        sigma = x.real.new_ones(()) * self.fwhm() / FWHM
+        for axis in range(-self.grid.ndim, 0):
+            x = blur_axis(x, axis, sigma / self.grid.spacing[axis])
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.forward(y)

@@ -1,0 +1,76 @@
+"""The ray-marching projector in 3D, and in 2D with time of flight."""
+
+import math
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from diffrecon._kernels.cpu import rays as cpu
+from diffrecon._kernels.rays import Chunked, Rays
+from diffrecon._kernels.reference import rays as reference
+from diffrecon._kernels.rows import Rows
+from diffrecon.geometry import Grid
+from diffrecon.operators._base import KernelProjector
+from diffrecon.operators._compiled import Kernel
+
+_CHUNK, _KEPT, _PIECE = 1 << 22, 1 << 23, 1 << 16  # rays in one kernel, in all that are kept, and computed at once
+
+
+def _table(geometry: Any, grid: Grid) -> Rays:
+    points, directions = geometry.rays()
+    points, directions, shape = grid._indices(points), grid._index_rates(directions), grid.shape
+    if grid.ndim == 2:
+        points, directions, shape = pad(points, (1, 0)), pad(directions, (1, 0)), (1, *shape)
+    windows = geometry._windows()
+    if windows is not None and len(geometry.shape) > 1:
+        points, directions = points[..., None, :], directions[..., None, :]
+    return Rays.through(points, directions, shape, windows)
+
+
+def _split(geometry: Any, rays: int) -> list[slice]:
+    views, *others = geometry.shape
+    size = max(1, rays // math.prod(others))
+    return [slice(first, min(first + size, views)) for first in range(0, views, size)]
+
+
+def ray_table(geometry: Any, grid: Grid, dtype: torch.dtype) -> Rays:
+    pieces = [_table(geometry.subset(views), grid).to(dtype) for views in _split(geometry, _PIECE)]
+    return Rays(pieces[0].shape, torch.cat([p.axis for p in pieces]), torch.cat([p.table for p in pieces]))
+
+
+def ray_kernel(rays: Rays, backend: str, device: torch.device) -> Kernel:
+    return (cpu if backend == "numba" else reference).Joseph3D(rays, device)
+
+
+def _kernel(geometry: Any, grid: Grid, backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
+    parts = [geometry.subset(views) for views in _split(geometry, _CHUNK)]
+    sizes = [math.prod(part.shape) for part in parts]
+
+    def build(k: int) -> Kernel:
+        return ray_kernel(ray_table(parts[k], grid, dtype), backend, device)
+
+    return build(0) if len(parts) == 1 else Chunked(build, sizes, keep=sum(sizes) <= _KEPT)
+
+
+class RayProjector(KernelProjector):
+    """Line integrals by bilinear interpolation in each slice that a ray crosses."""
+
+    def __init__(self, geometry: Any, grid: Grid, backend: str) -> None:
+        super().__init__(geometry, grid, backend, partial(_kernel, geometry, grid))
+
+    @property
+    def _lists_rows(self) -> bool:
+        return math.prod(self.range_shape) <= _KEPT
+
+    def _taps(self, rows: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+        def build() -> Kernel:
+            return ray_kernel(ray_table(self.geometry, self.grid, like.dtype), "torch", like.device)
+
+        return self._cached("reference", like, build).taps(rows.to(like.device))
+
+    def _rows(self, rows: Tensor, dtype: torch.dtype) -> Rows:
+        like, width = self._like(dtype, "cpu"), math.prod(self.domain_shape)
+        return Rows.join([Rows.from_taps(*self._taps(part, like), width) for part in rows.split(1024)])

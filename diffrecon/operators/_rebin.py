@@ -1,0 +1,73 @@
+"""Resampling sinograms."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._tensors import Array, as_tensor
+from diffrecon.geometry import ParallelBeam, PETScanner
+
+
+def fill_bins(values: Tensor, good: Tensor) -> Tensor:
+    """Replace the other entries by interpolating between the nearest ``good`` ones along the last axis."""
+    count = values.shape[-1]
+    index = torch.arange(count, device=values.device).expand(good.shape)
+    left = torch.where(good, index, -1).cummax(-1).values
+    right = torch.where(good, index, count).flip(-1).cummin(-1).values.flip(-1)
+    left, right = torch.where(left < 0, right, left), torch.where(right == count, left, right)
+    values = torch.where(good, values, 0)
+    a, b = (values.gather(-1, side.clamp(0, count - 1).expand(values.shape)) for side in (left, right))
+    return a + (b - a) * ((index - left) / (right - left).clamp_min(1)).to(values.real.dtype)
+
+
+def single_slice_rebin(y: Array, scanner: PETScanner) -> tuple[Tensor, PETScanner]:
+    """Add each oblique sinogram to the plane halfway between its rings (Daube-Witherspoon and Muehllehner, 1987).
+
+    Returns the counts and their scanner, which has one segment of at most ``2 * rings - 1`` planes.
+
+    Example:
+        >>> scanner = dr.PETScanner(16, radius=100, rings=3)
+        >>> dr.preprocessing.single_slice_rebin(torch.ones(scanner.shape), scanner)[0][0, :, 0]
+        tensor([1., 2., 3., 2., 1.])
+    """
+    y = as_tensor("y", y)
+    _checks.trailing_shape("y", y, scanner.shape)
+    if scanner.rings == 1:
+        return y, scanner
+    flat, kept = scanner.replace(span=2 * scanner.max_ring_difference + 1), scanner._michelogram >= 0
+    target = torch.empty_like(scanner._pair_counts).index_put((scanner._michelogram[kept],), flat._michelogram[kept])
+    axes = len(scanner.shape)
+    return y.new_zeros(*y.shape[:-axes], *flat.shape).index_add(1 - axes, target.to(y.device), y), flat
+
+
+def arc_correct(y: Array, scanner: PETScanner) -> tuple[Tensor, ParallelBeam]:
+    """Resample one ring's line integrals ``(..., views, bins)`` to evenly spaced parallel rays, filling the gaps.
+
+    Returns the sinogram and its geometry.
+
+    Example:
+        >>> scanner = dr.PETScanner(64, radius=100)
+        >>> dr.preprocessing.arc_correct(torch.ones(scanner.shape), scanner)[1].shape
+        (32, 41)
+    """
+    y, count = as_tensor("y", y), scanner.detectors
+    if len(scanner.angles) != (count + 1) // 2:
+        raise ValueError(f"arc correction needs all {(count + 1) // 2} views, got {len(scanner.angles)}")
+    _checks.trailing_shape("y", y, (len(scanner.angles), scanner.bins))
+    y = fill_bins(y, scanner._live().to(y.device)).flatten(-2)
+    tubes, pitch = scanner.replace(gaps=())._tubes(), math.pi * scanner.radius / count
+    tubes = torch.maximum(tubes, tubes.T)
+    reach = scanner.radius * math.sin(math.pi * ((scanner.bins - 1) // 2) / count)
+    beam = ParallelBeam(len(scanner.angles), 2 * int(reach / pitch) + 1, pitch)
+    # The line through detectors d and d - apart has t = radius * sin(α), with α = π (apart / count - 1 / 2).
+    apart = ((beam.positions() / scanner.radius).asin() / math.pi + 0.5) * count
+    result = y.new_zeros(())
+    for m in (apart.floor(), apart.floor() + 1):
+        first = beam.angles[:, None] * count / (2 * math.pi) + m / 2 - count / 4
+        for d in (first.floor(), first.floor() + 1):
+            tube = tubes[d.long() % count, (d - m).long() % count]
+            weight = (1 - (apart - m).abs()) * (1 - (first - d).abs()) * (tube >= 0)
+            result = result + y[..., tube.to(y.device)] * weight.to(y.real)
+    return result, ParallelBeam(-beam.angles, beam.bins, pitch) if scanner.clockwise else beam

@@ -1,0 +1,151 @@
+"""The SPECT projector: attenuation, collimator blur and scatter."""
+
+import math
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from diffrecon import _checks
+from diffrecon._kernels.cpu import spect as cpu
+from diffrecon._kernels.planes import Planes
+from diffrecon._kernels.reference import spect as reference
+from diffrecon._tensors import exact, hold, match
+from diffrecon.geometry import Grid, SPECTCamera
+from diffrecon.geometry._grid import centred, overlaps
+from diffrecon.operators._attenuation import attenuation_map, on_grid
+from diffrecon.operators._blur import REACH, blur_axis, gaussian_taps
+from diffrecon.operators._compiled import CompiledMap
+from diffrecon.operators._linear import LinearOperator, Views
+
+#: Scatter is blurred exactly for these depths in mm, and shared between the two nearest for any other.
+_DEPTHS = (0.0, 25.0, 55.0, 90.0, 135.0, 200.0, 300.0)
+
+
+def _kernel(planes: Planes, backend: str, dtype: torch.dtype, device: torch.device) -> Any:
+    if backend == "numba":
+        return cpu.Spect(planes, device)
+    return reference.Spect(
+        Planes(planes.shape, planes.depths, planes.bins, planes.step, planes.frames.to(dtype)), device
+    )
+
+
+class SPECTProjector(LinearOperator):
+    """Turns the volume to face each view, then attenuates and blurs it plane by plane."""
+
+    attenuation: Tensor | None
+
+    def __init__(self, geometry: SPECTCamera, grid: Grid, backend: str, attenuation: Any) -> None:
+        super().__init__(grid.shape, geometry.shape)
+        self.geometry, self.grid, self.backend = geometry, grid, backend
+        self.collimator, self.scatter = geometry.collimator, geometry.scatter
+        if self.scatter is not None and attenuation is None:
+            raise ValueError(
+                "attenuation must be given for a camera with scatter, got None; it sets each voxel's depth"
+            )
+        hold(self, "attenuation", None if attenuation is None else attenuation_map(attenuation, grid))
+        (rows, bins), (height, width), plane = geometry.bins, geometry.spacing, grid._plane
+        # Empty slices carry the blur to rows beyond the grid.
+        blurred = self.collimator is not None or self.scatter is not None
+        self._extra = max(math.ceil((rows * height - grid.extent[0]) / (2 * grid.spacing[0]) - 1e-6), 0) * blurred
+        slices, step = grid.shape[0] + 2 * self._extra, min(plane.spacing)
+        self._to_rows = None
+        if (rows, height) != (slices, grid.spacing[0]):
+            self._to_rows = overlaps(rows, height, slices, grid.spacing[0])
+
+        depths = grid.shape[1] + 2 * math.ceil(grid._radius / step - grid.shape[1] / 2 + 1)
+        toward, t = -centred(depths) * step, centred(bins) * width
+        cos, sin = geometry.angles.cos(), geometry.angles.sin()
+        across, along = torch.stack([cos, sin], 1), torch.stack([-sin, cos], 1)
+        origin = plane._indices(toward[0] * along + t[0] * across)
+        frames = torch.stack([origin, plane._index_rates(-step * along), plane._index_rates(width * across)], 2)
+        self._distances = (geometry.radius[:, None] - toward).clamp_min(0)
+        # Interpolation already widens a point by this variance, which the collimator's blur leaves out.
+        fractions = (frames[..., :1] + frames[..., 2:] * torch.arange(bins, device="cpu")) % 1
+        spread = (fractions * (1 - fractions)).mean(2) * (across.flip(1) * across.new_tensor(plane.spacing)) ** 2
+        self._interpolation = spread.sum(1, keepdim=True)
+        self._radius = self._blur_radius()
+        planes = Planes((slices, *plane.shape), depths, bins, step, frames)
+        self._map = CompiledMap(partial(_kernel, planes), backend, planes.shape, (len(frames), slices, bins))
+
+    def forward(self, x: Tensor) -> Tensor:
+        x, mu = self._broadcast(self._extend(x))
+        blurs, channels = self._response(x.real)
+        y = self._map(x, False, mu, *blurs, mu.new_empty(0))
+        for weights, sigma in channels:
+            y = y + self._spread(self._map(x, False, mu, *blurs, weights), sigma)
+        with exact(y):
+            return y if self._to_rows is None else self._to_rows.to(y) @ y
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        with exact(y):
+            y, mu = self._broadcast(y if self._to_rows is None else self._to_rows.T.to(y) @ y)
+        blurs, channels = self._response(y.real)
+        x = self._map(y, True, mu, *blurs, mu.new_empty(0))
+        for weights, sigma in channels:
+            x = x + self._map(self._spread(y, sigma), True, mu, *blurs, weights)
+        return x.narrow(-3, self._extra, self.grid.shape[0])
+
+    def _extend(self, x: Tensor) -> Tensor:
+        return pad(x, (0, 0, 0, 0, self._extra, self._extra)) if self._extra else x
+
+    def _broadcast(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The input with the map's batch, and the map as the kernels take it."""
+        if self.attenuation is None:
+            return x, x.real.new_empty(0)
+        mu = self._extend(on_grid(match(self.attenuation, x), self.grid))
+        batch = torch.broadcast_shapes(x.shape[:-3], mu.shape[:-3])
+        mu = mu.expand(*batch, -1, -1, -1) if mu.shape[:-3].numel() > 1 else mu
+        return x.expand(*batch, -1, -1, -1), mu.reshape(-1, mu.shape[-3:].numel())
+
+    def _spread(self, y: Tensor, sigma: Tensor) -> Tensor:
+        return blur_axis(blur_axis(y, -1, sigma / self.geometry.spacing[1]), -2, sigma / self.grid.spacing[0])
+
+    def _blur_radius(self) -> int:
+        if self.collimator is None:
+            return 0
+        widest = float(self.collimator.sigma(self._distances.max()).detach())
+        return max(math.ceil(REACH * widest / min(self.geometry.spacing[1], self.grid.spacing[0])), 2)
+
+    def _response(self, like: Tensor) -> tuple[tuple[Tensor, Tensor], list[tuple[Tensor, Tensor]]]:
+        """The collimator's taps, and the weights and width of each depth's scatter."""
+
+        def compute() -> Any:
+            across = along = like.new_ones(*self._distances.shape, 1)
+            if self.collimator is not None:
+                variance = self.collimator.sigma(self._distances.to(like)).to(like) ** 2
+                if like.device.type != "meta" and _checks.readable(variance):
+                    self._radius = self._blur_radius()
+                remaining = (variance - self._interpolation.to(like)).clamp_min(0)
+                across = gaussian_taps(remaining / self.geometry.spacing[1] ** 2, self._radius)
+                along = gaussian_taps(variance / self.grid.spacing[0] ** 2, self._radius)
+            return (across, along), [] if self.scatter is None else [
+                self._channel(k, like) for k in range(len(_DEPTHS))
+            ]
+
+        return self._cached("response", like, compute)
+
+    def _channel(self, k: int, like: Tensor) -> tuple[Tensor, Tensor]:
+        assert self.scatter is not None
+        mu, one, sides = self.scatter.mu, like.new_ones(()), []
+        for other in (k - 1, k + 1):  # lines that are 1 at this depth and 0 at its neighbours
+            gap = _DEPTHS[k] - _DEPTHS[other] if 0 <= other < len(_DEPTHS) else math.inf
+            sides += [1 - _DEPTHS[k] / gap, 1 / (gap * mu)]
+        weights = torch.stack([one * value for value in (self.scatter.c1(), self.scatter.c2() / mu, *sides)])
+        return weights.to(like), self.scatter.sigma(one * _DEPTHS[k]).to(like)
+
+    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
+        return () if self.attenuation is None else tuple(self.attenuation.shape[:-3])
+
+    def _subset(self, views: Views) -> LinearOperator:
+        def build() -> LinearOperator:
+            part = SPECTProjector(self.geometry.subset(views), self.grid, self.backend, self.attenuation)
+            part.collimator, part.scatter, part._anchor = self.collimator, self.scatter, self._anchor
+            return part
+
+        return self._kept_subset(views, build)
+
+    def extra_repr(self) -> str:
+        return f"{self.geometry}, {self.grid}"

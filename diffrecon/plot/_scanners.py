@@ -1,0 +1,69 @@
+"""Drawings of scanners."""
+
+from typing import Any
+
+import torch
+from matplotlib.collections import LineCollection
+from matplotlib.patches import Rectangle
+
+from diffrecon.geometry import Grid, ListMode, ParallelBeam, PETScanner, SPECTCamera
+from diffrecon.plot._figure import Figure, panels
+
+
+def scanner(geometry: Any, grid: Grid | None = None, view: int = 0) -> Figure:
+    """The scanner seen along z, with some rays of one view and the grid's outline.
+
+    Example:
+        >>> dr.plot.scanner(dr.PETScanner(64, radius=100), dr.Grid((64, 64), 2.0)).savefig("ring.png")
+    """
+    geometry = geometry.scanner if isinstance(geometry, ListMode) else geometry
+    figure, (axes,) = panels(1, 1, 5, 5)
+    points, directions = torch.broadcast_tensors(*(t.detach()[..., :2] for t in geometry.rays()))
+    if points.ndim == 4:
+        points, directions = (t[:, t.shape[1] // 2] for t in (points, directions))
+    directions = torch.nn.functional.normalize(directions, dim=-1)
+    starts, ends = points[view], points[view]
+    if isinstance(geometry, PETScanner):
+        places = geometry._positions(torch.arange(geometry.detectors))
+        axes.plot(*places[[d for d in range(len(places)) if d not in geometry.gaps]].T, "s", ms=3, label="detectors")
+        axes.annotate("0", places[0].tolist(), xytext=(4, 4), textcoords="offset points")
+        starts, ends = (places[d[view][geometry._live()[view]]] for d in geometry.detector_pairs())
+    elif isinstance(geometry, (ParallelBeam, SPECTCamera)):
+        radius = getattr(geometry, "radius", points.norm(dim=-1).amax(1) * 1.2)
+        starts, ends = (points[view] + sign * radius[view] * directions[view] for sign in (-1, 1))
+        axes.plot(*(radius[:, None] * directions[:, 0]).T, ".", ms=3, label="the detector's path")
+    else:
+        middle = directions[view].mean(0)
+        reach = geometry.source_to_detector * middle.norm() / (directions[view] @ middle)[:, None]
+        ends = starts + directions[view] * (reach if getattr(geometry, "detector", "") != "curved" else reach.min())
+        axes.plot(*points[:, 0].T, ".", ms=3, label="the source's path")
+    if not isinstance(geometry, PETScanner):
+        axes.plot(*ends.T, lw=3, color="C3", label="detector")
+    rays = torch.stack([starts, ends], 1)[:: max(1, len(starts) // 32)]
+    axes.add_collection(LineCollection(list(rays.numpy()), colors="C1", linewidths=0.5, label=f"view {view}"))
+    if grid is not None:
+        height, width = grid.extent[-2:]
+        axes.add_patch(Rectangle((-width / 2, -height / 2), width, height, fill=False, label="grid"))
+    axes.set(aspect="equal", xlabel="x (mm)", ylabel="y (mm)", title=type(geometry).__name__)
+    figure.legend(loc="outside lower center", ncols=4, fontsize="small")
+    return figure
+
+
+def michelogram(scanner: PETScanner) -> Figure:
+    """A dot for each pair of rings, coloured by segment. Lines join the pairs that share a plane.
+
+    Example:
+        >>> dr.plot.michelogram(dr.PETScanner(64, 100, rings=16, span=3, max_ring_difference=7)).savefig("planes.png")
+    """
+    figure, (axes,) = panels(1, 1, 5, 5)
+    table = scanner.michelogram()
+    pairs = (table >= 0).nonzero()
+    difference = pairs.diff()[:, 0]
+    segment = difference.sign() * ((difference.abs() + scanner.span // 2) // scanner.span)
+    axes.add_collection(
+        LineCollection([(table == p).nonzero().numpy() for p in range(int(table.max()) + 1)], colors="0.4")
+    )
+    axes.scatter(*pairs.T, c=segment % 10, cmap="tab10", vmin=0, vmax=10, s=min(40, 9000 / scanner.rings**2), zorder=2)
+    title = f"span {scanner.span}, maximum ring difference {scanner.max_ring_difference}"
+    axes.set(aspect="equal", xlabel="first ring", ylabel="second ring", title=title)
+    return figure

@@ -1,0 +1,186 @@
+"""PET photon by photon. Nothing here uses a projector, so each is a check on the other."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._tensors import Array, Seed, as_tensor, generator
+from diffrecon.geometry import Grid, ListMode, PETScanner
+from diffrecon.geometry._listmode import locate
+from diffrecon.geometry._pet import FWHM
+from diffrecon.operators._attenuation import attenuation_map, on_grid
+from diffrecon.phantoms import Phantom
+
+_CHUNK = 1 << 17
+Draw = Callable[..., Tensor]
+
+
+def _uniform(seed: Seed) -> Draw:
+    source = generator(seed)
+    return lambda *shape: torch.rand(shape, generator=source, dtype=torch.float64, device="cpu")
+
+
+def _choose(cumulative: Tensor, count: int, draw: Draw) -> Tensor:
+    if not len(cumulative) or cumulative[-1] <= 0:
+        raise ValueError("activity must be positive somewhere, got none")
+    return torch.searchsorted(cumulative, draw(count) * cumulative[-1], right=True)
+
+
+def _in_pixels(pixels: Tensor, grid: Grid, draw: Draw) -> Tensor:
+    """A random point in each of these pixels, as ``(x, y[, z])``."""
+    axes = zip(grid.coordinates(), torch.unravel_index(pixels, grid.shape), grid.spacing)
+    return torch.stack([centres[index] + (draw(len(pixels)) - 0.5) * size for centres, index, size in axes][::-1], 1)
+
+
+def _from_image(activity: Array, grid: Grid, draw: Draw) -> Iterator[Tensor]:
+    image = as_tensor("activity", activity).detach().cpu()
+    if image.shape != grid.shape:
+        raise ValueError(f"activity must have the grid's shape {grid.shape}, got {tuple(image.shape)}")
+    _checks.finite("activity", image)
+    _checks.non_negative("activity", image, "clip it at zero")
+    cumulative = image.flatten().double().cumsum(0)
+    while True:
+        yield _in_pixels(_choose(cumulative, _CHUNK, draw), grid, draw)
+
+
+def _from_phantom(phantom: Phantom, grid: Grid | None, ndim: int, draw: Draw) -> Iterator[Tensor]:
+    """Propose points in the boxes around the hot shapes, and keep them in proportion to the density."""
+    unit, hot = phantom._unit(grid, ndim), [shape for shape in phantom.shapes if shape.density > 0]
+    centres, reaches = (torch.tensor(v, device="cpu") for v in ([s.center for s in hot], [s._reach() for s in hot]))
+    cumulative = torch.tensor([s.density * math.prod(s._reach()) for s in hot], device="cpu").double().cumsum(0)
+    while True:
+        chosen = _choose(cumulative, _CHUNK, draw)
+        points = centres[chosen] + (2 * draw(_CHUNK, ndim).float() - 1) * reaches[chosen]
+        coordinates, (density, proposal) = points.T.contiguous().unbind(), points.new_zeros(2, _CHUNK)
+        own = torch.zeros_like(chosen, dtype=torch.bool)
+        for k, shape in enumerate([*hot, *(s for s in phantom.shapes if s.density < 0)]):
+            inside = shape._contains(coordinates)
+            own |= inside & (chosen == k)
+            density.add_(inside, alpha=shape.density)
+            proposal.add_(inside, alpha=max(shape.density, 0))
+        if not len(kept := points[own & (draw(_CHUNK) * proposal < density)]):
+            raise ValueError("activity must be positive somewhere, got shapes that cancel")
+        yield kept.double() * unit
+
+
+def _survivors(start: Tensor, direction: Tensor, length: Tensor, mu: Tensor, grid: Grid, draw: Draw) -> Tensor:
+    """Woodcock tracking: step as if through the densest medium, and let each collision be real in proportion."""
+    alive, densest = torch.ones_like(length, dtype=torch.bool), float(mu.max())
+    moving, travelled, size = (
+        torch.arange(len(length), device="cpu"),
+        torch.zeros_like(length),
+        start.new_tensor(mu.shape),
+    )
+    while len(moving) and densest > 0:
+        travelled = travelled - torch.log1p(-draw(len(moving))) / densest
+        cell = grid._indices(start[moving] + travelled[:, None] * direction[moving]).round()
+        inside = ((cell >= 0) & (cell < size)).all(1) & (on_the_way := travelled < length[moving])
+        absorbed = inside & (draw(len(moving)) * densest < mu[(cell * inside[:, None]).long().unbind(1)])
+        alive[moving[absorbed]] = False
+        moving, travelled = moving[on_the_way & ~absorbed], travelled[on_the_way & ~absorbed]
+    return alive
+
+
+def _detect(points: Tensor, scanner: PETScanner, draw: Draw, medium: Any = None) -> tuple[Tensor, Tensor]:
+    """The events that pairs from these points give, and which points gave them."""
+    count, azimuth = len(points), 2 * math.pi * draw(len(points))
+    direction = torch.stack([azimuth.cos(), azimuth.sin()], 1)
+    if scanner.rings > 1:
+        rise = 2 * draw(count, 1) - 1
+        direction = torch.cat([direction * (1 - rise**2).sqrt(), rise], 1)
+    (x, y, *_), (dx, dy, *_) = points.unbind(1), direction.unbind(1)
+    level, room = dx * dx + dy * dy, scanner.radius**2 - x * x - y * y
+    middle = -(x * dx + y * dy) / level
+    half = (middle**2 + room.clamp_min(0) / level).sqrt()
+    columns, seen = [], room > 0
+    for distance in (middle - half, middle + half):
+        angle = torch.atan2(x + distance * dx, (y + distance * dy) * (1 if scanner.clockwise else -1))
+        ring = torch.zeros_like(angle)
+        if scanner.rings > 1:
+            ring = ((points[:, 2] + distance * direction[:, 2]) / scanner.ring_spacing + scanner.rings / 2).floor()
+            seen &= (ring >= 0) & (ring < scanner.rings)
+        columns += [ring, (angle * (scanner.detectors / (2 * math.pi))).round() % scanner.detectors]
+    if tof := scanner.tof:
+        measured = torch.special.ndtri(draw(count)) * (tof.fwhm / FWHM) - middle
+        columns.append((measured / tof.spacing + tof.bins / 2).floor().clamp(0, tof.bins - 1))
+    source = seen.nonzero()[:, 0]
+    events = torch.stack(columns, 1)[source].int()
+    kept = (locate(scanner, events)[:, :2] >= 0).all(1)
+    if medium is not None:
+        start = points[source] + (middle - half)[source, None] * direction[source]
+        kept &= _survivors(start, direction[source], 2 * half[source], medium[0], medium[1], draw)
+    return events[kept], source[kept]
+
+
+def monte_carlo(
+    activity: Phantom | Array,
+    scanner: PETScanner,
+    emissions: int,
+    grid: Grid | None = None,
+    attenuation: Any = None,
+    seed: Seed = None,
+) -> ListMode:
+    """Simulate a PET scan: draw emission points and directions, and find the detectors that each pair hits.
+
+    One ring is a flat world in which every pair from inside it is detected. With several rings, most pairs escape.
+    ``.histogram()`` of the result gives the tube counts.
+
+    Args:
+        activity: A phantom, whose negative parts emit nothing, or an image on ``grid``.
+        scanner: A ``dr.PETScanner``.
+        emissions: How many pairs to emit.
+        grid: The grid of the images, or the one that the phantom fits.
+        attenuation: A map per mm on ``grid``.
+        seed: An integer or a ``torch.Generator``.
+
+    Example:
+        >>> scanner = dr.PETScanner(64, radius=50)
+        >>> len(dr.simulation.monte_carlo(dr.phantoms.dutta_2(), scanner, 1000, dr.Grid((64, 64)), seed=0))
+        1000
+    """
+    remaining, draw, medium = _checks.integer("emissions", emissions), _uniform(seed), None
+    if grid is not None:
+        scanner._check(grid)
+        if attenuation is not None:
+            medium = on_grid(attenuation_map(attenuation, grid), grid).detach().cpu().reshape(grid.shape), grid
+    elif attenuation is not None or not isinstance(activity, Phantom):
+        raise ValueError("grid must be given with an activity image or an attenuation map, got None")
+    if isinstance(activity, Phantom):
+        chunks = _from_phantom(activity, grid, 2 if scanner.rings == 1 else 3, draw)
+    else:
+        assert grid is not None
+        chunks = _from_image(activity, grid, draw)
+    events = []
+    while remaining > 0:
+        points = next(chunks)[:remaining]
+        events.append(_detect(points, scanner, draw, medium)[0])
+        remaining -= len(points)
+    return ListMode(scanner, torch.cat(events))
+
+
+def probability_matrix(scanner: PETScanner, grid: Grid, emissions: int = 1000, seed: Seed = None) -> Tensor:
+    """A Monte Carlo estimate of each bin's detection probability, from ``emissions`` pairs in each pixel.
+
+    Returns a sparse ``(bins, pixels)`` matrix for ``dr.MatrixOperator(matrix, grid.shape, scanner.shape)``.
+
+    Example:
+        >>> dr.simulation.probability_matrix(dr.PETScanner(8, radius=50), dr.Grid((2, 2)), 64).to_dense().sum(0)
+        tensor([1., 1., 1., 1.])
+    """
+    scanner._check(grid)
+    emissions, draw, pixels = _checks.integer("emissions", emissions), _uniform(seed), math.prod(grid.shape)
+    found = []
+    for first in range(0, pixels * emissions, _CHUNK):
+        pixel = torch.arange(first, min(first + _CHUNK, pixels * emissions), device="cpu") // emissions
+        events, source = _detect(_in_pixels(pixel, grid, draw), scanner, draw)
+        row = torch.zeros_like(source)
+        for index, size in zip(ListMode(scanner, events)._index(), scanner.shape):
+            row = row * size + index
+        found.append((row * pixels + pixel[source]).unique(return_counts=True))
+    keys, counts = (torch.cat(part) for part in zip(*found))
+    index, shape = torch.stack([keys // pixels, keys % pixels]), (math.prod(scanner.shape), pixels)
+    return torch.sparse_coo_tensor(index, counts / emissions, shape, check_invariants=False).coalesce()
