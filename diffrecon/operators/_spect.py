@@ -25,11 +25,7 @@ _DEPTHS = (0.0, 25.0, 55.0, 90.0, 135.0, 200.0, 300.0)
 
 
 def _kernel(planes: Planes, backend: str, dtype: torch.dtype, device: torch.device) -> Any:
-    if backend == "numba":
-        return cpu.Spect(planes, device)
-    return reference.Spect(
-        Planes(planes.shape, planes.depths, planes.bins, planes.step, planes.frames.to(dtype)), device
-    )
+    return (cpu if backend == "numba" else reference).Spect(planes, dtype, device)
 
 
 class SPECTProjector(LinearOperator):

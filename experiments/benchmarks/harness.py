@@ -25,9 +25,9 @@ class Row:
 
 
 def seconds(work: Callable[[], Any], budget: float = 1.5) -> float:
-    """The median of at least three calls, after one that warms up."""
+    """The median of the calls after one that warms up: at least three, or as many as fill ten seconds."""
     times: list[float] = []
-    while len(times) < 4 or sum(times[1:]) < budget:
+    while sum(times[1:]) < (10 if len(times) < 4 else budget):
         started = time.perf_counter()
         work()
         if DEVICE.type == "cuda":

@@ -52,15 +52,16 @@ def test_monte_carlo_agrees_with_the_rays_in_3d_with_time_of_flight():
     counts = dr.simulation.monte_carlo(x, scanner, 4_000_000, grid, seed=0).histogram()
     expected = dr.projector(scanner, grid, normalization=scanner.efficiency())(4e6 * x / x.sum() / 8)
     assert float(counts.sum()) == pytest.approx(float(expected.sum()), rel=0.02)
-    assert error(counts, expected) < 0.12 < error(counts.flip(-1), expected) / 3
+    noise = error(torch.poisson(expected), expected)
+    assert error(counts, expected) < 1.1 * noise < error(counts.flip(-1), expected) / 2
 
 
 @pytest.mark.parametrize("tof", [None, dr.TOF(5, 20.0, 25.0)])
 def test_rays_match_exact_integrals(tof):
-    scanner, grid = dr.PETScanner(40, 70.0, 4, 12.0, span=3, tof=tof, gaps=[7]), dr.Grid((60, 90, 100), (0.9, 1.1, 1.0))
+    scanner, grid = dr.PETScanner(40, 70.0, 4, 12.0, span=3, tof=tof, gaps=[7]), dr.Grid((120, 150, 170), (0.45, 0.55, 0.5))
     shapes = [dr.phantoms.Ellipsoid((5, -8, 3), (35, 25, 18), 0.4), dr.phantoms.Box((-9, 9, -5), (14, 9, 8), 1.0)]
     phantom = dr.phantoms.Phantom(shapes, unit=1)
-    assert error(dr.projector(scanner, grid)(phantom.rasterize(grid, 3)), phantom.project(scanner)) < 0.015
+    assert error(dr.projector(scanner, grid)(phantom.rasterize(grid, 2)), phantom.project(scanner)) < 0.015
 
 
 def test_tof_bins_sum_to_the_plain_projection():
@@ -128,7 +129,8 @@ def test_an_attenuated_cylinder_comes_back_flat(model):
 def test_fbp_of_a_ring(options):
     scanner, grid = dr.PETScanner(**{"detectors": 200, "radius": 60.0} | options), dr.Grid((64, 72), 1.1)
     phantom = dr.phantoms.random_ellipses(seed=4)
-    assert error(dr.FBP()(phantom.project(scanner, grid), dr.projector(scanner, grid)), phantom.rasterize(grid)) < 0.08
+    x = dr.FBP()(phantom.project(scanner, grid), dr.projector(scanner, grid))
+    assert error(x, phantom.rasterize(grid)) < (0.12 if scanner.gaps else 0.08)  # a fifth of its bins are interpolated
 
 
 @pytest.mark.parametrize(("span", "widest"), [(1, 0), (3, 1), (1, 3), (3, 4)])

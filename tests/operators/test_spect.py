@@ -18,7 +18,7 @@ def width(profile, spacing):
 
 
 def test_without_physics_it_gives_line_integrals():
-    grid, camera = dr.Grid((40, 70, 80), (1.0, 1.1, 0.9)), dr.SPECTCamera(7, (30, 64), (1.5, 1.2), 60)
+    grid, camera = dr.Grid((80, 140, 160), (0.5, 0.55, 0.45)), dr.SPECTCamera(7, (60, 64), (0.75, 1.2), 60)
     phantom = dr.phantoms.Phantom([dr.phantoms.Ellipsoid((5, -8, 3), (25, 17, 14), 0.4)], unit=1)
     A, y = dr.projector(camera, grid), phantom.project(camera)
     assert error(A(phantom.rasterize(grid)), y) < 0.03

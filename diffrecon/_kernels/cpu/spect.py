@@ -137,12 +137,12 @@ def _backproject(volume: Any, mu: Any, frame: Any, across: Any, along: Any, scat
 
 
 class Spect:
-    def __init__(self, planes: Planes, device: torch.device) -> None:
+    def __init__(self, planes: Planes, dtype: torch.dtype, device: torch.device) -> None:
         self.planes, self.frames = planes, planes.frames.double().contiguous().numpy()
         self.slices, rows, columns = planes.shape
         self.padded = (rows + 3, columns + 3, round_up(self.slices, LANES))
         self.data_shape = (len(self.frames), planes.bins, self.padded[2])
-        self.products = reference.Spect(planes, device).products
+        self.products = reference.Spect(planes, dtype, device).products
 
     def _inside(self, volume: Tensor) -> Tensor:
         return volume[1:-2, 1:-2, : self.slices].permute(2, 0, 1)

@@ -15,8 +15,8 @@ def toeplitz(taps: Tensor, size: int) -> Tensor:
 
 
 class Spect:
-    def __init__(self, planes: Planes, device: torch.device) -> None:
-        self.planes, self.frames = planes, planes.frames.to(device)
+    def __init__(self, planes: Planes, dtype: torch.dtype, device: torch.device) -> None:
+        self.planes, self.frames = planes, planes.frames.to(device, dtype)
         self.slices, self.rows, self.columns = planes.shape
 
     def _chunks(self, like: Tensor) -> Iterator[slice]:
