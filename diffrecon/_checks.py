@@ -3,6 +3,7 @@
 import difflib
 import math
 import operator
+import os
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -99,3 +100,22 @@ def non_negative(name: str, tensor: Tensor, fix: str) -> None:
     if readable(tensor) and tensor.numel() and (lowest := float(tensor.detach().min())) < 0:
         count = int((tensor < 0).sum())
         raise ValueError(f"{name} must not be negative, got {count} negative values (lowest {lowest:.3g}); {fix}")
+
+
+def free_to_read(tensor: Tensor) -> bool:
+    """Whether a loop may look at the values to end early. Off the CPU, that would stall the device."""
+    return tensor.device.type == "cpu" and readable(tensor)
+
+
+def fits_memory(what: str, size: float, advice: str = "") -> None:
+    """Refuse ``size`` bytes, before anything is allocated, if that is beyond three quarters of the machine's memory."""
+    try:
+        default = 0.75 * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
+    except (AttributeError, ValueError):
+        default = 16.0
+    limit = positive("DIFFRECON_MAX_GIB", os.environ.get("DIFFRECON_MAX_GIB", default))
+    if size / 2**30 > limit:
+        raise ValueError(
+            f"{what} would take {size / 2**30:.3g} GiB of memory, and the limit is {limit:.3g} GiB "
+            f"(set DIFFRECON_MAX_GIB to change it){'; ' * bool(advice)}{advice}"
+        )

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from diffrecon import _checks
+from diffrecon._tensors import Array, as_tensor, hold, match
 
 
 class Learned:
@@ -57,8 +58,12 @@ class Setting(nn.Module):
         self.fixed: float | None = None
         if isinstance(value, Learned):
             above = _checks.number(f"a learned {name}", value.initial, low, high) - low
-            raw = math.log(above if math.isinf(high) else above / (high - value.initial))
-            self.raw = nn.Parameter(torch.tensor(raw))
+            raw = (
+                value.initial
+                if math.isinf(low)
+                else math.log(above if math.isinf(high) else above / (high - value.initial))
+            )
+            self.raw = nn.Parameter(torch.tensor(float(raw)))
         elif isinstance(value, Tensor):
             if value.ndim > 1:
                 raise ValueError(f"{name} must be one value or one per iteration, got shape {tuple(value.shape)}")
@@ -76,7 +81,7 @@ class Setting(nn.Module):
         """The current value, or one for each iteration."""
         if self.fixed is not None:
             return self.fixed
-        if self.given is None:
+        if self.given is None or math.isinf(self.low):
             return self.raw
         if math.isinf(self.high):
             return self.low + self.raw.clamp(-60, 60).exp()
@@ -104,3 +109,28 @@ class Setting(nn.Module):
         value = self.value
         values = value.detach().reshape(-1).tolist() if isinstance(value, Tensor) else [value]
         return ", ".join(f"{v:.4g}" for v in values)
+
+
+class Field(nn.Module):
+    """A setting that may also be a whole array, with one value for each pixel or datum."""
+
+    values: Tensor | None
+
+    def __init__(self, name: str, value: Real | Array, low: float = 0, closed: bool = False) -> None:
+        super().__init__()
+        self.name, self.setting, values = name, None, None
+        if isinstance(value, (Learned, int, float)):
+            self.setting = Setting(name, value, low, closed=closed)
+        else:
+            values = as_tensor(name, value)
+            _checks.finite(name, values)
+            if math.isfinite(low) and _checks.readable(values):
+                _checks.number(f"each value in {name}", values.min(), low, closed=closed)
+        hold(self, "values", values)
+
+    def forward(self, like: Tensor, shape: tuple[int, ...], iteration: int = -1) -> Tensor:
+        """A tensor that broadcasts against ``(..., *shape)``, on the device and in the precision of ``like``."""
+        if self.values is None:
+            return like.real.new_ones(()) * self.setting(iteration)  # type: ignore[misc]
+        _checks.broadcasts(self.name, self.values, shape)
+        return match(self.values, like)

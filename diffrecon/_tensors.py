@@ -85,3 +85,24 @@ def hold(module: nn.Module, name: str, tensor: Tensor | None) -> None:
 def exact(like: Tensor) -> torch.autocast:
     """A context in which autocast leaves matrix products in their own precision."""
     return torch.autocast("cpu" if like.is_meta else like.device.type, enabled=False)
+
+
+def precise(tensor: Tensor) -> Tensor:
+    """The tensor in double precision, on every device that has it."""
+    return tensor if tensor.device.type == "mps" else tensor.to(torch.promote_types(tensor.dtype, torch.float64))
+
+
+def square(tensor: Tensor) -> Tensor:
+    """The squared magnitude, smooth at zero."""
+    return tensor.real**2 + tensor.imag**2 if tensor.is_complex() else tensor * tensor
+
+
+def root(tensor: Tensor) -> Tensor:
+    """The square root, with a zero gradient at zero."""
+    positive = tensor > torch.finfo(tensor.dtype).tiny
+    return torch.where(positive, tensor, 1).sqrt() * positive
+
+
+def per_sample(values: Tensor, like: Tensor) -> Tensor:
+    """One number for each sample, shaped to broadcast against a tensor that begins with the same batch."""
+    return values[..., *(None,) * (like.ndim - values.ndim)]

@@ -1,5 +1,7 @@
 """One small, awkward instance of every operator and solver, for the tests that all of them must pass."""
 
+from functools import partial
+
 import torch
 
 import diffrecon as dr
@@ -51,6 +53,7 @@ PROJECTORS = {
     "parallel": parallel,
     "fan": fan,
     "curved fan": lambda **options: fan("curved", **options),
+    **{model: partial(fan, model=model) for model in ("pixel", "strip", "bilinear", "biquadratic", "blob")},
     "ring": lambda **options: ring(attenuation=mu(GRID), **options),
     "angle of view": lambda **options: ring(21, model="angle-of-view", **options),
     "tof ring": lambda **options: dr.projector(dr.PETScanner(16, 12.0, tof=TOF), GRID, **options),
@@ -82,9 +85,32 @@ ITERATIVE = {
     "EMS": lambda **options: dr.EMS(3, **options),
     "MAPOSL": lambda **options: dr.MAPOSL(gibbs(), 3, subsets=2, **options),
     "ART": lambda **options: dr.ART(2, dr.Learned(0.4, per_iteration=True), "spread", **options),
+    "relaxed MLEM": lambda **options: dr.MLEM(3, dr.Learned(1.3, per_iteration=True), **options),
+    "SIRT": lambda **options: dr.SIRT(3, dr.Learned(1.2), nonnegative=True, **options),
+    "SART": lambda **options: dr.SART(2, dr.Learned(0.5), "random", **options),
+    "MART": lambda **options: dr.MART(2, dr.Learned(0.3), "spread", **options),
+    "CGLS": lambda **options: dr.CGLS(4, dr.Learned(0.1), **options),
+    "MPE": lambda **options: dr.Extrapolated(dr.MLEM(1), "mpe", 2, 2, **options),
+    "RRE": lambda **options: dr.Extrapolated(dr.SIRT(1, dr.Learned(0.8)), "rre", 2, 2, **options),
+    "MAPEM": lambda **options: dr.MAPEM(gibbs(), 3, subsets=2, **options),
+    "MAPEM, relative": lambda **options: dr.MAPEM(
+        dr.priors.RelativeDifference(dr.Learned(0.05), dr.Learned(2)), 3, **options
+    ),
+    "BSREM": lambda **options: dr.BSREM(
+        dr.priors.TotalVariation(dr.Learned(0.02), dr.Learned(0.1)), 2, 2, dr.Learned(0.8), **options
+    ),
+    "SVRG": lambda **options: dr.SVRG(
+        dr.priors.Gamma(dr.Learned(1.0), dr.Learned(0.01)), 2, 2, dr.Learned(0.8), **options
+    ),
+    "TransmissionML": lambda **options: dr.TransmissionML(dr.Learned(40.0), 3, 2, gibbs(), **options),
+    "LeastSquaresTV": lambda **options: dr.LeastSquaresTV(dr.Learned(0.1), 12, balance=dr.Learned(2.0), **options),
 }
 
 SOLVERS = {
     **ITERATIVE,
     "FBP": lambda: dr.FBP("hann", dr.Learned(0.83)),
+    "DirectFourier": dr.DirectFourier,
+    "BackProjection": dr.BackProjection,
+    "LeastSquares": lambda: dr.LeastSquares(0.02),
+    "MinimumVariance": lambda: dr.MinimumVariance(dr.Learned(0.5), dr.Learned(2.0), dr.Learned(0.1), 6),
 }

@@ -13,7 +13,7 @@ TURN = 2 * math.pi
 
 @dataclass(frozen=True)
 class Coverage:
-    """How views fill a circle: each one's ``share`` of it, and the ``start`` and ``span`` of the arc that they cover."""
+    """Each view's ``share`` of the circle, and the ``start`` and ``span`` of the arc that they cover."""
 
     share: Tensor
     start: float

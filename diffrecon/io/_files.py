@@ -7,9 +7,10 @@ import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from diffrecon import _checks
+
 PathLike = str | os.PathLike[str]
 FORMAT_VERSION = 1
-_LIMIT_VARIABLE, _DEFAULT_GIB = "DIFFRECON_MAX_GIB", 16.0
 
 
 class FileFormatError(ValueError):
@@ -45,12 +46,7 @@ def check_version(version: int) -> None:
 
 def check_size(what: str, shape: Sequence[int], itemsize: int = 4) -> None:
     """Refuse an array beyond the limit before anything is allocated."""
-    limit, size = float(os.environ.get(_LIMIT_VARIABLE, _DEFAULT_GIB)), math.prod(map(int, shape)) * itemsize / 2**30
-    if size > limit:
-        raise ValueError(
-            f"{what} has shape {tuple(shape)}, which takes {size:.3g} GiB; the limit is {limit:g} GiB "
-            f"(set {_LIMIT_VARIABLE} to raise it)"
-        )
+    _checks.fits_memory(f"{what}, of shape {tuple(shape)},", math.prod(map(int, shape)) * itemsize)
 
 
 @contextlib.contextmanager

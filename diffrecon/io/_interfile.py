@@ -74,7 +74,7 @@ class Header:
         return default if default is not None and key not in self else self.counts(key, minimum)[0]
 
     def data_file(self) -> Path:
-        """The named file, whatever its separators and letter case, or failing that one of its name beside the header."""
+        """The named file, whatever its separators and letter case, or else one of its name beside the header."""
         name = self.text("name of data file").strip("\"'")
         parts = PureWindowsPath(name).parts
         if (self.path.parent / name).is_file():

@@ -16,7 +16,7 @@ class Derived(LinearOperator):
 
     def __init__(self, source: LinearOperator, domain_shape: Sequence[int], range_shape: Sequence[int]) -> None:
         super().__init__(domain_shape, range_shape)
-        self._anchor, self._lists_events = source._anchor, source._lists_events
+        self._anchor, self._lists_events, self._model = source._anchor, source._lists_events, source._model
 
 
 class Adjoint(LinearOperator):

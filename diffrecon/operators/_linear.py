@@ -11,8 +11,18 @@ from torch import Tensor, nn
 from diffrecon import _checks
 from diffrecon._kernels.rows import Rows
 from diffrecon._tensors import Array, as_tensor, last
+from diffrecon.operators._basis import sample
 
 Views = slice | Tensor
+
+
+def check_matrix_size(count: int, build: Callable[[Tensor], Rows]) -> None:
+    """Judge a sparse matrix of ``count`` rows from a sample of them, before it is built."""
+    if count > 4096:
+        rows = torch.randint(count, (256,), generator=torch.Generator().manual_seed(0), device="cpu")
+        entries = len(build(rows).values) * count / len(rows)
+        what = f"a matrix of about {entries:,.0f} entries, with its transpose,"
+        _checks.fits_memory(what, 28 * entries, "model='joseph' marches along the rays and stores no matrix")
 
 
 class LinearOperator(nn.Module):
@@ -38,6 +48,7 @@ class LinearOperator(nn.Module):
     __array_ufunc__ = None  # so that ``array * A`` reaches __rmul__
     _anchor: Tensor
     _lists_events = False  # whether the data are list-mode events
+    _model = "joseph"  # what the unknowns stand for
 
     def __init__(self, domain_shape: Sequence[int], range_shape: Sequence[int]) -> None:
         super().__init__()
@@ -87,8 +98,15 @@ class LinearOperator(nn.Module):
 
     def to_sparse(self, dtype: torch.dtype | None = None) -> Tensor:
         """The matrix as a CSR tensor on the CPU, with rows and columns in flattened order."""
-        every = torch.arange(math.prod(self.range_shape), device="cpu")
-        return self._rows(every, dtype or self._anchor.dtype).to_torch()
+        every, dtype = torch.arange(math.prod(self.range_shape), device="cpu"), dtype or self._anchor.dtype
+        check_matrix_size(len(every), lambda rows: self._rows(rows, dtype))
+        return self._rows(every, dtype).to_torch()
+
+    def to_image(self, x: Array, factor: int = 1) -> Tensor:
+        """The function that coefficients ``x`` stand for in the image model, on a grid ``factor`` times as fine."""
+        x = as_tensor("x", x)
+        _checks.trailing_shape("x", x, self.domain_shape)
+        return sample(self._model, x, len(self.domain_shape), _checks.integer("factor", factor))
 
     def __matmul__(self, other: Any) -> Any:
         return _algebra.Composition(self, other) if isinstance(other, LinearOperator) else self(other)
@@ -189,6 +207,10 @@ class LinearOperator(nn.Module):
             with torch.no_grad():
                 shape = self._cache["batch"] = probe()
         return shape
+
+    def _complex(self, like: Tensor) -> bool:
+        """Whether the matrix has complex entries."""
+        return any(t.is_complex() for t in self._tensors())
 
     @property
     def _lists_rows(self) -> bool:

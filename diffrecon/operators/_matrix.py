@@ -117,7 +117,7 @@ class MatrixOperator(LinearOperator):
             rows = torch.arange(math.prod(self.range_shape), device="cpu").view(self.range_shape)[views]
             part = self.matrix[rows.flatten()] if self._sparse is None else self._sparse.take(rows.flatten())
             operator = MatrixOperator(part, self.domain_shape, rows.shape, backend=self.backend)
-            operator._anchor = self._anchor
+            operator._anchor, operator._model = self._anchor, self._model
             return operator
 
         return self._kept_subset(views, build)

@@ -55,6 +55,7 @@ class CoincidenceProjector(LinearOperator):
         self.geometry, self.grid, self.backend = geometry, grid, backend
         self.scanner = geometry.scanner if isinstance(geometry, ListMode) else geometry
         self.rays = ray_projector(geometry, grid, backend) if rays is None else rays
+        self._model = self.rays._model
         plain = rays is None and geometry._windows() is None
         self.lines = self.rays if plain or attenuation is None else ray_projector(_untimed(geometry), grid, backend)
         self.blur = None if resolution is None else GaussianBlur(grid, resolution)

@@ -8,11 +8,12 @@ from diffrecon._tensors import Array
 from diffrecon.geometry import Grid, ListMode, PETScanner, SPECTCamera
 from diffrecon.geometry._base import Orbit
 from diffrecon.operators._linear import LinearOperator
+from diffrecon.operators._models import IMAGE_MODELS, ModelProjector
 from diffrecon.operators._pet import CoincidenceProjector, ListModeProjector, ray_projector
 from diffrecon.operators._scanner import angle_of_view_matrix
 from diffrecon.operators._spect import SPECTProjector
 
-MODELS = ("joseph", "angle-of-view")
+MODELS = ("joseph", *IMAGE_MODELS, "angle-of-view")
 
 
 def projector(
@@ -34,7 +35,9 @@ def projector(
         geometry: A scanner.
         grid: The image's grid.
         model: ``"joseph"`` (the default) marches along each ray and stores no matrix. ``"angle-of-view"``, for one
-            PET ring, gives detection probabilities, so the image is in emissions per pixel.
+            PET ring, gives detection probabilities, so the image is in emissions per pixel. In 2D, ``"pixel"``,
+            ``"strip"``, ``"bilinear"``, ``"biquadratic"`` and ``"blob"`` store the exact integrals of a basis in a
+            sparse matrix, and ``A.to_image`` turns their coefficients into an image.
         attenuation: A map per mm on ``grid``, with a batch if each sample has its own, or a number for a uniform
             medium. In SPECT it acts from each voxel to the camera, and elsewhere along the whole line, as in PET.
         backend: ``"numba"``, or ``"torch"`` for the plain reference. ``"auto"`` follows the input's device.
@@ -54,6 +57,8 @@ def projector(
     model = _checks.choice("model", model or "joseph", MODELS)
     geometry._check(grid)
     rays = angle_of_view_matrix(geometry, grid, backend) if model == "angle-of-view" else None
+    if model in IMAGE_MODELS:
+        rays = ModelProjector(geometry, grid, model, backend)
     if isinstance(geometry, SPECTCamera):
         if normalization is not None or resolution is not None:
             raise ValueError("normalization and resolution are for PET; for SPECT use weights * A and a dr.Collimator")

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import Array, as_tensor
-from diffrecon.geometry import ParallelBeam, PETScanner
+from diffrecon._tensors import Array, as_tensor, safe_divide
+from diffrecon.geometry import FanBeam, ParallelBeam, PETScanner
+from diffrecon.geometry._redundancy import TURN, coverage
 
 
 def fill_bins(values: Tensor, good: Tensor) -> Tensor:
@@ -71,3 +72,55 @@ def arc_correct(y: Array, scanner: PETScanner) -> tuple[Tensor, ParallelBeam]:
             weight = (1 - (apart - m).abs()) * (1 - (first - d).abs()) * (tube >= 0)
             result = result + y[..., tube.to(y.device)] * weight.to(y.real)
     return result, ParallelBeam(-beam.angles, beam.bins, pitch) if scanner.clockwise else beam
+
+
+def between_angles(angles: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each wanted angle, the views before and after it on the circle, and how far it lies toward the second."""
+    folded, order = (angles % TURN).sort()
+    ring = torch.cat([folded[-1:] - TURN, folded, folded[:1] + TURN])
+    wanted = wanted % TURN
+    after = torch.searchsorted(ring, wanted.contiguous(), right=True).clamp_max(len(ring) - 1)
+    fraction = (wanted - ring[after - 1]) / (ring[after] - ring[after - 1]).clamp_min(1e-12)
+    return order[(after - 2) % len(order)], order[(after - 1) % len(order)], fraction
+
+
+def fan_to_parallel(y: Array, geometry: FanBeam) -> tuple[Tensor, ParallelBeam]:
+    """Rebin a fan sinogram ``(..., views, bins)`` to parallel rays over 180°: first across views, then along each.
+
+    A line that was measured twice gets the mean, and one that was not measured gets zero. Returns the sinogram and its
+    geometry.
+
+    Example:
+        >>> fan = dr.FanBeam(120, 64, 2.0, source_to_origin=300, source_to_detector=600)
+        >>> dr.preprocessing.fan_to_parallel(torch.ones(120, 64), fan)[0].shape
+        torch.Size([60, 63])
+    """
+    y = as_tensor("y", y)
+    if not isinstance(geometry, FanBeam) or geometry.bins < 2:
+        raise ValueError(f"geometry must be a FanBeam with at least two bins, got {geometry}")
+    _checks.trailing_shape("y", y, geometry.shape)
+    angles, fan = geometry.angles.detach(), geometry._fan_angles().detach()
+    turn, radius = coverage(angles, TURN), float(geometry.source_to_origin)
+    t, pitch = radius * fan.sin(), geometry.spacing * radius / float(geometry.source_to_detector)
+    views = max(1, round(len(angles) * math.pi / turn.span))
+    beam = ParallelBeam(views, 2 * int(t.abs().max() / pitch) + 1, pitch)
+
+    source = torch.cat([beam.angles, beam.angles + math.pi])[:, None] + fan
+    before, after, fraction = between_angles(angles, source)
+    measured = ((source - turn.start) % TURN <= turn.span + 1e-9).double()
+    if not turn.complete:  # at the arc's ends, take the nearest view
+        fraction = torch.where((angles[after] - angles[before]) % TURN > TURN - turn.span, fraction.round(), fraction)
+    column = torch.arange(geometry.bins, device=y.device)
+    ends = [y[..., view.to(y.device), column] for view in (before, after)]
+    uneven = (ends[0] + (ends[1] - ends[0]) * fraction.to(y.real)) * measured.to(y.real)
+
+    right = torch.searchsorted(t, beam.positions()).clamp(1, len(t) - 1)
+    share = (beam.positions() - t[right - 1]) / (t[right] - t[right - 1])
+
+    def resample(values: Tensor) -> Tensor:
+        index, weights = right.to(values.device), torch.stack([1 - share, share]) * ((share - 0.5).abs() <= 0.501)
+        weights = weights.to(values.real)
+        even = values[..., index - 1] * weights[0] + values[..., index] * weights[1]
+        return even[..., :views, :] + even[..., views:, :].flip(-1)
+
+    return safe_divide(resample(uneven), resample(measured).to(y.real)), beam

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from diffrecon import _checks
 from diffrecon._kernels.cpu import angle_of_view
 from diffrecon._kernels.cpu.assemble import assemble
 from diffrecon._kernels.rays import Rays
@@ -30,8 +31,12 @@ def angle_of_view_matrix(scanner: object, grid: Grid, backend: str) -> MatrixOpe
     centres, tubes = torch.cartesian_prod(*grid.coordinates()).flip(1), scanner._tubes()
     centres[:, 1] *= -1 if scanner.clockwise else 1
     shape, table = (len(centres), math.prod(scanner.shape)), (centres, shifts, edges, torch.maximum(tubes, tubes.T))
+    what, advice = "the angle-of-view matrix", "model='joseph' marches along the rays and stores no matrix"
+    _checks.fits_memory(what, 28 * len(centres) * count * (1 + samples / 6), advice)
     columns = assemble(angle_of_view.fill, shape, len(shifts) * (count + 1), torch.float64, *table)
-    return MatrixOperator(columns.transposed(), grid.shape, scanner.shape, backend=backend).float()
+    A = MatrixOperator(columns.transposed(), grid.shape, scanner.shape, backend=backend).float()
+    A._model = "angle-of-view"
+    return A
 
 
 def axial_sensitivity(scanner: PETScanner, grid: Grid, backend: str, like: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Test objects made of simple shapes, with exact line integrals."""
 
 from diffrecon.phantoms._catalog import dutta_1, dutta_2, random_ellipses, random_shapes, shepp_logan
+from diffrecon.phantoms._paired import PairedPhantom, paired_brain
 from diffrecon.phantoms._phantom import Phantom
 from diffrecon.phantoms._shapes import Box, Cylinder, Ellipse, Ellipsoid, Rectangle, Triangle
 from diffrecon.phantoms._volumes import jaszczak, nema
@@ -10,6 +11,7 @@ __all__ = [
     "Cylinder",
     "Ellipse",
     "Ellipsoid",
+    "PairedPhantom",
     "Phantom",
     "Rectangle",
     "Triangle",
@@ -17,6 +19,7 @@ __all__ = [
     "dutta_2",
     "jaszczak",
     "nema",
+    "paired_brain",
     "random_ellipses",
     "random_shapes",
     "shepp_logan",

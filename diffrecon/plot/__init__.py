@@ -1,5 +1,7 @@
 """Pictures. Each function returns a matplotlib figure: show it in a notebook, or call ``savefig``."""
 
+from diffrecon.plot._curves import convergence, profiles
+from diffrecon.plot._images import images, sinogram, slices
 from diffrecon.plot._scanners import michelogram, scanner
 
-__all__ = ["michelogram", "scanner"]
+__all__ = ["convergence", "images", "michelogram", "profiles", "scanner", "sinogram", "slices"]

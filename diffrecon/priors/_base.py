@@ -1,12 +1,13 @@
 """The interface of a prior."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from diffrecon._settings import Real, Setting
-from diffrecon._tensors import Array, as_tensor
+from diffrecon._tensors import Array, as_tensor, last, root, safe_divide, square
 
 
 def differentiate(total: Callable[[Tensor], Tensor], x: Tensor, owner: nn.Module) -> Tensor:
@@ -36,6 +37,8 @@ class Prior(nn.Module):
 
     #: How many axes an image must have, if the prior is made for one kind.
     ndim: int | None = None
+    _has_energy = True
+    _bounded = False  # whether the curvature holds for steps of any length
 
     def __init__(self, weight: Real = 1.0) -> None:
         super().__init__()
@@ -48,16 +51,44 @@ class Prior(nn.Module):
     def forward(self, x: Array, iteration: int = -1, ndim: int | None = None) -> Tensor:
         """The energy of each sample."""
         x = as_tensor("x", x)
+        energy = self.energy(x, iteration, self._axes(x, ndim))
+        return self.weight(iteration) * energy.reshape(*x.shape[: -(ndim or self.ndim or 2)], -1).sum(-1)
+
+    def gradient(self, x: Array, iteration: int = -1, ndim: int | None = None) -> Tensor:
+        """The energy's gradient, with the shape of ``x``."""
+        return differentiate(lambda x: self(x, iteration, ndim).sum(), as_tensor("x", x), self)
+
+    def curvature(self, x: Array, iteration: int = -1, ndim: int | None = None) -> Tensor:
+        """For each pixel, a second derivative that bounds the energy near ``x``. It sets the solvers' step lengths."""
+        x = as_tensor("x", x)
+        return self.weight(iteration) * self._curvature(x, iteration, self._axes(x, ndim))
+
+    def _parabola(self, x: Tensor, problem: Any) -> tuple[Tensor, Tensor]:
+        """The gradient and the curvature, for a step on a solver's problem."""
+        return self.gradient(x, problem.iteration, problem.ndim), self.curvature(x, problem.iteration, problem.ndim)
+
+    def _curvature(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
+        """One number for each image: the Hessian's norm, by a few power steps on differences of the gradient."""
+
+        def slope(x: Tensor) -> Tensor:
+            return differentiate(lambda x: self.energy(x, iteration, ndim).sum(), x, self)
+
+        def size(t: Tensor) -> Tensor:
+            return root(square(t).mean(last(ndim), keepdim=True))
+
+        probe = torch.rand(x.shape[-ndim:], generator=torch.Generator().manual_seed(0), device="cpu").to(x) - 0.5
+        reach = 1e-2 * torch.where(size(x) > 0, size(x), 1)
+        here = slope(x)
+        for _ in range(3):
+            probe = (slope(x + reach * safe_divide(probe, size(probe))) - here) / reach
+        return 1.2 * size(probe)
+
+    def _axes(self, x: Tensor, ndim: int | None) -> int:
+        """How many axes the energy spans. A 2D prior treats a volume slice by slice."""
         ndim = ndim or self.ndim or 2
         if x.ndim < max(ndim, self.ndim or 0) or ndim < (self.ndim or 0):
             raise ValueError(
                 f"this {type(self).__name__} prior needs {self.ndim or ndim}D images, got {min(ndim, x.ndim)}D ones "
                 f"(shape {tuple(x.shape)}); check the prior's neighbors and the operator's domain_shape"
             )
-        # A 2D prior treats a volume slice by slice.
-        energy = self.energy(x, iteration, self.ndim or ndim)
-        return self.weight(iteration) * energy.reshape(*x.shape[:-ndim], -1).sum(-1)
-
-    def gradient(self, x: Array, iteration: int = -1, ndim: int | None = None) -> Tensor:
-        """The energy's gradient, with the shape of ``x``."""
-        return differentiate(lambda x: self(x, iteration, ndim).sum(), as_tensor("x", x), self)
+        return self.ndim or ndim

@@ -10,8 +10,8 @@ from torch.nn.functional import softplus
 from diffrecon import _checks
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import last
-from diffrecon.priors._base import Prior
-from diffrecon.priors._neighbors import dimensions, pairs
+from diffrecon.priors._base import Prior, differentiate
+from diffrecon.priors._neighbors import dimensions, pair_sums, pairs
 
 POTENTIALS: dict[str, Callable[[Tensor], Tensor]] = {
     "quadratic": lambda t: t * t,
@@ -47,13 +47,26 @@ class Gibbs(Prior):
         self.potential = potential if callable(potential) else _checks.choice("potential", potential, POTENTIALS)
         self.scale = Setting("scale", scale)
         self.neighbors, self.ndim = neighbors, dimensions(neighbors)
+        self._bounded = isinstance(potential, str)
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        V = POTENTIALS[self.potential] if isinstance(self.potential, str) else self.potential
         shifted = pairs(x / self.scale(iteration), ndim, self.neighbors)
-        return torch.stack(
-            [w * V((a - b).abs() if x.is_complex() else a - b).sum(last(ndim)) for a, b, w in shifted]
-        ).sum(0)
+        return torch.stack([w * self._cost(a - b).sum(last(ndim)) for a, b, w in shifted]).sum(0)
+
+    def _cost(self, t: Tensor) -> Tensor:
+        V = POTENTIALS[self.potential] if isinstance(self.potential, str) else self.potential
+        return V(t.abs() if t.is_complex() else t)
+
+    def _curvature(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
+        """Huber's ``V'(t) / t``, doubled because both pixels of a pair move (De Pierro)."""
+        scale = self.scale(iteration)
+
+        def stiffness(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+            t = ((a - b).abs() / scale).clamp_min(1e-3)
+            both = 2 * differentiate(lambda t: self._cost(t).sum(), t, self).relu() / (t * scale**2)
+            return both, both
+
+        return pair_sums(x, ndim, self.neighbors, stiffness)
 
     def extra_repr(self) -> str:
         return repr(self.potential) if isinstance(self.potential, str) else ""

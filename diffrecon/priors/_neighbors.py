@@ -2,9 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from diffrecon import _checks
@@ -29,3 +30,14 @@ def windows(ndim: int, neighbors: int | None) -> Iterator[tuple[Any, Any, float]
 def pairs(x: Tensor, ndim: int, neighbors: int | None) -> Iterator[tuple[Tensor, Tensor, float]]:
     """Every unordered pair once, as two shifted images and a weight for each direction."""
     return ((x[first], x[second], weight) for first, second, weight in windows(ndim, neighbors))
+
+
+def pair_sums(
+    x: Tensor, ndim: int, neighbors: int | None, shares: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+) -> Tensor:
+    """For each pixel, the weighted sum of its ``shares`` in the pairs that it belongs to."""
+    total = torch.zeros_like(x.real)
+    for first, second, weight in windows(ndim, neighbors):
+        for where, share in zip((first, second), shares(x[first], x[second])):
+            total[where] += weight * share
+    return total

@@ -5,6 +5,7 @@ from typing import Unpack
 from torch import Tensor
 
 from diffrecon import _checks
+from diffrecon._settings import Real, Setting
 from diffrecon.solvers._loop import LoopOptions
 from diffrecon.solvers._poisson import PoissonSolver, em_step
 from diffrecon.solvers._problem import Problem
@@ -18,6 +19,8 @@ class MLEM(PoissonSolver):
 
     Args:
         iterations: How many steps to take. Noise grows with them.
+        relaxation: Take this multiple of each correction, or as much of it as keeps the image positive. Up to about
+            2 speeds the first iterations; above 1, the likelihood may fall.
         options: As for ``IterativeSolver``.
 
     Example:
@@ -25,8 +28,12 @@ class MLEM(PoissonSolver):
         tensor([1., 3.])
     """
 
+    def __init__(self, iterations: int, relaxation: Real = 1.0, **options: Unpack[LoopOptions]) -> None:
+        super().__init__(iterations, **options)
+        self.relaxation = Setting("relaxation", relaxation)
+
     def step(self, x: Tensor, problem: Problem) -> Tensor:
-        return em_step(x, problem)
+        return em_step(x, problem, self.relaxation(problem.iteration))
 
 
 class OSEM(PoissonSolver):
@@ -38,6 +45,7 @@ class OSEM(PoissonSolver):
     Args:
         iterations: Passes over all subsets.
         subsets: Subset ``k`` holds views ``k, k + subsets, ...``.
+        relaxation: As for ``MLEM``.
         options: As for ``IterativeSolver``.
 
     Example:
@@ -45,11 +53,12 @@ class OSEM(PoissonSolver):
         tensor([1., 3.])
     """
 
-    def __init__(self, iterations: int, subsets: int, **options: Unpack[LoopOptions]) -> None:
+    def __init__(self, iterations: int, subsets: int, relaxation: Real = 1.0, **options: Unpack[LoopOptions]) -> None:
         super().__init__(iterations, **options)
         self.subsets = _checks.integer("subsets", subsets)
+        self.relaxation = Setting("relaxation", relaxation)
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
         for subset in problem.subsets(self.subsets):
-            x = em_step(x, subset)
+            x = em_step(x, subset, self.relaxation(problem.iteration))
         return x

@@ -4,17 +4,9 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import last, safe_divide
-from diffrecon.solvers._poisson import PoissonSolver, rescale
+from diffrecon._tensors import safe_divide
+from diffrecon.solvers._poisson import MARGIN, PoissonSolver, em_change, em_step, longest_step
 from diffrecon.solvers._problem import Problem
-
-_MARGIN = 1e-3  # a step leaves each pixel at least this fraction of its value
-
-
-def longest_step(x: Tensor, change: Tensor, problem: Problem) -> Tensor:
-    """For each sample, the largest ``μ ≥ 1`` that keeps ``x · (1 + μ · change)`` positive."""
-    shrink = (-change * (x > 0)).amax(last(problem.ndim))
-    return ((1 - _MARGIN) / shrink.clamp_min(1e-4)).clamp_min(1)
 
 
 def _line_search(expected: Tensor, direction: Tensor, loss: Tensor, longest: Tensor, problem: Problem) -> Tensor:
@@ -22,14 +14,14 @@ def _line_search(expected: Tensor, direction: Tensor, loss: Tensor, longest: Ten
     rate = safe_divide(direction, expected, problem.data_ndim)
 
     def newton(step: Tensor) -> Tensor:
-        relative = rate / (1 + problem.per_data(step) * rate).clamp_min(_MARGIN / 2)
+        relative = rate / (1 + problem.per_data(step) * rate).clamp_min(MARGIN / 2)
         weighted = problem.y * relative
         return safe_divide(problem.data_sum(weighted) - loss, problem.data_sum(weighted * relative))
 
     with torch.no_grad():
         step = low = torch.ones_like(longest)
         high = torch.full_like(longest, torch.inf)
-        watch = step.device.type == "cpu" and _checks.readable(step)  # elsewhere, looking would stall the device
+        watch = _checks.free_to_read(step)
         for _ in range(40 if watch else 12):
             move = newton(step)
             low, high = torch.where(move > 0, step, low), torch.where(move < 0, step, high)
@@ -66,8 +58,11 @@ class EMS(PoissonSolver):
 
     def step(self, state: tuple[Tensor, Tensor], problem: Problem) -> tuple[Tensor, Tensor]:
         x, expected = state
-        change = rescale(x.new_ones(()), problem.backprojected_ratio(expected), problem.sensitivity, problem) - 1
+        change = em_change(expected, problem)
         correction = x * change
         direction, loss = problem.A(correction), problem.image_sum(problem.sensitivity * correction)
         mu = _line_search(expected, direction, loss, longest_step(x, change, problem), problem)
         return x + problem.per_image(mu) * correction, expected + problem.per_data(mu) * direction
+
+    def _equilibrium(self, state: tuple[Tensor, Tensor], problem: Problem) -> tuple[Tensor, Tensor]:
+        return em_step(state[0], problem), torch.zeros_like(state[1])

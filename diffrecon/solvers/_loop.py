@@ -1,6 +1,5 @@
-"""The call that all solvers share, and the one iteration loop."""
+"""The one iteration loop."""
 
-from collections import deque
 from collections.abc import Iterator
 from typing import Any, TypedDict
 
@@ -10,77 +9,36 @@ from tqdm import tqdm
 
 from diffrecon import _checks
 from diffrecon._settings import Setting
-from diffrecon._tensors import Array, as_tensor, match
-from diffrecon.operators import LinearOperator
-from diffrecon.solvers._problem import Problem, check_broadcast, pose
-
-State = Any  # the image, or a tuple of tensors that begins with it
+from diffrecon._tensors import per_sample
+from diffrecon.solvers import _gradients
+from diffrecon.solvers._base import Solver
+from diffrecon.solvers._gradients import State, image_of, parts_of, state_of
+from diffrecon.solvers._problem import Problem
+from diffrecon.solvers._stopping import StoppingRule, Tolerance
 
 
 class LoopOptions(TypedDict, total=False):
+    gradient: str
+    stop: float | StoppingRule | None
     progress: bool
 
 
-def image_of(state: State) -> Tensor:
-    return state if isinstance(state, Tensor) else state[0]
-
-
-class Solver(nn.Module):
-    """A reconstruction method, called as ``solver(y, A)``. Subclass it with ``solve`` for a direct method.
-
-    Example:
-        >>> class Transpose(dr.Solver):
-        ...     def solve(self, problem):
-        ...         return problem.A.H(problem.net)
-        >>> Transpose()(torch.ones(2), dr.MatrixOperator(2 * torch.eye(2)))
-        tensor([2., 2.])
-    """
-
-    def forward(
-        self, y: Array, A: LinearOperator, init: Array | None = None, background: Array | float | None = None
-    ) -> Tensor:
-        """Reconstruct under the model ``y ≈ A(x) + background``.
-
-        Args:
-            y: Data, ``(..., *A.range_shape)``.
-            A: The operator.
-            init: The starting image, for methods that have one.
-            background: Known additive data, such as randoms and scatter. It broadcasts against ``y``.
-
-        Returns:
-            Images, ``(..., *A.domain_shape)``, on the device and in the precision of ``y``.
-        """
-        return deque(self.iterate(y, A, init, background), maxlen=1)[0]
-
-    def iterate(
-        self, y: Array, A: LinearOperator, init: Array | None = None, background: Array | float | None = None
-    ) -> Iterator[Tensor]:
-        """Yield the image after each iteration. A direct method yields once."""
-        problem = pose(y, A, background)
-        self.check(problem)
-        start = None
-        if init is not None:
-            start = match(as_tensor("init", init), problem.y)
-            _checks.trailing_shape("init", start, A.domain_shape)
-            check_broadcast("init's batch", start.shape[: -problem.ndim], problem.batch_shape)
-            _checks.finite("init", start)
-        return self._run(problem, start)
-
-    def check(self, problem: Problem) -> None:
-        """Raise ValueError if the method does not suit the problem."""
-
-    def solve(self, problem: Problem) -> Tensor:
-        raise NotImplementedError(f"{type(self).__name__} must define solve(problem)")
-
-    def _run(self, problem: Problem, init: Tensor | None) -> Iterator[Tensor]:
-        yield self.solve(problem)
+def select(which: Tensor, first: State, second: State) -> State:
+    """For each sample, the first state where ``which`` holds and the second elsewhere."""
+    return state_of([torch.where(per_sample(which, b), a, b) for a, b in zip(parts_of(first), parts_of(second))])
 
 
 class IterativeSolver(Solver):
     """A solver that repeats ``step``. Subclass it with that one method.
 
     Args:
-        iterations: How many steps to take.
+        iterations: How many steps to take, at most.
+        gradient: How gradients are found. ``"unrolled"`` keeps every step's graph. ``"checkpoint"`` gives the same
+            gradient but keeps only the iterates, and repeats each step in the backward pass. ``"implicit"``
+            differentiates the fixed point, in memory that does not grow with the iterations; it warns if the solver
+            has not converged. The last two give first derivatives, of the data and of the tensors that the solver and
+            the operator hold.
+        stop: A ``StoppingRule``, or a number for ``Tolerance``. Each sample stops by itself.
         progress: Show a progress bar.
 
     Example:
@@ -91,9 +49,18 @@ class IterativeSolver(Solver):
         tensor([0.7500, 0.7500])
     """
 
-    def __init__(self, iterations: int, *, progress: bool = False) -> None:
+    def __init__(
+        self,
+        iterations: int,
+        *,
+        gradient: str = "unrolled",
+        stop: float | StoppingRule | None = None,
+        progress: bool = False,
+    ) -> None:
         super().__init__()
         self.iterations = _checks.integer("iterations", iterations)
+        self.gradient = _checks.choice("gradient", gradient, ("unrolled", "checkpoint", "implicit"))
+        self.stop = stop if stop is None or isinstance(stop, StoppingRule) else Tolerance(stop)
         self.progress = progress
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -108,23 +75,54 @@ class IterativeSolver(Solver):
         return problem.y.new_zeros(problem.A.domain_shape)
 
     def start(self, x: Tensor, problem: Problem) -> State:
-        """The state that ``step`` works on: the image, or a tuple of tensors that begins with it."""
+        """The state that ``step`` works on: the image, or a tuple that begins with it. Each tensor has its batch."""
         return x
 
     def step(self, state: State, problem: Problem, /) -> State:
         """One iteration, without changing its argument."""
         raise NotImplementedError(f"{type(self).__name__} must define step(x, problem)")
 
+    def objective(self, x: Tensor, problem: Problem) -> Tensor | None:
+        """What the method minimises, for each sample; None if there is no such thing."""
+        return None
+
+    def _equilibrium(self, state: State, problem: Problem) -> State:
+        """A contraction whose fixed point is the solver's limit."""
+        return self.step(state, problem)
+
+    def _admit(self, x: Tensor, plain: Tensor, problem: Problem) -> Tensor:
+        """An extrapolated image, brought within the method's constraints. ``plain`` is the last true iterate."""
+        return x
+
+    def _resume(self, x: Tensor, state: State, problem: Problem) -> State:
+        """The state from which to go on after the image was replaced."""
+        return self.start(x, problem)
+
     def _run(self, problem: Problem, init: Tensor | None) -> Iterator[Tensor]:
-        x = self.initial(problem) if init is None else init
-        batch = torch.broadcast_shapes(x.shape[: -problem.ndim], problem.batch_shape)
-        state = self.start(x.expand(*batch, *problem.A.domain_shape), problem)
+        mode = self.gradient
+        if mode != "unrolled" and not (torch.is_grad_enabled() and _gradients.differentiates(self, problem, init)):
+            mode = "unrolled"
+        if self.stop is not None:
+            self.stop.check(problem)
+        if mode == "implicit":
+            _gradients.check_stationary(self)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and mode != "implicit"):
+            working = problem._fresh() if mode != "unrolled" else problem
+            x = self.initial(working) if init is None else init
+            batch = torch.broadcast_shapes(x.shape[: -problem.ndim], problem.batch_shape)
+            state = self.start(x.expand(*batch, *problem.A.domain_shape), working)
+        done = torch.zeros(batch, dtype=torch.bool, device=x.device)
         steps = range(self.iterations)
         for problem.iteration in tqdm(steps, type(self).__name__) if self.progress else steps:
-            state = self.step(state, problem)
-            yield image_of(state)
+            if problem.iteration:
+                yield image_of(state)
+            previous, state = state, _gradients.advance(self, state, problem, mode)
+            if self.stop is not None:
+                state = select(done, previous, state)
+                with torch.no_grad():
+                    done = done | self.stop(image_of(state), image_of(previous), problem._fresh(keep=True))
+                if _checks.readable(done) and done.all():
+                    break
+        x = _gradients.implicit(self, state, previous, done, problem) if mode == "implicit" else image_of(state)
         problem._issue_warnings()
-
-    def extra_repr(self) -> str:
-        plain = {k: v for k, v in vars(self).items() if isinstance(v, (int, float, str)) and not k.startswith("_")}
-        return ", ".join(f"{k}={v!r}" for k, v in plain.items() if k not in ("training", "progress"))
+        yield x

@@ -1,21 +1,20 @@
 """Maximum a posteriori, one step late."""
 
-from typing import Unpack
-
 import torch
 from torch import Tensor
 
-from diffrecon import _checks
-from diffrecon.priors import Prior
-from diffrecon.solvers._loop import LoopOptions
-from diffrecon.solvers._poisson import PoissonSolver, rescale
+from diffrecon.solvers._penalized import PenalizedSolver
+from diffrecon.solvers._poisson import rescale
 from diffrecon.solvers._problem import Problem
 
 _FLOOR = 0.1  # of the sensitivity
-_TOO_STRONG = "MAPOSL's denominator neared zero and was held up, so the image may oscillate; lower the prior's weight"
+_TOO_STRONG = (
+    "MAPOSL's denominator neared zero and was held up, so the image may oscillate; lower the prior's weight, or use "
+    "MAPEM"
+)
 
 
-class MAPOSL(PoissonSolver):
+class MAPOSL(PenalizedSolver):
     """``x ← x · Aᵀ(y / (Ax + b)) / (Aᵀ1 + ∇U(x))``, for the prior's energy ``U``.
 
     Green, IEEE Trans. Med. Imaging 9, 84 (1990). A strong prior can drive the denominator to zero. It is then held at
@@ -32,12 +31,6 @@ class MAPOSL(PoissonSolver):
         >>> solver(torch.tensor([2.0, 6.0]), dr.MatrixOperator(torch.eye(2), domain_shape=(1, 2)))
         tensor([[2.5936, 4.8825]])
     """
-
-    def __init__(self, prior: Prior, iterations: int, subsets: int = 1, **options: Unpack[LoopOptions]) -> None:
-        super().__init__(iterations, **options)
-        if not isinstance(prior, Prior):
-            raise TypeError(f"prior must be one of dr.priors, got {type(prior).__name__}")
-        self.prior, self.subsets = prior, _checks.integer("subsets", subsets)
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
         for subset in problem.subsets(self.subsets):

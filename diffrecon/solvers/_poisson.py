@@ -4,15 +4,17 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import safe_divide, significant
-from diffrecon.solvers._loop import IterativeSolver, State
-from diffrecon.solvers._problem import Problem
+from diffrecon._tensors import last, safe_divide, significant
+from diffrecon.solvers._gradients import State
+from diffrecon.solvers._loop import IterativeSolver
+from diffrecon.solvers._problem import Problem, check_unsigned
+
+MARGIN = 1e-3  # a lengthened step leaves each pixel at least this fraction of its value
 
 
 def check_counts(method: str, problem: Problem) -> None:
-    if problem.y.is_complex() or problem.sensitivity.is_complex():
-        raise ValueError(f"{method} needs real counts, got complex data; use a least-squares method such as ART")
-    _checks.non_negative("y", problem.y, f"{method} models counts: pass y.clamp(min=0), or use ART or FBP")
+    check_unsigned(method, problem)
+    _checks.non_negative("y", problem.y, f"{method} models counts: pass y.clamp(min=0), or use SIRT or FBP")
     if problem.background is not None:
         _checks.non_negative("background", problem.background, "it is a mean count")
 
@@ -23,9 +25,23 @@ def rescale(x: Tensor, numerator: Tensor, denominator: Tensor, problem: Problem)
     return x * torch.where(seen, numerator / torch.where(seen, denominator, 1), 1)
 
 
-def em_step(x: Tensor, problem: Problem) -> Tensor:
-    """``x * A.H(y / (A(x) + background)) / A.H(1)``."""
-    return rescale(x, problem.backprojected_ratio(problem.expected(x)), problem.sensitivity, problem)
+def em_change(expected: Tensor, problem: Problem) -> Tensor:
+    """The fraction by which the EM step changes each pixel."""
+    return rescale(expected.new_ones(()), problem.backprojected_ratio(expected), problem.sensitivity, problem) - 1
+
+
+def longest_step(x: Tensor, change: Tensor, problem: Problem) -> Tensor:
+    """For each sample, the largest ``μ ≥ 1`` that keeps ``x · (1 + μ · change)`` positive."""
+    shrink = (-change * (x > 0)).amax(last(problem.ndim))
+    return ((1 - MARGIN) / shrink.clamp_min(1e-4)).clamp_min(1)
+
+
+def em_step(x: Tensor, problem: Problem, relaxation: float | Tensor = 1.0) -> Tensor:
+    """``x * A.H(y / (A(x) + background)) / A.H(1)``, or ``relaxation`` times that correction."""
+    if not isinstance(relaxation, Tensor) and relaxation == 1:
+        return rescale(x, problem.backprojected_ratio(problem.expected(x)), problem.sensitivity, problem)
+    change = em_change(problem.expected(x), problem)
+    return x * (1 + problem.per_image(longest_step(x, change, problem).clamp(max=relaxation)) * change)
 
 
 class PoissonSolver(IterativeSolver):
@@ -48,6 +64,14 @@ class PoissonSolver(IterativeSolver):
     def start(self, x: Tensor, problem: Problem) -> State:
         _checks.non_negative("init", x, "pass init.clamp(min=...) with a small positive floor, as zeros stay zero")
         return x * significant(problem.sensitivity, problem.ndim)
+
+    def objective(self, x: Tensor, problem: Problem) -> Tensor | None:
+        return -problem.log_likelihood(x)
+
+    def _admit(self, x: Tensor, plain: Tensor, problem: Problem) -> Tensor:
+        x = torch.maximum(x, 0.01 * plain)
+        counts = [problem.image_sum(problem.sensitivity * image) for image in (plain, x)]
+        return x * problem.per_image(safe_divide(counts[0], counts[1]))
 
 
 def mean_activity(problem: Problem) -> Tensor:

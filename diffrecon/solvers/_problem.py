@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import Array, as_tensor, last, match, safe_divide, take_views
+from diffrecon._tensors import Array, as_tensor, last, match, precise, root, safe_divide, square, take_views
 from diffrecon.operators import LinearOperator
 
 T = TypeVar("T")
@@ -52,6 +52,11 @@ class Problem:
         return self.once("sensitivity", lambda: self.A._shared_sensitivity(self.y.real))
 
     @property
+    def norm(self) -> Tensor:
+        """The operator's largest singular value."""
+        return self.once("norm", lambda: self.A._shared_norm(self.y.real))
+
+    @property
     def batch_shape(self) -> tuple[int, ...]:
         shapes = [t.shape[: -self.data_ndim] for t in (self.y, self.background) if t is not None]
         return tuple(torch.broadcast_shapes(self.A._batch_shape(self.y), *shapes))
@@ -80,6 +85,16 @@ class Problem:
         """One sum for each sample."""
         return y.sum(last(self.data_ndim))
 
+    def image_norm(self, x: Tensor) -> Tensor:
+        """One Euclidean norm for each sample."""
+        return root(self.image_sum(square(x)))
+
+    def log_likelihood(self, x: Tensor) -> Tensor:
+        """``Σ y log(expected) - Σ sensitivity · x``: each sample's Poisson log-likelihood, up to a constant."""
+        expected = precise(self.expected(x))
+        logs = torch.where(expected > 0, expected, 1).log()
+        return self.data_sum(self.y * logs) - self.image_sum(self.sensitivity * precise(x))
+
     def per_image(self, values: Tensor) -> Tensor:
         """One number for each sample, shaped to broadcast against images."""
         return values[..., *(None,) * self.ndim]
@@ -97,6 +112,12 @@ class Problem:
     def warn(self, where: Tensor, message: str) -> None:
         """Warn at the end of the run if ``where`` was ever true. The loop does not wait on the device for it."""
         self._warnings[message] = where.any() | self._warnings.get(message, False)
+
+    def _fresh(self, keep: bool = False) -> "Problem":
+        """The same problem with its own memory, so that results with and without a graph never mix."""
+        other = self.once("twin", self._fresh) if keep else Problem(self.y, self.A, self.background)
+        other.iteration = self.iteration
+        return other
 
     def _issue_warnings(self) -> None:
         for message, happened in self._warnings.items():
@@ -127,3 +148,18 @@ def pose(y: Array, A: LinearOperator, background: Array | float | None) -> Probl
 def check_broadcast(name: str, shape: tuple[int, ...], other: tuple[int, ...]) -> None:
     if any(a != b and 1 not in (a, b) for a, b in zip(shape[::-1], other[::-1])):
         raise ValueError(f"{name} must broadcast against shape {tuple(other)} from y, got {tuple(shape)}")
+
+
+def check_binned(method: str, problem: Problem) -> None:
+    if problem.A._lists_events:
+        raise ValueError(f"{method} needs binned data, got list-mode events; use OSEM, or the events' histogram()")
+
+
+def check_unsigned(method: str, problem: Problem) -> None:
+    """Methods that divide by sums of the matrix need its entries to be real and not negative."""
+    if problem.y.is_complex() or problem.A._complex(problem.y):
+        raise ValueError(f"{method} needs real data, got complex ones; for MRI use CGLS or LeastSquaresTV")
+    if problem.A._model == "biquadratic":
+        raise ValueError(
+            f"{method} needs a matrix without negative entries, got the biquadratic model; use ART or CGLS"
+        )

@@ -16,7 +16,7 @@ from diffrecon import _checks
 from diffrecon._kernels.cpu import kaczmarz
 from diffrecon._kernels.cpu.sparse import stacked, unstacked
 from diffrecon._kernels.rows import Rows
-from diffrecon._tensors import exact, safe_divide
+from diffrecon._tensors import exact, root, safe_divide
 from diffrecon.operators import LinearOperator
 
 _COMPILED_BLOCK, _DENSE_ENTRIES = 1024, 1 << 25
@@ -30,7 +30,7 @@ def matrix_blocks(A: LinearOperator, rays: Tensor, like: Tensor) -> Iterator[tup
     return ((block, A._rows(block, like.dtype)) for block in rays.split(_COMPILED_BLOCK))
 
 
-def _dense_blocks(A: LinearOperator, rays: Tensor, like: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+def dense_blocks(A: LinearOperator, rays: Tensor, like: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     size = min(512, max(1, _DENSE_ENTRIES // max(math.prod(A.domain_shape), math.prod(A.range_shape))))
     return ((block.to(like.device), A._dense_rows(block, like)) for block in rays.split(size))
 
@@ -53,9 +53,9 @@ def row_scales(A: LinearOperator, like: Tensor) -> Tensor:
         if _compiled(A, like):
             squares = [kaczmarz.squared_norms(rows) for _, rows in matrix_blocks(A, every, like)]
         else:
-            squares = [(rows * rows.conj()).real.sum(-1) for _, rows in _dense_blocks(A, every, like)]
+            squares = [(rows * rows.conj()).real.sum(-1) for _, rows in dense_blocks(A, every, like)]
         inverse = safe_divide(like.real.new_ones(()), torch.cat(squares, -1), 1)
-        return torch.where(inverse > 0, inverse, 1).sqrt() * (inverse > 0)
+        return root(inverse)
 
     return A._cached("row scales", like, compute)
 
@@ -63,7 +63,7 @@ def row_scales(A: LinearOperator, like: Tensor) -> Tensor:
 def _torch_sweep(x: Tensor, y: Tensor, relaxation: Tensor, A: LinearOperator, scales: Tensor, rays: Tensor) -> Any:
     """A block of steps is exactly a triangular solve with the block's Gram matrix."""
     residuals = []
-    for block, rows in _dense_blocks(A, rays, x):
+    for block, rows in dense_blocks(A, rays, x):
         rows = rows * scales[..., block, None]
         wanted = y[..., block] - (x[..., None, :] @ rows.mT)[..., 0, :]
         gram = relaxation * (rows @ rows.mH)

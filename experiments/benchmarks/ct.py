@@ -82,6 +82,15 @@ def art() -> Iterator[Row]:
     )
 
 
+def iterations() -> Iterator[Row]:
+    A = dr.projector(dr.ParallelBeam(360, 363), dr.Grid((256, 256))).to(DEVICE)
+    y = torch.poisson(A(dr.phantoms.dutta_2().rasterize(A.grid).to(DEVICE)))
+    for solver in (dr.MLEM(30), dr.EMS(30), dr.SIRT(30), dr.MAPOSL(dr.priors.Gibbs("log-cosh", 0.05, 0.2), 30)):
+        each, alone = seconds(functools.partial(solver, y, A)) / 30, pair(A)
+        case = f"One {type(solver).__name__} iteration, 256², 360 views"
+        yield Row(case, duration(each), f"a projector pair: {duration(alone)}", f"costs {each / alone:.2f}")
+
+
 def start_up() -> Iterator[Row]:
     project = "A = dr.projector(dr.ParallelBeam({1}, {2}), dr.Grid(({0}, {0}))); y = A(torch.ones({0}, {0}))"
     large, small = project.format(512, 720, 725), project.format(16, 8, 23)
@@ -91,4 +100,4 @@ def start_up() -> Iterator[Row]:
     yield Row("Peak memory of building and applying the 512² pair", f"{added:.0f} MB", "image and sinogram: 3.1 MB")
 
 
-BENCHMARKS = [projectors, training, art, start_up]
+BENCHMARKS = [projectors, training, art, iterations, start_up]

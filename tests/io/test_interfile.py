@@ -79,7 +79,16 @@ def test_mmr_list_mode(data, run):
     with pytest.warns(UserWarning, match="ends early"):
         scan = dr.load_scan(data / "pet-listmode/PET_ACQ_small.l.hdr.STIR")
     assert len(scan.geometry) == 218_881 and (scan.geometry.events[:, [1, 3]] % 9).min() == 1
-    result = run("reconstruct", data / "pet-listmode/PET_ACQ_small.l.hdr.STIR", "--method", "mlem", "--iterations", 2, "-o", "x.npy")
+    result = run(
+        "reconstruct",
+        data / "pet-listmode/PET_ACQ_small.l.hdr.STIR",
+        "--method",
+        "mlem",
+        "--iterations",
+        2,
+        "-o",
+        "x.npy",
+    )
     x = np.load("x.npy")
     assert re.search("35,320 delayeds", result.stderr) and x.shape == (127, 172, 172)
     assert x[45:90, 65:97, 76:96].mean() > 10 * x[45:90, 20:50, 70:100].mean()  # the head, and the air above it

@@ -58,7 +58,10 @@ def test_monte_carlo_agrees_with_the_rays_in_3d_with_time_of_flight():
 
 @pytest.mark.parametrize("tof", [None, dr.TOF(5, 20.0, 25.0)])
 def test_rays_match_exact_integrals(tof):
-    scanner, grid = dr.PETScanner(40, 70.0, 4, 12.0, span=3, tof=tof, gaps=[7]), dr.Grid((120, 150, 170), (0.45, 0.55, 0.5))
+    scanner, grid = (
+        dr.PETScanner(40, 70.0, 4, 12.0, span=3, tof=tof, gaps=[7]),
+        dr.Grid((120, 150, 170), (0.45, 0.55, 0.5)),
+    )
     shapes = [dr.phantoms.Ellipsoid((5, -8, 3), (35, 25, 18), 0.4), dr.phantoms.Box((-9, 9, -5), (14, 9, 8), 1.0)]
     phantom = dr.phantoms.Phantom(shapes, unit=1)
     assert error(dr.projector(scanner, grid)(phantom.rasterize(grid, 2)), phantom.project(scanner)) < 0.015

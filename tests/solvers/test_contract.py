@@ -74,7 +74,7 @@ def test_runs_in_inference_mode_and_then_trains(solver, scan):
     assert error(x, again) < 1e-10
 
 
-@pytest.mark.parametrize("name", ["MLEM", "OSEM", "EMS", "ART"])
+@pytest.mark.parametrize("name", ["MLEM", "OSEM", "EMS", "ART", "SIRT", "SART", "MART", "CGLS", "MPE", "RRE"])
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 def test_the_scale_of_the_data_does_not_matter(name, factor, scan):
     y, A = scan

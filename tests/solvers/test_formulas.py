@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import minimize_scalar
+from scipy.sparse.linalg import lsqr
 
 import diffrecon as dr
 from tests.catalog import fan
@@ -78,3 +79,65 @@ def test_a_strong_prior_warns_and_stays_positive():
     with pytest.warns(RuntimeWarning, match="lower the prior's weight"):
         x = solve(dr.MAPOSL(dr.priors.Gibbs("quadratic", 100), 5))
     assert x.isfinite().all() and x.min() >= 0
+
+
+def test_relaxed_mlem_and_its_cap():
+    assert error(solve(dr.MLEM(1, 1.5)), X0 + 1.5 * (em(X0) - X0)) < 1e-12
+    assert solve(dr.MLEM(4, 50.0)).min() > 0
+
+
+def sirt(x, rows=slice(None)):
+    m = M[rows]
+    return x + 0.7 * m.T @ ((Y[rows] - B - m @ x) / np.maximum(m.sum(1), 1e-300) * m.any(1)) / np.maximum(
+        m.sum(0), 1e-300
+    )
+
+
+def test_sirt():
+    assert error(solve(dr.SIRT(2, 0.7)), sirt(sirt(X0))) < 1e-12
+
+
+def test_sart():
+    x = X0
+    for rows in [*ROWS] * 2:
+        x = sirt(x, rows)
+    assert error(solve(dr.SART(2, 0.7)), x) < 1e-12
+
+
+def test_mart():
+    x = X0
+    for row, y in [*zip(M, Y)] * 2:
+        x = x * (max(y - B, 1e-6 * Y.max()) / (row @ x)) ** (0.3 * row / row.max()) if row.any() else x
+    assert error(solve(dr.MART(2, 0.3)), x) < 1e-10
+    learning = torch.nn.Parameter(torch.ones((), dtype=torch.float64)) * A
+    assert error(dr.MART(2, 0.3)(Y.reshape(ROWS.shape), learning, X0.reshape(A.domain_shape), B).flatten(), x) < 1e-10
+
+
+def test_cgls():
+    assert error(solve(dr.CGLS(5)), lsqr(M, Y - B, x0=X0, iter_lim=5)[0]) < 1e-9
+    assert error(solve(dr.CGLS(500, 0.5)), np.linalg.solve(M.T @ M + 0.5 * np.eye(len(X0)), M.T @ (Y - B))) < 1e-10
+
+
+def test_least_squares_with_a_deficient_rank():
+    few = A.subset(slice(4))
+    expected = np.linalg.lstsq(M[:76], Y[:76])[0]
+    assert error(dr.LeastSquares()(Y[:76].reshape(4, 19), few).flatten(), expected) < 1e-8
+    huge = dr.projector(dr.ParallelBeam(360, 363), dr.Grid((256, 256)))
+    with pytest.raises(ValueError, match="CGLS"):
+        dr.LeastSquares()(torch.ones(360, 363), huge)
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+def test_minimum_variance(correlated):
+    sigma, noise = 2 * dr.GaussianBlur(A.grid, 2.0) if correlated else X0.reshape(A.domain_shape), np.sqrt(Y + 1)
+    S = dense(sigma).numpy() if correlated else np.diag(X0)
+    C = S @ S.T
+    expected = 3 + C @ M.T @ np.linalg.solve(M @ C @ M.T + np.diag(noise**2), Y - B - 3 * M.sum(1))
+    assert error(solve(dr.MinimumVariance(sigma, noise.reshape(ROWS.shape), 3.0)), expected) < 1e-8
+
+
+@pytest.mark.parametrize("order", ["random", "spread"])
+def test_every_order_visits_each_ray_once(order):
+    y = torch.rand(30, dtype=torch.float64) - 0.5
+    identity = dr.MatrixOperator(torch.eye(30), (30,), (10, 3))
+    assert error(dr.ART(1, 0.5, order, nonnegative=True)(y.view(10, 3), identity), y.relu() / 2) < 1e-12

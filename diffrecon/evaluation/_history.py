@@ -1,0 +1,69 @@
+"""A record of each iteration."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from diffrecon._tensors import Array, root, square
+from diffrecon.evaluation._measures import relative_error
+from diffrecon.operators import LinearOperator
+from diffrecon.solvers import IterativeSolver, Solver, TransmissionML
+from diffrecon.solvers._problem import pose
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """What ``history`` returns. Each record is ``(iterations, ...)``, or None where it has no meaning.
+
+    Attributes:
+        image: The last iterate.
+        log_likelihood: Poisson's, up to a constant, for data that are real and not negative.
+        residual: ``‖expected - y‖ / ‖y‖``, for binned data.
+        objective: What the solver minimises.
+        error: ``‖x - truth‖ / ‖truth‖``.
+
+    Example:
+        >>> dr.evaluation.history(dr.MLEM(5), torch.ones(3, 2), dr.MatrixOperator(torch.eye(2))).residual.shape
+        torch.Size([5, 3])
+    """
+
+    image: Tensor
+    log_likelihood: Tensor | None = None
+    residual: Tensor | None = None
+    objective: Tensor | None = None
+    error: Tensor | None = None
+
+
+@torch.no_grad()
+def history(
+    solver: Solver,
+    y: Array,
+    A: LinearOperator,
+    init: Array | None = None,
+    background: Array | float | None = None,
+    truth: Array | None = None,
+) -> History:
+    """Run ``solver(y, A, init, background)`` and record each iteration, at the cost of up to three more projections.
+
+    Example:
+        >>> A = dr.MatrixOperator(torch.eye(2))
+        >>> dr.evaluation.history(dr.SIRT(3, relaxation=0.5), torch.ones(2), A, truth=torch.ones(2)).error
+        tensor([0.5000, 0.2500, 0.1250])
+    """
+    problem, records = pose(y, A, background), []
+    counts = not problem.y.is_complex() and bool(problem.y.min() >= 0)
+    for problem.iteration, x in enumerate(solver.iterate(y, A, init, background)):
+        record = {"objective": solver.objective(x, problem) if isinstance(solver, IterativeSolver) else None}
+        if isinstance(solver, TransmissionML):
+            expected, record["log_likelihood"] = solver._expected(x, problem), solver._log_likelihood(x, problem)
+        else:
+            expected, record["log_likelihood"] = problem.expected(x), problem.log_likelihood(x) if counts else None
+        if not A._lists_events:
+            record["residual"] = root(
+                problem.data_sum(square(expected - problem.y)) / problem.data_sum(square(problem.y))
+            )
+        if truth is not None:
+            record["error"] = relative_error(x, truth, problem.ndim)
+        records.append({name: value for name, value in record.items() if value is not None})
+    return History(x, **{name: torch.stack([record[name] for record in records]) for name in records[0]})

@@ -1,0 +1,122 @@
+"""Images, volumes and sinograms."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from diffrecon import _checks
+from diffrecon._tensors import Array, as_tensor
+from diffrecon.geometry import Grid
+from diffrecon.plot._figure import Figure, panels
+
+Named = Mapping[str, Array] | Sequence[Array] | Array
+
+
+def picture(name: str, image: Array, ndim: int = 2) -> NDArray[Any]:
+    """A real array with ``ndim`` axes. Of any axes before those, the middle is taken."""
+    data = as_tensor(name, image).numpy(force=True)
+    if data.ndim < ndim:
+        raise ValueError(f"{name} must have at least {ndim} axes, got shape {data.shape}")
+    data = data[tuple(size // 2 for size in data.shape[:-ndim])]
+    return np.abs(data) if np.iscomplexobj(data) else data
+
+
+def named(items: Named) -> list[tuple[str, NDArray[Any]]]:
+    pairs = (
+        items.items()
+        if isinstance(items, Mapping)
+        else (("", x) for x in (items if isinstance(items, Sequence) else [items]))
+    )
+    if not (result := [(name, picture(name or "each image", x)) for name, x in pairs]):
+        raise ValueError("images must hold at least one image, got none")
+    return result
+
+
+def images(
+    images: Named,
+    grid: Grid | None = None,
+    *,
+    window: tuple[float, float] | None = None,
+    columns: int = 6,
+    cmap: str = "gray",
+) -> Figure:
+    """Images side by side, on one grey scale. A volume shows its middle slice, and a complex image its magnitude.
+
+    Args:
+        images: One image, a list, or a dictionary by title.
+        grid: For pixels that are not square.
+        window: The values of black and white. By default the first image's range.
+        columns: The most images in a row.
+        cmap: A matplotlib colour map.
+
+    Example:
+        >>> figure = dr.plot.images({"truth": torch.eye(8), "result": torch.eye(8) / 2})
+    """
+    items = named(images)
+    low, high = window or (np.nanmin(items[0][1]), np.nanmax(items[0][1]))
+    columns = min(_checks.integer("columns", columns), len(items))
+    figure, axes = panels(math.ceil(len(items) / columns), columns, 2.5 + 0.7 / columns, 2.7)
+    aspect = grid.spacing[-2] / grid.spacing[-1] if grid else 1
+    for panel in axes:
+        panel.set_axis_off()
+    for panel, (name, data) in zip(axes, items):
+        shown = panel.imshow(data, cmap=cmap, vmin=low, vmax=high, aspect=aspect)
+        panel.set_title(name, fontsize=10)
+    figure.colorbar(shown, ax=axes, shrink=0.8, pad=0.01)
+    return figure
+
+
+def sinogram(y: Array, geometry: Any = None) -> Figure:
+    """A sinogram, with views running down.
+
+    With its geometry the angles are in degrees, and a panel shows its middle row.
+
+    Example:
+        >>> figure = dr.plot.sinogram(torch.rand(30, 20), dr.ParallelBeam(30, 20))
+    """
+    y, label, first, last = as_tensor("y", y), "view", 0.0, None
+    if geometry is not None:
+        _checks.trailing_shape("y", y, geometry.shape)
+        y = y.sum(-1) if geometry._windows() is not None else y
+        y = y[..., y.shape[-2] // 2, :] if len(geometry.shape) - (geometry._windows() is not None) == 3 else y
+        steps = geometry.angles.detach().diff()
+        if len(steps) and steps.allclose(steps[0], atol=1e-4) and steps[0] != 0:
+            label, (first, last) = "angle (°)", geometry.angles.detach()[[0, -1]].rad2deg().tolist()
+    data = picture("y", y)
+    figure, (axes,) = panels(1, 1, 5, 4)
+    extent = None if last is None else (-0.5, data.shape[1] - 0.5, last, first)
+    figure.colorbar(axes.imshow(data, cmap="gray", aspect="auto", extent=extent))
+    axes.set(xlabel="bin", ylabel=label)
+    return figure
+
+
+def slices(
+    volume: Array,
+    grid: Grid | None = None,
+    at: Sequence[int] | None = None,
+    *,
+    window: tuple[float, float] | None = None,
+    cmap: str = "gray",
+) -> Figure:
+    """Three orthogonal slices through the voxel ``at = (slice, row, column)``, by default the middle, with axes in mm.
+
+    Example:
+        >>> figure = dr.plot.slices(torch.rand(6, 8, 8), dr.Grid((6, 8, 8), spacing=(3, 2, 2)))
+    """
+    data = picture("volume", volume, 3)
+    z, y, x = (size / 2 for size in (grid or Grid(data.shape)).extent)
+    k, i, j = (
+        _checks.integer("each index in at", n, 0, size - 1)
+        for n, size in zip(at or np.array(data.shape) // 2, data.shape)
+    )
+    low, high = window or (np.nanmin(data), np.nanmax(data))
+    figure, axes = panels(1, 3, 3.6)
+    cuts = (data[k], x, y, "xy"), (data[::-1, i], x, z, "xz"), (data[::-1, ::-1, j], y, z, "yz")
+    for panel, (cut, width, height, names) in zip(axes, cuts):
+        shown = panel.imshow(cut, cmap=cmap, vmin=low, vmax=high, extent=(-width, width, -height, height))
+        panel.set(xlabel=f"{names[0]} (mm)", ylabel=f"{names[1]} (mm)")
+    figure.colorbar(shown, ax=axes, shrink=0.8)
+    return figure

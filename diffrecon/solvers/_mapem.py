@@ -1,0 +1,65 @@
+"""De Pierro's monotone MAP-EM."""
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._tensors import precise, root, safe_divide, significant
+from diffrecon.solvers._penalized import PenalizedSolver
+from diffrecon.solvers._problem import Problem
+
+
+def positive_root(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    """The solution ``x ≥ 0`` of ``a x² + b x = c``, in the form that does not cancel."""
+    total = root(b * b + 4 * a * c) + b.abs()
+    return safe_divide(torch.where(b >= 0, 2 * c, total), torch.where(b >= 0, total, 2 * a))
+
+
+class MAPEM(PenalizedSolver):
+    """``x ←`` the positive root of ``c x² + (Aᵀ1 + ∇U - c x_old) x = x_old · Aᵀ(y / (A x_old + b))``.
+
+    De Pierro, IEEE Trans. Med. Imaging 14, 132 (1995). The step maximises EM's surrogate less a parabola, of curvature
+    ``c``, that lies above the prior's energy ``U``. With one subset no iteration lowers the posterior, however strong
+    the prior. With a ``Denoiser`` as the prior, this is FBSEM (Mehranian and Reader, IEEE Trans. Radiat. Plasma Med.
+    Sci. 5, 54, 2021).
+
+    Args:
+        prior: See ``dr.priors``.
+        iterations: Passes over all subsets.
+        subsets: Ordered subsets of the views. More than one is faster, but ends in a cycle near the maximum.
+        options: As for ``IterativeSolver``.
+
+    Example:
+        >>> solver = dr.MAPEM(dr.priors.Gibbs("quadratic", weight=0.05), iterations=50)
+        >>> solver(torch.tensor([2.0, 6.0]), dr.MatrixOperator(torch.eye(2), domain_shape=(1, 2)))
+        tensor([[2.5936, 4.8825]])
+    """
+
+    def step(self, x: Tensor, problem: Problem) -> Tensor:
+        seen = problem.once("seen", lambda: significant(problem.sensitivity, problem.ndim))
+        for subset in problem.subsets(self.subsets):
+            counts = self.subsets * x * subset.backprojected_ratio(subset.expected(x))
+            sensitivity = self.subsets * subset.sensitivity
+            slope, curvature = self.prior._parabola(x, problem)
+            new = positive_root(curvature, sensitivity + slope - curvature * x, counts)
+            change = (new - x) * (seen & (sensitivity + curvature > 0))
+            if self.prior._has_energy and not self.prior._bounded:
+                change = change * problem.per_image(self._backtrack(x, change, counts, sensitivity, problem))
+            x = x + change
+        return x
+
+    @torch.no_grad()
+    def _backtrack(self, x: Tensor, change: Tensor, counts: Tensor, sensitivity: Tensor, problem: Problem) -> Tensor:
+        """Where the parabola holds only nearby, halve the step until the true energy confirms a gain."""
+        before, relative = self.prior(x, problem.iteration, problem.ndim), precise(safe_divide(change, x))
+        length, slack = torch.ones_like(before), 8 * torch.finfo(x.dtype).eps * before.abs()
+        for _ in range(20 if _checks.free_to_read(x) else 5):
+            t = problem.per_image(length)
+            gain = problem.image_sum(
+                torch.special.xlog1py(counts, (t * relative).clamp_min(1e-12 - 1)) - sensitivity * t * change
+            )
+            good = gain + slack >= self.prior(x + t * change, problem.iteration, problem.ndim) - before
+            if _checks.free_to_read(good) and good.all():
+                break
+            length = torch.where(good, length, length / 2)
+        return length * good

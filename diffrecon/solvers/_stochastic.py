@@ -1,0 +1,130 @@
+"""Convergent MAP methods with ordered subsets."""
+
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._settings import Real, Setting
+from diffrecon._tensors import safe_divide, significant, take_views
+from diffrecon.priors import Prior
+from diffrecon.solvers._algebraic import visit
+from diffrecon.solvers._loop import LoopOptions
+from diffrecon.solvers._penalized import PenalizedSolver
+from diffrecon.solvers._poisson import mean_activity
+from diffrecon.solvers._problem import Problem
+
+_OFFSET = 1e-3  # of the mean activity: lets a pixel that came near zero grow again
+_SHRINK = 0.1  # a step leaves each pixel at least this fraction of its value
+
+
+class _Ascent(PenalizedSolver):
+    """Projected gradient ascent, preconditioned by ``1 / (Aᵀ1 / x + the prior's curvature)``."""
+
+    def __init__(
+        self,
+        prior: Prior,
+        iterations: int,
+        subsets: int = 1,
+        relaxation: Real = 1.0,
+        decay: Real = 0.1,
+        **options: Unpack[LoopOptions],
+    ) -> None:
+        super().__init__(prior, iterations, subsets, **options)
+        self.relaxation, self.decay = Setting("relaxation", relaxation), Setting("decay", decay, closed=True)
+
+    def _ascend(self, x: Tensor, slope: Tensor, problem: Problem, length: float | Tensor) -> Tensor:
+        """One step, given an estimate of the likelihood's gradient."""
+        seen = problem.once("seen", lambda: significant(problem.sensitivity, problem.ndim))
+        offset = problem.once("offset", lambda: _OFFSET * problem.per_image(mean_activity(problem)))
+        penalty, curvature = self.prior._parabola(x, problem)
+        scaling = safe_divide((x + offset) * seen, problem.sensitivity + curvature * (x + offset))
+        return torch.maximum(x + length * scaling * (slope - penalty), _SHRINK * x)
+
+    def _length(self, problem: Problem) -> float | Tensor:
+        return self.relaxation(problem.iteration) / (1 + self.decay(problem.iteration) * problem.iteration)
+
+    def _pass(self, x: Tensor, problem: Problem, count: int, length: float | Tensor) -> Tensor:
+        subsets = problem.subsets(count)
+        for subset in (subsets[k] for k in visit("spread", count, 1, 0).tolist()):
+            slope = count * (subset.backprojected_ratio(subset.expected(x)) - subset.sensitivity)
+            x = self._ascend(x, slope, problem, length)
+        return x
+
+    def _equilibrium(self, x: Tensor, problem: Problem) -> Tensor:
+        for _ in range(self.subsets):
+            x = self._pass(x, problem, 1, 1.0)
+        return x
+
+
+class BSREM(_Ascent):
+    """``x ← x + α D (M ∇L_k(x) - ∇U(x))`` for each of ``M`` subsets, with ``α = relaxation / (1 + decay · iteration)``.
+
+    Block sequential regularised EM: De Pierro and Yamagishi, IEEE Trans. Med. Imaging 20, 280 (2001); Ahn and Fessler,
+    22, 613 (2003). The shrinking step makes it converge to the maximum of the posterior. ``D`` is EM's ``x / Aᵀ1``,
+    damped by the prior's curvature so that strong priors are stable.
+
+    Args:
+        prior: See ``dr.priors``.
+        iterations: Passes over all subsets.
+        subsets: Ordered subsets of the views.
+        relaxation: The first step's length.
+        decay: How fast the step shrinks.
+        options: As for ``IterativeSolver``.
+
+    Example:
+        >>> solver = dr.BSREM(dr.priors.Gibbs("quadratic", weight=0.05), iterations=50)
+        >>> solver(torch.tensor([2.0, 6.0]), dr.MatrixOperator(torch.eye(2), domain_shape=(1, 2)))
+        tensor([[2.5936, 4.8825]])
+    """
+
+    def step(self, x: Tensor, problem: Problem) -> Tensor:
+        return self._pass(x, problem, self.subsets, self._length(problem))
+
+
+class SVRG(_Ascent):
+    """``x ← x + α D (M ∇L_k(x) - M ∇L_k(z) + ∇L(z) - ∇U(x))``, where ``z`` is the image at the iteration's start.
+
+    Stochastic variance-reduced gradient with ``1 / D = Aᵀ1 / x +`` the prior's curvature, which won the PETRIC 2024
+    challenge: Ehrhardt, Kereta and Schramm, Front. Nucl. Med. 5 (2025). An iteration costs two passes over the data.
+    Without ``init`` it starts from one pass of ``BSREM``.
+
+    Args:
+        prior: See ``dr.priors``.
+        iterations: Passes over all subsets, each in a new random order.
+        subsets: Subsets of the views.
+        relaxation, decay: The step's length is ``α = relaxation / (1 + decay · iteration)``.
+        seed: For the order.
+        options: As for ``IterativeSolver``.
+
+    Example:
+        >>> solver = dr.SVRG(dr.priors.Gibbs("quadratic", weight=0.05), iterations=50)
+        >>> solver(torch.tensor([2.0, 6.0]), dr.MatrixOperator(torch.eye(2), domain_shape=(1, 2)))
+        tensor([[2.5936, 4.8825]])
+    """
+
+    def __init__(
+        self,
+        prior: Prior,
+        iterations: int,
+        subsets: int = 1,
+        relaxation: Real = 1.0,
+        decay: Real = 0.02,
+        seed: int = 0,
+        **options: Unpack[LoopOptions],
+    ) -> None:
+        super().__init__(prior, iterations, subsets, relaxation, decay, **options)
+        self.seed = _checks.integer("seed", seed, 0)
+
+    def initial(self, problem: Problem) -> Tensor:
+        return self._pass(self.start(super().initial(problem), problem), problem, self.subsets, 1.0)
+
+    def step(self, x: Tensor, problem: Problem) -> Tensor:
+        anchor = safe_divide(problem.y, problem.expected(x), problem.data_ndim)
+        whole, subsets = problem.A.H(anchor) - problem.sensitivity, problem.subsets(self.subsets)
+        for k in visit("random", self.subsets, 1, self.seed + problem.iteration).tolist():
+            ratio = safe_divide(subsets[k].y, subsets[k].expected(x), problem.data_ndim)
+            change = ratio - take_views(anchor, slice(k, None, self.subsets), problem.data_ndim)
+            x = self._ascend(x, whole + self.subsets * subsets[k].A.H(change), problem, self._length(problem))
+        return x

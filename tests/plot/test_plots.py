@@ -1,0 +1,23 @@
+import numpy as np
+import torch
+
+import diffrecon as dr
+
+
+def test_slices_put_a_voxel_where_its_coordinates_say():
+    grid, volume = dr.Grid((5, 7, 9), (3, 2, 1)), torch.zeros(5, 7, 9)
+    volume[4, 1, 2] = 1
+    z, y, x = (float(axis[k]) for axis, k in zip(grid.coordinates(), (4, 1, 2)))
+    for axes, expected in zip(dr.plot.slices(volume, grid, (4, 1, 2)).axes, [(x, y), (x, z), (y, z)]):
+        data, (left, right, bottom, top) = axes.images[0].get_array(), axes.images[0].get_extent()
+        row, column = (np.argwhere(data)[0] + 0.5) / data.shape
+        assert np.allclose((left + column * (right - left), top + row * (bottom - top)), expected)
+
+
+def test_profiles_and_curves_show_their_data():
+    image = torch.rand(6, 8)
+    across, down = dr.plot.profiles({"a": image}, row=1, column=5).axes
+    assert np.allclose(across.lines[0].get_ydata(), image[1]) and np.allclose(down.lines[0].get_ydata(), image[:, 5])
+    A = dr.projector(dr.ParallelBeam(8, 11), dr.Grid((6, 8)))
+    record = dr.evaluation.history(dr.MLEM(4), A(image), A, truth=image)
+    assert np.allclose(dr.plot.convergence(record).axes[2].lines[0].get_ydata(), record.error)

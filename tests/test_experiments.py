@@ -1,0 +1,36 @@
+"""Every experiment runs at its small size, writes its results, and shows its effect."""
+
+import importlib
+import json
+
+import pytest
+
+from experiments.runner import save
+
+CLAIMS = {
+    "acceleration": lambda n: n["10 EMS iterations"][0] > 20 and n["EM with RRE, order 2, 4 cycles"][0] > 26,
+    "image_models": lambda n: min(n["bilinear"]) < min(n["pixel"]),
+    "inversion": lambda n: n["impulse 9²"][0] < 1e-6 and n["logo 21²"][3] < n["logo 21²"][2],
+    "figures_of_merit": lambda n: n["MLEM"][-1] > min(n["MLEM"]) and n["MAP"][-1] < 1.02 * min(n["MAP"]),
+    "noise_resolution": lambda n: all(
+        curve[0][0] < curve[-1][0] and curve[0][1] > curve[-1][1] for curve in n.values()
+    ),
+    "few_views": lambda n: n["SART, 20"][0] < n["SART, 20"][1] < n["FBP"][1],
+    "potentials": lambda n: n["log-cosh"][0] < 0.1,
+    "limited_angle": lambda n: all(completed < zeros for zeros, completed in n.values()),
+    "transmission": lambda n: (
+        abs((ml := n["Likelihood with a Huber prior"])[0] - 0.01) < 0.001 and ml[1] < n["FBP, Hann"][1]
+    ),
+}
+MEASURED = {"limited_angle", "transmission"}
+
+
+@pytest.mark.parametrize("name", CLAIMS)
+def test_experiment(name, tmp_path, request):
+    if name in MEASURED:
+        request.getfixturevalue("data")
+    result = importlib.import_module(f"experiments.{name}").run(small=True)
+    save(result, name, tmp_path)
+    assert json.loads((tmp_path / f"{name}.json").read_text())["table"]
+    assert (tmp_path / f"{name}.png").stat().st_size > 5000
+    assert CLAIMS[name](result.numbers), result.numbers
