@@ -1,4 +1,6 @@
+from . import datasets as datasets
 from . import evaluation as evaluation
+from . import learning as learning
 from . import phantoms as phantoms
 from . import plot as plot
 from . import preprocessing as preprocessing
@@ -8,7 +10,9 @@ from . import solvers as solvers
 from ._settings import Learned as Learned
 from .geometry import TOF as TOF
 from .geometry import Collimator as Collimator
+from .geometry import ConeBeam as ConeBeam
 from .geometry import FanBeam as FanBeam
+from .geometry import FreeConeBeam as FreeConeBeam
 from .geometry import Grid as Grid
 from .geometry import ListMode as ListMode
 from .geometry import ParallelBeam as ParallelBeam
@@ -20,9 +24,12 @@ from .io import Scan as Scan
 from .io import load_image as load_image
 from .io import load_scan as load_scan
 from .io import save as save
+from .learning._model_file import load_model as load_model
+from .learning._model_file import save_model as save_model
 from .operators import GaussianBlur as GaussianBlur
 from .operators import LinearOperator as LinearOperator
 from .operators import MatrixOperator as MatrixOperator
+from .operators import Sharded as Sharded
 from .operators import projector as projector
 from .preprocessing import find_center as find_center
 from .solvers import ART as ART
@@ -45,6 +52,7 @@ from .solvers import IterativeSolver as IterativeSolver
 from .solvers import LeastSquares as LeastSquares
 from .solvers import LeastSquaresTV as LeastSquaresTV
 from .solvers import MinimumVariance as MinimumVariance
+from .solvers import PlugAndPlay as PlugAndPlay
 from .solvers import Solver as Solver
 from .solvers import TransmissionML as TransmissionML
 

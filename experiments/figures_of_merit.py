@@ -9,11 +9,11 @@ from experiments.runner import Result, main
 
 
 def run(small: bool) -> Result:
-    size, count, iterations = (48, 2, 100) if small else (95, 12, 200)
+    size, count, iterations = (48, 2, 200) if small else (95, 12, 200)
     grid, ring = dr.Grid((size, size), 200 / size), dr.PETScanner(96 if small else 300, 142.0)
     A, brains = dr.projector(ring, grid, "strip"), [dr.phantoms.paired_brain(seed) for seed in range(count)]
     truth = torch.stack([brain.rasterize(grid) for brain in brains])
-    A = float(3e6 / A(truth[0]).sum()) * A
+    A = float((4e5 if small else 3e6) / A(truth[0]).sum()) * A
     y = dr.simulation.poisson_noise(A(truth), seed=0)
     weight = 0.003 * float(A.sensitivity().mean())
     solvers = {"MLEM": dr.MLEM(iterations), "MAP": dr.MAPEM(dr.priors.Gibbs("quadratic", weight), iterations)}

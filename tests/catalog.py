@@ -46,6 +46,17 @@ def spect(collimator=(0.08, 1.1), scatter=None, **options):
     return dr.projector(camera, VOLUME, **{"attenuation": mu(VOLUME)} | options)
 
 
+def cone(angles=ANGLES[:7], pitch=0.0, **options):
+    return dr.projector(dr.ConeBeam(angles, (7, 9), (4.1, 6.0), 60, 100, (0.7, -1.1), pitch), VOLUME, **options)
+
+
+def tumbling(**options):
+    """Sources all over a sphere, so that rays march along each of the three axes."""
+    turns = torch.linalg.qr(_random(8, 3, 3) - 0.5).Q
+    vectors = torch.tensor([[0, -60, 0], [1, 40, -1], [6, 0.3, 0], [0, 0, 5]], dtype=torch.float64) @ turns
+    return dr.projector(dr.FreeConeBeam(vectors, (7, 9)), VOLUME, **options)
+
+
 SCATTER = (0.03, 0.02, 0.02, 0.002, 1.05, 0.002)
 
 #: Operators with a choice of back end.
@@ -60,6 +71,9 @@ PROJECTORS = {
     "rings": lambda **options: dr.projector(SCANNER, VOLUME, attenuation=mu(VOLUME), resolution=5.0, **options),
     "steep rings": lambda **options: dr.projector(dr.PETScanner(10, 20.0, 3, 30.0), VOLUME, **options),
     "list mode": listmode,
+    "cone": cone,
+    "helix": partial(cone, pitch=9.0),
+    "free cone": tumbling,
     "spect": spect,
     "spect with scatter": lambda **options: spect(scatter=SCATTER, **options),
 }
@@ -85,7 +99,7 @@ ITERATIVE = {
     "EMS": lambda **options: dr.EMS(3, **options),
     "MAPOSL": lambda **options: dr.MAPOSL(gibbs(), 3, subsets=2, **options),
     "ART": lambda **options: dr.ART(2, dr.Learned(0.4, per_iteration=True), "spread", **options),
-    "relaxed MLEM": lambda **options: dr.MLEM(3, dr.Learned(1.3, per_iteration=True), **options),
+    "relaxed MLEM": lambda **options: dr.MLEM(3, dr.Learned(1.3, per_iteration=True), dr.Learned(1.2), **options),
     "SIRT": lambda **options: dr.SIRT(3, dr.Learned(1.2), nonnegative=True, **options),
     "SART": lambda **options: dr.SART(2, dr.Learned(0.5), "random", **options),
     "MART": lambda **options: dr.MART(2, dr.Learned(0.3), "spread", **options),

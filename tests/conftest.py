@@ -6,6 +6,8 @@ import torch
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 

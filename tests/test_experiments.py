@@ -21,8 +21,13 @@ CLAIMS = {
     "transmission": lambda n: (
         abs((ml := n["Likelihood with a Huber prior"])[0] - 0.01) < 0.001 and ml[1] < n["FBP, Hann"][1]
     ),
+    "learned_steps": lambda n: sum(n["Learned steps"]) / len(n["Learned steps"]) > 25,
+    "held_out": lambda n: all(found > best - 1.5 for found, best in n.values()),
+    "learned_ct": lambda n: n["Plug-and-play"] > n["FBP and U-Net"] > n["FBP"],
+    "learned_pet": lambda n: min(n.values()) > 25,
+    "pet_model": lambda n: n["psnr"] == sorted(n["psnr"]),
 }
-MEASURED = {"limited_angle", "transmission"}
+MEASURED = {"learned_pet", "limited_angle", "transmission"}
 
 
 @pytest.mark.parametrize("name", CLAIMS)

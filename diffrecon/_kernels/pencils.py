@@ -11,7 +11,8 @@ class Pencils:
 
     With ``u, depth = forms[view] @ (row, column, 1)``, the pixel reads bin ``centre + u / depth`` with weight
     ``1 / depth²``. On a curved detector ``τ = curvature * u / depth`` is the tangent of the fan angle; the bin is
-    ``centre + atan(τ) / curvature`` and the weight is divided by ``1 + τ²``.
+    ``centre + atan(τ) / curvature`` and the weight is divided by ``1 + τ²``. A cone beam has ``heights = (slices, rows,
+    middle, low, rise)``: slice ``k`` reads row ``middle + (low + k rise) / depth``.
     """
 
     shape: tuple[int, ...]
@@ -19,3 +20,4 @@ class Pencils:
     forms: Tensor
     centre: float
     curvature: float
+    heights: tuple[int, int, float, float, float] | None = None

@@ -6,11 +6,12 @@ from diffrecon import __version__
 from diffrecon.cli._demo import demo
 from diffrecon.cli._reconstruct import reconstruct
 from diffrecon.cli._shell import Program
+from diffrecon.cli._train import train
 
 __all__ = ["main"]
 
 
-@click.group(cls=Program, commands=[demo, reconstruct], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=Program, commands=[demo, reconstruct, train], context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="diffrecon")
 def main() -> None:
     """Differentiable tomographic reconstruction. Lengths are in mm and angles in degrees."""

@@ -8,14 +8,16 @@ from diffrecon.solvers import PoissonSolver, Problem, Solver
 from diffrecon.solvers._poisson import mean_activity
 
 
-def default_prior(problem: Problem, potential: str, weight: float | None, scale: float | None) -> dr.priors.Prior:
+def default_prior(
+    problem: Problem, potential: str, weight: float | None, scale: float | None, learn: bool
+) -> dr.priors.Prior:
     """Edges begin at a fraction of the mean activity, and the prior pulls with a small part of the sensitivity."""
     if scale is None:
         scale = 0.3 * float(mean_activity(problem).mean()) or 1.0
     if weight is None:
         weight = 0.001 * scale * float(problem.sensitivity.mean()) / (1 if problem.ndim == 2 else 3)
     say(f"prior: {potential}, --weight {weight:.3g} --scale {scale:.3g}")
-    return dr.priors.Gibbs(potential, weight, scale)
+    return dr.priors.Gibbs(potential, *(map(dr.Learned, (weight, scale)) if learn else (weight, scale)))
 
 
 def build(
@@ -29,6 +31,7 @@ def build(
     prior: str = "log-cosh",
     weight: float | None = None,
     scale: float | None = None,
+    learn: bool = False,
     progress: bool = True,
 ) -> Solver:
     match method:
@@ -41,7 +44,7 @@ def build(
         case "ems":
             return dr.EMS(iterations or 60, progress=progress)
         case "map-osl":
-            penalty = default_prior(problem, prior, weight, scale)
+            penalty = default_prior(problem, prior, weight, scale, learn)
             return dr.MAPOSL(penalty, iterations or max(100 // (subsets or 1), 1), subsets or 1, progress=progress)
         case _:
             return dr.ART(iterations or 5, relaxation, "spread", progress=progress)

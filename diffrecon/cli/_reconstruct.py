@@ -23,6 +23,8 @@ _COUNT = click.IntRange(min=1)
 @click.option("--prior", help="For map-osl: a Gibbs potential (default log-cosh).")
 @click.option("--weight", type=float, help="The prior's weight. By default, from the data.")
 @click.option("--scale", type=float, help="The prior's edge scale, in image units. By default, from the data.")
+@click.option("--model", help="A trained solver in place of --method: a .safetensors file, pet-small or ct-small.")
+@click.option("--tune", is_flag=True, help="Choose the prior's settings, or else the iterations, by held-out data.")
 @click.option("--center", type=float, help="The column of the rotation axis. By default, found from the data.")
 @click.option("--attenuation", type=click.Path(path_type=Path), help="For PET and SPECT: a map per mm.")
 @click.option(
@@ -33,6 +35,8 @@ def reconstruct(
     path: Path,
     output: Path,
     method: str,
+    model: str | None,
+    tune: bool,
     center: float | None,
     attenuation: Path | None,
     collimator: tuple[float, float] | None,
@@ -58,8 +62,13 @@ def reconstruct(
         say(note)
     A = scan.projector(attenuation=None if attenuation is None else dr.load_image(attenuation).data)
     given = {name: value for name, value in settings.items() if value is not None}
-    solver = _methods.build(method, dr.solvers.Problem(scan.data, A), **given)
-    image = solver(_methods.as_counts(scan.data, solver), A, background=scan.background)
+    problem = dr.solvers.Problem(scan.data, A)
+    solver = dr.load_model(model) if model else _methods.build(method, problem, learn=tune, **given)
+    y = _methods.as_counts(scan.data, solver)
+    if tune:
+        solver = dr.learning.tune(solver, y, A, scan.background, progress=True)
+        say(f"tuned: {solver}")
+    image = solver.requires_grad_(False)(y, A, background=scan.background)
     dr.save(output, scan.image(image))
     one_slice = output.suffix.lower() == ".png" and image.ndim > 2
     say(f"wrote {output}: {'the middle slice of ' * one_slice}shape {tuple(image.shape)}")

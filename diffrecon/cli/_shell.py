@@ -26,7 +26,7 @@ class Program(click.Group):
                 raise
             except click.UsageError as error:
                 raise click.UsageError(" ".join(error.format_message().split())) from None
-            except (ValueError, OSError, MemoryError) as error:
+            except (ValueError, OSError, MemoryError, FloatingPointError) as error:
                 if os.environ.get("DIFFRECON_TRACEBACK"):
                     raise
                 raise click.ClickException(" ".join(str(error).split()) or type(error).__name__) from None

@@ -1,10 +1,23 @@
 """Grids and scanners: where the pixels and the rays are."""
 
 from diffrecon.geometry._beams import FanBeam, ParallelBeam
+from diffrecon.geometry._cone import ConeBeam, FreeConeBeam
 from diffrecon.geometry._grid import Grid
 from diffrecon.geometry._listmode import ListMode
 from diffrecon.geometry._pet import TOF, PETScanner
 from diffrecon.geometry._response import Collimator, Scatter
 from diffrecon.geometry._spect import SPECTCamera
 
-__all__ = ["TOF", "Collimator", "FanBeam", "Grid", "ListMode", "PETScanner", "ParallelBeam", "SPECTCamera", "Scatter"]
+__all__ = [
+    "TOF",
+    "Collimator",
+    "ConeBeam",
+    "FanBeam",
+    "FreeConeBeam",
+    "Grid",
+    "ListMode",
+    "PETScanner",
+    "ParallelBeam",
+    "SPECTCamera",
+    "Scatter",
+]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
+from diffrecon._settings import Learned, Real
 from diffrecon._tensors import Array
 from diffrecon.geometry._base import Orbit, view_angles
 from diffrecon.geometry._grid import Grid, centred
@@ -14,14 +15,18 @@ from diffrecon.geometry._grid import Grid, centred
 Angles = int | Sequence[float] | Array
 
 
+def _single(value: Real) -> float | Tensor:
+    return value.initial if isinstance(value, Learned) else value
+
+
 class Beam(Orbit):
     """One row of bins that turns in the plane."""
 
-    def __init__(self, angles: Tensor, bins: int, spacing: float, offset: float) -> None:
+    def __init__(self, angles: Tensor, bins: int, spacing: float, offset: Real) -> None:
         self.angles = angles
         self.bins = _checks.integer("bins", bins)
         self.spacing = _checks.positive("spacing", spacing)
-        self.offset = _checks.number("offset", offset)
+        self.offset = _checks.number("offset", _single(offset))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -68,8 +73,9 @@ class ParallelBeam(Beam):
         tensor([-1.5000, -0.5000,  0.5000], dtype=torch.float64)
     """
 
-    def __init__(self, angles: Angles, bins: int, spacing: float = 1.0, offset: float = 0.0) -> None:
+    def __init__(self, angles: Angles, bins: int, spacing: float = 1.0, offset: Real = 0.0) -> None:
         super().__init__(view_angles(angles, math.pi), bins, spacing, offset)
+        self._follow(angles=angles, offset=offset)
 
     def rays(self) -> tuple[Tensor, Tensor]:
         across, along = self._frame()
@@ -103,9 +109,9 @@ class FanBeam(Beam):
         angles: Angles,
         bins: int,
         spacing: float,
-        source_to_origin: float,
-        source_to_detector: float,
-        offset: float = 0.0,
+        source_to_origin: Real,
+        source_to_detector: Real,
+        offset: Real = 0.0,
         detector: str = "flat",
     ) -> None:
         super().__init__(view_angles(angles, 2 * math.pi), bins, spacing, offset)
@@ -116,6 +122,9 @@ class FanBeam(Beam):
                 f"bins * spacing must keep a curved detector within 90° of the central ray, got "
                 f"{math.degrees(widest):.0f}°"
             )
+        self._follow(
+            angles=angles, offset=offset, source_to_origin=source_to_origin, source_to_detector=source_to_detector
+        )
 
     def _fan_angles(self) -> Tensor:
         ratio = self.positions() / self.source_to_detector
@@ -136,9 +145,9 @@ class FanBeam(Beam):
         check_source_outside(self.rays()[0], grid, self.source_to_origin)
 
 
-def source_distances(source_to_origin: float, source_to_detector: float) -> tuple[float, float]:
-    near = _checks.positive("source_to_origin", source_to_origin)
-    far = _checks.positive("source_to_detector", source_to_detector)
+def source_distances(source_to_origin: Real, source_to_detector: Real) -> tuple[float, float]:
+    near = _checks.positive("source_to_origin", _single(source_to_origin))
+    far = _checks.positive("source_to_detector", _single(source_to_detector))
     if far < near:
         raise ValueError(
             f"source_to_detector must be at least source_to_origin ({near:g} mm), got {far:g}; "

@@ -43,6 +43,10 @@ class SPECTCamera(Orbit):
         collimator: Collimator | None = None,
         scatter: Scatter | None = None,
     ) -> None:
+        if getattr(angles, "requires_grad", False) or getattr(radius, "requires_grad", False):
+            raise ValueError(
+                "a SPECTCamera's angles and radius have no gradients, got a tensor that requires one; detach it"
+            )
         self.angles = view_angles(angles, 2 * math.pi)
         self.bins, self.spacing = _checks.panel("bins", bins), _checks.per_axis("spacing", spacing, 2)
         given = as_tensor("radius", radius).detach().flatten().tolist()

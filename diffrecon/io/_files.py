@@ -3,8 +3,9 @@
 import contextlib
 import math
 import os
+import re
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from diffrecon import _checks
@@ -38,7 +39,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 
 
 def check_version(version: int) -> None:
-    if version > FORMAT_VERSION:
+    if _checks.integer("the format version", version) > FORMAT_VERSION:
         raise ValueError(
             f"it has format version {version}, and this release reads up to {FORMAT_VERSION}; upgrade diffrecon"
         )
@@ -60,3 +61,18 @@ def atomic(path: Path) -> Iterator[Path]:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def natural_order(paths: Iterable[Path]) -> list[Path]:
+    """Sorted with numbers by value, so that 2 comes before 10. Hidden files are left out."""
+    visible = (path for path in paths if not path.name.startswith("."))
+    return sorted(
+        visible, key=lambda p: [int(s) if k % 2 else s for k, s in enumerate(re.split(r"([0-9]+)", str(p).lower()))]
+    )
+
+
+def is_dicom(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(132)[128:] == b"DICM"

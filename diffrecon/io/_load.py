@@ -3,15 +3,12 @@
 import copy
 from pathlib import Path
 
-import numpy as np
-
-from diffrecon._tensors import as_tensor
-from diffrecon.geometry import Collimator, Grid, SPECTCamera
+from diffrecon.geometry import Collimator, SPECTCamera
 from diffrecon.io import _interfile_image, _interfile_scans
 from diffrecon.io._files import FileFormatError, PathLike, existing, reading
 from diffrecon.io._interfile import Header, is_interfile
 from diffrecon.io._petlink import read_petlink
-from diffrecon.io._types import Image, Scan
+from diffrecon.io._types import Scan
 
 
 def load_scan(path: PathLike, *, center: float | None = None, collimator: Collimator | None = None) -> Scan:
@@ -71,13 +68,3 @@ def _read_scan(path: Path, center: float | None) -> Scan:
         if "exchange/data" not in file:
             raise ValueError("it has no exchange/data")
         return read_exchange(file, center)
-
-
-def load_image(path: PathLike) -> Image:
-    """Read an image from .npy or Interfile."""
-    path = existing(path)
-    with reading(path, "an image"):
-        if is_interfile(path):
-            return _interfile_image.read_image(Header(path))
-        data = as_tensor("image", np.load(path))
-        return Image(data, Grid(data.shape[-3:]))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from diffrecon import _checks
@@ -62,6 +63,9 @@ class Image:
     Attributes:
         data: ``(..., *grid.shape)``.
         grid: Its shape and pixel size in mm.
+        affine: Where it lies in the patient, as in NIfTI: the 4 × 4 matrix from ``(column, row, slice, 1)`` to mm
+            toward the right, the front and the head. None for a grid that is centred on the origin.
+        unit: Of the values, if known, such as ``"HU"``.
         notes: How it was made or read, a sentence each.
 
     Example:
@@ -71,8 +75,22 @@ class Image:
 
     data: Tensor
     grid: Grid
+    affine: Tensor | None = field(default=None, kw_only=True)
+    unit: str | None = field(default=None, kw_only=True)
     notes: list[str] = field(default_factory=list, kw_only=True)
 
     def __post_init__(self) -> None:
         self.data = as_tensor("data", self.data)
         _checks.trailing_shape("data", self.data, self.grid.shape)
+        if self.affine is not None:
+            self.affine = as_tensor("affine", self.affine).cpu().double()
+            if self.affine.shape != (4, 4):
+                raise ValueError(f"affine must have shape (4, 4), got {tuple(self.affine.shape)}")
+
+    def _placement(self) -> Tensor:
+        if self.affine is not None:
+            return self.affine
+        shape, spacing = (1, *self.grid.shape)[-3:], (self.grid.spacing[-1], *self.grid.spacing)[-3:]
+        affine = torch.diag(torch.tensor([-spacing[2], -spacing[1], spacing[0], 1], dtype=torch.float64, device="cpu"))
+        affine[:3, 3] = -affine.diagonal()[:3] * (affine.new_tensor(shape[::-1]) - 1) / 2
+        return affine

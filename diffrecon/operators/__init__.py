@@ -4,5 +4,6 @@ from diffrecon.operators._linear import LinearOperator  # isort: skip  # before 
 from diffrecon.operators._blur import GaussianBlur
 from diffrecon.operators._matrix import MatrixOperator
 from diffrecon.operators._projector import projector
+from diffrecon.operators._sharded import Sharded
 
-__all__ = ["GaussianBlur", "LinearOperator", "MatrixOperator", "projector"]
+__all__ = ["GaussianBlur", "LinearOperator", "MatrixOperator", "Sharded", "projector"]

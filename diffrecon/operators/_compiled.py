@@ -15,16 +15,16 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
 from diffrecon import _checks
+from diffrecon._kernels import backends
 from diffrecon._tensors import exact
-
-BACKENDS = ("auto", "numba", "torch")
 
 
 class Kernel(Protocol):
     """A real linear map between contiguous ``(batch, size)`` tensors.
 
     Both methods take the map's parameters after the input, if it has any. The kernel then also has
-    ``products(x, y, parameters)``: differentiable terms that sum to ``<forward(x), y>``.
+    ``products(x, y, parameters, deeper)``: terms whose gradients sum to that of ``<forward(x), y>``, and so do their
+    higher derivatives if ``deeper``.
     """
 
     @property
@@ -37,25 +37,17 @@ class Kernel(Protocol):
 Factory = Callable[[str, torch.dtype, torch.device], Kernel]
 
 
-def choose_backend(backend: str, device: torch.device) -> str:
-    if backend == "auto":
-        return "numba" if device.type == "cpu" else "torch"
-    if backend == "numba" and device.type != "cpu":
-        raise ValueError(f"backend='numba' needs tensors on the CPU, got {device}; use backend='auto'")
-    return backend
-
-
 class _Plans:
     """Builds a kernel for each precision and device on first use."""
 
     def __init__(self, factory: Factory, backend: str, sizes: tuple[int, int]) -> None:
-        self.factory, self.backend, self.sizes = factory, _checks.choice("backend", backend, BACKENDS), sizes
+        self.factory, self.backend, self.sizes = factory, _checks.choice("backend", backend, backends.BACKENDS), sizes
         self.kernels: dict[tuple[torch.dtype, torch.device], Kernel] = {}
 
     def kernel(self, dtype: torch.dtype, device: torch.device) -> Kernel:
         if (dtype, device) not in self.kernels:
             with torch.inference_mode(False), torch.no_grad():
-                self.kernels[dtype, device] = self.factory(choose_backend(self.backend, device), dtype, device)
+                self.kernels[dtype, device] = self.factory(backends.choose(self.backend, device), dtype, device)
         return self.kernels[dtype, device]
 
     def run(self, x: Tensor, transposed: bool, parameters: Sequence[Tensor] = ()) -> Tensor:
@@ -74,7 +66,7 @@ class _Plans:
             # Views keep autograd from following one parameter into another that was computed from it.
             parameters = [p.view_as(p) if deeper else p.detach().requires_grad_(w) for p, w in zip(parameters, wanted)]
             inputs = [p for p, want in zip(parameters, wanted) if want]
-            for term in kernel.products(*((x, y) if deeper else (x.detach(), y.detach())), parameters):
+            for term in kernel.products(*((x, y) if deeper else (x.detach(), y.detach())), parameters, deeper):
                 parts = torch.autograd.grad(term, inputs, create_graph=deeper, materialize_grads=True)
                 totals = [total + part for total, part in zip(totals, parts)]
         return [totals.pop(0) if want else None for want in wanted]
@@ -134,7 +126,7 @@ _traced.register_fake(lambda x, handle, transposed, size, *_: x.new_empty(x.shap
 _traced.register_autograd(_reverse, setup_context=_remember)
 
 
-def _transformed(parameter: Tensor) -> bool:
+def is_transformed(parameter: Tensor) -> bool:
     """Whether something other than eager reverse mode follows a parameter, which only plain torch allows."""
     if torch.compiler.is_compiling():
         return parameter.requires_grad
@@ -166,7 +158,7 @@ class CompiledMap:
         given, made = (1, 0) if transposed else (0, 1)
         batch = x.shape[: x.ndim - len(self.shapes[given])]
         flat = x.reshape(batch.numel(), self.sizes[given])
-        if any(_transformed(p) for p in parameters):
+        if any(is_transformed(p) for p in parameters):
             kernel = self.plans.factory("torch", x.dtype, x.device)
             result = (kernel.adjoint if transposed else kernel.forward)(flat, *parameters)
         elif torch.compiler.is_compiling():

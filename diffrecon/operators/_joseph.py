@@ -6,10 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from diffrecon._kernels.cpu import joseph as cpu
+from diffrecon._kernels import backends
 from diffrecon._kernels.cpu.joseph_rows import joseph_rows
 from diffrecon._kernels.lines import Lines
-from diffrecon._kernels.reference import joseph as reference
 from diffrecon._kernels.rows import Rows
 from diffrecon.geometry import Grid
 from diffrecon.geometry._beams import Beam
@@ -31,7 +30,7 @@ def ray_table(geometry: Any, grid: Grid) -> Lines:
 
 
 def _kernel(geometry: Any, grid: Grid, backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
-    return (cpu if backend == "numba" else reference).Joseph(ray_table(geometry, grid).to(dtype), device)
+    return backends.module(backend, "joseph").Joseph(ray_table(geometry, grid).to(dtype), device)
 
 
 class JosephProjector(KernelProjector):

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from diffrecon import _checks
 from diffrecon._kernels.rows import Rows
-from diffrecon._tensors import Array, as_tensor, last
+from diffrecon._tensors import Array, as_tensor, last, root
 from diffrecon.operators._basis import sample
 
 Views = slice | Tensor
@@ -172,7 +172,7 @@ class LinearOperator(nn.Module):
                     x = self.H(self(x))
                     size = torch.linalg.vector_norm(x, dim=last(len(self.domain_shape)), keepdim=True)
                     x = x / size.clamp_min(torch.finfo(size.dtype).tiny)
-            return torch.linalg.vector_norm(self(x), dim=last(len(self.range_shape)))
+            return root((x.conj() * self.H(self(x))).real.sum(last(len(self.domain_shape))))
 
         return self._cached(("norm", iterations), like, compute)
 

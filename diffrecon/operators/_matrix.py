@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._kernels.cpu import sparse as cpu
-from diffrecon._kernels.reference import sparse as reference
+from diffrecon._kernels import backends
 from diffrecon._kernels.rows import Rows
 from diffrecon._tensors import as_tensor, exact, hold, match
 from diffrecon.operators._compiled import CompiledMap, Kernel
@@ -18,7 +17,7 @@ from diffrecon.operators._linear import LinearOperator, Views
 
 
 def _kernel(rows: Rows, backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
-    return (cpu if backend == "numba" else reference).Sparse(rows.to(dtype), device)
+    return backends.module(backend, "sparse").Sparse(rows.to(dtype), device)
 
 
 class MatrixOperator(LinearOperator):

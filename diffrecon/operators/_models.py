@@ -51,6 +51,10 @@ class ModelProjector(MatrixOperator):
                 f"model={model!r} needs a 2D sinogram without time of flight, got {type(geometry).__name__} with shape "
                 f"{geometry.shape}; use model='joseph'"
             )
+        if geometry._followed:
+            raise ValueError(
+                f"model={model!r} stores its matrix, so the geometry cannot be learned; use model='joseph'"
+            )
         steep, table = _table(geometry, grid, model)
         kinds: dict[str, tuple[Any, ...]] = {
             "pixel": (models.pixels, 3),

@@ -13,15 +13,14 @@ from diffrecon._tensors import Array, as_tensor, hold, match, take_views
 from diffrecon.geometry import Grid, ListMode, PETScanner
 from diffrecon.operators._attenuation import attenuation_map, on_grid
 from diffrecon.operators._blur import GaussianBlur
-from diffrecon.operators._joseph import JosephProjector
 from diffrecon.operators._linear import LinearOperator, Views
-from diffrecon.operators._rays import RayProjector
+from diffrecon.operators._moving import MovingProjector
+from diffrecon.operators._rays import fixed_projector
 from diffrecon.operators._scanner import axial_sensitivity
 
 
 def ray_projector(geometry: Any, grid: Grid, backend: str) -> LinearOperator:
-    planar = grid.ndim == 2 and geometry._windows() is None
-    return (JosephProjector if planar else RayProjector)(geometry, grid, backend)
+    return (MovingProjector if getattr(geometry, "_followed", None) else fixed_projector)(geometry, grid, backend)
 
 
 def _untimed(geometry: Any) -> Any:

@@ -29,7 +29,7 @@ def projector(
     """The operator from an image ``(..., *grid.shape)`` to data ``(..., *geometry.shape)``.
 
     It returns line integrals, in image units times mm. Gradients reach the attenuation, the normalisation, the
-    resolution and a camera's constants.
+    resolution, a camera's constants, and a beam's angles, offset and distances.
 
     Args:
         geometry: A scanner.
@@ -40,7 +40,8 @@ def projector(
             sparse matrix, and ``A.to_image`` turns their coefficients into an image.
         attenuation: A map per mm on ``grid``, with a batch if each sample has its own, or a number for a uniform
             medium. In SPECT it acts from each voxel to the camera, and elsewhere along the whole line, as in PET.
-        backend: ``"numba"``, or ``"torch"`` for the plain reference. ``"auto"`` follows the input's device.
+        backend: ``"numba"`` for the CPU, ``"triton"`` for CUDA, or ``"torch"`` for the plain reference. ``"auto"``
+            follows the input's device.
         normalization: For PET, each bin's efficiency. It broadcasts against the scanner's sinogram, in list mode too.
         resolution: For PET, the FWHM in mm of a Gaussian blur of the image.
 

@@ -8,18 +8,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from diffrecon._kernels.cpu import rays as cpu
+from diffrecon._kernels import backends
+from diffrecon._kernels.panels import Panels
 from diffrecon._kernels.rays import Chunked, Rays
-from diffrecon._kernels.reference import rays as reference
 from diffrecon._kernels.rows import Rows
 from diffrecon.geometry import Grid
+from diffrecon.geometry._cone import Cone
 from diffrecon.operators._base import KernelProjector
 from diffrecon.operators._compiled import Kernel
+from diffrecon.operators._joseph import JosephProjector
 
-_CHUNK, _KEPT, _PIECE = 1 << 22, 1 << 23, 1 << 16  # rays in one kernel, in all that are kept, and computed at once
+_CHUNK, _KEPT, PIECE = 1 << 22, 1 << 23, 1 << 16  # rays in one kernel, in all that are kept, and computed at once
 
 
-def _table(geometry: Any, grid: Grid) -> Rays:
+def ray_piece(geometry: Any, grid: Grid) -> Rays:
     points, directions = geometry.rays()
     points, directions, shape = grid._indices(points), grid._index_rates(directions), grid.shape
     if grid.ndim == 2:
@@ -30,29 +32,40 @@ def _table(geometry: Any, grid: Grid) -> Rays:
     return Rays.through(points, directions, shape, windows)
 
 
-def _split(geometry: Any, rays: int) -> list[slice]:
+def split_views(geometry: Any, rays: int) -> list[slice]:
     views, *others = geometry.shape
     size = max(1, rays // math.prod(others))
     return [slice(first, min(first + size, views)) for first in range(0, views, size)]
 
 
 def ray_table(geometry: Any, grid: Grid, dtype: torch.dtype) -> Rays:
-    pieces = [_table(geometry.subset(views), grid).to(dtype) for views in _split(geometry, _PIECE)]
+    pieces = [ray_piece(geometry.subset(views), grid).to(dtype) for views in split_views(geometry, PIECE)]
     return Rays(pieces[0].shape, torch.cat([p.axis for p in pieces]), torch.cat([p.table for p in pieces]))
 
 
 def ray_kernel(rays: Rays, backend: str, device: torch.device) -> Kernel:
-    return (cpu if backend == "numba" else reference).Joseph3D(rays, device)
+    return backends.module(backend, "rays").Joseph3D(rays, device)
 
 
 def _kernel(geometry: Any, grid: Grid, backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
-    parts = [geometry.subset(views) for views in _split(geometry, _CHUNK)]
+    if isinstance(geometry, Cone):
+        source, centre, across, up = geometry._vectors().unbind(1)
+        corner = centre - source - (geometry.bins[1] - 1) / 2 * across - (geometry.bins[0] - 1) / 2 * up
+        vectors = torch.stack([grid._indices(source), *map(grid._index_rates, (corner, across, up))], 1)
+        return backends.module(backend, "cone").Cone(
+            Panels(grid.shape, grid.spacing, vectors, geometry.bins), dtype, device
+        )
+    parts = [geometry.subset(views) for views in split_views(geometry, _CHUNK)]
     sizes = [math.prod(part.shape) for part in parts]
 
     def build(k: int) -> Kernel:
         return ray_kernel(ray_table(parts[k], grid, dtype), backend, device)
 
-    return build(0) if len(parts) == 1 else Chunked(build, sizes, keep=sum(sizes) <= _KEPT)
+    return (
+        build(0)
+        if len(parts) == 1
+        else Chunked(build, sizes, keep=sum(sizes) <= _KEPT * (8 if backend == "triton" else 1))
+    )
 
 
 class RayProjector(KernelProjector):
@@ -74,3 +87,8 @@ class RayProjector(KernelProjector):
     def _rows(self, rows: Tensor, dtype: torch.dtype) -> Rows:
         like, width = self._like(dtype, "cpu"), math.prod(self.domain_shape)
         return Rows.join([Rows.from_taps(*self._taps(part, like), width) for part in rows.split(1024)])
+
+
+def fixed_projector(geometry: Any, grid: Grid, backend: str) -> KernelProjector:
+    planar = grid.ndim == 2 and geometry._windows() is None
+    return (JosephProjector if planar else RayProjector)(geometry, grid, backend)

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
+from diffrecon._kernels import backends
 from diffrecon._kernels.cpu import angle_of_view
 from diffrecon._kernels.cpu.assemble import assemble
 from diffrecon._kernels.rays import Rays
 from diffrecon.geometry import Grid, PETScanner
 from diffrecon.geometry._grid import centred
-from diffrecon.operators._compiled import choose_backend
 from diffrecon.operators._matrix import MatrixOperator
 from diffrecon.operators._rays import ray_kernel
 
@@ -48,7 +48,7 @@ def axial_sensitivity(scanner: PETScanner, grid: Grid, backend: str, like: Tenso
     kinds, kind = (
         torch.stack([rings.diff()[:, 0], middle - below], 1).round(decimals=7).unique(dim=0, return_inverse=True)
     )
-    total, backend = like.new_zeros(grid.shape), choose_backend(backend, like.device)
+    total, backend = like.new_zeros(grid.shape), backends.choose(backend, like.device)
     for k in range(len(kinds)):
         planes = (kind == k).nonzero()[:, 0].tolist()
         points, directions = scanner._lines(first[live], second[live], rings[planes[0]])

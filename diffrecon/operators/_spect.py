@@ -9,9 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from diffrecon import _checks
-from diffrecon._kernels.cpu import spect as cpu
+from diffrecon._kernels import backends
 from diffrecon._kernels.planes import Planes
-from diffrecon._kernels.reference import spect as reference
 from diffrecon._tensors import exact, hold, match
 from diffrecon.geometry import Grid, SPECTCamera
 from diffrecon.geometry._grid import centred, overlaps
@@ -25,7 +24,7 @@ _DEPTHS = (0.0, 25.0, 55.0, 90.0, 135.0, 200.0, 300.0)
 
 
 def _kernel(planes: Planes, backend: str, dtype: torch.dtype, device: torch.device) -> Any:
-    return (cpu if backend == "numba" else reference).Spect(planes, dtype, device)
+    return backends.module(backend, "spect").Spect(planes, dtype, device)
 
 
 class SPECTProjector(LinearOperator):

@@ -4,7 +4,7 @@ from diffrecon.phantoms._catalog import dutta_1, dutta_2, random_ellipses, rando
 from diffrecon.phantoms._paired import PairedPhantom, paired_brain
 from diffrecon.phantoms._phantom import Phantom
 from diffrecon.phantoms._shapes import Box, Cylinder, Ellipse, Ellipsoid, Rectangle, Triangle
-from diffrecon.phantoms._volumes import jaszczak, nema
+from diffrecon.phantoms._volumes import jaszczak, nema, random_ellipsoids
 
 __all__ = [
     "Box",
@@ -21,6 +21,7 @@ __all__ = [
     "nema",
     "paired_brain",
     "random_ellipses",
+    "random_ellipsoids",
     "random_shapes",
     "shepp_logan",
 ]

@@ -2,7 +2,11 @@
 
 import math
 
+import torch
+
 from diffrecon import _checks
+from diffrecon._tensors import Seed, generator
+from diffrecon.phantoms._catalog import random_ellipses
 from diffrecon.phantoms._phantom import Phantom
 from diffrecon.phantoms._shapes import Cylinder, Ellipsoid, Shape
 
@@ -49,3 +53,17 @@ def nema(contrast: float = 4.0) -> Phantom:
     extra = _checks.number("contrast", contrast, 0, closed=True) - 1
     spheres = [Ellipsoid((*_around(57.2, k), 0), d / 2, density=extra) for k, d in enumerate((10, 13, 17, 22, 28, 37))]
     return Phantom([Cylinder((0, 0, 0), (150, 115, 90)), Cylinder((0, 0, 0), (25, 25, 90), density=-1), *spheres], 1)
+
+
+def random_ellipsoids(count: int = 24, seed: Seed = None) -> Phantom:
+    """The shapes of ``random_ellipses`` as ellipsoids at random heights in a cylinder. It fits the grid's plane.
+
+    Example:
+        >>> dr.phantoms.random_ellipsoids(seed=0).rasterize(dr.Grid((8, 16, 16))).shape
+        torch.Size([8, 16, 16])
+    """
+    random = generator(seed)
+    body, *flat = random_ellipses(count, random).shapes
+    heights = (torch.rand(len(flat), generator=random, device="cpu") * 1.6 - 0.8).tolist()
+    inner = (Ellipsoid((*s.center, z), (*s.size, 1.5 * max(s.size)), s.angle, s.density) for s, z in zip(flat, heights))
+    return Phantom([Cylinder((0, 0, 0), (*body.size, 1.3), body.angle, body.density), *inner])

@@ -10,11 +10,11 @@ from diffrecon._settings import Real, Setting
 from diffrecon._tensors import Array, as_tensor, last, root, safe_divide, square
 
 
-def differentiate(total: Callable[[Tensor], Tensor], x: Tensor, owner: nn.Module) -> Tensor:
-    """The gradient of a scalar function, itself differentiable whenever ``x`` or its ``owner`` needs that."""
+def differentiate(total: Callable[[Tensor], Tensor], x: Tensor, owner: nn.Module, *others: Tensor) -> Tensor:
+    """The gradient of a scalar function, itself differentiable whenever ``x``, ``owner`` or ``others`` need that."""
     if torch._C._are_functorch_transforms_active() or torch.compiler.is_compiling():
         return torch.func.grad(total)(x)
-    learns = any(t.requires_grad for t in (x, *owner.parameters(), *owner.buffers()))
+    learns = any(t.requires_grad for t in (x, *others, *owner.parameters(), *owner.buffers()))
     keep = torch.is_grad_enabled() and learns
     with torch.inference_mode(False), torch.enable_grad():
         point = x if keep and x.requires_grad else x.detach().clone().requires_grad_()

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from diffrecon import _checks
@@ -20,6 +20,21 @@ POTENTIALS: dict[str, Callable[[Tensor], Tensor]] = {
     "log-cosh": lambda t: softplus(t, beta=2, threshold=40) * 2 - t - math.log(2),  # cosh itself overflows
     "huber": lambda t: (inner := t.clamp(-1, 1)) * (t - inner / 2),
 }
+Potential = str | Callable[[Tensor], Tensor]
+
+
+def check_potential(potential: Potential) -> Potential:
+    return potential if callable(potential) else _checks.choice("potential", potential, POTENTIALS)
+
+
+def cost(potential: Potential, t: Tensor) -> Tensor:
+    return (POTENTIALS[potential] if isinstance(potential, str) else potential)(t.abs() if t.is_complex() else t)
+
+
+def secant(V: Callable[[Tensor], Tensor], t: Tensor, owner: nn.Module) -> Tensor:
+    """``V'(t) / t``: the curvature of the even parabola that touches ``V`` at ``t``."""
+    t = t.abs().clamp_min(1e-3)
+    return differentiate(lambda t: V(t).sum(), t, owner).relu() / t
 
 
 class Gibbs(Prior):
@@ -40,33 +55,26 @@ class Gibbs(Prior):
         tensor(2.)
     """
 
-    def __init__(
-        self, potential: str | Callable[[Tensor], Tensor], weight: Real, scale: Real = 1.0, neighbors: int | None = None
-    ) -> None:
+    def __init__(self, potential: Potential, weight: Real, scale: Real = 1.0, neighbors: int | None = None) -> None:
         super().__init__(weight)
-        self.potential = potential if callable(potential) else _checks.choice("potential", potential, POTENTIALS)
+        self.potential = check_potential(potential)
         self.scale = Setting("scale", scale)
         self.neighbors, self.ndim = neighbors, dimensions(neighbors)
         self._bounded = isinstance(potential, str)
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         shifted = pairs(x / self.scale(iteration), ndim, self.neighbors)
-        return torch.stack([w * self._cost(a - b).sum(last(ndim)) for a, b, w in shifted]).sum(0)
-
-    def _cost(self, t: Tensor) -> Tensor:
-        V = POTENTIALS[self.potential] if isinstance(self.potential, str) else self.potential
-        return V(t.abs() if t.is_complex() else t)
+        return torch.stack([w * cost(self.potential, a - b).sum(last(ndim)) for a, b, w in shifted]).sum(0)
 
     def _curvature(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         """Huber's ``V'(t) / t``, doubled because both pixels of a pair move (De Pierro)."""
         scale = self.scale(iteration)
 
-        def stiffness(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-            t = ((a - b).abs() / scale).clamp_min(1e-3)
-            both = 2 * differentiate(lambda t: self._cost(t).sum(), t, self).relu() / (t * scale**2)
+        def shares(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+            both = 2 * secant(lambda t: cost(self.potential, t), (a - b) / scale, self) / scale**2
             return both, both
 
-        return pair_sums(x, ndim, self.neighbors, stiffness)
+        return pair_sums(x, ndim, self.neighbors, shares)
 
     def extra_repr(self) -> str:
         return repr(self.potential) if isinstance(self.potential, str) else ""

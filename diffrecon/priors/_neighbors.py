@@ -18,13 +18,19 @@ def dimensions(neighbors: int | None) -> int | None:
     return None if neighbors is None else _NEIGHBORHOODS[_checks.choice("neighbors", neighbors, _NEIGHBORHOODS)][0]
 
 
-def windows(ndim: int, neighbors: int | None) -> Iterator[tuple[Any, Any, float]]:
-    """For each direction: where the first and the second pixel of its pairs lie, and their inverse distance."""
+def shifts(ndim: int, neighbors: int | None) -> Iterator[tuple[tuple[int, ...], float]]:
+    """Each direction to a neighbour, but not its opposite, with the inverse distance."""
     reach = ndim if neighbors is None else _NEIGHBORHOODS[neighbors][1]
-    part = {-1: slice(None, -1), 0: slice(None), 1: slice(1, None)}
     for shift in itertools.product((-1, 0, 1), repeat=ndim):
         if shift > (0,) * ndim and (moved := sum(map(abs, shift))) <= reach:
-            yield (..., *(part[s] for s in shift)), (..., *(part[-s] for s in shift)), 1 / math.sqrt(moved)
+            yield shift, 1 / math.sqrt(moved)
+
+
+def windows(ndim: int, neighbors: int | None) -> Iterator[tuple[Any, Any, float]]:
+    """For each direction: where the first and the second pixel of its pairs lie, and their inverse distance."""
+    part = {-1: slice(None, -1), 0: slice(None), 1: slice(1, None)}
+    for shift, weight in shifts(ndim, neighbors):
+        yield (..., *(part[s] for s in shift)), (..., *(part[-s] for s in shift)), weight
 
 
 def pairs(x: Tensor, ndim: int, neighbors: int | None) -> Iterator[tuple[Tensor, Tensor, float]]:

@@ -15,6 +15,7 @@ from diffrecon.solvers._loop import IterativeSolver
 from diffrecon.solvers._mapem import MAPEM
 from diffrecon.solvers._mart import MART
 from diffrecon.solvers._osl import MAPOSL
+from diffrecon.solvers._plug_and_play import PlugAndPlay
 from diffrecon.solvers._poisson import PoissonSolver
 from diffrecon.solvers._primal_dual import LeastSquaresTV
 from diffrecon.solvers._problem import Problem
@@ -44,6 +45,7 @@ __all__ = [
     "LeastSquares",
     "LeastSquaresTV",
     "MinimumVariance",
+    "PlugAndPlay",
     "PoissonSolver",
     "Problem",
     "Setting",

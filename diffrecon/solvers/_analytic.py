@@ -14,7 +14,7 @@ from diffrecon.operators._algebra import Weighted
 from diffrecon.operators._pet import CoincidenceProjector
 from diffrecon.operators._rebin import arc_correct, single_slice_rebin
 from diffrecon.solvers._base import Solver
-from diffrecon.solvers._problem import Problem
+from diffrecon.solvers._problem import Problem, check_whole
 
 
 def line_integrals(y: Tensor, A: LinearOperator) -> tuple[Tensor, LinearOperator]:
@@ -28,6 +28,9 @@ def line_integrals(y: Tensor, A: LinearOperator) -> tuple[Tensor, LinearOperator
 
 
 class AnalyticSolver(Solver):
+    def check(self, problem: Problem) -> None:
+        check_whole(type(self).__name__, problem)
+
     def solve(self, problem: Problem) -> Tensor:
         y, A = line_integrals(problem.net, problem.A)
         if y.is_complex():

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from diffrecon.solvers._algebraic import AlgebraicSolver, check_clipping
-from diffrecon.solvers._problem import Problem, check_binned
+from diffrecon.solvers._problem import Problem, check_binned, check_whole
 from diffrecon.solvers._sweep import sweep
 
 _PROBE_LIMIT = 2e9  # rows times the size of one back-projection
@@ -14,6 +14,7 @@ _PROBE_LIMIT = 2e9  # rows times the size of one back-projection
 
 def check_rows(method: str, problem: Problem) -> None:
     check_binned(method, problem)
+    check_whole(method, problem)
     rows, pixels = math.prod(problem.A.range_shape), math.prod(problem.A.domain_shape)
     if not problem.A._lists_rows and rows * max(rows, pixels) > _PROBE_LIMIT:
         raise ValueError(

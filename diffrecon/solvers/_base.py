@@ -22,6 +22,8 @@ class Solver(nn.Module):
         tensor([2., 2.])
     """
 
+    _positive = False  # whether it multiplies the image, which must then not be negative
+
     def forward(
         self, y: Array, A: LinearOperator, init: Array | None = None, background: Array | float | None = None
     ) -> Tensor:
@@ -47,9 +49,14 @@ class Solver(nn.Module):
         start = None
         if init is not None:
             start = match(as_tensor("init", init), problem.y)
+            start = start.to(problem.y.dtype) if problem.y.is_complex() else start
             _checks.trailing_shape("init", start, A.domain_shape)
             check_broadcast("init's batch", start.shape[: -problem.ndim], problem.batch_shape)
             _checks.finite("init", start)
+            if any(getattr(part, "_positive", False) for part in self.modules()):
+                _checks.non_negative(
+                    "init", start, "pass init.clamp(min=...) with a small positive floor, as zeros stay zero"
+                )
         return self._run(problem, start)
 
     def check(self, problem: Problem) -> None:

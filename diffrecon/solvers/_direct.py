@@ -11,7 +11,7 @@ from diffrecon._tensors import Array, exact, match, precise, safe_divide, square
 from diffrecon.operators import LinearOperator
 from diffrecon.solvers._base import Solver
 from diffrecon.solvers._cgls import CGLS
-from diffrecon.solvers._problem import Problem, check_binned
+from diffrecon.solvers._problem import Problem, check_binned, check_whole
 from diffrecon.solvers._sweep import dense_blocks
 
 _LARGEST = 1e12  # multiply-adds of a decomposition that takes minutes
@@ -55,6 +55,7 @@ class LeastSquares(Solver):
 
     def check(self, problem: Problem) -> None:
         check_binned("LeastSquares", problem)
+        check_whole("LeastSquares", problem)
         rows, pixels = math.prod(problem.A.range_shape), math.prod(problem.A.domain_shape)
         what, advice = f"the dense {rows:,} × {pixels:,} matrix", "CGLS converges to the same image"
         _checks.fits_memory(what, 40 * rows * pixels, advice)
@@ -122,7 +123,7 @@ class MinimumVariance(Solver):
             image_sigma if isinstance(image_sigma, LinearOperator) else Field("image_sigma", image_sigma, closed=True)
         )
         self.noise_sigma, self.mean = Field("noise_sigma", noise_sigma), Field("mean", mean, -math.inf)
-        self.solver = CGLS(iterations, damping=1.0)
+        self.iterations = _checks.integer("iterations", iterations)
 
     def check(self, problem: Problem) -> None:
         check_binned("MinimumVariance", problem)
@@ -131,5 +132,8 @@ class MinimumVariance(Solver):
         A, y, factor = problem.A, problem.y, self.image_sigma
         mean = self.mean(y, A.domain_shape) * y.new_ones(A.domain_shape)
         weights = 1 / self.noise_sigma(y, A.range_shape)
+        weights = weights if weights.ndim else problem._share(weights)
         whitened = _Whitened(A, weights, factor(y, A.domain_shape) if isinstance(factor, Field) else factor)
-        return mean + whitened.color(self.solver(weights * (y - problem.expected(mean)), whitened))
+        return mean + whitened.color(
+            CGLS(self.iterations, damping=1.0)(weights * (y - problem.expected(mean)), whitened)
+        )

@@ -21,6 +21,8 @@ class MLEM(PoissonSolver):
         iterations: How many steps to take. Noise grows with them.
         relaxation: Take this multiple of each correction, or as much of it as keeps the image positive. Up to about
             2 speeds the first iterations; above 1, the likelihood may fall.
+        exponent: Raise each pixel's factor to this power, and keep the counts (Tanaka, IEEE Trans. Med. Imaging 6, 98,
+            1987). No pixel limits this kind of step, so it is the one to learn.
         options: As for ``IterativeSolver``.
 
     Example:
@@ -28,12 +30,14 @@ class MLEM(PoissonSolver):
         tensor([1., 3.])
     """
 
-    def __init__(self, iterations: int, relaxation: Real = 1.0, **options: Unpack[LoopOptions]) -> None:
+    def __init__(
+        self, iterations: int, relaxation: Real = 1.0, exponent: Real = 1.0, **options: Unpack[LoopOptions]
+    ) -> None:
         super().__init__(iterations, **options)
-        self.relaxation = Setting("relaxation", relaxation)
+        self.relaxation, self.exponent = Setting("relaxation", relaxation), Setting("exponent", exponent)
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
-        return em_step(x, problem, self.relaxation(problem.iteration))
+        return em_step(x, problem, self.relaxation(problem.iteration), self.exponent(problem.iteration))
 
 
 class OSEM(PoissonSolver):
@@ -45,7 +49,7 @@ class OSEM(PoissonSolver):
     Args:
         iterations: Passes over all subsets.
         subsets: Subset ``k`` holds views ``k, k + subsets, ...``.
-        relaxation: As for ``MLEM``.
+        relaxation, exponent: As for ``MLEM``.
         options: As for ``IterativeSolver``.
 
     Example:
@@ -53,12 +57,19 @@ class OSEM(PoissonSolver):
         tensor([1., 3.])
     """
 
-    def __init__(self, iterations: int, subsets: int, relaxation: Real = 1.0, **options: Unpack[LoopOptions]) -> None:
+    def __init__(
+        self,
+        iterations: int,
+        subsets: int,
+        relaxation: Real = 1.0,
+        exponent: Real = 1.0,
+        **options: Unpack[LoopOptions],
+    ) -> None:
         super().__init__(iterations, **options)
         self.subsets = _checks.integer("subsets", subsets)
-        self.relaxation = Setting("relaxation", relaxation)
+        self.relaxation, self.exponent = Setting("relaxation", relaxation), Setting("exponent", exponent)
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
         for subset in problem.subsets(self.subsets):
-            x = em_step(x, subset, self.relaxation(problem.iteration))
+            x = em_step(x, subset, self.relaxation(problem.iteration), self.exponent(problem.iteration))
         return x

@@ -60,6 +60,10 @@ class Extrapolated(IterativeSolver):
         self.solver, self.method = solver, _checks.choice("method", method, ("mpe", "rre"))
         self.order = _checks.integer("order", order)
 
+    @property
+    def cycles(self) -> int:
+        return self.iterations
+
     def check(self, problem: Problem) -> None:
         self.solver.check(problem)
 

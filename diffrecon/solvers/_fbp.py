@@ -1,5 +1,6 @@
 """Filtered back-projection."""
 
+import torch
 import math
 from typing import Any
 
@@ -7,11 +8,14 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._settings import Real, Setting
-from diffrecon.geometry import FanBeam, Grid, ParallelBeam
+from diffrecon.geometry import ConeBeam, FanBeam, Grid, ParallelBeam
+from diffrecon.geometry._grid import centred
 from diffrecon.geometry._redundancy import ray_weights
 from diffrecon.operators._backprojection import backprojector
 from diffrecon.solvers._analytic import AnalyticSolver
 from diffrecon.solvers._filters import WINDOWS, ramp_filter
+
+_FILTERED = 1 << 24  # a cone beam's data are filtered this many at a time
 
 
 def _margin(geometry: ParallelBeam | FanBeam, grid: Grid) -> int:
@@ -29,9 +33,9 @@ class FBP(AnalyticSolver):
 
     Kak and Slaney, Principles of Computerized Tomographic Imaging (1988), chapter 3. The formula follows the
     operator's geometry. Uneven angles, repeated views, short scans and a detector shifted to one side are weighted so
-    that each line counts once. The result is in the image's own units. PET data are divided by the operator's
-    normalisation and attenuation, rebinned to single slices and arc-corrected. SPECT's attenuation and blur are
-    ignored.
+    that each line counts once. The result is in the image's own units. A circular cone beam gets FDK (Feldkamp, Davis
+    and Kress, 1984). PET data are divided by the operator's normalisation and attenuation, rebinned to single slices
+    and arc-corrected. SPECT's attenuation and blur are ignored.
 
     Args:
         filter: The ramp's window, from sharpest to smoothest: ``"ramp"``, ``"shepp-logan"``, ``"cosine"``,
@@ -49,6 +53,30 @@ class FBP(AnalyticSolver):
         super().__init__()
         self.filter = _checks.choice("filter", filter, WINDOWS)
         self.cutoff = Setting("cutoff", cutoff)
+
+    def _invert(self, y: Tensor, A: Any) -> Tensor:
+        cone = getattr(A, "geometry", None)
+        if not isinstance(cone, ConeBeam):
+            return super()._invert(y, A)
+        if cone.pitch:
+            raise ValueError(f"FBP needs a circular orbit, got pitch={cone.pitch:g}; use SIRT or CGLS for a helix")
+        fan, x = cone._fan(), y.new_zeros(())
+        margin, weights = _margin(fan, A.grid), ray_weights(fan).to(y)[:, None]
+        heights, slant = (
+            centred(cone.bins[0]) * cone.spacing[0] - cone._offsets[0],
+            (fan.positions() ** 2 + cone.source_to_detector**2).sqrt(),
+        )
+        tilt = (slant / torch.hypot(slant, heights[:, None])).to(y)
+        spacing, size = (
+            fan.spacing * fan.source_to_origin / fan.source_to_detector,
+            max(1, _FILTERED // math.prod(cone.bins)),
+        )
+        for views in (slice(first, first + size) for first in range(0, len(weights), size)):
+            filtered = ramp_filter(
+                y[..., views, :, :] * (weights[views] * tilt), spacing, self.filter, self.cutoff(), margin
+            )
+            x = x + backprojector(fan.subset(views), A.grid, A.backend, margin, cone)(filtered)
+        return x
 
     def _planar(self, y: Tensor, A: Any, geometry: ParallelBeam | FanBeam, grid: Grid) -> Tensor:
         spacing, arc, margin = geometry.spacing, 0.0, _margin(geometry, grid)

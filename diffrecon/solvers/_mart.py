@@ -74,6 +74,8 @@ class MART(AlgebraicSolver):
         tensor([1., 3.])
     """
 
+    _positive = True
+
     def __init__(
         self,
         iterations: int,
@@ -90,10 +92,6 @@ class MART(AlgebraicSolver):
 
     def initial(self, problem: Problem) -> Tensor:
         return problem.per_image(mean_activity(problem)) * significant(problem.sensitivity, problem.ndim)
-
-    def start(self, x: Tensor, problem: Problem) -> Tensor:
-        _checks.non_negative("init", x, "pass init.clamp(min=...) with a small positive floor, as zeros stay zero")
-        return x
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
         floor = (_FLOOR * problem.y.amax(last(problem.data_ndim), keepdim=True)).clamp_min(1e-30)

@@ -36,12 +36,17 @@ def longest_step(x: Tensor, change: Tensor, problem: Problem) -> Tensor:
     return ((1 - MARGIN) / shrink.clamp_min(1e-4)).clamp_min(1)
 
 
-def em_step(x: Tensor, problem: Problem, relaxation: float | Tensor = 1.0) -> Tensor:
-    """``x * A.H(y / (A(x) + background)) / A.H(1)``, or ``relaxation`` times that correction."""
-    if not isinstance(relaxation, Tensor) and relaxation == 1:
-        return rescale(x, problem.backprojected_ratio(problem.expected(x)), problem.sensitivity, problem)
-    change = em_change(problem.expected(x), problem)
-    return x * (1 + problem.per_image(longest_step(x, change, problem).clamp(max=relaxation)) * change)
+def em_step(x: Tensor, problem: Problem, relaxation: float | Tensor = 1.0, exponent: float | Tensor = 1.0) -> Tensor:
+    """``x * A.H(y / (A(x) + background)) / A.H(1)``, with the factor raised and the correction lengthened."""
+    factor = rescale(x.new_ones(()), problem.backprojected_ratio(problem.expected(x)), problem.sensitivity, problem)
+    if isinstance(exponent, Tensor) or exponent != 1:
+        raised, mass = torch.where(factor > 0, factor, 1) ** exponent * (factor > 0), problem.sensitivity * x
+        factor = raised * problem.per_image(
+            safe_divide(problem.image_sum(mass * factor), problem.image_sum(mass * raised))
+        )
+    if isinstance(relaxation, Tensor) or relaxation != 1:
+        factor = 1 + problem.per_image(longest_step(x, factor - 1, problem).clamp(max=relaxation)) * (factor - 1)
+    return x * factor
 
 
 class PoissonSolver(IterativeSolver):
@@ -55,6 +60,8 @@ class PoissonSolver(IterativeSolver):
         tensor([1.0000, 4.0000])
     """
 
+    _positive = True
+
     def check(self, problem: Problem) -> None:
         check_counts(type(self).__name__, problem)
 
@@ -62,7 +69,6 @@ class PoissonSolver(IterativeSolver):
         return problem.per_image(mean_activity(problem))
 
     def start(self, x: Tensor, problem: Problem) -> State:
-        _checks.non_negative("init", x, "pass init.clamp(min=...) with a small positive floor, as zeros stay zero")
         return x * significant(problem.sensitivity, problem.ndim)
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor | None:

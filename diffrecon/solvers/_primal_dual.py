@@ -57,7 +57,7 @@ class LeastSquaresTV(IterativeSolver):
         (x, ahead, p, q), ndim, balance = state, problem.ndim, self.balance(problem.iteration)
         # With A and the differences scaled to the same norm, σ τ ‖K‖² stays below one.
         stiffness, sigma = problem.per_image(problem.norm**2), 0.68 / balance
-        p = (p + sigma * (problem.expected(ahead) - problem.y)) / (1 + sigma)
+        p = p + problem._share(sigma / (1 + sigma)) * (problem.expected(ahead) - problem.y - p)
         q = q + sigma / (4 * ndim) * stiffness.unsqueeze(-ndim - 1) * differences(ahead, ndim)
         size, weight = root(square(q).sum(-ndim - 1, keepdim=True)), self.weight(problem.iteration)
         q = q * safe_divide(size.new_ones(()) * weight, size.clamp(min=weight))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, last, match, precise, root, safe_divide, square, take_views
-from diffrecon.operators import LinearOperator
+from diffrecon.operators import LinearOperator, Sharded
 
 T = TypeVar("T")
 
@@ -34,6 +34,7 @@ class Problem:
         self.y, self.A, self.background = y, A, background
         self.ndim, self.data_ndim = len(A.domain_shape), len(A.range_shape)
         self.iteration = 0
+        self._shard = next((part for part in A.modules() if isinstance(part, Sharded)), None)
         self._memory: dict[Any, Any] = {}
         self._warnings: dict[str, Tensor] = {}
 
@@ -69,11 +70,25 @@ class Problem:
         """Problems for ``count`` interleaved subsets: subset k holds views k, k + count, ..."""
         if count == 1:
             return [self]
-        if count > (views := self.A.range_shape[0]):
-            raise ValueError(f"subsets must be at most the number of views, {views}, got {count}")
-        return self.once(("subsets", count), lambda: [self._part(slice(k, None, count)) for k in range(count)])
+        if count > (views := self.A.range_shape[0] if self._shard is None else self._shard._fewest):
+            raise ValueError(
+                f"subsets must be at most the number of views{' in a process' * bool(self._shard)}, {views}, got "
+                f"{count}"
+            )
+        return self.once(("subsets", count), lambda: [self._part(self._views(k, count)) for k in range(count)])
 
-    def _part(self, views: slice) -> "Problem":
+    def _views(self, subset: int, count: int) -> slice:
+        """A subset's views among those that this process holds."""
+        return slice((subset - (self._shard.views.start if self._shard else 0)) % count, None, count)
+
+    def _total(self, values: Tensor) -> Tensor:
+        return values if self._shard is None else self._shard._total(values)
+
+    def _share(self, values: Any) -> Any:
+        """A setting or a per-sample number, for use on this process's data."""
+        return self._shard._share(values) if self._shard is not None and isinstance(values, Tensor) else values
+
+    def _part(self, views: slice | Tensor) -> "Problem":
         background = None if self.background is None else take_views(self.background, views, self.data_ndim)
         return Problem(take_views(self.y, views, self.data_ndim), self.A.subset(views), background)
 
@@ -83,7 +98,7 @@ class Problem:
 
     def data_sum(self, y: Tensor) -> Tensor:
         """One sum for each sample."""
-        return y.sum(last(self.data_ndim))
+        return self._total(y.sum(last(self.data_ndim)))
 
     def image_norm(self, x: Tensor) -> Tensor:
         """One Euclidean norm for each sample."""
@@ -101,7 +116,7 @@ class Problem:
 
     def per_data(self, values: Tensor) -> Tensor:
         """One number for each sample, shaped to broadcast against data."""
-        return values[..., *(None,) * self.data_ndim]
+        return self._share(values)[..., *(None,) * self.data_ndim]
 
     def once(self, key: Any, compute: Callable[[], T]) -> T:
         """Compute something that all iterations share."""
@@ -163,3 +178,8 @@ def check_unsigned(method: str, problem: Problem) -> None:
         raise ValueError(
             f"{method} needs a matrix without negative entries, got the biquadratic model; use ART or CGLS"
         )
+
+
+def check_whole(method: str, problem: Problem) -> None:
+    if problem._shard is not None:
+        raise ValueError(f"{method} needs all views in one process, got a sharded operator; use SIRT, CGLS or OSEM")

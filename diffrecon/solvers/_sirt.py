@@ -9,7 +9,7 @@ from diffrecon._settings import Real
 from diffrecon._tensors import precise, safe_divide
 from diffrecon.solvers._algebraic import AlgebraicSolver, visit
 from diffrecon.solvers._loop import LoopOptions
-from diffrecon.solvers._problem import Problem, check_binned, check_unsigned
+from diffrecon.solvers._problem import Problem, check_binned, check_unsigned, check_whole
 
 _KEPT = 1 << 26  # pixels in all the views' sensitivities, beyond which each is recomputed
 
@@ -79,6 +79,7 @@ class SART(AlgebraicSolver):
 
     def check(self, problem: Problem) -> None:
         check_binned("SART", problem)
+        check_whole("SART", problem)
         check_unsigned("SART", problem)
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:

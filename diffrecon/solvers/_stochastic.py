@@ -125,6 +125,6 @@ class SVRG(_Ascent):
         whole, subsets = problem.A.H(anchor) - problem.sensitivity, problem.subsets(self.subsets)
         for k in visit("random", self.subsets, 1, self.seed + problem.iteration).tolist():
             ratio = safe_divide(subsets[k].y, subsets[k].expected(x), problem.data_ndim)
-            change = ratio - take_views(anchor, slice(k, None, self.subsets), problem.data_ndim)
+            change = ratio - take_views(anchor, problem._views(k, self.subsets), problem.data_ndim)
             x = self._ascend(x, whole + self.subsets * subsets[k].A.H(change), problem, self._length(problem))
         return x

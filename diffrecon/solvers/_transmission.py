@@ -51,9 +51,10 @@ class TransmissionML(IterativeSolver):
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
         blank = self.blank(x, problem.A.range_shape)
+        blank = blank if blank.ndim else problem._share(blank)
         for k, subset in enumerate(problem.subsets(self.subsets)):
             lengths = subset.once("lengths", lambda A=subset.A: A(problem.y.new_ones(A.domain_shape)))  # type: ignore[misc]
-            primary = take_views(blank, slice(k, None, self.subsets), problem.data_ndim) * torch.exp(-subset.A(x))
+            primary = take_views(blank, problem._views(k, self.subsets), problem.data_ndim) * torch.exp(-subset.A(x))
             mean = primary if subset.background is None else primary + subset.background
             fitted = subset.y * safe_divide(primary, mean)
             both = torch.stack([fitted - primary, lengths * torch.maximum(primary, fitted)])

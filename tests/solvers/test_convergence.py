@@ -53,7 +53,7 @@ def misfit(x):
 def test_map_solvers_reach_the_maximum(name):
     prior = PRIORS[name]
     best = lbfgs(lambda x: misfit(x) + prior(x))
-    for solver in (dr.MAPEM(prior, 400), dr.BSREM(prior, 200, 4), dr.SVRG(prior, 60, 6)):
+    for solver in (dr.MAPEM(prior, 600, stop=1e-5), dr.BSREM(prior, 200, 4), dr.SVRG(prior, 60, 6)):
         assert error(solver(Y, A, background=0.5), best) < 0.01, solver
 
 

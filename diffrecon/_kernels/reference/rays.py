@@ -28,5 +28,9 @@ class Joseph3D(Taps):
         for k, position, corner in ((1, a + da * step, side[:, None]), (2, b + db * step, side)):
             cell = position.floor().long() + corner
             index = index + cell * strides[k]
-            weight = weight * (1 - (position - cell).abs()) * ((cell >= 0) & (cell < sizes[k]))
-        return (index * (weight != 0)).flatten(1), weight.flatten(1)
+            weight = (
+                weight
+                * torch.where(corner == 1, part := position - position.floor(), 1 - part)
+                * ((cell >= 0) & (cell < sizes[k]))
+            )
+        return index.clamp(0, self.inputs - 1).flatten(1), weight.flatten(1)

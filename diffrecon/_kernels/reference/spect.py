@@ -72,7 +72,7 @@ class Spect:
                 x = x.index_add(1, index.flatten(), (planes * weight[..., None]).flatten(1, 3))
         return x.mT.flatten(1)
 
-    def products(self, x: Tensor, y: Tensor, parameters: Sequence[Tensor]) -> Iterator[Tensor]:
+    def products(self, x: Tensor, y: Tensor, parameters: Sequence[Tensor], deeper: bool) -> Iterator[Tensor]:
         """Terms that sum to ``<forward(x), y>``, each with a small graph."""
         data = y.reshape(len(y), -1, self.slices, self.planes.bins)
         return ((self._project(x, views, *parameters) * data[:, views]).sum() for views in self._chunks(x))

@@ -1,0 +1,105 @@
+"""Voxel-driven back-projection of a cone beam on the CPU.
+
+All voxels above one pixel see the same two detector columns, so those are blended once for the whole line. Both arrays
+have z innermost.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffrecon._kernels.cpu.runtime import inline, kernel, parallel
+from diffrecon._kernels.pencils import Pencils
+
+_MARGIN, _VIEWS = 2, 8  # zeros around the panel; views that share the cache
+
+
+@inline
+def _locate(form: Any, pixel: int, table: Any, panel: Any, slices: int) -> Any:
+    """The left column, both columns' weights, the first slice's row and the step to the next, and the slices seen."""
+    columns, centre, middle, low, rise = table
+    row, column = pixel // columns, pixel % columns
+    nearness = 1 / max(form[1, 0] * row + form[1, 1] * column + form[1, 2], 1e-3)
+    across = (form[0, 0] * row + form[0, 1] * column + form[0, 2]) * nearness + centre + _MARGIN
+    across = min(max(across, 0.0), panel.shape[0] - 2.0)
+    right, start, step = across - int(across), middle + _MARGIN + low * nearness, rise * nearness
+    first, last = max(math.ceil((0.5 - start) / step), 0), min(math.ceil((panel.shape[1] - 1.5 - start) / step), slices)
+    real = panel.dtype.type
+    return int(across), real((1 - right) * nearness**2), real(right * nearness**2), real(start), real(step), first, last
+
+
+@kernel
+def _gather(first: int, last: int, forms: Any, table: Any, data: Any, volume: Any, line: Any, heights: Any) -> None:
+    for block in range(0, len(forms), _VIEWS):
+        for pixel in range(first, last):
+            target = volume[pixel]
+            for view in range(block, min(block + _VIEWS, len(forms))):
+                j, left, right, start, step, low, high = _locate(forms[view], pixel, table, data[view], len(target))
+                for i in range(len(line)):
+                    line[i] = left * data[view, j, i] + right * data[view, j + 1, i]
+                for k in range(np.uint64(low), np.uint64(max(high, low))):
+                    row = start + step * heights[k]
+                    cell = np.floor(row)
+                    r = np.uint32(cell)
+                    target[k] += line[r] + (row - cell) * (line[r + np.uint32(1)] - line[r])
+
+
+@kernel
+def _scatter(first: int, last: int, forms: Any, table: Any, data: Any, volume: Any, line: Any, heights: Any) -> None:
+    for view in range(first, last):
+        for pixel in range(len(volume)):
+            source = volume[pixel]
+            j, left, right, start, step, low, high = _locate(forms[view], pixel, table, data[view], len(source))
+            line[:] = 0
+            for k in range(np.uint64(low), np.uint64(max(high, low))):
+                row = start + step * heights[k]
+                cell = np.floor(row)
+                r, upper = np.uint32(cell), (row - cell) * source[k]
+                line[r] += source[k] - upper
+                line[r + np.uint32(1)] += upper
+            for i in range(len(line)):
+                data[view, j, i] += left * line[i]
+                data[view, j + 1, i] += right * line[i]
+
+
+class Backprojection:
+    def __init__(self, pencils: Pencils, device: torch.device) -> None:
+        assert pencils.heights is not None
+        self.forms, (self.slices, self.rows, *heights) = pencils.forms.double(), pencils.heights
+        self.pixels, self.bins, self.table = (
+            math.prod(pencils.shape),
+            pencils.bins,
+            (pencils.shape[1], pencils.centre, *heights),
+        )
+
+    def _run(self, function: Any, count: int, data: Tensor, volume: Tensor) -> None:
+        def work(first: int, last: int, forms: Any, data: Any, volume: Any) -> None:
+            function(
+                first,
+                last,
+                forms,
+                self.table,
+                data,
+                volume,
+                np.empty(data.shape[2], data.dtype),
+                np.arange(self.slices, dtype=data.dtype),
+            )
+
+        parallel(work, count, volume.numel() * len(data), self.forms, data, volume)
+
+    def forward(self, y: Tensor) -> Tensor:
+        x = y.new_empty(len(y), self.slices, self.pixels)
+        for data, target in zip(y.view(len(y), -1, self.rows, self.bins), x):
+            volume = y.new_zeros(self.pixels, self.slices)
+            self._run(_gather, self.pixels, torch.nn.functional.pad(data.mT, (_MARGIN,) * 4).contiguous(), volume)
+            target.copy_(volume.T)
+        return x.flatten(1)
+
+    def adjoint(self, x: Tensor) -> Tensor:
+        y = x.new_zeros(len(x), len(self.forms), self.bins + 2 * _MARGIN, self.rows + 2 * _MARGIN)
+        for volume, data in zip(x.view(len(x), self.slices, -1), y):
+            self._run(_scatter, len(data), data, volume.T.contiguous())
+        return y[..., _MARGIN:-_MARGIN, _MARGIN:-_MARGIN].mT.flatten(1)

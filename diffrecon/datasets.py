@@ -1,0 +1,166 @@
+"""Public sample scans by name. They are downloaded once, checked, and kept in the user's cache."""
+
+import os
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from diffrecon import _checks
+
+__all__ = ["credit", "fetch", "names"]
+
+_HOST = "https://raw.githubusercontent.com"
+
+
+@dataclass(frozen=True)
+class _Source:
+    credit: str
+    repository: str
+    commit: str
+    folder: str
+    files: dict[str, str]  # each one's SHA-256; the first is the one to open
+
+
+_SOURCES = {
+    "ct-tooth": _Source(
+        "Parallel-beam CT of a tooth. TomoPy, UChicago Argonne. Licence: BSD-style.",
+        "tomopy/tomopy",
+        "2c94ed18a06f7908b018c6f8e43d320f8a8488f2",
+        "source/tomopy/data",
+        {
+            "tooth.h5": "ab1d9bd073b7fb1beae4defa991c2a2626605c5cf1f4be0d0203656bc47b6489",
+        },
+    ),
+    "ct-fan-htc": _Source(
+        "Fan-beam CT of an acrylic disc. Meaney, Silva de Moura and Siltanen, Helsinki Tomography Challenge 2022, "
+        "doi:10.5281/zenodo.6984868. Licence: CC BY 4.0.",
+        "EricOldgren/KEX---CT-reconstruction",
+        "cc90019a6325f1b2ec07b471e1d02ade9040a64d",
+        "data/HTC2022/TrainingData",
+        {
+            "htc2022_ta_full.mat": "6147e43df9766427a9db56351e1dc650196f77b0ba5f93277164381dd340f026",
+            "htc2022_ta_full_recon_fbp.mat": "7b247097e258211f67078cd0213660c6e5dc6181c59f17320f919f17778713bf",
+            "htc2022_ta_full_recon_fbp_seg.mat": "582fa2316fc1b6af0e2c0fd340e25550dcf06b0ffd0f5ae0077d29a96021a146",
+        },
+    ),
+    "ct-nexus": _Source(
+        "A tiny crop of a NeXus scan, with no visible object. Diamond Light Source (httomo). Licence: Apache-2.0.",
+        "DiamondLightSource/httomo",
+        "f766bda7e856d0bb2cba317f6e99a5dc709ad1be",
+        "tests/test_data/k11_diad",
+        {
+            "k11-18014.nxs": "91c0c8ac337e5bbdc157cf3718f6cc7b2fa527e5213ef87c7c5060fb025ab02a",
+            "k11-18014/k11-18014-imaging.h5": "9655a2e74dab03ac08ac4b1eb98aae4c6a345788b4e57d4a52911aa7bb12dcd1",
+            "k11-18014/k11-18014-pcompPanda.h5": "f5fc0047e43707f3b6e65f963ca2a4636a3ce0ef5f1815c16284ef1c89b86193",
+        },
+    ),
+    "pet-transmission": _Source(
+        "Transmission counts of a thorax phantom, with phan_blank.mat beside them. Jeff Fessler, University of "
+        "Michigan. Licence: MIT.",
+        "JeffFessler/MIRTdata",
+        "a494440f229b1560cedb7fc498c55400049f3834",
+        "pet_trans_2d_sino",
+        {
+            "phan_trans.mat": "eb147ccadc47b9c48fe9ae54f4ce53431c5e74da808649242f6ac0641e6d854c",
+            "phan_blank.mat": "8bc976ece11b3941ef7f68fb3e15dcadd3ebd39e3591744c5ba74172999dda36",
+        },
+    ),
+    "pet-listmode": _Source(
+        "The first 0.6 s of a Siemens mMR list-mode scan. STIR. Licence: Apache-2.0.",
+        "UCL/STIR",
+        "9a59610aa849483c8d6dd71f981cc5f7bd45a0de",
+        "recon_test_pack",
+        {
+            "PET_ACQ_small.l.hdr.STIR": "cd8685b6aaed37763bce550ccc54c0ab5972320b8b865f7688b553c24a7f5c32",
+            "small_listmode_file.l": "52d5faede264c2de51fa6efd39685f63a9fd47825edfa3276291a6426643ef2b",
+        },
+    ),
+    "pet-sinogram": _Source(
+        "A PET sinogram of a cylinder and a point. STIR, University College London. Licence: Apache-2.0.",
+        "UCL/STIR",
+        "9a59610aa849483c8d6dd71f981cc5f7bd45a0de",
+        "examples/recon_demo",
+        {
+            "smalllong.hs": "d76a6dcde490711b3a29502b9118c7781283c6879ce98be52fc2668e72320de4",
+            "smalllong.s": "4a4ca98046edb87e2b251577adfe0b685a6d787e6c911b1074c413aa8bcc1ef7",
+        },
+    ),
+    "spect-simset": _Source(
+        "Monte Carlo SPECT of a cylinder with six cold rods. University of Barcelona, STIR. Licence: Apache-2.0.",
+        "UCL/STIR",
+        "9a59610aa849483c8d6dd71f981cc5f7bd45a0de",
+        "recon_test_pack/SPECT/SPECTUB",
+        {
+            "input.hs": "61aa62340e712e35343943bd3d98d16bbd47bb57653b95e5f69b4506847f2ef7",
+            "input.s": "29279cff21e44c0391c3dca3677afa55c67a28eac17f5effa76f6f9c6c61339c",
+        },
+    ),
+    "mri-brain": _Source(
+        "An 8-coil brain scan, 12% sampled. mikgroup. Licence: BSD-3-Clause.",
+        "mikgroup/sigpy-mri-tutorial",
+        "b21dcdcfac8557ebb4c2bda1e9faf2cb1e1b6a33",
+        "data",
+        {
+            "cartesian_ksp.npy": "bcfd07b767d26602bfccd08329321be57d500dc3f6b208cccddeb59162573045",
+        },
+    ),
+    "image-abdomen": _Source(
+        "A CT volume, with example_mr_sm.nii.gz beside it. Wasserthal et al., TotalSegmentator. Licence: Apache-2.0.",
+        "wasserth/TotalSegmentator",
+        "0e65a448d557382b1e925276212b3bec7f5aff83",
+        "tests/reference_files",
+        {
+            "example_ct.nii.gz": "dbd3ae6d614d1d7ef3a46925c30c70038ed52da6b37fdd6afdc7b9b71387e3e1",
+            "example_mr_sm.nii.gz": "209b46efaff595dd54a9332872e17a722b62654bbb68dbd89acd5090701bbd4f",
+        },
+    ),
+}
+
+
+def names() -> list[str]:
+    """The data sets' names.
+
+    Example:
+        >>> "ct-tooth" in dr.datasets.names()
+        True
+    """
+    return sorted(_SOURCES)
+
+
+def credit(name: str) -> str:
+    """What a data set is, who made it, and its licence.
+
+    Example:
+        >>> dr.datasets.credit("mri-brain")
+        'An 8-coil brain scan, 12% sampled. mikgroup. Licence: BSD-3-Clause.'
+    """
+    return _SOURCES[_checks.choice("name", name, names())].credit
+
+
+def fetch(name: str) -> Path:
+    """The path of a data set's main file, for ``dr.load_scan`` or ``dr.load_image``. Its credit goes to standard error.
+
+    If ``DIFFRECON_DATA`` names a folder, the files are read from ``DIFFRECON_DATA/name`` and nothing is downloaded.
+
+    Example:
+        >>> scan = dr.load_scan(dr.datasets.fetch("ct-tooth"))  # doctest: +SKIP
+    """
+    import pooch
+
+    print(f"{name}: {credit(name)}", file=sys.stderr)
+    source, local = _SOURCES[name], os.environ.get("DIFFRECON_DATA")
+    folder = Path(local or pooch.os_cache("diffrecon")).expanduser() / name
+    for file, checksum in source.files.items():
+        if not local:
+            url = "/".join([_HOST, source.repository, source.commit, source.folder, file])
+            try:
+                pooch.retrieve(url, checksum, file, folder, progressbar=True)
+            except (OSError, ValueError) as error:
+                raise OSError(
+                    f"cannot download {url}: {error}; set DIFFRECON_DATA to a folder that holds {name}"
+                ) from error
+        elif not (folder / file).is_file():
+            raise FileNotFoundError(f"{folder / file}: no such file; unset DIFFRECON_DATA to download it")
+        elif pooch.file_hash(str(folder / file)) != checksum:
+            raise ValueError(f"{folder / file}: its checksum differs from the published file's; replace it")
+    return folder / next(iter(source.files))

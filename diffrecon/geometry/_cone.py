@@ -1,0 +1,150 @@
+"""Cone beams with a flat panel."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._settings import Real
+from diffrecon._tensors import Array, as_tensor
+from diffrecon.geometry._base import Orbit, plain, view_angles
+from diffrecon.geometry._beams import Angles, FanBeam, check_source_outside, source_distances
+from diffrecon.geometry._grid import Grid, centred
+
+
+class Cone(Orbit):
+    """A point source and a flat panel in each view."""
+
+    bins: tuple[int, int]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.angles), *self.bins)
+
+    def _vectors(self) -> Tensor:
+        """``(views, 4, 3)``: the source, the panel's centre, and the steps to the next column and row."""
+        raise NotImplementedError
+
+    def rays(self) -> tuple[Tensor, Tensor]:
+        source, centre, across, up = self._vectors()[:, None, None].unbind(-2)
+        directions = (
+            centre - source + centred(self.bins[1])[:, None] * across + centred(self.bins[0])[:, None, None] * up
+        )
+        return source, directions / directions.norm(dim=-1, keepdim=True)
+
+    def _check(self, grid: Grid) -> None:
+        if grid.ndim != 3:
+            raise ValueError(f"grid must be 3D for a cone beam, got shape {grid.shape}; use Grid({(1, *grid.shape)})")
+        sources = self._vectors()[:, 0]
+        check_source_outside(sources, grid, float(sources[:, :2].norm(dim=1).min()))
+
+
+class ConeBeam(Cone):
+    """``FanBeam`` with rows: a circular or helical orbit about z. Data are ``(..., views, rows, bins)``.
+
+    Args:
+        angles: A list of radians, or a count of even views over 360°.
+        bins: ``(rows, columns)``. Rows grow with z.
+        spacing: A bin's size on the panel in mm: one number, or ``(rows, columns)``.
+        source_to_origin: From the source to the rotation axis, in mm.
+        source_to_detector: From the source to the panel, in mm.
+        offset: Where the central ray falls, in mm from the panel's middle: ``(rows, columns)``, or one number for the
+            columns.
+        pitch: How far the source rises in a turn, in mm.
+        height: The source's z at angle zero. By default the orbit is centred on z = 0.
+
+    Example:
+        >>> dr.ConeBeam(360, bins=(96, 128), spacing=1.5, source_to_origin=600, source_to_detector=1000).shape
+        (360, 96, 128)
+    """
+
+    def __init__(
+        self,
+        angles: Angles,
+        bins: int | Sequence[int],
+        spacing: float | Sequence[float],
+        source_to_origin: Real,
+        source_to_detector: Real,
+        offset: Real | Sequence[float] = 0.0,
+        pitch: Real = 0.0,
+        height: float | None = None,
+    ) -> None:
+        self.angles = view_angles(angles, 2 * math.pi)
+        self.bins, self.spacing = _checks.panel("bins", bins), _checks.per_axis("spacing", spacing, 2)
+        self.source_to_origin, self.source_to_detector = source_distances(source_to_origin, source_to_detector)
+        shifts = plain(offset)
+        if isinstance(shifts, (list, tuple)) and len(shifts) != 2:
+            raise ValueError(f"offset must be one number or (rows, columns), got {shifts!r}")
+        self.offset = (
+            tuple(_checks.number("offset", s) for s in shifts)
+            if isinstance(shifts, (list, tuple))
+            else _checks.number("offset", shifts)
+        )
+        self.pitch = _checks.number("pitch", plain(pitch))
+        centring = 0.0 - self.pitch * float(self.angles.max() + self.angles.min()) / (4 * math.pi)
+        self.height = centring if height is None else _checks.number("height", height)
+        self._follow(
+            angles=angles,
+            source_to_origin=source_to_origin,
+            source_to_detector=source_to_detector,
+            offset=offset,
+            pitch=pitch,
+        )
+
+    @property
+    def _offsets(self) -> Tensor:
+        shifts = torch.as_tensor(self.offset, dtype=torch.float64, device="cpu").reshape(-1)
+        return torch.nn.functional.pad(shifts, (2 - len(shifts), 0))
+
+    def _vectors(self) -> Tensor:
+        angles, (rise, shift) = self.angles, self._offsets
+        cos, sin, zero = angles.cos(), angles.sin(), torch.zeros_like(angles)
+        across, along, up = (torch.stack(v, 1) for v in ((cos, sin, zero), (-sin, cos, zero), (zero, zero, zero + 1)))
+        source = -self.source_to_origin * along + up * (self.height + self.pitch * angles[:, None] / (2 * math.pi))
+        centre = source + self.source_to_detector * along - shift * across - rise * up
+        return torch.stack([source, centre, across * self.spacing[1], up * self.spacing[0]], 1)
+
+    def _fan(self) -> FanBeam:
+        """The rays in the source's plane."""
+        distances = self.source_to_origin, self.source_to_detector
+        return FanBeam(self.angles, self.bins[1], self.spacing[1], *distances, float(self._offsets[1]))
+
+
+class FreeConeBeam(Cone):
+    """A cone beam with any source and panel in each view. Data are ``(..., views, rows, bins)``.
+
+    Args:
+        vectors: ``(views, 4, 3)`` or ``(views, 12)``, as ``(x, y, z)`` in mm: the source, the panel's centre, the step
+            to the next column, and the step to the next row.
+        bins: ``(rows, columns)``.
+
+    Example:
+        >>> dr.FreeConeBeam([[0, -500, 0, 0, 300, 0, 1, 0, 0, 0, 0, 1]], bins=(48, 64)).shape
+        (1, 48, 64)
+    """
+
+    _per_view = ("vectors",)
+
+    def __init__(self, vectors: Array, bins: int | Sequence[int]) -> None:
+        self.vectors = as_tensor("vectors", vectors).detach().to("cpu", torch.float64, copy=True)
+        if self.vectors.shape[1:] not in ((4, 3), (12,)) or not len(self.vectors):
+            raise ValueError(f"vectors must have shape (views, 4, 3) or (views, 12), got {tuple(self.vectors.shape)}")
+        _checks.finite("vectors", self.vectors)
+        source, centre, across, up = self._vectors().unbind(1)
+        if (flat := (torch.linalg.cross(across, up) * (centre - source)).sum(1) == 0).any():
+            raise ValueError(
+                f"vectors must span a panel that faces the source, got none in view {int(flat.byte().argmax())}"
+            )
+        self.bins = _checks.panel("bins", bins)
+        self._follow(vectors=vectors)
+
+    @property
+    def angles(self) -> Tensor:  # type: ignore[override]
+        """The source's bearing about z."""
+        x, y, _ = self._vectors()[:, 0].detach().T
+        return torch.atan2(x, -y)
+
+    def _vectors(self) -> Tensor:
+        return self.vectors.reshape(-1, 4, 3)

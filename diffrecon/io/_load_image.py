@@ -1,0 +1,59 @@
+"""Choosing an image reader."""
+
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from diffrecon._tensors import as_tensor
+from diffrecon.geometry import Grid
+from diffrecon.io import _interfile_image, _pictures
+from diffrecon.io._files import PathLike, existing, is_dicom, reading
+from diffrecon.io._interfile import Header, is_interfile
+from diffrecon.io._types import Image
+
+NIFTI = (".nii", ".nii.gz")
+
+
+def load_image(path: PathLike) -> Image:
+    """Read an image: NIfTI, DICOM (a file, a folder or a zip), Interfile, TIFF, PNG, JPEG or ``.npy``.
+
+    A patient's volume is turned and flipped, never resampled, until columns run toward the patient's left, rows toward
+    the back and slices toward the head. ``affine`` keeps its exact place. DICOM values are rescaled slice by slice.
+
+    Example:
+        >>> dr.save("eye.npy", torch.eye(4))
+        >>> dr.load_image("eye.npy").data.shape
+        torch.Size([4, 4])
+    """
+    path = existing(path)
+    images = read_images(path)
+    if len(images) > 1:
+        listed = "; ".join(f"{image.notes[0]}, shape {image.grid.shape}" for image in images)
+        raise ValueError(f"{path}: expected one DICOM series, got {len(images)} ({listed}); put each in its own folder")
+    return images[0]
+
+
+def read_images(path: Path) -> list[Image]:
+    """The one image of a file, or each DICOM series of a folder or a zip."""
+    name = path.name.lower()
+    if path.is_dir() or (name.endswith(".zip") and zipfile.is_zipfile(path)) or is_dicom(path):
+        from diffrecon.io._dicom import read_series
+
+        with reading(path, "DICOM"):
+            return read_series(path)
+    with reading(path, "an image"):
+        if name.endswith(NIFTI):
+            from diffrecon.io._nifti import read_nifti
+
+            return [read_nifti(path)]
+        if name.endswith(_pictures.TIFF):
+            return [_pictures.read_tiff(path)]
+        if name.endswith(_pictures.PICTURES):
+            return [_pictures.read_picture(path)]
+        if name.endswith(".npy"):
+            data = as_tensor("image", np.load(path, mmap_mode="r"))
+            return [Image(data, Grid(data.shape[-3:]))]
+        if is_interfile(path):
+            return [_interfile_image.read_image(Header(path))]
+        raise ValueError("expected NIfTI, DICOM, Interfile, TIFF, PNG, JPEG or .npy")

@@ -1,0 +1,58 @@
+"""NIfTI, and the turn that brings any patient's volume into our axes."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+from nibabel import orientations
+
+from diffrecon._tensors import as_tensor
+from diffrecon.geometry import Grid
+from diffrecon.io._files import FORMAT_VERSION, check_size, check_version
+from diffrecon.io._types import Image
+
+_MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
+_COMMENT = 6  # the code of a NIfTI extension that holds text
+
+
+def placed(data: Any, affine: Any, **details: Any) -> Image:
+    """An image from data ``(i, j, k, ...)`` and their affine to right, anterior, superior."""
+    if not np.isfinite(affine).all() or abs(np.linalg.det(affine[:3, :3])) < 1e-30:
+        raise ValueError("its orientation is degenerate")
+    turn = orientations.ornt_transform(nibabel.io_orientation(affine), orientations.axcodes2ornt("LPS"))
+    affine = affine @ orientations.inv_ornt_aff(turn, data.shape[:3])
+    data = orientations.apply_orientation(data, turn).T
+    spacing = np.linalg.norm(affine[:3, :3], axis=0)[::-1]
+    return Image(as_tensor("image", data), Grid(data.shape[-3:], spacing.tolist()), affine=affine, **details)
+
+
+def read_nifti(path: Path) -> Image:
+    file: Any = nibabel.load(path)
+    check_size("the image", file.shape, 8)
+    texts = (e.get_content().rstrip(b"\0") for e in file.header.extensions if e.get_code() == _COMMENT)
+    stamp: Any = next((json.loads(text) for text in texts if text.startswith(b'{"diffrecon_format"')), {})
+    check_version(stamp.get("diffrecon_format", FORMAT_VERSION))
+    data, affine = np.asarray(file.dataobj), file.affine.copy()
+    data = data.astype(np.float32) if file.get_data_dtype().kind in "iu" else data
+    affine[:3] *= _MILLIMETRES.get(file.header.get_xyzt_units()[0], 1)
+    planar = stamp.get("ndim", data.ndim) == 2
+    while data.ndim > 3 and data.shape[-1] == 1 and not stamp:
+        data = data[..., 0]
+    image = placed(np.atleast_3d(data), affine, unit=stamp.get("unit"), notes=stamp.get("notes", []))
+    if planar and image.grid.shape[0] == 1:
+        image.data, image.grid = image.data[..., 0, :, :], image.grid._plane
+    return image
+
+
+def write_nifti(path: Path, image: Image) -> None:
+    data = image.data.numpy(force=True)
+    data = data[..., None, :, :] if image.grid.ndim == 2 else data
+    file = nibabel.Nifti1Image(data.T, image._placement().numpy())
+    file.set_sform(file.affine, "scanner")
+    file.set_qform(file.affine, "scanner")
+    file.header.set_xyzt_units("mm")
+    stamp = {"diffrecon_format": FORMAT_VERSION, "ndim": image.grid.ndim, "unit": image.unit, "notes": image.notes}
+    file.header.extensions.append(nibabel.nifti1.Nifti1Extension(_COMMENT, json.dumps(stamp).encode()))
+    nibabel.save(file, path)

@@ -1,0 +1,111 @@
+"""Solvers as safetensors files. A file names classes only from a fixed table, so loading runs no code of its choice."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from diffrecon import _checks, _config, priors, solvers
+from diffrecon._settings import Field, Learned, Setting
+from diffrecon.io._files import FORMAT_VERSION, PathLike, atomic, check_version, existing, reading
+from diffrecon.learning._baselines import FBPUNet, LearnedPrimalDual
+from diffrecon.learning._networks import ConvNet, UNet
+from diffrecon.solvers import Solver
+
+_SHIPPED = Path(__file__).with_name("models")
+_BASES = {"Prior", "Solver", "IterativeSolver", "PoissonSolver", "StoppingRule", "Problem", "Setting", "safe_divide"}
+KINDS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(package, name) for package in (solvers, priors) for name in package.__all__ if name not in _BASES},
+    **{kind.__name__: kind for kind in (Learned, ConvNet, UNet, FBPUNet, LearnedPrimalDual)},
+}
+
+
+def save_model(path: PathLike, solver: Solver, description: str = "") -> None:
+    """Write a solver's configuration and weights to a ``.safetensors`` file, with an optional note on its limits.
+
+    Example:
+        >>> dr.save_model("model.safetensors", dr.MLEM(10, relaxation=dr.Learned(1.2)))
+        >>> dr.load_model("model.safetensors").iterations
+        10
+    """
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be a solver, got {type(solver).__name__}")
+    tensors = {f"state.{key}": value for key, value in solver.state_dict().items()}
+
+    def special(value: Any) -> Any:
+        if isinstance(value, Field):
+            return special(value.values if value.setting is None else value.setting)
+        if isinstance(value, Setting):
+            given = value.fixed if value.fixed is not None else value.given or value.raw
+            return _config.describe(given, KINDS, special)
+        if isinstance(value, nn.ModuleList):
+            return _config.describe(list(value), KINDS, special)
+        if isinstance(value, Tensor):
+            tensors[key := f"argument.{len(tensors)}"] = value
+            return {"type": "Tensor", "key": key, "learned": isinstance(value, nn.Parameter)}
+        return {"type": "Custom", "name": getattr(value, "__name__", type(value).__name__)}
+
+    configuration = json.dumps(_config.describe(solver, KINDS, special))
+    metadata = {"diffrecon_format": str(FORMAT_VERSION), "solver": configuration, "description": description}
+    copies = {key: value.detach().cpu().clone(memory_format=torch.contiguous_format) for key, value in tensors.items()}
+    with atomic(Path(path)) as temporary:
+        temporary.write_bytes(safetensors.torch.save(copies, metadata))
+
+
+def model_path(name: PathLike) -> Path:
+    shipped = {path.stem: path for path in sorted(_SHIPPED.glob("*.safetensors"))}
+    if str(name) in shipped and not Path(name).is_file():
+        return shipped[str(name)]
+    if not Path(name).exists() and not Path(name).suffix:
+        _checks.choice("a model that is not a file", str(name), shipped)
+    return existing(name)
+
+
+def model_metadata(path: Path) -> dict[str, str]:
+    with reading(path, "a model"), safetensors.safe_open(path, "pt") as file:
+        if "diffrecon_format" not in (metadata := file.metadata() or {}):
+            raise ValueError("it was not written by dr.save_model")
+        check_version(int(metadata["diffrecon_format"]))
+        return metadata
+
+
+def load_model(path: PathLike, into: Solver | None = None) -> Solver:
+    """A saved solver, in evaluation mode. Nothing is unpickled, and nothing that the file names is imported.
+
+    Args:
+        path: A file from ``save_model``, or the name of a model that ships with the package: ``"pet-small"`` or
+            ``"ct-small"``. ``diffrecon info NAME`` states their limits.
+        into: A solver to fill with the weights. It is needed if the saved one held your own classes or functions.
+
+    Example:
+        >>> type(dr.load_model("pet-small")).__name__
+        'MAPEM'
+    """
+    path = model_path(path)
+    metadata = model_metadata(path)
+    with reading(path, "a model"):
+        tensors = safetensors.torch.load_file(path)
+
+        def tensor(key: str, learned: bool) -> Tensor:
+            return nn.Parameter(tensors[key]) if learned else tensors[key]
+
+        def custom(name: str) -> None:
+            raise ValueError(
+                f"{name} is not part of diffrecon; build the solver and call dr.load_model(path, into=solver)"
+            )
+
+        state = {key.removeprefix("state."): value for key, value in tensors.items() if key.startswith("state.")}
+        solver = into
+        if solver is None:
+            with torch.random.fork_rng([]):
+                solver = _config.build(
+                    "solver", json.loads(metadata["solver"]), KINDS | {"Tensor": tensor, "Custom": custom}
+                )
+            if not isinstance(solver, Solver):
+                raise ValueError("it does not describe a solver")
+        solver.load_state_dict(state, assign=into is None)
+    return solver.eval()

@@ -1,0 +1,88 @@
+"""Small convolutional networks. Their last layer starts at zero, so an untrained one changes nothing."""
+
+import itertools
+
+from torch import Tensor, nn
+from torch.nn import functional
+
+from diffrecon import _checks
+
+
+def layers(ndim: int, *widths: int, final: bool = False) -> nn.Sequential:
+    """3 × 3 convolutions between these widths, each followed by a smooth activation unless it is the ``final`` one."""
+    convolution, parts = (nn.Conv1d, nn.Conv2d, nn.Conv3d)[ndim - 1], nn.Sequential()
+    for k, (before, after) in enumerate(itertools.pairwise(widths), 2):
+        parts.append(layer := convolution(before, after, 3, padding=1))
+        nn.init.zeros_(layer.bias)  # type: ignore[arg-type]
+        if final and k == len(widths):
+            nn.init.zeros_(layer.weight)
+        else:
+            nn.init.kaiming_normal_(layer.weight)
+            parts.append(nn.SiLU())
+    return parts
+
+
+def channels_last(x: Tensor) -> Tensor:
+    """The layout in which convolutions run fastest."""
+    return x.movedim(1, -1).contiguous().movedim(-1, 1)
+
+
+class ConvNet(nn.Module):
+    """A plain stack of convolutions on ``(samples, 1, *image)``.
+
+    Args:
+        width: Channels of the hidden layers.
+        depth: How many convolutions.
+        ndim: 2 or 3.
+        residual: Add the input, so that it starts as the identity, as a denoiser should. Without this it starts at
+            zero, as an ``Energy`` or a ``Gradient`` should.
+
+    Example:
+        >>> dr.learning.ConvNet()(torch.ones(1, 1, 2, 2)).detach()
+        tensor([[[[1., 1.],
+                  [1., 1.]]]])
+    """
+
+    def __init__(self, width: int = 24, depth: int = 5, ndim: int = 2, residual: bool = True) -> None:
+        super().__init__()
+        self.width, self.depth = _checks.integer("width", width, 1, 1024), _checks.integer("depth", depth, 2, 64)
+        self.ndim, self.residual = _checks.integer("ndim", ndim, 1, 3), residual
+        self.layers = layers(ndim, 1, *[width] * (depth - 1), 1, final=True)
+
+    def forward(self, x: Tensor) -> Tensor:
+        change = self.layers(channels_last(x))
+        return x + change if self.residual else change
+
+
+class UNet(nn.Module):
+    """Ronneberger, Fischer and Brox's U-Net (2015) on ``(samples, 1, *image)``, for images of any size.
+
+    Args:
+        width: Channels at full resolution. Each level below has twice as many.
+        depth: How many resolutions.
+        ndim, residual: As for ``ConvNet``.
+
+    Example:
+        >>> dr.learning.UNet(ndim=3)(torch.ones(1, 1, 5, 6, 7)).shape
+        torch.Size([1, 1, 5, 6, 7])
+    """
+
+    def __init__(self, width: int = 12, depth: int = 3, ndim: int = 2, residual: bool = True) -> None:
+        super().__init__()
+        self.depth = _checks.integer("depth", depth, 1, 8)
+        self.width = _checks.integer("width", width, 1, 4096 >> depth)
+        self.ndim, self.residual = _checks.integer("ndim", ndim, 2, 3), residual
+        widths = [width << k for k in range(depth)]
+        self.down = nn.ModuleList(layers(ndim, before, w, w) for before, w in zip([1, *widths], widths))
+        self.narrow = nn.ModuleList(layers(ndim, 2 * w, w) for w in reversed(widths[:-1]))
+        self.up = nn.ModuleList(layers(ndim, w, w) for w in reversed(widths[:-1]))
+        self.last = layers(ndim, width, 1, final=True)
+
+    def forward(self, x: Tensor) -> Tensor:
+        pool, features, kept = (functional.max_pool2d, functional.max_pool3d)[self.ndim - 2], channels_last(x), []
+        for k, block in enumerate(self.down):
+            kept.append(features := block(pool(features, 2, ceil_mode=True) if k else features))
+        for narrow, block, skip in zip(self.narrow, self.up, reversed(kept[:-1])):
+            doubled = functional.interpolate(narrow(features), scale_factor=2)
+            features = block(skip + doubled[tuple(map(slice, skip.shape))])
+        return x + self.last(features) if self.residual else self.last(features)

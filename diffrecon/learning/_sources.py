@@ -1,0 +1,170 @@
+"""Where training examples come from. Each source has a length, items, and a ``volumes`` label for each item."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from diffrecon import _checks, phantoms
+from diffrecon._tensors import as_tensor
+from diffrecon.geometry import Grid
+from diffrecon.io._files import PathLike, existing, is_dicom, natural_order, reading
+from diffrecon.io._load_image import NIFTI, read_images
+from diffrecon.io._pictures import PICTURES, TIFF
+from diffrecon.io._types import Image
+from diffrecon.operators import LinearOperator
+
+_WATER = 0.02  # per mm, in diagnostic CT
+
+
+class RandomPhantoms:
+    """Random phantoms on a 2D or 3D grid. In training, every epoch draws new ones.
+
+    Args:
+        grid: The images' grid.
+        count: How many make up the data set.
+        shapes: ``"ellipses"``, or ``"mixed"`` with rectangles and triangles too. Volumes hold ellipsoids.
+        seed: Of the whole set.
+
+    Example:
+        >>> dr.learning.RandomPhantoms(dr.Grid((32, 32)))[7].shape
+        torch.Size([32, 32])
+    """
+
+    def __init__(self, grid: Grid, count: int = 512, shapes: str = "ellipses", seed: int = 0) -> None:
+        self.grid, self.count = grid, _checks.integer("count", count)
+        self.shapes, self.seed = (
+            _checks.choice("shapes", shapes, ("ellipses", "mixed")),
+            _checks.integer("seed", seed, 0),
+        )
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, index: int) -> Tensor:
+        return self._draw(range(self.count)[index], 0)
+
+    def _draw(self, index: int, epoch: int) -> Tensor:
+        seed = mix(self.seed, index, epoch)
+        if self.grid.ndim == 3:
+            return phantoms.random_ellipsoids(12 + seed % 30, seed).rasterize(self.grid, 2)
+        draw = phantoms.random_ellipses if self.shapes == "ellipses" else phantoms.random_shapes
+        return draw(6 + seed % 20, seed).rasterize(self.grid)
+
+
+def mix(*numbers: int) -> int:
+    """One seed from several numbers."""
+    return int(np.random.SeedSequence(numbers).generate_state(1)[0])
+
+
+def _volumes(path: Path) -> list[list[Image]]:
+    """Each volume beneath a path. The flat pictures of one folder may be neighbouring slices, so they count as one."""
+    if not path.is_dir():
+        return [[image] for image in read_images(path)]
+    entries = natural_order(path.iterdir())
+    if any(is_dicom(entry) and entry.name.upper() != "DICOMDIR" for entry in entries):
+        return [[image] for image in read_images(path)]
+    endings = (*NIFTI, *PICTURES, *TIFF, ".npy", ".zip", ".hv", ".dcm")
+    found = [v for entry in entries if entry.is_dir() or entry.name.lower().endswith(endings) for v in _volumes(entry)]
+    flat = [volume[0] for volume in found if len(volume) == 1 and volume[0].data.ndim == 2]
+    return [volume for volume in found if len(volume) > 1 or volume[0].data.ndim > 2] + [flat] * bool(flat)
+
+
+def _fit(image: Image, grid: Grid) -> Tensor:
+    """The slices, not negative, shrunk or enlarged to fit the grid with their proportions kept."""
+    data = (image.data.abs() if image.data.is_complex() else image.data).float().nan_to_num(0, 0, 0)
+    if image.unit == "HU" or (data.min() <= -900 and (data < -500).float().mean() > 0.05):
+        data = _WATER * (1 + data / 1000)
+    zoom = min(room / size for room, size in zip(grid.extent[-2:], image.grid.extent[-2:]))
+    size = [max(round(zoom * length / step), 1) for length, step in zip(image.grid.extent[-2:], grid.spacing[-2:])]
+    data = functional.interpolate(
+        data.clamp_min(0).reshape(-1, 1, *data.shape[-2:]), size, mode="bilinear", antialias=True
+    )
+    down, across = (room - n for room, n in zip(grid.shape[-2:], size))
+    return functional.pad(data[:, 0], (across // 2, across - across // 2, down // 2, down - down // 2))
+
+
+class ImageFolder:
+    """The pictures, NIfTI files and DICOM series beneath a folder, as slices or slabs that fit a grid.
+
+    Hounsfield units become attenuation per mm, negative values become zero, and empty slices are left out. All is held
+    in memory.
+
+    Args:
+        path: A folder, or one file or zip.
+        grid: The images' grid. A 3D one takes slabs of consecutive slices.
+
+    Example:
+        >>> dr.save("volume.nii.gz", torch.rand(10, 40, 40))
+        >>> len(dr.learning.ImageFolder("volume.nii.gz", dr.Grid((32, 32))))
+        10
+    """
+
+    def __init__(self, path: PathLike, grid: Grid) -> None:
+        self.grid, depth = grid, math.prod(grid.shape[:-2])
+        self.images: list[Tensor] = []
+        self.volumes: list[int] = []
+        for number, parts in enumerate(_volumes(existing(path))):
+            slices = torch.cat([_fit(part, grid) for part in parts])
+            slabs = slices[: len(slices) // depth * depth].view(-1, *grid.shape)
+            totals = slabs.flatten(1).sum(1)
+            kept = [slab for slab, total in zip(slabs, totals) if total > 1e-3 * totals.max()]
+            self.images += kept
+            self.volumes += [number] * len(kept)
+        if not self.images:
+            raise ValueError(
+                f"{path}: found no pictures, NIfTI or DICOM images{f' of at least {depth} slices' * (depth > 1)} with "
+                "anything in them"
+            )
+
+    def __len__(self) -> int:
+        return len(self.images)
+
+    def __getitem__(self, index: int) -> Tensor:
+        return self.images[index]
+
+
+class StoredPairs:
+    """Measured examples: ``.npz`` files with data ``y``, and optionally the true ``x`` and a ``background``.
+
+    A file holds one example, or a stack that counts as one volume. Without ``x``, train with ``loss="held-out"``.
+
+    Args:
+        path: A folder of such files, or one.
+        A: Their operator, which tells an example's shape.
+
+    Example:
+        >>> import numpy
+        >>> numpy.savez("pairs.npz", y=numpy.ones((5, 2)), x=numpy.ones((5, 2)))
+        >>> len(dr.learning.StoredPairs("pairs.npz", dr.MatrixOperator(torch.eye(2))))
+        5
+    """
+
+    def __init__(self, path: PathLike, A: LinearOperator) -> None:
+        folder, shapes = existing(path), {"y": A.range_shape, "x": A.domain_shape, "background": A.range_shape}
+        self.examples: list[dict[str, Tensor]] = []
+        self.volumes: list[int] = []
+        for number, file in enumerate(natural_order(folder.rglob("*.npz")) if folder.is_dir() else [folder]):
+            with reading(file, "a training example"), np.load(file) as content:
+                arrays = {key: as_tensor(key, content[key]) for key in shapes if key in content}
+                if "y" not in arrays or (self.examples and arrays.keys() != self.examples[0].keys()):
+                    raise ValueError(
+                        f"it must hold y, and the same arrays as the other files, got {', '.join(content)}"
+                    )
+                for key, array in arrays.items():
+                    _checks.trailing_shape(key, array, shapes[key])
+                    _checks.finite(key, array)
+                stacks = [array.reshape(-1, *shapes[key]) for key, array in arrays.items()]
+                self.examples += [dict(zip(arrays, parts)) for parts in zip(*stacks, strict=True)]
+                self.volumes += [number] * len(stacks[0])
+        if not self.examples:
+            raise ValueError(f"{path}: found no .npz files")
+
+    def __len__(self) -> int:
+        return len(self.examples)
+
+    def __getitem__(self, index: int) -> dict[str, Tensor]:
+        return self.examples[index]

@@ -1,0 +1,58 @@
+"""Settings chosen by held-out data, against the best ones that the truth reveals."""
+
+import diffrecon as dr
+from experiments.learning import climb, psnr
+from experiments.runner import Result, main
+
+
+def run(small: bool) -> Result:
+    size, iterations = (32, 30) if small else (128, 100)
+    grid, phantom = dr.Grid((size, size)), dr.phantoms.dutta_2()
+    pet, ct = dr.projector(dr.PETScanner(2 * size, 0.72 * size), grid), dr.projector(dr.ParallelBeam(180, size), grid)
+    truth = phantom.rasterize(grid)
+    pet = float(3e5 / pet(truth).sum()) * pet
+    counts = dr.simulation.poisson_noise(pet(truth), seed=0)
+    lines = dr.simulation.gaussian_noise(phantom.project(ct.geometry, grid), 0.05 * ct(truth).mean(), seed=0)
+
+    def posterior(weight, scale):
+        return dr.MAPEM(dr.priors.Gibbs("log-cosh", weight, scale), iterations)
+
+    def variation(weight):
+        return dr.LeastSquaresTV(weight, 2 * iterations, nonnegative=True)
+
+    steps = [1.4**k for k in range(-12, 13)]
+    cases = {
+        "PET, MLEM's iterations": (counts, pet, dr.MLEM(iterations), dr.MLEM, [list(range(1, 30))]),
+        "PET, log-cosh weight and scale": (
+            counts,
+            pet,
+            posterior(dr.Learned(1), dr.Learned(1)),
+            posterior,
+            [[k / 20 for k in steps]] * 2,
+        ),
+        "CT, CGLS's iterations": (lines, ct, dr.CGLS(iterations), dr.CGLS, [list(range(1, 12))]),
+        "The same with 60 views": (
+            lines[::3],
+            ct.subset(slice(0, None, 3)),
+            dr.CGLS(iterations),
+            dr.CGLS,
+            [list(range(1, 12))],
+        ),
+        "CT, total variation's weight": (lines, ct, variation(dr.Learned(1)), variation, [[20 * k for k in steps]]),
+    }
+    rows, images, numbers = [], {}, {}
+    for name, (y, A, start, build, axes) in cases.items():
+        best = climb(lambda *settings, y=y, A=A, build=build: psnr(build(*settings)(y, A), truth), *axes)
+        images[name] = dr.learning.tune(start, y, A)(y, A).detach()
+        found, limit = numbers[name] = psnr(images[name], truth), psnr(build(*best)(y, A), truth)
+        rows.append([name, f"{found:.2f}", f"{limit:.2f}", f"{limit - found:.2f}"])
+    return Result(
+        ["What is chosen", "PSNR without the truth", "With it", "Loss in dB"],
+        rows,
+        dr.plot.images(images, window=(0, 2)),
+        numbers,
+    )
+
+
+if __name__ == "__main__":
+    main(run, "learning.md")
