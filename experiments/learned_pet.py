@@ -9,17 +9,15 @@ from experiments.learning import climb, fit, psnr, scores, whole
 from experiments.runner import DATA, Result, main
 
 
-def fbsem(iterations: int, width: int) -> dr.MAPEM:
-    networks = [dr.learning.ConvNet(width, 4) for _ in range(iterations)]
-    return dr.MAPEM(dr.priors.Denoiser(networks, dr.Learned(1.0, per_iteration=True)), iterations, subsets=2)
-
-
 def run(small: bool) -> Result:
     torch.manual_seed(0)
-    size, epochs = (32, 1) if small else (128, 16)
-    grid = dr.Grid((size, size), 700 / size)
-    A = dr.projector(dr.PETScanner(2 * size, 440.0), grid, resolution=6.0)
-    source = dr.learning.ImageFolder(DATA / "image-pet-body", grid)
+    size, epochs = (32, 1) if small else (128, 24)
+    # The body fills only the middle of the scanner's field, so the rest is cut off.
+    slices = dr.learning.ImageFolder(DATA / "image-pet-body", dr.Grid((size, size)))
+    margin = 3 * size // 16
+    grid = dr.Grid((size - 2 * margin,) * 2, 700 / size)
+    A = dr.projector(dr.PETScanner(3 * size // 2, 320.0), grid, resolution=6.0)
+    source = [image[margin:-margin, margin:-margin] for image in slices.images]
     data = dr.learning.DataModule(source, A, counts=3e4, batch_size=8 if small else 2)
     (tuning, tuning_truth), (y, truth) = whole(data.val_dataloader()), whole(data.test_dataloader())
     level, sensitivity = float(tuning_truth.mean()), float(A.sensitivity().mean())
@@ -54,13 +52,13 @@ def run(small: bool) -> Result:
         )
         results["Best MAPOSL"] = settings, best(y, A)
 
-    solver = fbsem(2, 4) if small else fbsem(6, 16)
-    results["Learned MAP-EM"] = fit(solver, data, epochs), solver(y, A).detach()
+    solver = dr.PlugAndPlay(dr.OSEM(2, 4), [dr.learning.UNet(2 if small else 12, 3) for _ in range(3)], 3)
+    results["Learned unrolled EM"] = fit(solver, data, epochs), solver(y, A).detach()
     rows = [[name, settings, *scores(x, truth)] for name, (settings, x) in results.items()]
-    images, inner = {}, slice(size // 5, -size // 5)
+    images = {}
     for k in (len(y) // 4, 3 * len(y) // 4):
         shown = {"truth": truth, **{name: x for name, (_, x) in results.items()}}
-        images |= {name + " " * bool(images): x[k, inner, inner] / truth[k].max() for name, x in shown.items()}
+        images |= {name + " " * bool(images): x[k] / truth[k].max() for name, x in shown.items()}
     numbers = {name: psnr(x, truth) for name, (_, x) in results.items()}
     return Result(
         ["Method", "Settings", "PSNR", "SSIM"], rows, dr.plot.images(images, columns=4, cmap="gray_r"), numbers

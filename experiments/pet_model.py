@@ -5,7 +5,6 @@ import sys
 import torch
 
 import diffrecon as dr
-from experiments.learned_pet import fbsem
 from experiments.learning import MODELS, fit, psnr, whole
 from experiments.runner import Result, main
 
@@ -14,6 +13,11 @@ LIMITS = (
     "volume slice by slice, favours flat regions, and may erase faint lesions. It has seen no patient. For research "
     "only."
 )
+
+
+def fbsem(iterations: int, width: int) -> dr.MAPEM:
+    networks = [dr.learning.ConvNet(width, 4) for _ in range(iterations)]
+    return dr.MAPEM(dr.priors.Denoiser(networks, dr.Learned(1.0, per_iteration=True)), iterations, subsets=2)
 
 
 def run(small: bool) -> Result:

@@ -57,6 +57,10 @@ def tumbling(**options):
     return dr.projector(dr.FreeConeBeam(vectors, (7, 9)), VOLUME, **options)
 
 
+def mri(**options):
+    return dr.MRI(GRID, _random(*GRID.shape) > 0.3, dr.mri.simulate_coil_maps(GRID, 3), **options)
+
+
 SCATTER = (0.03, 0.02, 0.02, 0.002, 1.05, 0.002)
 
 #: Operators with a choice of back end.
@@ -74,12 +78,15 @@ PROJECTORS = {
     "cone": cone,
     "helix": partial(cone, pitch=9.0),
     "free cone": tumbling,
+    "planes": lambda **options: dr.projector(dr.Radon3D(30, 11, 4.0), VOLUME, **options),
     "spect": spect,
     "spect with scatter": lambda **options: spect(scatter=SCATTER, **options),
 }
 
 OPERATORS = {
     **PROJECTORS,
+    "mri": mri,
+    "mri with decay": lambda: mri(t2=20 + 40 * _random(*GRID.shape), times=30 * _random(*GRID.shape)),
     "dense": lambda: dr.MatrixOperator(_random(40, 20), (4, 5), (8, 5)),
     "sparse": lambda: dr.MatrixOperator((_random(40, 20) - 0.6).relu().to_sparse(), (4, 5), (8, 5)),
     "weighted": lambda: (0.5 + _random(12, 17)) * parallel(),

@@ -26,8 +26,10 @@ CLAIMS = {
     "learned_ct": lambda n: n["Plug-and-play"] > n["FBP and U-Net"] > n["FBP"],
     "learned_pet": lambda n: min(n.values()) > 25,
     "pet_model": lambda n: n["psnr"] == sorted(n["psnr"]),
+    "tubes": lambda n: n[10]["found"] > 0.8,
+    "calibration": lambda n: abs(n["axis"][-1] - 296) < 0.5 and n["angles"][-1] < 0.25,
 }
-MEASURED = {"learned_pet", "limited_angle", "transmission"}
+MEASURED = {"calibration", "learned_pet", "limited_angle", "transmission"}
 
 
 @pytest.mark.parametrize("name", CLAIMS)

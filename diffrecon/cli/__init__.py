@@ -3,15 +3,27 @@
 import click
 
 from diffrecon import __version__
+from diffrecon.cli._compare import compare
 from diffrecon.cli._demo import demo
+from diffrecon.cli._info import info
 from diffrecon.cli._reconstruct import reconstruct
 from diffrecon.cli._shell import Program
+from diffrecon.cli._simulate import simulate
 from diffrecon.cli._train import train
 
 __all__ = ["main"]
 
+_COMMANDS = [demo, info, simulate, reconstruct, compare, train]
 
-@click.group(cls=Program, commands=[demo, reconstruct, train], context_settings={"help_option_names": ["-h", "--help"]})
+
+@click.group(cls=Program, commands=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="diffrecon")
 def main() -> None:
-    """Differentiable tomographic reconstruction. Lengths are in mm and angles in degrees."""
+    """Differentiable tomographic reconstruction. Lengths are in mm and angles in degrees.
+
+    \b
+    Examples:
+      diffrecon demo
+      diffrecon info scan.h5
+      diffrecon reconstruct scan.h5 -o image.nii.gz
+    """

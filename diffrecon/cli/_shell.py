@@ -1,17 +1,48 @@
 """How commands report, fail and treat their output files."""
 
+import json
 import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
+COUNT, PATH = click.IntRange(min=1), click.Path(path_type=Path)
 force_option = click.option("--force", is_flag=True, help="Overwrite the output if it exists.")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+seed_option = click.option("--seed", type=click.IntRange(min=0), help="For whatever is random.")
+device_option = click.option("--device", default="cpu", show_default=True, help="Such as cuda or cuda:1.")
+
+
+def together(*options: Any) -> Callable[[Any], Any]:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+run_options = together(device_option, seed_option, json_option, force_option)
+
+
+def leads() -> bool:
+    """Whether this is the only process, or the first of several."""
+    return os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0"
 
 
 def say(message: object) -> None:
-    click.echo(" ".join(str(message).split()), err=True)
+    if leads():
+        click.echo(" ".join(str(message).split()), err=True)
+
+
+def report(result: Any, text: str, as_json: bool) -> None:
+    """The result goes to standard output. Everything else goes to standard error."""
+    if leads() and (as_json or text):
+        plain = json.loads(json.dumps(result, default=str), parse_constant=lambda _: None)
+        click.echo(json.dumps(plain, indent=2) if as_json else text)
 
 
 class Program(click.Group):
@@ -26,6 +57,9 @@ class Program(click.Group):
                 raise
             except click.UsageError as error:
                 raise click.UsageError(" ".join(error.format_message().split())) from None
+            except KeyboardInterrupt:
+                say("Interrupted.")
+                raise click.exceptions.Exit(130) from None
             except (ValueError, OSError, MemoryError, FloatingPointError) as error:
                 if os.environ.get("DIFFRECON_TRACEBACK"):
                     raise
@@ -38,11 +72,36 @@ def check_output(path: Path, force: bool) -> None:
         raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist")
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; give a file name")
-    if path.exists() and not force:
-        raise FileExistsError(f"{path} exists; pass --force to overwrite it")
+    for target in (path, *[path.with_suffix(".v")] * (path.suffix.lower() == ".hv")):
+        if target.exists() and not force:
+            raise FileExistsError(f"{target} exists; pass --force to overwrite it")
+    if not os.access(path.parent, os.W_OK):
+        raise PermissionError(f"{path}: the folder {path.parent} is not writable")
 
 
-def table(header: list[str], rows: list[list[str]]) -> str:
+def check_figure(path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"{path}: a figure's name must end in .png, .pdf or .svg")
+
+
+def choose_device(name: str) -> Any:
+    import torch
+
+    try:
+        device = torch.device(
+            f"cuda:{os.environ['LOCAL_RANK']}" if name == "cuda" and "LOCAL_RANK" in os.environ else name
+        )
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError):
+        raise ValueError(f"--device {name} is not available here; diffrecon info lists the devices") from None
+    return device
+
+
+def table(records: list[dict[str, Any]]) -> str:
+    header = list(dict.fromkeys(key for record in records for key in record))
+    rows = [
+        [f"{v:.4g}" if isinstance(v := record.get(key, ""), float) else str(v) for key in header] for record in records
+    ]
     widths = [max(len(row[k]) for row in (header, *rows)) for k in range(len(header))]
     lines = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in (header, *rows)]
     return "\n".join("  ".join(line) for line in lines)

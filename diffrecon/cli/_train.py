@@ -1,10 +1,14 @@
 """``diffrecon train``."""
 
+import contextlib
+import os
+import sys
 from pathlib import Path
+from typing import Any
 
 import click
 
-from diffrecon.cli._shell import say, table
+from diffrecon.cli._shell import choose_device, json_option, leads, report, say, seed_option, table
 
 
 @click.command(no_args_is_help=True)
@@ -13,7 +17,13 @@ from diffrecon.cli._shell import say, table
     "-o", "--output", type=click.Path(path_type=Path), help="The run's folder. By default, CONFIG without its ending."
 )
 @click.option("--resume", is_flag=True, help="Go on from the folder's last checkpoint.")
-def train(config: Path, output: Path | None, resume: bool) -> None:
+@click.option("--force", is_flag=True, help="Start afresh in a folder that holds a run.")
+@click.option("--device", help="Such as cpu or cuda:1. By default, what the configuration's trainer says.")
+@seed_option
+@json_option
+def train(
+    config: Path, output: Path | None, resume: bool, force: bool, device: str | None, seed: int | None, as_json: bool
+) -> None:
     """Train a solver, as a YAML file describes.
 
     \b
@@ -28,9 +38,27 @@ def train(config: Path, output: Path | None, resume: bool) -> None:
       data: {images: my-images, counts: 2e5}
       training: {epochs: 20}
     """
+    folder, trainer = output or Path(config.stem), dict[str, Any]()
+    # Lightning starts further processes with this same command, after the first has made its checks.
+    if (
+        not (force or resume)
+        and leads()
+        and any((folder / name).exists() for name in ("last.ckpt", "model.safetensors"))
+    ):
+        raise FileExistsError(f"{folder} holds a run; pass --resume to go on, or --force to overwrite it")
+    if device is not None:
+        chosen = choose_device(device)
+        trainer = {"accelerator": chosen.type} | (
+            {} if chosen.index is None or "LOCAL_RANK" in os.environ else {"devices": [chosen.index]}
+        )
+
     from diffrecon.learning._run import run
 
-    folder = output or Path(config.stem)
-    scores = run(config, folder, resume, None, True)
-    click.echo(table(["score", "value"], [[name, f"{value:.4g}"] for name, value in scores.items()]))
+    with contextlib.redirect_stdout(sys.stderr):
+        scores = run(config, folder, resume, seed, leads(), overwrite=force, **trainer)
+    report(
+        {"model": folder / "model.safetensors", **scores},
+        table([{"score": k, "value": v} for k, v in scores.items()]),
+        as_json,
+    )
     say(f"wrote {folder / 'model.safetensors'}")

@@ -3,8 +3,10 @@
 from diffrecon.geometry._beams import FanBeam, ParallelBeam
 from diffrecon.geometry._cone import ConeBeam, FreeConeBeam
 from diffrecon.geometry._grid import Grid
+from diffrecon.geometry._kspace import EchoPlanar, KSpace, SpinWarp
 from diffrecon.geometry._listmode import ListMode
 from diffrecon.geometry._pet import TOF, PETScanner
+from diffrecon.geometry._planes import Radon3D
 from diffrecon.geometry._response import Collimator, Scatter
 from diffrecon.geometry._spect import SPECTCamera
 
@@ -12,12 +14,16 @@ __all__ = [
     "TOF",
     "Collimator",
     "ConeBeam",
+    "EchoPlanar",
     "FanBeam",
     "FreeConeBeam",
     "Grid",
+    "KSpace",
     "ListMode",
     "PETScanner",
     "ParallelBeam",
+    "Radon3D",
     "SPECTCamera",
     "Scatter",
+    "SpinWarp",
 ]

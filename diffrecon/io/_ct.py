@@ -1,26 +1,148 @@
-"""From CT line integrals to a scan."""
+"""From a stack of projections to a scan."""
 
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon.geometry import Grid, ParallelBeam
+from diffrecon._tensors import as_tensor
+from diffrecon.geometry import ConeBeam, Grid, ParallelBeam
+from diffrecon.geometry._beams import Beam
+from diffrecon.io._files import check_size
+from diffrecon.io._geometry import default_grid, fitted_geometry, modality_of
 from diffrecon.io._types import Scan
-from diffrecon.preprocessing import find_center
+from diffrecon.preprocessing import find_center, flat_field, remove_stripes
 
 
-def parallel_scan(data: Tensor, angles: Tensor, spacing: float, center: float | None, notes: list[str]) -> Scan:
-    """A scan of ``(..., views, bins)`` data, with one pixel per bin and the axis found if it is not given."""
-    bins = data.shape[-1]
-    if center is None:
+@dataclass(frozen=True)
+class Frames:
+    """``(frames, rows, bins)``, or ``(frames, bins)``, of which only the rows asked for are read."""
+
+    shape: tuple[int, ...]
+    read: Callable[[slice], Any]
+
+    @staticmethod
+    def of(array: Any) -> "Frames":
+        return Frames(array.shape, lambda rows: array[:, rows] if array.ndim > 2 else array[()])
+
+    def load(self, name: str, rows: slice) -> Tensor:
+        check_size(name, (self.shape[0], len(range(self.shape[1])[rows]), *self.shape[2:]), 16)
+        values = as_tensor(name, self.read(rows))
+        if values.is_complex():
+            raise ValueError(f"{name} must be real, got complex values")
+        return values.float()
+
+
+@dataclass
+class Projections:
+    """What a file holds, before any correction. ``geometry`` is what it says of that, as in a geometry file."""
+
+    data: Frames
+    flats: Frames | None = None
+    darks: Frames | None = None
+    geometry: dict[str, Any] = field(default_factory=dict)
+    row_spacing: float | None = None
+    grid: Grid | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def _reference(name: str, frames: Frames, data: Frames, rows: slice) -> Tensor:
+    """Flats or darks, also if they are a single frame."""
+    if frames.shape == data.shape[1:] and len(data.shape) > 2:
+        return frames.load(name, slice(None))[None, rows]
+    return frames.load(name, rows)
+
+
+def _corrected(
+    raw: Projections, rows: slice, log: bool, emission: bool, notes: list[str]
+) -> tuple[Tensor, Tensor | None]:
+    """Line integrals; or without ``log``, the counts and the blank."""
+    data = raw.data.load("the data", rows)
+    flats, darks = (
+        None if f is None else _reference(n, f, raw.data, rows) for n, f in (("flats", raw.flats), ("darks", raw.darks))
+    )
+    if flats is None and not emission and data.ndim <= 3 and data.min() >= 0 and data.max() > 20:
+        air = data[..., [0, -1]].median()
+        if air > 1.05 * data.mean():  # the edges are brighter than the object
+            flats = air.expand(data.shape[1:])
+            notes.append(f"found no flats, so took the level at the detector's edges, {air:g}, as the open beam")
+    if flats is None:
+        if not log:
+            raise ValueError("counts need flats, and it has none; pass flats")
+        notes += [] if emission else ["found no flats, so took the data as line integrals"]
+        return data, None
+    dark = 0 if darks is None else darks.reshape(-1, *data.shape[1:]).mean(0)
+    # A PET scanner measures a blank for every view, and a CT scanner a few frames for all.
+    per_view = flats.shape == data.shape and data.ndim == 2
+    if not log:
+        blank = flats if per_view else flats.reshape(-1, *data.shape[1:]).mean(0).expand(data.shape)
+        return (data - dark).clamp_min(0), (blank - dark).clamp_min(0)
+    notes.append(f"normalised by the flats{'' if darks is None else ' and darks'} and took the logarithm")
+    return flat_field((data - dark)[None], flats - dark)[0] if per_view else flat_field(data, flats, darks), None
+
+
+def _centred(geometry: Any, data: Tensor, center: float | None, search: bool, notes: list[str]) -> Any:
+    if not isinstance(geometry, (Beam, ConeBeam)):
+        if center is not None:
+            raise ValueError(f"center is for CT, got a {type(geometry).__name__}")
+        return geometry
+    bins, spacing = geometry.shape[-1], np.ravel(geometry.spacing)[-1]
+    if center is None and search and isinstance(geometry, ParallelBeam):
         try:
-            center = find_center(data, angles)
+            center = find_center(data, geometry.angles)
             notes.append(f"found the rotation axis at column {center:.2f}")
         except ValueError as error:
-            center = (bins - 1) / 2
             notes.append(f"took the detector's middle as the rotation axis ({error})")
-    geometry = ParallelBeam(angles, bins, spacing, axis_offset(center, bins, spacing))
-    return Scan(data.contiguous(), geometry, Grid((bins, bins), spacing), notes=notes)
+    if center is None:
+        return geometry
+    offset = float(
+        (_checks.number("center (a column index)", center, 0, bins - 1, closed=True) - (bins - 1) / 2) * spacing
+    )
+    geometry = copy.copy(geometry)
+    geometry.offset = (float(geometry._offsets[0]), offset) if isinstance(geometry, ConeBeam) else offset
+    return geometry
 
 
-def axis_offset(center: float, bins: int, spacing: float) -> float:
-    return (_checks.number("center (a column index)", center, 0, bins - 1, closed=True) - (bins - 1) / 2) * spacing
+def to_scan(
+    raw: Projections, given: Any, center: float | None, rows: slice | None, log: bool, stripes: int | None
+) -> Scan:
+    """``given`` is a geometry, or the sections of a geometry file."""
+    if len(raw.data.shape) < 2 or 0 in raw.data.shape:
+        raise ValueError(f"the data must be (views, bins) or (views, rows, bins), got shape {raw.data.shape}")
+    notes, sections = list(raw.notes), given if isinstance(given, dict) else {"geometry": given}
+    geometry, entry = sections["geometry"], {"offset": None}
+    if isinstance(geometry, dict):
+        entry = raw.geometry | geometry
+        geometry = fitted_geometry(entry, raw.data.shape, notes)
+    modality, stacked = (
+        sections.get("modality") or modality_of(geometry),
+        isinstance(geometry, Beam) and len(raw.data.shape) == 3,
+    )
+    if rows is not None and not (stacked and isinstance(geometry, ParallelBeam)):
+        raise ValueError(
+            f"only a parallel-beam stack can be read by rows, got {type(geometry).__name__} data of shape "
+            f"{raw.data.shape}"
+        )
+    data, blank = _corrected(raw, rows or slice(None), log, modality != "ct", notes)
+    if stacked:
+        data, blank = data.movedim(0, -2).contiguous(), None if blank is None else blank.movedim(0, -2)
+    if data.shape[-len(geometry.shape) :] != geometry.shape or not data.numel():
+        raise ValueError(
+            f"the geometry has shape {geometry.shape}, views first, but the data have shape {tuple(data.shape)}"
+        )
+    _checks.finite("the data", data)
+    if stripes:
+        if not log:
+            raise ValueError("stripes are removed from line integrals, not from counts; leave one of the two out")
+        axis = -len(geometry.shape)
+        data = remove_stripes(data.movedim(axis, -2), stripes).movedim(-2, axis)
+        notes.append(f"removed stripes with a median over {stripes} bins")
+    lines = data if blank is None else (blank.clamp_min(0.5) / data.clamp_min(0.5)).log()
+    geometry = _centred(geometry, lines, center, "offset" not in entry and modality == "ct", notes)
+    grid = sections.get("grid") or raw.grid or default_grid(geometry)
+    pitch = (raw.row_spacing or grid.spacing[-1]) if stacked else None
+    return Scan(data, geometry, grid, modality, blank=blank, slice_spacing=pitch, notes=notes)

@@ -2,29 +2,32 @@
 
 from typing import Any
 
-from diffrecon._tensors import as_tensor
-from diffrecon.geometry import FanBeam, Grid
-from diffrecon.io._ct import axis_offset
-from diffrecon.io._types import Scan
+import numpy as np
+
+from diffrecon.geometry import Grid
+from diffrecon.io._ct import Frames, Projections
 
 _CHALLENGE_BINS, _CHALLENGE_PIXELS = 560, 512
+_NEEDED = ("angles", "pixelSizePost", "distanceSourceOrigin", "distanceSourceDetector")
 
 
 def is_helsinki(value: Any) -> bool:
     return isinstance(value, dict) and {"sinogram", "parameters"} <= value.keys()
 
 
-def read_helsinki(struct: dict[str, Any], center: float | None) -> Scan:
-    data, parameters = as_tensor("sinogram", struct["sinogram"]).float(), struct["parameters"]
-    needed = ("angles", "pixelSizePost", "distanceSourceOrigin", "distanceSourceDetector")
-    if missing := [name for name in needed if name not in parameters]:
+def read_helsinki(struct: dict[str, Any]) -> Projections:
+    data, parameters = np.asarray(struct["sinogram"]), struct["parameters"]
+    if missing := [name for name in _NEEDED if name not in parameters]:
         raise ValueError(f"its parameters lack {', '.join(missing)}")
     if data.ndim != 2:
-        raise ValueError(f"its sinogram must be (views, bins), got shape {tuple(data.shape)}")
+        raise ValueError(f"its sinogram must be (views, bins), got shape {data.shape}")
     # pixelSize is the sensor's own pitch; pixelSizePost is that of the binned sinogram.
-    degrees, pitch, near, far = (parameters[name] for name in needed)
-    bins = data.shape[1]
-    offset = 0.0 if center is None else axis_offset(center, bins, pitch)
-    geometry = FanBeam(as_tensor("angles", degrees).double().deg2rad(), bins, pitch, near, far, offset)
-    side = _CHALLENGE_PIXELS if bins == _CHALLENGE_BINS else bins
-    return Scan(data, geometry, Grid((side, side), pitch * near / far))
+    pitch, near, far = (float(parameters[name]) for name in _NEEDED[1:])
+    geometry = {
+        "angles": np.ravel(parameters["angles"]).tolist(),
+        "spacing": pitch,
+        "source_to_origin": near,
+        "source_to_detector": far,
+    }
+    grid = Grid((_CHALLENGE_PIXELS,) * 2, pitch * near / far) if data.shape[1] == _CHALLENGE_BINS else None
+    return Projections(Frames.of(data), geometry=geometry, grid=grid)

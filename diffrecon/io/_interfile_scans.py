@@ -1,6 +1,5 @@
 """SPECT projections and PET sinograms in Interfile, with the PET keys that STIR writes."""
 
-import math
 from typing import Any
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 
 from diffrecon.geometry import TOF, Grid, ParallelBeam, PETScanner, SPECTCamera
 from diffrecon.io._files import check_size
+from diffrecon.io._geometry import pet_grid
 from diffrecon.io._interfile import Header
 from diffrecon.io._types import Scan
 from diffrecon.preprocessing import single_slice_rebin
@@ -19,16 +19,6 @@ _MM_PER_PS = 0.149896229  # half the speed of light
 
 def is_mmr(header: Header) -> bool:
     return header.word("originating system") in ("2008", "siemensmmr", "mmr")
-
-
-def pet_grid(scanner: PETScanner) -> Grid:
-    """Pixels of one detector's width across the field of view, and a slice for each direct and cross plane."""
-    pixel, side = 2 * math.pi * scanner.radius / scanner.detectors, (scanner.bins + 1) // 2
-    if scanner.rings == 1:
-        return Grid((side, side), pixel)
-    if scanner.max_ring_difference == 0:
-        return Grid((scanner.rings, side, side), (scanner.ring_spacing, pixel, pixel))
-    return Grid((2 * scanner.rings - 1, side, side), (scanner.ring_spacing / 2, pixel, pixel))
 
 
 def spect_scan(data: Tensor, camera: SPECTCamera, notes: list[str], background: Tensor | None = None) -> Scan:

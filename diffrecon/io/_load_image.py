@@ -3,11 +3,10 @@
 import zipfile
 from pathlib import Path
 
-import numpy as np
-
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid
 from diffrecon.io import _interfile_image, _pictures
+from diffrecon.io._arrays import ARRAYS, main_array, read_variables
 from diffrecon.io._files import PathLike, existing, is_dicom, reading
 from diffrecon.io._interfile import Header, is_interfile
 from diffrecon.io._types import Image
@@ -15,11 +14,12 @@ from diffrecon.io._types import Image
 NIFTI = (".nii", ".nii.gz")
 
 
-def load_image(path: PathLike) -> Image:
-    """Read an image: NIfTI, DICOM (a file, a folder or a zip), Interfile, TIFF, PNG, JPEG or ``.npy``.
+def load_image(path: PathLike, *, variable: str | None = None) -> Image:
+    """Read an image: NIfTI, DICOM (a file, a folder or a zip), Interfile, TIFF, PNG, our own HDF5, or an array.
 
     A patient's volume is turned and flipped, never resampled, until columns run toward the patient's left, rows toward
     the back and slices toward the head. ``affine`` keeps its exact place. DICOM values are rescaled slice by slice.
+    ``variable`` chooses among the arrays of a ``.mat`` or ``.npz`` file.
 
     Example:
         >>> dr.save("eye.npy", torch.eye(4))
@@ -27,14 +27,14 @@ def load_image(path: PathLike) -> Image:
         torch.Size([4, 4])
     """
     path = existing(path)
-    images = read_images(path)
+    images = read_images(path, variable)
     if len(images) > 1:
         listed = "; ".join(f"{image.notes[0]}, shape {image.grid.shape}" for image in images)
         raise ValueError(f"{path}: expected one DICOM series, got {len(images)} ({listed}); put each in its own folder")
     return images[0]
 
 
-def read_images(path: Path) -> list[Image]:
+def read_images(path: Path, variable: str | None = None) -> list[Image]:
     """The one image of a file, or each DICOM series of a folder or a zip."""
     name = path.name.lower()
     if path.is_dir() or (name.endswith(".zip") and zipfile.is_zipfile(path)) or is_dicom(path):
@@ -51,9 +51,19 @@ def read_images(path: Path) -> list[Image]:
             return [_pictures.read_tiff(path)]
         if name.endswith(_pictures.PICTURES):
             return [_pictures.read_picture(path)]
-        if name.endswith(".npy"):
-            data = as_tensor("image", np.load(path, mmap_mode="r"))
+        if name.endswith((".h5", ".hdf5")):
+            import h5py
+
+            from diffrecon.io._native import is_native, read_native
+
+            with h5py.File(path) as file:
+                if not is_native(file):
+                    raise ValueError("it is HDF5 that diffrecon did not write; if it is a scan, use load_scan")
+                return [read_native(file, Image)]
+        if name.endswith(ARRAYS) and not is_interfile(path):
+            data = as_tensor("image", main_array(read_variables(path), variable))
+            data = data.movedim(2, 0) if name.endswith(".mat") and data.ndim == 3 else data  # MATLAB's slices are last
             return [Image(data, Grid(data.shape[-3:]))]
         if is_interfile(path):
             return [_interfile_image.read_image(Header(path))]
-        raise ValueError("expected NIfTI, DICOM, Interfile, TIFF, PNG, JPEG or .npy")
+        raise ValueError("expected NIfTI, DICOM, Interfile, TIFF, PNG, JPEG, HDF5, NumPy, MATLAB or CSV")

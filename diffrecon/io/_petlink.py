@@ -7,8 +7,9 @@ import torch
 
 from diffrecon.geometry import ListMode, PETScanner
 from diffrecon.io._files import check_size
+from diffrecon.io._geometry import pet_grid
 from diffrecon.io._interfile import Header
-from diffrecon.io._interfile_scans import MMR, is_mmr, pet_grid
+from diffrecon.io._interfile_scans import MMR, is_mmr
 from diffrecon.io._types import Scan
 
 _TAG, _PROMPT = 1 << 31, 1 << 30

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry import Grid
 from diffrecon.io import _interfile_image, _pictures
 from diffrecon.io._files import PathLike, atomic
-from diffrecon.io._types import Image
+from diffrecon.io._phantom_table import write_table
+from diffrecon.io._types import Image, Scan
+from diffrecon.phantoms import Phantom
 
 
 def _npy(path: Path, image: Image) -> None:
@@ -23,9 +26,17 @@ def _nifti(path: Path, image: Image) -> None:
     write_nifti(path, image)
 
 
+def _native(path: Path, item: Image | Scan) -> None:
+    from diffrecon.io._native import write_native
+
+    write_native(path, item)
+
+
 _WRITERS: dict[str, Callable[[Path, Image], None]] = {
     ".nii.gz": _nifti,
     ".nii": _nifti,
+    ".h5": _native,
+    ".hdf5": _native,
     ".hv": _interfile_image.write_image,
     ".tif": _pictures.write_tiff,
     ".tiff": _pictures.write_tiff,
@@ -41,16 +52,24 @@ def image_format(path: Path) -> str:
     raise ValueError(f"{path}: the name must end in one of {', '.join(_WRITERS)}, got {path.suffix or 'no ending'}")
 
 
-def save(path: PathLike, item: Image | Array) -> None:
-    """Write an image, in the format that the name's ending selects. The file appears whole or not at all.
+def save(path: PathLike, item: Scan | Image | Phantom | Array) -> None:
+    """Write a scan, an image or a phantom, in the format that the name's ending selects, whole or not at all.
 
-    NIfTI, Interfile (``.hv``) and TIFF keep the values and the grid, and ``.npy`` the values. ``.png`` is a picture of
-    the middle slice, with grey levels from the 0.1th to the 99.9th percentile.
+    ``.h5`` keeps everything about a scan or an image. NIfTI, Interfile (``.hv``) and TIFF keep an image's values and
+    grid, and ``.npy`` its values. ``.png`` is a picture of the middle slice, with grey levels from the 0.1th to the
+    99.9th percentile. A phantom is a table in ``.txt``.
 
     Example:
         >>> dr.save("zeros.nii.gz", dr.Image(torch.zeros(4, 4), dr.Grid((4, 4))))
     """
     path = Path(path)
+    if isinstance(item, (Scan, Phantom)):
+        write: Any = _native if isinstance(item, Scan) else write_table
+        if path.suffix.lower() not in (endings := (".h5", ".hdf5") if isinstance(item, Scan) else (".txt", ".tsv")):
+            raise ValueError(f"{path}: a {type(item).__name__}'s name must end in {' or '.join(endings)}")
+        with atomic(path) as temporary:
+            write(temporary, item)
+        return
     ending = image_format(path)
     if not isinstance(item, Image):
         data = as_tensor("image", item)

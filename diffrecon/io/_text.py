@@ -1,9 +1,13 @@
 """Text as people save it: in any common encoding, with any line ends, and with decimal commas."""
 
 import codecs
+import csv
 import math
 import re
 from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
 
 _LARGEST = 1 << 28
 
@@ -40,3 +44,38 @@ def parse_number(text: str) -> float | None:
 def plain_key(key: object) -> str:
     """A key without its letter case, spacing and decoration."""
     return re.sub(r"[\s_!%-]", "", str(key)).lower()
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    cells = line.split() if separator == " " else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    while cells and not cells[-1].strip():
+        cells.pop()
+    return cells
+
+
+def read_table(text: str) -> NDArray[np.float64]:
+    """Rows of numbers, apart by commas, semicolons, tabs or spaces. Titles, comments and empty rows are passed over."""
+    lines = [(k, line.split("#")[0].strip(" ")) for k, line in enumerate(text.replace("\0", " ").split("\n"), 1)]
+    lines = [(k, line) for k, line in lines if line.strip(" \t,;|\"'\x1a")]
+    last = lines[-1][1] if lines else ""
+    commas = "," in last and not re.search(r"\d,\d+ +[-+]?\d", last)  # as opposed to decimal commas between spaces
+    separator = next((mark for mark in ";\t|" if mark in last), "," if commas else " ")
+    rows: list[list[float]] = []
+    for k, line in lines:
+        cells = _cells(line, separator)
+        numbers = [parse_number(cell) for cell in cells]
+        wrong = [cell.strip() for cell, number in zip(cells, numbers) if number is None]
+        if not rows and (2 * len(wrong) > len(cells) or (not cells[0].strip() and separator != " ") or _is_title(line)):
+            continue
+        if wrong:
+            raise ValueError(f"line {k} must hold only finite numbers, got {wrong[0]!r}")
+        if rows and len(cells) != len(rows[0]):
+            raise ValueError(f"line {k} must hold {len(rows[0])} numbers like those before it, got {len(cells)}")
+        rows.append([number for number in numbers if number is not None])
+    if not rows:
+        raise ValueError("it holds no rows of numbers")
+    return np.array(rows)
+
+
+def _is_title(line: str) -> bool:
+    return bool(re.match(r"[\s\"']*(?!nan|inf|null|n/?a\b)[^\W\d_]{2}", line, re.IGNORECASE))

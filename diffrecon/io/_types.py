@@ -1,6 +1,6 @@
 """What the readers return."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -8,8 +8,11 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import as_tensor
-from diffrecon.geometry import Grid
-from diffrecon.operators import LinearOperator, projector
+from diffrecon.geometry import Grid, KSpace
+from diffrecon.io._resample import average_onto, sample_onto
+from diffrecon.mri import estimate_coil_maps
+from diffrecon.operators import MRI, LinearOperator, projector
+from diffrecon.preprocessing import hounsfield_to_attenuation
 
 
 @dataclass(eq=False)
@@ -22,6 +25,9 @@ class Scan:
         grid: A grid that suits the scan.
         modality: ``"ct"``, ``"pet"``, ``"spect"`` or ``"mri"``.
         background: Mean randoms and scatter, to pass to a solver; or None.
+        blank: The counts without the object, if the data are transmission counts.
+        attenuation, normalization: Corrections that ``projector`` applies unless it is given others.
+        energy: Of the photons in keV, if known.
         slice_spacing: In mm, if the data's batch is a stack of slices at a known distance.
         notes: What the reader did or decided, a sentence each.
 
@@ -36,6 +42,10 @@ class Scan:
     grid: Grid
     modality: str = "ct"
     background: Tensor | None = field(default=None, kw_only=True)
+    blank: Tensor | None = field(default=None, kw_only=True)
+    attenuation: Tensor | None = field(default=None, kw_only=True)
+    normalization: Tensor | None = field(default=None, kw_only=True)
+    energy: float | None = field(default=None, kw_only=True)
     slice_spacing: float | None = field(default=None, kw_only=True)
     notes: list[str] = field(default_factory=list, kw_only=True)
 
@@ -45,8 +55,18 @@ class Scan:
         _checks.choice("modality", self.modality, ("ct", "pet", "spect", "mri"))
 
     def projector(self, grid: Grid | None = None, **options: Any) -> LinearOperator:
-        """The scan's operator, on its own grid unless given another. ``options`` go to ``dr.projector``."""
-        return projector(self.geometry, grid or self.grid, **options)
+        """The scan's operator, on its own grid unless given another. ``options`` go to ``dr.projector``.
+
+        For MRI they go to ``dr.MRI``, and coil maps are estimated from the data unless they are given.
+        """
+        grid = grid or self.grid
+        corrections: dict[str, Any] = {"attenuation": self.attenuation, "normalization": self.normalization}
+        if not isinstance(self.geometry, KSpace):
+            return projector(self.geometry, grid, **corrections | options)
+        if self.geometry.shape[0] > 1 and "coil_maps" not in options:
+            options["coil_maps"] = estimate_coil_maps(self.data, grid.ndim)
+        options.setdefault("mask", self.geometry.mask)
+        return MRI(grid, **options)
 
     def image(self, data: Tensor, grid: Grid | None = None) -> "Image":
         """A reconstruction with its grid, ready to save. A stack of slices at a known distance becomes a volume."""
@@ -86,6 +106,33 @@ class Image:
             self.affine = as_tensor("affine", self.affine).cpu().double()
             if self.affine.shape != (4, 4):
                 raise ValueError(f"affine must have shape (4, 4), got {tuple(self.affine.shape)}")
+
+    def resample(self, target: "Grid | Image") -> "Image":
+        """The image averaged onto a grid with the same centre, or onto another volume's voxels in the patient."""
+        grid = target.grid if isinstance(target, Image) else target
+        if grid.ndim != self.grid.ndim:
+            raise ValueError(f"target must be {self.grid.ndim}D like the image, got shape {grid.shape}")
+        if isinstance(target, Image) and target.affine is not None and self.affine is not None and grid.ndim == 3:
+            return replace(
+                self,
+                data=sample_onto(self.data, self.grid, self.affine, grid, target.affine),
+                grid=grid,
+                affine=target.affine,
+            )
+        moved = Image(average_onto(self.data, self.grid, grid), grid, unit=self.unit, notes=list(self.notes))
+        if self.affine is not None:
+            moved.affine = self.affine @ torch.linalg.solve(replace(self, affine=None)._placement(), moved._placement())
+        return moved
+
+    def to_attenuation(self, target: "Grid | Image", energy: float = 511.0) -> "Image":
+        """A CT in Hounsfield units as a map per mm for photons of ``energy`` keV, resampled onto the emission grid."""
+        return replace(self, data=hounsfield_to_attenuation(self.data, energy), unit="1/mm").resample(target)
+
+    def _in_hounsfield(self) -> bool:
+        """By its unit, or for want of one by the air in it."""
+        if self.unit is not None or self.data.is_complex():
+            return self.unit == "HU"
+        return bool(self.data.min() <= -900 and (self.data < -500).float().mean() > 0.05)
 
     def _placement(self) -> Tensor:
         if self.affine is not None:

@@ -13,7 +13,7 @@ from tqdm import tqdm
 from diffrecon import _checks
 from diffrecon._tensors import Array, Seed, generator, precise, safe_divide, square
 from diffrecon.geometry._base import Orbit
-from diffrecon.operators import LinearOperator
+from diffrecon.operators import MRI, LinearOperator
 from diffrecon.solvers import IterativeSolver, PoissonSolver, Problem, Solver, TransmissionML
 from diffrecon.solvers._analytic import AnalyticSolver
 from diffrecon.solvers._filters import ramp_filter
@@ -70,7 +70,8 @@ def split(solver: Solver, whole: Problem, fraction: float, seed: Seed) -> tuple[
         and not isinstance(solver, TransmissionML)
     ):
         return _split_views(whole, fraction, random)
-    mask = (torch.rand(A.range_shape, generator=random, device=y.device) < fraction).to(y.real)
+    shape = A.range_shape[isinstance(A, MRI) :]  # a sample of k-space goes with all its coils
+    mask = (torch.rand(shape, generator=random, device=y.device) < fraction).to(y.real)
     if isinstance(solver, TransmissionML):
         rest = Problem(y, mask * A, background)
         return Problem(y, (1 - mask) * A, background), lambda x: -solver._log_likelihood(x, rest) / rest.data_sum(y)

@@ -56,8 +56,12 @@ def save_model(path: PathLike, solver: Solver, description: str = "") -> None:
         temporary.write_bytes(safetensors.torch.save(copies, metadata))
 
 
+def shipped_models() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(_SHIPPED.glob("*.safetensors"))}
+
+
 def model_path(name: PathLike) -> Path:
-    shipped = {path.stem: path for path in sorted(_SHIPPED.glob("*.safetensors"))}
+    shipped = shipped_models()
     if str(name) in shipped and not Path(name).is_file():
         return shipped[str(name)]
     if not Path(name).exists() and not Path(name).suffix:

@@ -16,8 +16,9 @@ from diffrecon.io._load_image import NIFTI, read_images
 from diffrecon.io._pictures import PICTURES, TIFF
 from diffrecon.io._types import Image
 from diffrecon.operators import LinearOperator
+from diffrecon.preprocessing import hounsfield_to_attenuation
 
-_WATER = 0.02  # per mm, in diagnostic CT
+_CT_ENERGY = 70.0  # keV
 
 
 class RandomPhantoms:
@@ -76,8 +77,8 @@ def _volumes(path: Path) -> list[list[Image]]:
 def _fit(image: Image, grid: Grid) -> Tensor:
     """The slices, not negative, shrunk or enlarged to fit the grid with their proportions kept."""
     data = (image.data.abs() if image.data.is_complex() else image.data).float().nan_to_num(0, 0, 0)
-    if image.unit == "HU" or (data.min() <= -900 and (data < -500).float().mean() > 0.05):
-        data = _WATER * (1 + data / 1000)
+    if image._in_hounsfield():
+        data = hounsfield_to_attenuation(data, _CT_ENERGY)
     zoom = min(room / size for room, size in zip(grid.extent[-2:], image.grid.extent[-2:]))
     size = [max(round(zoom * length / step), 1) for length, step in zip(image.grid.extent[-2:], grid.spacing[-2:])]
     data = functional.interpolate(

@@ -29,6 +29,7 @@ def train(
     loss: str | Callable[[Tensor, Tensor], Tensor] = "mse",
     learning_rate: float = 2e-3,
     resume: bool = False,
+    overwrite: bool = False,
     progress: bool = True,
     **trainer: Any,
 ) -> dict[str, float]:
@@ -42,6 +43,7 @@ def train(
         epochs: Passes over the training set, in all. The learning rate falls to zero over them.
         loss, learning_rate: As for ``TrainingModule``.
         resume: Go on from ``last.ckpt``, exactly as if the run had not stopped.
+        overwrite: Start afresh in a folder that holds a run.
         progress: Show progress bars.
         trainer: Arguments of ``lightning.Trainer``, such as ``devices``, ``num_nodes`` and ``strategy``.
 
@@ -52,9 +54,11 @@ def train(
     """
     folder, epochs = Path(folder), _checks.integer("epochs", epochs)
     last = folder / "last.ckpt"
-    if resume != last.exists():
+    if resume != last.exists() and (resume or not overwrite):
         problem = (
-            "there is no checkpoint to resume" if resume else "it holds a run; resume it, or choose another folder"
+            "there is no checkpoint to resume"
+            if resume
+            else "it holds a run; resume or overwrite it, or choose another folder"
         )
         raise (FileNotFoundError if resume else FileExistsError)(f"{folder}: {problem}")
     if resume:

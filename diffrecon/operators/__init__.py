@@ -3,7 +3,8 @@
 from diffrecon.operators._linear import LinearOperator  # isort: skip  # before its algebra
 from diffrecon.operators._blur import GaussianBlur
 from diffrecon.operators._matrix import MatrixOperator
+from diffrecon.operators._mri import MRI
 from diffrecon.operators._projector import projector
 from diffrecon.operators._sharded import Sharded
 
-__all__ = ["GaussianBlur", "LinearOperator", "MatrixOperator", "Sharded", "projector"]
+__all__ = ["MRI", "GaussianBlur", "LinearOperator", "MatrixOperator", "Sharded", "projector"]

@@ -24,7 +24,13 @@ def backprojector(geometry: Beam, grid: Grid, backend: str, margin: int, cone: C
     if cone is not None:
         scale, rows = cone.source_to_detector / cone.source_to_origin / cone.spacing[0], cone.bins[0]
         middle = (rows - 1) / 2 + float(cone._offsets[0]) / cone.spacing[0]
-        heights = grid.shape[0], rows, middle, scale * (float(grid.coordinates()[0][0]) - cone.height), scale * grid.spacing[0]
+        heights = (
+            grid.shape[0],
+            rows,
+            middle,
+            scale * (float(grid.coordinates()[0][0]) - cone.height),
+            scale * grid.spacing[0],
+        )
 
     def build(backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
         pencils = Pencils(grid.shape[-2:], bins, forms.to(dtype), centre, curvature, heights)

@@ -210,7 +210,8 @@ class LinearOperator(nn.Module):
 
     def _complex(self, like: Tensor) -> bool:
         """Whether the matrix has complex entries."""
-        return any(t.is_complex() for t in self._tensors())
+        parts = (part for part in self.children() if isinstance(part, LinearOperator))
+        return any(t.is_complex() for t in self._tensors()) or any(part._complex(like) for part in parts)
 
     @property
     def _lists_rows(self) -> bool:

@@ -5,11 +5,12 @@ from typing import Any
 from diffrecon import _checks
 from diffrecon._settings import Real
 from diffrecon._tensors import Array
-from diffrecon.geometry import Grid, ListMode, PETScanner, SPECTCamera
+from diffrecon.geometry import Grid, ListMode, PETScanner, Radon3D, SPECTCamera
 from diffrecon.geometry._base import Orbit
 from diffrecon.operators._linear import LinearOperator
 from diffrecon.operators._models import IMAGE_MODELS, ModelProjector
 from diffrecon.operators._pet import CoincidenceProjector, ListModeProjector, ray_projector
+from diffrecon.operators._planes import PlaneProjector
 from diffrecon.operators._scanner import angle_of_view_matrix
 from diffrecon.operators._spect import SPECTProjector
 
@@ -53,10 +54,15 @@ def projector(
     """
     if not isinstance(geometry, (Orbit, ListMode)) or not isinstance(grid, Grid):
         raise TypeError(
-            f"projector takes a geometry and a dr.Grid, got {type(geometry).__name__} and {type(grid).__name__}"
+            f"projector takes a geometry and a dr.Grid, got {type(geometry).__name__} and {type(grid).__name__}; for "
+            "MRI use dr.MRI"
         )
     model = _checks.choice("model", model or "joseph", MODELS)
     geometry._check(grid)
+    if isinstance(geometry, Radon3D):
+        if model != "joseph" or any(part is not None for part in (attenuation, normalization, resolution)):
+            raise ValueError("Radon3D has one model, without attenuation, normalization or resolution; leave those out")
+        return PlaneProjector(geometry, grid, backend)
     rays = angle_of_view_matrix(geometry, grid, backend) if model == "angle-of-view" else None
     if model in IMAGE_MODELS:
         rays = ModelProjector(geometry, grid, model, backend)

@@ -35,7 +35,7 @@ def angle_of_view_matrix(scanner: object, grid: Grid, backend: str) -> MatrixOpe
     _checks.fits_memory(what, 28 * len(centres) * count * (1 + samples / 6), advice)
     columns = assemble(angle_of_view.fill, shape, len(shifts) * (count + 1), torch.float64, *table)
     A = MatrixOperator(columns.transposed(), grid.shape, scanner.shape, backend=backend).float()
-    A._model = "angle-of-view"
+    vars(A).update(geometry=scanner, grid=grid, _model="angle-of-view")
     return A
 
 

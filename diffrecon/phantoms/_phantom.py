@@ -11,9 +11,9 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
-from diffrecon.geometry import Grid
+from diffrecon.geometry import Grid, Radon3D
 from diffrecon.geometry._grid import centred
-from diffrecon.phantoms._shapes import Shape
+from diffrecon.phantoms._shapes import Ellipsoid, Shape
 
 
 def _timed(enter: Tensor, leave: Tensor, windows: Tensor) -> Tensor:
@@ -80,6 +80,8 @@ class Phantom:
 
     def project(self, geometry: Any, grid: Grid | None = None, dtype: torch.dtype = torch.float32) -> Tensor:
         """Exact line integrals, of shape ``geometry.shape``. ``grid`` gives the size of a phantom that fits one."""
+        if isinstance(geometry, Radon3D):
+            return self._planes(geometry, self._unit(grid, 3)).to(dtype)
         points, directions = (t.detach() for t in geometry.rays())
         unit = self._unit(grid, points.shape[-1])
         total, windows, gains = points.new_zeros(geometry.shape), geometry._windows(), geometry._gains()
@@ -91,6 +93,19 @@ class Phantom:
         total = total if gains is None else total * gains
         largest = max((abs(shape.density) for shape in self.shapes), default=0.0)
         return (total * (total.abs() > 1e-12 * largest * unit)).to(dtype)
+
+    def _planes(self, planes: Radon3D, unit: float) -> Tensor:
+        total, normals = planes.directions.new_zeros(planes.shape), planes.directions
+        for shape in self.shapes:
+            if not isinstance(shape, Ellipsoid):
+                raise ValueError(
+                    f"exact plane integrals need ellipsoids, got a {type(shape).__name__}; project the rasterized image"
+                )
+            local = torch.stack(shape._local(normals.unbind(1)), 1) * normals.new_tensor(shape.size) ** 2
+            reach = local.norm(dim=1, keepdim=True)
+            height = (planes.positions() / unit - (normals @ normals.new_tensor(shape.center))[:, None]) / reach
+            total += shape.density * math.pi * math.prod(shape.size) / reach * (1 - height**2).clamp_min(0)
+        return total * unit**2
 
     def density(self, points: Array, grid: Grid | None = None) -> Tensor:
         """The density at points ``(..., (x, y[, z]))`` in mm."""

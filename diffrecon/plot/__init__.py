@@ -3,5 +3,6 @@
 from diffrecon.plot._curves import convergence, profiles
 from diffrecon.plot._images import images, sinogram, slices
 from diffrecon.plot._scanners import michelogram, scanner
+from diffrecon.plot._tubes import tubes
 
-__all__ = ["convergence", "images", "michelogram", "profiles", "scanner", "sinogram", "slices"]
+__all__ = ["convergence", "images", "michelogram", "profiles", "scanner", "sinogram", "slices", "tubes"]

@@ -4,5 +4,16 @@ from diffrecon.operators._rebin import arc_correct, fan_to_parallel, single_slic
 from diffrecon.preprocessing._center import find_center
 from diffrecon.preprocessing._completion import complete
 from diffrecon.preprocessing._flat_field import flat_field
+from diffrecon.preprocessing._hounsfield import hounsfield_to_attenuation
+from diffrecon.preprocessing._stripes import remove_stripes
 
-__all__ = ["arc_correct", "complete", "fan_to_parallel", "find_center", "flat_field", "single_slice_rebin"]
+__all__ = [
+    "arc_correct",
+    "complete",
+    "fan_to_parallel",
+    "find_center",
+    "flat_field",
+    "hounsfield_to_attenuation",
+    "remove_stripes",
+    "single_slice_rebin",
+]

@@ -9,7 +9,7 @@ from torch import Tensor
 from diffrecon._tensors import exact, match, safe_divide
 from diffrecon.geometry import FanBeam, Grid, ParallelBeam, PETScanner, SPECTCamera
 from diffrecon.geometry._grid import overlaps
-from diffrecon.operators import LinearOperator
+from diffrecon.operators import MRI, LinearOperator
 from diffrecon.operators._algebra import Weighted
 from diffrecon.operators._pet import CoincidenceProjector
 from diffrecon.operators._rebin import arc_correct, single_slice_rebin
@@ -33,6 +33,8 @@ class AnalyticSolver(Solver):
 
     def solve(self, problem: Problem) -> Tensor:
         y, A = line_integrals(problem.net, problem.A)
+        if isinstance(A, MRI):
+            return A._invert(y)
         if y.is_complex():
             return torch.complex(*(self._invert(part, A) for part in (y.real, y.imag)))
         return self._invert(y, A)

@@ -1,19 +1,19 @@
 """Filtered back-projection."""
 
-import torch
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._settings import Real, Setting
-from diffrecon.geometry import ConeBeam, FanBeam, Grid, ParallelBeam
+from diffrecon.geometry import ConeBeam, FanBeam, Grid, ParallelBeam, Radon3D
 from diffrecon.geometry._grid import centred
 from diffrecon.geometry._redundancy import ray_weights
 from diffrecon.operators._backprojection import backprojector
 from diffrecon.solvers._analytic import AnalyticSolver
-from diffrecon.solvers._filters import WINDOWS, ramp_filter
+from diffrecon.solvers._filters import WINDOWS, ramp_filter, window
 
 _FILTERED = 1 << 24  # a cone beam's data are filtered this many at a time
 
@@ -34,8 +34,9 @@ class FBP(AnalyticSolver):
     Kak and Slaney, Principles of Computerized Tomographic Imaging (1988), chapter 3. The formula follows the
     operator's geometry. Uneven angles, repeated views, short scans and a detector shifted to one side are weighted so
     that each line counts once. The result is in the image's own units. A circular cone beam gets FDK (Feldkamp, Davis
-    and Kress, 1984). PET data are divided by the operator's normalisation and attenuation, rebinned to single slices
-    and arc-corrected. SPECT's attenuation and blur are ignored.
+    and Kress, 1984), plane integrals get Radon's formula, and k-space gets the inverse FFT with its coils combined. PET
+    data are divided by the operator's normalisation and attenuation, rebinned to single slices and arc-corrected.
+    SPECT's attenuation and blur are ignored.
 
     Args:
         filter: The ramp's window, from sharpest to smoothest: ``"ramp"``, ``"shepp-logan"``, ``"cosine"``,
@@ -55,9 +56,22 @@ class FBP(AnalyticSolver):
         self.cutoff = Setting("cutoff", cutoff)
 
     def _invert(self, y: Tensor, A: Any) -> Tensor:
-        cone = getattr(A, "geometry", None)
-        if not isinstance(cone, ConeBeam):
-            return super()._invert(y, A)
+        geometry = getattr(A, "geometry", None)
+        if isinstance(geometry, Radon3D):
+            return self._planes(y, A, geometry)
+        return self._cone(y, A, geometry) if isinstance(geometry, ConeBeam) else super()._invert(y, A)
+
+    def _planes(self, y: Tensor, A: Any, planes: Radon3D) -> Tensor:
+        """``-1 / (8π²)`` times the second derivative, integrated over the sphere."""
+        weights = A._cached("fbp", y, lambda: planes._solid_angles().to(y)[:, None])
+        edged = torch.cat([y[..., :1], y, y[..., -1:]], -1)
+        spectrum = torch.fft.rfft(edged.diff(n=2), 2 * planes.bins) * window(
+            self.filter, self.cutoff(), 2 * planes.bins, y
+        )
+        bend = torch.fft.irfft(spectrum)[..., : planes.bins] / planes.spacing**2
+        return A.H(bend * weights) * (-planes.spacing / (8 * math.pi**2 * math.prod(A.grid.spacing)))
+
+    def _cone(self, y: Tensor, A: Any, cone: ConeBeam) -> Tensor:
         if cone.pitch:
             raise ValueError(f"FBP needs a circular orbit, got pitch={cone.pitch:g}; use SIRT or CGLS for a helix")
         fan, x = cone._fan(), y.new_zeros(())

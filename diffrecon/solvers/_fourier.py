@@ -18,7 +18,8 @@ class DirectFourier(AnalyticSolver):
     """Each view's spectrum is a line through the image's: interpolate those lines onto a grid, and transform back.
 
     Stark, Woods, Paul and Hingorani, IEEE Trans. Acoust. Speech Signal Process. 29, 237 (1981). Fan beams are rebinned
-    first, and PET and SPECT are treated as in ``FBP``. It needs views all round, and more of them than FBP.
+    first, and PET and SPECT are treated as in ``FBP``. It needs views all round, and more of them than FBP. MRI data
+    lie on the grid already, so they get the inverse FFT, with the coils combined by least squares.
 
     Example:
         >>> A = dr.projector(dr.ParallelBeam(180, 91), dr.Grid((64, 64)))

@@ -151,6 +151,7 @@ def pose(y: Array, A: LinearOperator, background: Array | float | None) -> Probl
     y = as_tensor("y", y)
     _checks.trailing_shape("y", y, A.range_shape)
     _checks.finite("y", y)
+    y = y.to(torch.promote_types(y.dtype, torch.complex64)) if A._complex(y) else y
     extra = None
     if background is not None:
         extra = match(as_tensor("background", background), y)

@@ -42,6 +42,8 @@ def test_says_that_it_clips_for_a_poisson_method(run, exchange):
         (["-o", "x.jpg"], "must end in one of"),
         (["-o", "no/x.npy"], "does not exist"),
         (["-o", "scan.h5"], "--force"),
+        (["-o", "x.npy", "--subsets", "4"], "--subsets is not for --method fbp"),
+        (["-o", "x.npy", "--device", "cuda:99"], "not available"),
         (["-o", "x.npy", "--center", "900"], "center .* got 900"),
         (["-o", "x.npy", "--filter", "han"], "did you mean 'hann'"),
         (["-o", "x.npy", "--method", "art", "--relaxation", "3"], "relaxation .* below 2, got 3"),

@@ -26,6 +26,7 @@ NAMES = [
     "cone",
     "helix",
     "free cone",
+    "planes",
 ]
 
 

@@ -1,7 +1,6 @@
 """Joseph's method in 2D. Where a pixel's bins follow from a formula, the transpose is a gather, with no atomics."""
 
 import math
-from typing import Any
 
 import torch
 import triton

@@ -1,7 +1,5 @@
 """The derivative of Joseph's sums with respect to each ray's place, in Triton."""
 
-from typing import Any
-
 import triton
 import triton.language as tl
 from torch import Tensor

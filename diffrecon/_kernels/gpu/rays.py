@@ -35,14 +35,26 @@ def arrange(axis: tl.tensor, z: tl.tensor, y: tl.tensor, x: tl.tensor) -> Any:
 
 
 @triton.jit
-def _narrow(start: tl.tensor, slope: tl.tensor, low: tl.tensor, high: tl.tensor, enter: tl.tensor, leave: tl.tensor) -> Any:
+def _narrow(
+    start: tl.tensor, slope: tl.tensor, low: tl.tensor, high: tl.tensor, enter: tl.tensor, leave: tl.tensor
+) -> Any:
     rate = tl.where(tl.abs(slope) > 1e-9, slope, 1e-9)
     p, q = (low - start) / rate, (high - start) / rate
     return tl.maximum(enter, tl.minimum(p, q)), tl.minimum(leave, tl.maximum(p, q))
 
 
 @triton.jit
-def walk(axis: tl.tensor, a: tl.tensor, da: tl.tensor, b: tl.tensor, db: tl.tensor, live: tl.tensor, slices: tl.tensor, rows: tl.tensor, columns: tl.tensor) -> Any:
+def walk(
+    axis: tl.tensor,
+    a: tl.tensor,
+    da: tl.tensor,
+    b: tl.tensor,
+    db: tl.tensor,
+    live: tl.tensor,
+    slices: tl.tensor,
+    rows: tl.tensor,
+    columns: tl.tensor,
+) -> Any:
     """Each ray's sizes and 64-bit strides along its three axes, and the steps at which it may meet the volume."""
     steps, height, width = arrange(axis, slices, rows, columns)
     one = tl.full(axis.shape, 1, tl.int64)

@@ -1,0 +1,76 @@
+"""``diffrecon compare``."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+
+from diffrecon.cli._options import METHODS, SETTINGS, method_options, model_options, scan_options
+from diffrecon.cli._shell import PATH, check_figure, check_output, choose_device, report, run_options, say, table
+
+_USUAL = {"ct": "fbp,cgls,tv", "pet": "osem,ems,bsrem", "spect": "osem,ems,bsrem", "mri": "fbp,cgls,tv"}
+
+
+@click.command(no_args_is_help=True)
+@click.argument("path", metavar="SCAN", type=PATH)
+@click.option("-o", "--output", type=PATH, default="compare.png", show_default=True, help="The figure.")
+@click.option("--methods", help="Methods or models, with commas between. By default, three that suit the scan.")
+@click.option("--truth", type=PATH, help="The true image, for the error, PSNR and SSIM.")
+@method_options
+@scan_options
+@model_options
+@run_options
+def compare(
+    path: Path, output: Path, methods: str | None, truth: Path | None, as_json: bool, force: bool, **flags: Any
+) -> None:
+    """Run several methods on one scan, for a table and a figure. Each takes those settings that apply to it.
+
+    \b
+    Example:
+      diffrecon compare scan.h5 --methods fbp,sirt,tv,ct-small --truth truth.h5
+    """
+    check_figure(output)
+    check_output(output, force)
+
+    import torch
+
+    import diffrecon as dr
+    from diffrecon import _checks
+    from diffrecon.cli import _scans
+    from diffrecon.cli._methods import Builder, data_for
+    from diffrecon.cli._pipeline import solve
+    from diffrecon.io._files import atomic
+    from diffrecon.learning._model_file import shipped_models
+
+    names = [name.strip() for name in (methods or "").split(",") if name.strip()]
+    for name in names:
+        if not Path(name).is_file():
+            _checks.choice("each of --methods", name, [*METHODS, *shipped_models()])
+    scan = dr.load_scan(_scans.locate(path), **_scans.reader_options(flags), log="transmission-ml" not in names)
+    for note in scan.notes:
+        say(note)
+    A = _scans.prepare(scan, flags, choose_device(flags["device"]))
+    images = {} if truth is None else {"truth": dr.load_image(truth).data}
+    for image in images.values():
+        _checks.trailing_shape("--truth", image, A.domain_shape)
+    build, records = Builder(scan, A, {name: flags[name] for name in SETTINGS}, flags["seed"]), []
+    solvers = {n: build(n) if n in METHODS else dr.load_model(n) for n in names or _USUAL[scan.modality].split(",")}
+    for name, solver in solvers.items():
+        with torch.no_grad():
+            started = time.perf_counter()
+            x = images[name] = solve(solver.to(scan.data.device), scan, A)
+            record = {"method": name, "seconds": time.perf_counter() - started}
+            if not A._lists_events:
+                y = data_for(dr.BackProjection(), scan)
+                net = y if scan.background is None else y - scan.background.to(y)
+                record["residual"] = float((A(x.to(y.device)) - net).norm() / y.norm())
+        for measure in ("relative_error", "psnr", "ssim") if truth else ():
+            if measure != "ssim" or min(A.domain_shape) >= 11:
+                pair = (x.abs() if x.is_complex() else x), images["truth"]
+                record[measure] = float(getattr(dr.evaluation, measure)(*pair, scan.grid.ndim).mean())
+        records.append(record)
+    with atomic(output) as temporary:
+        dr.plot.images(images, scan.grid).savefig(temporary, dpi=130)
+    report(records, table(records), as_json)
+    say(f"wrote {output}")

@@ -1,0 +1,77 @@
+"""The flags that several commands share."""
+
+import click
+
+from diffrecon.cli._shell import COUNT, PATH, together
+
+_LOOP, _PRIOR = ("iterations", "tolerance", "extrapolate"), ("prior", "weight", "scale")
+#: The settings that each method takes.
+METHODS = {
+    "fbp": ("filter", "cutoff"),
+    "fourier": (),
+    "backprojection": (),
+    **dict.fromkeys(("art", "sart", "sirt", "mart"), (*_LOOP, "relaxation")),
+    "cgls": (*_LOOP, "weight"),
+    "tv": (*_LOOP, "weight"),
+    "least-squares": ("cutoff",),
+    "minimum-variance": ("iterations", "scale"),
+    "mlem": (*_LOOP, "relaxation"),
+    "osem": (*_LOOP, "subsets", "relaxation"),
+    "ems": _LOOP,
+    **dict.fromkeys(("map-osl", "map-em", "transmission-ml"), (*_LOOP, "subsets", *_PRIOR)),
+    **dict.fromkeys(("bsrem", "svrg"), (*_LOOP, "subsets", "relaxation", *_PRIOR)),
+}
+SETTINGS = sorted({name for names in METHODS.values() for name in names})
+
+method_options = together(
+    click.option("--iterations", type=COUNT, help="By default, enough for a sharp image."),
+    click.option("--tolerance", type=float, help="Stop once an iteration changes the image by this fraction."),
+    click.option("--subsets", type=COUNT, help="Ordered subsets of the views."),
+    click.option(
+        "--extrapolate", type=click.Choice(["mpe", "rre"]), help="Accelerate, with a jump every four iterations."
+    ),
+    click.option("--filter", help="For fbp: ramp (default), shepp-logan, cosine, hamming or hann."),
+    click.option(
+        "--cutoff",
+        type=float,
+        help="As a fraction: fbp's highest frequency, or least-squares' least singular value.",
+    ),
+    click.option("--relaxation", type=float, help="The step's length."),
+    click.option(
+        "--prior",
+        help="log-cosh (default) or another Gibbs potential, relative-difference, or total-variation.",
+    ),
+    click.option("--weight", type=float, help="Of the prior, of tv, or of cgls's damping. By default, from the data."),
+    click.option("--scale", type=float, help="The prior's scale, in image units. By default, from the data."),
+)
+
+scan_options = together(
+    click.option("--geometry", type=PATH, help="A YAML file, for data that do not give their geometry."),
+    click.option("--arc", type=float, help="Degrees over which the views are spread, the end excluded."),
+    click.option("--start-angle", type=float, help="Of the first view, with --arc."),
+    click.option("--angles", type=PATH, help="A text file of degrees, one for each view."),
+    click.option("--spacing", type=float, help="A detector bin's size."),
+    click.option("--source-to-origin", type=float, help="For a fan or cone beam."),
+    click.option("--source-to-detector", type=float, help="For a fan or cone beam."),
+    click.option("--center", type=float, help="The column of the rotation axis. By default, found from parallel data."),
+    click.option("--flats", type=PATH, help="Open-beam frames, or a blank scan."),
+    click.option("--darks", type=PATH, help="Frames without the beam."),
+    click.option(
+        "--stripes", type=click.IntRange(min=3), help="Remove rings, with a median over this many bins, such as 11."
+    ),
+    click.option("--variable", help="Which array of a .mat or .npz file."),
+    click.option("--window", type=COUNT, help="Which energy window of DICOM NM. By default, the photopeak."),
+    click.option("--collimator", type=(float, float), metavar="SLOPE INTERCEPT", help="For SPECT: σ against distance."),
+)
+
+model_options = together(
+    click.option("--size", type=COUNT, help="Pixels across the image. By default, one for each bin."),
+    click.option("--pixel-size", type=float, help="By default, what keeps the field of view."),
+    click.option("--image-model", help="joseph (default), pixel, strip, bilinear, biquadratic, blob or angle-of-view."),
+    click.option("--attenuation", type=PATH, help="For PET and SPECT: a map per mm, or a CT, centred on the scanner."),
+    click.option(
+        "--energy",
+        type=float,
+        help="In keV, to convert a CT. By default 511 for PET, and the window's or 140 for SPECT.",
+    ),
+)

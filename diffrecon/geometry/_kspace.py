@@ -1,0 +1,127 @@
+"""Cartesian k-space, and the pulse sequences that fill it. Times are in ms and gradients in mT/m."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._tensors import Array, as_tensor
+from diffrecon.geometry._grid import Grid
+
+PROTON = 2 * math.pi * 42.577478  # rad per ms and mT
+
+
+def from_middle(count: int) -> Tensor:
+    """Indices counted from ``count // 2``, where a centred FFT has its origin."""
+    return torch.arange(count, dtype=torch.float64, device="cpu") - count // 2
+
+
+class KSpace:
+    """The geometry of a measured MRI scan. Data are ``(..., coils, *grid)``, centred, and zero where unsampled.
+
+    Args:
+        shape: ``(coils, y, x)`` or ``(coils, z, y, x)``.
+        mask: Where samples were taken. It broadcasts against the data.
+
+    Example:
+        >>> dr.KSpace((8, 64, 64)).shape
+        (8, 64, 64)
+    """
+
+    def __init__(self, shape: Sequence[int], mask: Array | None = None) -> None:
+        self.shape = tuple(_checks.integer("each size in shape", n) for n in shape)
+        self.mask = None if mask is None else as_tensor("mask", mask) != 0
+        if len(self.shape) not in (3, 4):
+            raise ValueError(f"shape must be (coils, y, x) or (coils, z, y, x), got {self.shape}")
+        if self.mask is not None:
+            _checks.broadcasts("mask", self.mask, self.shape)
+
+    def __repr__(self) -> str:
+        sampled = 1.0 if self.mask is None else float(self.mask.float().mean())
+        return f"KSpace({self.shape[0]} coils, {self.shape[1:]}, {sampled:.1%} sampled)"
+
+
+class SpinWarp:
+    """One line of k-space for each excitation (Edelstein, Hutchison, Johnson and Redpath, 1980).
+
+    A step of ``γ G τ`` in k-space gives a field of view of ``2π / (γ G τ)``.
+
+    Args:
+        shape: Samples along ``(y, x)`` or ``(z, y, x)``. The readout runs along x.
+        readout_gradient: In mT/m.
+        dwell: Between samples, in ms.
+        phase_gradient: Its step from line to line in mT/m: one number, or ``(z, y)``.
+        phase_duration: How long that gradient is on, in ms.
+        echo_time: From the excitation to the middle of k-space, in ms. By default the shortest possible.
+        gamma: The gyromagnetic ratio in rad per ms and mT. By default the proton's.
+
+    Attributes:
+        field_of_view: In mm, along each axis.
+        grid: The image grid that the samples resolve.
+
+    Example:
+        >>> round(dr.SpinWarp((64, 64), 10.0, dwell=0.01, phase_gradient=0.1, phase_duration=1.0).field_of_view[0], 1)
+        234.9
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        readout_gradient: float,
+        dwell: float,
+        phase_gradient: float | Sequence[float],
+        phase_duration: float,
+        echo_time: float | None = None,
+        gamma: float = PROTON,
+    ) -> None:
+        self.shape, self.gamma = Grid(shape).shape, _checks.positive("gamma", gamma)
+        self.readout_gradient, self.dwell = (
+            _checks.positive("readout_gradient", readout_gradient),
+            _checks.positive("dwell", dwell),
+        )
+        self.phase_gradient = _checks.per_axis("phase_gradient", phase_gradient, len(self.shape) - 1)
+        self.phase_duration = _checks.positive("phase_duration", phase_duration)
+        shortest = self.phase_duration - float(self._delays().min())
+        self.echo_time = (
+            shortest if echo_time is None else _checks.number("echo_time", echo_time, shortest, closed=True)
+        )
+        areas = (*(g * self.phase_duration for g in self.phase_gradient), self.readout_gradient * self.dwell)
+        self.field_of_view = tuple(2000 * math.pi / (self.gamma * area) for area in areas)
+        self.grid = Grid(self.shape, [length / n for length, n in zip(self.field_of_view, self.shape)])
+
+    def positions(self) -> tuple[Tensor, ...]:
+        """The samples' ``k`` along each axis in rad/mm, in array order. Like y itself, ``k_y`` falls with the row."""
+        return tuple(2 * math.pi * from_middle(n) / (n * step) for n, step in zip(self.shape, self.grid._steps))
+
+    def times(self) -> Tensor:
+        """When each sample is taken after its excitation, in ms."""
+        return (self.echo_time + self._delays()).expand(self.shape)
+
+    def _delays(self) -> Tensor:
+        return from_middle(self.shape[-1]) * self.dwell
+
+    def __repr__(self) -> str:
+        view = " × ".join(f"{length:.4g}" for length in self.field_of_view)
+        return f"{type(self).__name__}({self.shape}, field of view {view} mm, echo time {self.echo_time:.4g} ms)"
+
+
+class EchoPlanar(SpinWarp):
+    """A whole plane of k-space from one excitation (Mansfield, 1977). Arguments as for ``SpinWarp``.
+
+    The phase gradient is a blip between lines, and odd lines are read backward. ``dr.mri.sort_lines`` turns such raw
+    data into k-space. In 3D, each plane along z has its own excitation.
+
+    Example:
+        >>> dr.EchoPlanar((2, 3), 20.0, dwell=1.0, phase_gradient=1.0, phase_duration=1.0).times()
+        tensor([[1., 2., 3.],
+                [7., 6., 5.]], dtype=torch.float64)
+    """
+
+    def _delays(self) -> Tensor:
+        lines, samples = self.shape[-2:]
+        line, sample = (torch.arange(n, dtype=torch.float64, device="cpu") for n in (lines, samples))
+        order = torch.where(line[:, None] % 2 == 1, samples - 1 - sample, sample)
+        clock = line[:, None] * (samples * self.dwell + self.phase_duration) + order * self.dwell
+        return clock - clock[lines // 2, samples // 2]

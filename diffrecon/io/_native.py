@@ -1,0 +1,66 @@
+"""Our own HDF5 file. Arrays are data sets, and the rest is JSON in attributes."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import h5py
+from torch import Tensor
+
+import diffrecon
+from diffrecon._tensors import as_tensor
+from diffrecon.io._files import FORMAT_VERSION, check_version
+from diffrecon.io._geometry import KINDS, build_geometry, build_grid, describe_geometry
+from diffrecon.io._hdf5 import values
+from diffrecon.io._types import Image, Scan
+
+_ARRAYS = {Scan: ("data", "background", "blank", "attenuation", "normalization"), Image: ("data", "affine")}
+_PLAIN = {Scan: ("modality", "slice_spacing", "energy", "notes"), Image: ("unit", "notes")}
+
+
+def is_native(file: h5py.File) -> bool:
+    return "diffrecon_format" in file.attrs
+
+
+def write_native(path: Path, item: Scan | Image) -> None:
+    kind = Scan if isinstance(item, Scan) else Image
+    with h5py.File(path, "w") as file:
+
+        def store(tensor: Tensor) -> dict[str, str]:
+            name = f"geometry/{len(file.get('geometry', ()))}"
+            file[name] = tensor.numpy(force=True)
+            return {"type": "Array", "name": name}
+
+        details = {name: getattr(item, name) for name in _PLAIN[kind]} | {
+            "grid": {"shape": item.grid.shape, "spacing": item.grid.spacing}
+        }
+        if isinstance(item, Scan):
+            details["geometry"] = describe_geometry(item.geometry, store)
+            if _geometry(file, details["geometry"]).shape != item.geometry.shape:
+                raise ValueError(
+                    f"a subset of a {type(item.geometry).__name__}'s views cannot be saved; save the whole scan"
+                )
+        file.attrs.update(
+            diffrecon_format=FORMAT_VERSION, kind=kind.__name__.lower(), written_by=f"diffrecon {diffrecon.__version__}"
+        )
+        file["details"] = json.dumps(details)
+        for name in _ARRAYS[kind]:
+            if (array := getattr(item, name)) is not None:
+                file.create_dataset(name, data=as_tensor(name, array).numpy(force=True))
+
+
+def _geometry(file: h5py.File, entry: Any) -> Any:
+    def array(name: str) -> Any:
+        return values(file[name])
+
+    return build_geometry(entry, KINDS | {"Array": array})
+
+
+def read_native(file: h5py.File, kind: type[Any]) -> Any:
+    check_version(int(file.attrs["diffrecon_format"]))
+    if (held := file.attrs["kind"]) != kind.__name__.lower():
+        raise ValueError(f"it holds a{'n' * (held == 'image')} {held}; use load_{held}")
+    details = json.loads(file["details"][()])
+    arguments: dict[str, Any] = {name: as_tensor(name, values(file[name])) for name in _ARRAYS[kind] if name in file}
+    arguments |= {name: details[name] for name in _PLAIN[kind]} | {"grid": build_grid(details["grid"])}
+    return kind(**arguments, **({"geometry": _geometry(file, details["geometry"])} if kind is Scan else {}))

@@ -1,0 +1,35 @@
+"""An image on another grid."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import grid_sample
+
+from diffrecon.geometry import Grid
+from diffrecon.geometry._grid import overlaps
+
+
+def average_onto(data: Tensor, source: Grid, target: Grid) -> Tensor:
+    """Each target cell's mean, with the two centres together and zeros beyond the source."""
+    for axis in range(-source.ndim, 0):
+        shares = overlaps(target.shape[axis], target.spacing[axis], source.shape[axis], source.spacing[axis]).to(data)
+        data = (data.movedim(axis, -1) @ shares.T).movedim(-1, axis)
+    return data
+
+
+def sample_onto(data: Tensor, source: Grid, placement: Tensor, target: Grid, target_placement: Tensor) -> Tensor:
+    """The volume at the target's voxels in the patient.
+
+    It is first averaged to their size, so that it does not alias.
+    """
+    shape = [min(n, max(round(length / min(target.spacing)), 1)) for n, length in zip(source.shape, source.extent)]
+    coarse = average_onto(data, source, Grid(shape, [length / n for n, length in zip(shape, source.extent)]))
+    index = torch.stack(
+        torch.meshgrid(*(torch.arange(n, dtype=torch.float64, device="cpu") for n in target.shape), indexing="ij")[
+            ::-1
+        ],
+        -1,
+    )
+    to_source = torch.linalg.solve(placement, target_placement)
+    where = (2 * (index @ to_source[:3, :3].T + to_source[:3, 3]) + 1) / index.new_tensor(source.shape[::-1]) - 1
+    values = grid_sample(coarse.reshape(1, -1, *shape), where[None].to(data), align_corners=False)
+    return values.view(*data.shape[:-3], *target.shape)

@@ -1,0 +1,16 @@
+"""Sampling masks, coil maps and echo-planar corrections for ``dr.MRI``."""
+
+from diffrecon.mri._coils import estimate_coil_maps, root_sum_of_squares, simulate_coil_maps
+from diffrecon.mri._echo_planar import raw_lines, sort_lines
+from diffrecon.mri._masks import poisson_disc_mask, random_mask, regular_mask
+
+__all__ = [
+    "estimate_coil_maps",
+    "poisson_disc_mask",
+    "random_mask",
+    "raw_lines",
+    "regular_mask",
+    "root_sum_of_squares",
+    "simulate_coil_maps",
+    "sort_lines",
+]

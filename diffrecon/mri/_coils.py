@@ -1,0 +1,88 @@
+"""Coil sensitivities."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._tensors import Array, as_tensor, last, root, safe_divide, square
+from diffrecon.geometry import Grid
+from diffrecon.geometry._kspace import from_middle
+from diffrecon.operators._mri import centred_fft
+
+
+def _kspace(y: Array, ndim: int) -> Tensor:
+    y = as_tensor("y", y)
+    if y.ndim <= _checks.integer("ndim", ndim, 2, 3) or not y.is_complex():
+        raise ValueError(
+            f"y must be complex k-space (..., coils, {'z, ' * (ndim == 3)}y, x), got {y.dtype} of shape "
+            f"{tuple(y.shape)}"
+        )
+    _checks.finite("y", y)
+    return y
+
+
+def root_sum_of_squares(y: Array, ndim: int = 2) -> Tensor:
+    """The magnitude image of zero-filled k-space ``(..., coils, *grid)``, which needs no coil maps.
+
+    Example:
+        >>> dr.mri.root_sum_of_squares(dr.MRI(dr.Grid((1, 2)))(torch.tensor([[3.0, -4.0]])))
+        tensor([[3., 4.]])
+    """
+    return root(square(centred_fft(_kspace(y, ndim), last(ndim), inverse=True)).sum(-ndim - 1))
+
+
+def _calibration(sampled: Tensor, limit: int) -> list[int]:
+    """The half-widths of the box that grows from the middle for as long as it is fully sampled."""
+    halves, growing = [0] * sampled.ndim, list(range(sampled.ndim))
+    while growing:
+        for axis in list(growing):
+            trial = [half + (k == axis) for k, half in enumerate(halves)]
+            box = tuple(slice(n // 2 - half, n // 2 + half + 1) for n, half in zip(sampled.shape, trial))
+            if 2 * trial[axis] < min(sampled.shape[axis], limit + 1) and sampled[box].all():
+                halves = trial
+            else:
+                growing.remove(axis)
+    return halves
+
+
+def estimate_coil_maps(y: Array, ndim: int = 2, center: int = 32) -> Tensor:
+    """Coil maps with the shape of ``y``, from the fully sampled middle of k-space, at most ``center`` samples wide.
+
+    They are the coils' smooth images over their root sum of squares (McKenzie et al., Magn. Reson. Med. 47, 529, 2002),
+    so they carry the object's smooth phase.
+
+    Example:
+        >>> grid = dr.Grid((32, 32))
+        >>> y = dr.MRI(grid, coil_maps=dr.mri.simulate_coil_maps(grid, 4))(dr.phantoms.dutta_2().rasterize(grid))
+        >>> dr.mri.estimate_coil_maps(y).shape
+        torch.Size([4, 32, 32])
+    """
+    y = _kspace(y, ndim)
+    scans = (y != 0).any(-ndim - 1).reshape(-1, *y.shape[-ndim:]).cpu()
+    halves = _calibration(scans[scans.flatten(1).any(1)].all(0), _checks.integer("center", center, 3))
+    if any(half < min(2, (n - 1) // 2) for half, n in zip(halves, y.shape[-ndim:])):
+        sizes = " × ".join(str(2 * half + 1) for half in halves)
+        raise ValueError(
+            f"y must have a fully sampled middle of at least 5 samples a side, got {sizes}; pass your own coil_maps"
+        )
+    for axis, half in zip(last(ndim), halves):
+        place = from_middle(y.shape[axis]) / (half + 1)
+        y = y * ((math.pi / 2 * place).cos() * (place.abs() < 1)).to(y.real).view(-1, *(1,) * (-axis - 1))
+    smooth = centred_fft(y, last(ndim), inverse=True)
+    return safe_divide(smooth, root(square(smooth).sum(-ndim - 1, keepdim=True)), ndim + 1)
+
+
+def simulate_coil_maps(grid: Grid, coils: int = 8) -> Tensor:
+    """``(coils, *grid.shape)``: the fields of wires on a ring around z, scaled so that their squares sum to one.
+
+    Example:
+        >>> dr.mri.simulate_coil_maps(dr.Grid((16, 16)), 4).shape
+        torch.Size([4, 16, 16])
+    """
+    *_, y, x = grid.coordinates()
+    turns = torch.arange(_checks.integer("coils", coils), dtype=torch.float64, device="cpu") * 2 * math.pi / coils
+    fields = 1 / (x + 1j * y[:, None] - 1.1 * grid._radius * torch.exp(1j * turns)[:, None, None])
+    maps = (fields / square(fields).sum(0).sqrt()).to(torch.complex64)
+    return maps if grid.ndim == 2 else maps[:, None].expand(-1, *grid.shape).clone()

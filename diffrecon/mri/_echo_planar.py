@@ -1,0 +1,75 @@
+"""Echo-planar data as the receiver records them: odd lines backward, and out of step with the even ones."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._tensors import Array, as_tensor
+from diffrecon.geometry._kspace import from_middle
+from diffrecon.operators._mri import centred_fft
+
+
+def _lines(name: str, y: Array) -> tuple[Tensor, Tensor]:
+    """The data, and which of their lines are odd."""
+    y = as_tensor(name, y)
+    if y.ndim < 3 or y.shape[-2] < 2 or not y.is_complex():
+        raise ValueError(
+            f"{name} must be complex, (..., coils, lines, samples) with two lines or more, got {y.dtype} of shape "
+            f"{tuple(y.shape)}"
+        )
+    return y, torch.arange(y.shape[-2], device=y.device)[:, None] % 2 == 1
+
+
+def raw_lines(y: Array, phase: float = 0.0, delay: float = 0.0) -> Tensor:
+    """K-space with its odd lines turned by ``phase`` radians, shifted by ``delay`` samples, and reversed.
+
+    Example:
+        >>> dr.mri.raw_lines(torch.tensor([[[1, 2], [3, 4]]], dtype=torch.complex64)).real.round()
+        tensor([[[1., 2.],
+                 [4., 3.]]])
+    """
+    y, odd = _lines("y", y)
+    error = (
+        _checks.number("phase", phase)
+        + 2 * math.pi * _checks.number("delay", delay) * from_middle(y.shape[-1]) / y.shape[-1]
+    )
+    return torch.where(odd, centred_fft(centred_fft(y, (-1,), True) * torch.exp(1j * error).to(y), (-1,)).flip(-1), y)
+
+
+def sort_lines(raw: Array, navigators: Array | None = None, correct: bool = True) -> Tensor:
+    """K-space from raw lines ``(..., coils, lines, samples)``, with the ghost at half the field of view removed.
+
+    A constant and a linear phase between odd and even lines are fitted for each image (Ahn and Cho, 1987).
+
+    Args:
+        raw: The lines as they were read.
+        navigators: Raw lines without phase encoding, usually three. Without them the phase comes from the data, which
+            works when the object is brighter in the middle half of the rows than outside it.
+        correct: False only reverses the odd lines.
+
+    Example:
+        >>> y = dr.MRI(dr.Grid((32, 32)))(dr.phantoms.dutta_2().rasterize(dr.Grid((32, 32))))
+        >>> bool((dr.mri.sort_lines(dr.mri.raw_lines(y, 0.5, 0.3)) - y).norm() < 0.05 * y.norm())
+        True
+    """
+    raw, odd = _lines("raw", raw)
+    y = torch.where(odd, raw.flip(-1), raw)
+    if not correct:
+        return y
+    if navigators is None:
+        first, second = (centred_fft(y * part, (-2, -1), True) for part in (~odd, odd))
+        middle = (from_middle(y.shape[-2]).abs() < y.shape[-2] / 4).to(y.device)[:, None]
+        product = (second * first.conj() * middle).sum((-3, -2), keepdim=True)
+    else:
+        lines, back = _lines("navigators", navigators)
+        _checks.trailing_shape("navigators", lines, y.shape[-1:])
+        profiles = centred_fft(torch.where(back, lines.flip(-1), lines), (-1,), True)
+        product = (profiles[..., 1::2, :].mean(-2) * profiles[..., ::2, :].mean(-2).conj()).sum(-2, keepdim=True)[
+            ..., None, :
+        ]
+    place = from_middle(y.shape[-1]).to(y.real)
+    slope = (product[..., 1:] * product[..., :-1].conj()).sum(-1, keepdim=True).angle()
+    error = slope * place + (product * torch.exp(-1j * slope * place)).sum(-1, keepdim=True).angle()
+    return torch.where(odd, centred_fft(centred_fft(y, (-1,), True) * torch.exp(-1j * error), (-1,)), y)

@@ -1,0 +1,33 @@
+"""Tubes in 3D."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from diffrecon.geometry import Grid
+from diffrecon.objects import Tube
+from diffrecon.plot._figure import Figure
+
+
+def draw_tubes(axes: Any, tubes: Iterable[Tube], grid: Grid, truth: Iterable[Tube]) -> None:
+    turn = np.linspace(0, 2 * np.pi, 20)
+    for k, tube in enumerate(tubes):
+        (x, y, z), radius = tube.center.numpy().T[..., None], tube.radius.numpy()[:, None]
+        axes.plot_surface(x + radius * np.cos(turn), y + radius * np.sin(turn), z + 0 * turn, color=f"C{k}", alpha=0.6)
+    for tube in truth:
+        axes.plot(*tube.center.numpy().T, "k", linewidth=1, zorder=10)
+    for name, length in zip("zyx", grid.extent):
+        axes.set(**{f"{name}lim": (-length / 2, length / 2), f"{name}label": f"{name} (mm)"})
+    axes.set_box_aspect(grid.extent[::-1], zoom=0.85)
+
+
+def tubes(tubes: Iterable[Tube], grid: Grid, truth: Iterable[Tube] = ()) -> Figure:
+    """Tubes as surfaces, with the centre lines of the ``truth`` in black.
+
+    Example:
+        >>> figure = dr.plot.tubes(dr.objects.simulate(grid := dr.Grid((20, 64, 64)), seed=0), grid)
+    """
+    figure = Figure(figsize=(5, 5), layout="constrained")
+    draw_tubes(figure.add_subplot(projection="3d"), tubes, grid, truth)
+    return figure

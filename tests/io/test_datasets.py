@@ -1,0 +1,58 @@
+import functools
+import hashlib
+import http.server
+import json
+import threading
+
+import pytest
+
+import diffrecon as dr
+
+
+def test_a_download_is_checked_and_kept(tmp_path, monkeypatch, capsys):
+    (served := tmp_path / "served" / "owner" / "repository" / "commit" / "data").mkdir(parents=True)
+    (served / "scan.bin").write_bytes(b"counts")
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "served")
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        checksums = {"good": hashlib.sha256(b"counts").hexdigest(), "bad": "0" * 64}
+        sources = {
+            name: dr.datasets._Source("Licence: MIT.", "owner/repository", "commit", "data", {"scan.bin": c})
+            for name, c in checksums.items()
+        }
+        monkeypatch.setattr(dr.datasets, "_SOURCES", sources)
+        monkeypatch.setattr(dr.datasets, "_HOST", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setattr("pooch.os_cache", lambda name: tmp_path / "cache")
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.delenv("DIFFRECON_DATA", raising=False)
+        assert dr.datasets.fetch("good").read_bytes() == b"counts"
+        with pytest.raises(OSError, match="does not match"):
+            dr.datasets.fetch("bad")
+        server.shutdown()
+    assert dr.datasets.fetch("good").is_file() and not list((tmp_path / "cache" / "bad").iterdir())
+    assert "Licence: MIT." in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "shape"),
+    [
+        ("ct-tooth", "ct", [2, 181, 640]),
+        ("ct-fan-htc", "ct", [721, 560]),
+        ("ct-nexus", "ct", [22, 3001, 26]),
+        ("pet-transmission", "ct", [192, 160]),
+        ("pet-listmode", "pet", [218881]),
+        ("pet-sinogram", "pet", [27, 64, 75]),
+        ("spect-simset", "spect", [120, 64, 128]),
+        ("mri-brain", "mri", [8, 230, 180]),
+        ("image-abdomen", "image", [112, 101, 122]),
+        ("ct-fan-htc/htc2022_ta_full_recon_fbp.mat", "image", [512, 512]),
+        ("image-abdomen/example_mr_sm.nii.gz", "image", [20, 91, 117]),
+        ("image-ct-liver/CRLM-CT-1004_dicom.zip", "image", [7, 512, 512]),
+        ("image-mr-brain/T1w_dicom.zip", "image", [36, 384, 274]),
+        ("image-pet-body/STS_001_FDG_PET_dicom.zip", "image", [267, 128, 128]),
+    ],
+)
+def test_info_describes_the_real_data(run, data, monkeypatch, name, kind, shape):
+    monkeypatch.setenv("DIFFRECON_DATA", str(data))
+    facts = json.loads(run("info", data / name if "/" in name else name, "--json").stdout)
+    assert (facts.get("modality", facts["kind"]), facts["shape"]) == (kind, shape)

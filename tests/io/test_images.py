@@ -1,0 +1,71 @@
+"""Images keep their values, their size and their place in the patient."""
+
+import io
+import itertools
+import zipfile
+
+import nibabel
+import numpy as np
+import pydicom
+import pytest
+import torch
+
+import diffrecon as dr
+from tests.helpers import error
+
+
+@pytest.mark.parametrize("ending", [".nii.gz", ".nii", ".hv", ".tif", ".h5", ".npy", ".png"])
+@pytest.mark.parametrize("grid", [dr.Grid((20, 30), (0.75, 0.5)), dr.Grid((5, 20, 30), (3.0, 0.75, 0.5))])
+def test_an_asymmetric_image_comes_back(tmp_path, ending, grid):
+    x = torch.rand(grid.shape)
+    dr.save(tmp_path / f"x{ending}", dr.Image(x, grid))
+    back = dr.load_image(tmp_path / f"x{ending}")
+    if ending == ".png":
+        assert error(back.data, x[2] if grid.ndim == 3 else x) < 0.01 and back.grid.spacing == grid.spacing[-2:]
+    else:
+        assert torch.equal(back.data, x) and (ending == ".npy" or back.grid == grid)
+
+
+@pytest.mark.parametrize(
+    ("order", "signs"), list(zip(itertools.permutations(range(3)), itertools.product((1, -1), repeat=3)))
+)
+def test_nibabel_agrees_on_every_voxel(tmp_path, order, signs):
+    affine = np.eye(4)
+    affine[:3] = np.c_[np.eye(3)[:, order] * signs * [1, 2, 3] + 0.1 * np.eye(3)[:, ::-1], [5, -7, 9]]
+    values = np.arange(60, dtype=np.int16).reshape(3, 4, 5)
+    nibabel.save(nibabel.Nifti1Image(values, affine), tmp_path / "in.nii")
+    image = dr.load_image(tmp_path / "in.nii")
+    dr.save(tmp_path / "out.nii", image)
+    written = nibabel.load(tmp_path / "out.nii")
+    assert nibabel.aff2axcodes(written.affine) == ("L", "P", "S")
+    for data, placement in ((image.data.numpy().T, image.affine.numpy()), (written.get_fdata(), written.affine)):
+        index = nibabel.affines.apply_affine(np.linalg.inv(affine) @ placement, np.argwhere(data >= 0))
+        assert np.array_equal(values[tuple(index.round().astype(int).T)], data.ravel())
+
+
+@pytest.mark.parametrize("name", ["image-ct-liver", "image-mr-brain", "image-pet-body"])
+def test_pydicom_agrees_on_the_brightest_voxels(data, name):
+    path = next((data / name).glob("*.zip"))
+    image = dr.load_image(path)
+    with zipfile.ZipFile(path) as archive:
+        for entry in [n for n in archive.namelist() if not n.endswith("/")][::3]:
+            part = pydicom.dcmread(io.BytesIO(archive.read(entry)))
+            values = pydicom.pixels.apply_modality_lut(part.pixel_array, part)
+            row, column = np.unravel_index(values.argmax(), values.shape)
+            steps = np.array([column * part.PixelSpacing[1], row * part.PixelSpacing[0]])
+            place = (part.ImagePositionPatient + steps @ np.reshape(part.ImageOrientationPatient, (2, 3))) * [-1, -1, 1]
+            index = np.linalg.solve(image.affine, [*place, 1])[2::-1]
+            assert np.abs(index - index.round()).max() < 0.05
+            assert float(image.data[tuple(index.round().astype(int))]) == pytest.approx(values.max(), rel=1e-6)
+
+
+def test_a_ct_becomes_a_map_on_the_emission_grid():
+    fine, coarse = dr.Grid((30, 90, 90), 2.0), dr.Grid((8, 32, 32), 6.0)
+    body = dr.phantoms.Phantom([dr.phantoms.Cylinder((10, 20, 0), (60, 40, 99))], 1.0)
+    ct = dr.Image(1000 * body.rasterize(fine) - 1000, fine, unit="HU")
+    assert error(ct.to_attenuation(coarse).data, 0.0096 * body.rasterize(coarse, 8)) < 0.02
+    assert float(ct.to_attenuation(coarse, 140).data.max()) == pytest.approx(0.0154, rel=0.01)
+    ct.affine, target = ct._placement(), dr.Image(torch.zeros(coarse.shape), coarse)
+    target.affine = target._placement()
+    target.affine[0, 3] -= 12  # two voxels toward the patient's left
+    assert error(ct.to_attenuation(target).data, 0.0096 * body.rasterize(coarse, 8).roll(-2, -1)) < 0.03

@@ -1,0 +1,80 @@
+import h5py
+import ismrmrd
+import numpy as np
+import pytest
+import torch
+
+import diffrecon as dr
+from tests.helpers import error, sharpness
+
+GRID = dr.Grid((24, 32), (5.0, 4.0))
+TRUTH = torch.stack([dr.phantoms.random_shapes(6, seed).rasterize(GRID) for seed in (1, 2)])
+WIDE = torch.nn.functional.pad(TRUTH[:, None] * dr.mri.simulate_coil_maps(GRID, 4), (16, 16)).numpy()
+KSPACE = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(WIDE, (-2, -1)), norm="ortho"), (-2, -1)).astype(np.complex64)
+
+
+def header(trajectory="cartesian"):
+    xsd = ismrmrd.xsd
+
+    def space(x):
+        return xsd.encodingSpaceType(
+            matrixSize=xsd.matrixSizeType(x=x, y=24, z=1), fieldOfView_mm=xsd.fieldOfViewMm(x=4 * x, y=120, z=6)
+        )
+
+    limits = xsd.encodingLimitsType(kspace_encoding_step_1=xsd.limitType(minimum=0, maximum=22, center=11))
+    encoding = xsd.encodingType(
+        encodedSpace=space(64), reconSpace=space(32), encodingLimits=limits, trajectory=xsd.trajectoryType(trajectory)
+    )
+    conditions = xsd.experimentalConditionsType(H1resonanceFrequency_Hz=63_500_000)
+    return xsd.ToXML(xsd.ismrmrdHeader(experimentalConditions=conditions, encoding=[encoding]))
+
+
+def write_ismrmrd(path, trajectory="cartesian", gains=(1, 1, 1, 1)):
+    gains, random = np.float32(gains)[:, None], np.random.default_rng(0)
+    with ismrmrd.Dataset(path) as file:
+        file.write_xml_header(header(trajectory))
+        noise = ismrmrd.Acquisition.from_array(
+            gains * random.normal(size=(4, 40000)).astype(np.float32).view(np.complex64)
+        )
+        noise.set_flag(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
+        file.append_acquisition(noise)
+        for plane, line in np.ndindex(2, 23):
+            acquisition = ismrmrd.Acquisition.from_array(gains * KSPACE[plane, :, line + 1, 2:], center_sample=30)
+            acquisition.idx.slice, acquisition.idx.kspace_encode_step_1 = plane, line
+            file.append_acquisition(acquisition)
+
+
+@pytest.mark.parametrize("gains", [(1, 1, 1, 1), (0.2, 1, 1.4, 1)])
+def test_ismrmrd(run, tmp_path, gains):
+    write_ismrmrd(tmp_path / "raw.h5", gains=gains)
+    result = run("reconstruct", "raw.h5", "--method", "fbp", "-o", "x.nii")
+    assert "oversampling" in result.stderr and "whitened" in result.stderr
+    image = dr.load_image("x.nii")
+    assert image.grid.spacing == (6, 5, 4) and error(image.data, TRUTH) < 0.04
+
+
+def test_a_spiral_is_refused_by_name(tmp_path):
+    write_ismrmrd(tmp_path / "raw.h5", "spiral")
+    with pytest.raises(ValueError, match="trajectory is 'spiral'"):
+        dr.load_scan(tmp_path / "raw.h5")
+
+
+def test_fastmri(tmp_path):
+    with h5py.File(tmp_path / "knee.h5", "w") as file:
+        file["kspace"], file["ismrmrd_header"] = KSPACE.swapaxes(-1, -2), header()
+    scan = dr.load_scan(tmp_path / "knee.h5")
+    assert scan.grid == dr.Grid((32, 24), (4, 5)) and error(dr.mri.root_sum_of_squares(scan.data), TRUTH.mT) < 1e-5
+
+
+def test_the_brain_is_sharp_and_predicts_held_out_samples(run, data):
+    path = data / "mri-brain" / "cartesian_ksp.npy"
+    assert run("reconstruct", path, "-o", "x.npy").exit_code == 0
+    scan = dr.load_scan(path)
+    assert sharpness(np.abs(np.load("x.npy"))) > 1.5 * sharpness(dr.mri.root_sum_of_squares(scan.data))
+    held = scan.geometry.mask & (torch.rand(230, 180) < 0.1)
+    held[:, 103:127, 78:102] = False
+    np.save("less.npy", scan.data * ~held)
+    assert run("reconstruct", "less.npy", "-o", "y.npy").exit_code == 0
+    predicted = dr.load_scan("less.npy").projector(mask=held)(np.load("y.npy"))
+    print("held-out error", miss := error(predicted, scan.data * held))
+    assert miss < 0.35

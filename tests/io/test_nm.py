@@ -1,0 +1,83 @@
+"""DICOM NM tomography, built from the standard's words and with no help from our geometry."""
+
+import numpy as np
+import pydicom
+import pytest
+import torch
+from pydicom import Dataset
+
+import diffrecon as dr
+
+SPOTS = [((30.0, -20.0, 12.0), 3.0), ((-12.0, 36.0, -18.0), 1.0)]  # toward left, posterior and head in mm, and activity
+
+
+def item(**attributes):
+    data = Dataset()
+    data.update(attributes)
+    return data
+
+
+def frame(degrees):
+    """Zero is at the back, and 90 at the patient's left. The picture is as the camera sees it, head up."""
+    toward, up = np.array([np.sin(np.radians(degrees)), np.cos(np.radians(degrees)), 0]), np.array([0, 0, 1])
+    right = np.cross(-toward, up)
+    across, down = (np.arange(32) - 15.5) * 4, (np.arange(16)[:, None] - 7.5) * 5
+    picture = sum(a * np.exp(-((across - right @ p) ** 2 + (down + up @ p) ** 2) / 72) for p, a in SPOTS)
+    return 100 * picture, [round(float(c), 6) for c in (*right, *-up)]
+
+
+def write_nm(path, direction="CW", views=16):
+    sign, starts = {"CC": 1, "CW": -1}[direction], (40, 220)
+    index = [(w, h, v) for w in range(3) for v in range(views) for h in range(2)]
+    frames = [frame(starts[h] + sign * v * 180 / views)[0] * (0.1, 1, 0.05)[w] for w, h, v in index]
+    limits = [item(EnergyWindowLowerLimit=a, EnergyWindowUpperLimit=b) for a, b in ((119, 126), (126, 154), (154, 161))]
+    radii = [[200 + 30 * h + v for v in range(views)] for h in range(2)]
+    data = item(
+        SOPClassUID=pydicom.uid.NuclearMedicineImageStorage,
+        SOPInstanceUID="1.2.3",
+        Modality="NM",
+        ImageType=["ORIGINAL", "PRIMARY", "TOMO", "EMISSION"],
+        PixelSpacing=[5, 4],
+        RescaleSlope=0.01,
+        RescaleIntercept=0,
+        RotationVector=[1] * len(index),
+        EnergyWindowInformationSequence=[item(EnergyWindowRangeSequence=[part]) for part in limits],
+        DetectorInformationSequence=[
+            item(StartAngle=s, RadialPosition=r, ImageOrientationPatient=frame(s)[1]) for s, r in zip(starts, radii)
+        ],
+        RotationInformationSequence=[
+            item(
+                StartAngle=40,
+                AngularStep=180 / views,
+                RotationDirection=direction,
+                ScanArc=180,
+                NumberOfFramesInRotation=views,
+            )
+        ],
+    )
+    data.EnergyWindowVector, data.DetectorVector, data.AngularViewVector = (np.array(index).T + 1).tolist()
+    data.set_pixel_data(
+        (100 * np.array(frames)).round().astype(np.uint16), "MONOCHROME2", 16, generate_instance_uid=False
+    )
+    data.save_as(path, enforce_file_format=True)
+
+
+@pytest.mark.parametrize("direction", ["CW", "CC"])
+def test_two_heads_give_the_patient(run, tmp_path, direction):
+    write_nm(tmp_path / "nm.dcm", direction)
+    assert run("reconstruct", "nm.dcm", "--iterations", 10, "-o", "x.nii.gz").exit_code == 0
+    image = dr.load_image("x.nii.gz")
+    z, y, x = torch.meshgrid(*image.grid.coordinates(), indexing="ij")
+    truth = sum(a * torch.exp(-((x - p[0]) ** 2 + (y + p[1]) ** 2 + (z - p[2]) ** 2) / 72) for p, a in SPOTS)
+    assert torch.corrcoef(torch.stack([image.data.flatten(), truth.flatten()]))[0, 1] > 0.98
+
+
+def test_windows_radii_and_rescale(tmp_path):
+    write_nm(tmp_path / "nm.dcm")
+    scan = dr.load_scan(tmp_path / "nm.dcm")
+    assert scan.energy == 140 and scan.geometry.radius[[0, 15, 16]].tolist() == [200, 215, 230]
+    assert float(scan.data[0].sum()) == pytest.approx(frame(40)[0].sum(), rel=1e-3)
+    assert float(scan.background.sum() / scan.data.sum()) == pytest.approx((0.1 / 7 + 0.05 / 7) * 28 / 2, rel=0.01)
+    assert float(dr.load_scan(tmp_path / "nm.dcm", window=1).data.sum() / scan.data.sum()) == pytest.approx(
+        0.1, rel=0.01
+    )
