@@ -106,3 +106,24 @@ def root(tensor: Tensor) -> Tensor:
 def per_sample(values: Tensor, like: Tensor) -> Tensor:
     """One number for each sample, shaped to broadcast against a tensor that begins with the same batch."""
     return values[..., *(None,) * (like.ndim - values.ndim)]
+
+
+def with_tensors(module: Any, replacements: dict[int, Tensor]) -> Any:
+    """A module that holds other tensors in place of those with these ids. Unlike a swap, no other thread sees it."""
+    copies: dict[int, Any] = {}
+
+    def visit(part: Any) -> Any:
+        if part is None or not any(id(t) in replacements for t in (*part.parameters(), *part.buffers())):
+            return part
+        if id(part) not in copies:
+            other = copies[id(part)] = object.__new__(type(part))
+            tensors = {
+                kind: {k: replacements.get(id(t), t) for k, t in vars(part)[kind].items()}
+                for kind in ("_parameters", "_buffers")
+            }
+            vars(other).update(
+                vars(part), **tensors, _modules={name: visit(child) for name, child in part._modules.items()}
+            )
+        return copies[id(part)]
+
+    return visit(module)

@@ -39,3 +39,15 @@ def test_pages(page, tmp_path, monkeypatch):
     for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(compile(code, page.name, "exec"), names)
     assert all(value.isfinite().all() for value in names.values() if isinstance(value, torch.Tensor))
+
+
+def test_the_commands_and_files_of_the_manual(run, tmp_path):
+    for line in re.findall(r"^\$ diffrecon (.*)", (ROOT / "docs/command-line.md").read_text(), re.MULTILINE):
+        assert run(*line.split()).exit_code == 0, line
+    for page in ("learning", "files"):
+        (tmp_path / f"{page}.yaml").write_text(
+            re.search(r"```yaml\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.DOTALL)[1]
+        )
+    assert run("train", "learning.yaml").exit_code == 0
+    dr.save("fan.npy", torch.zeros(8, 16))
+    assert "FanBeam" in run("info", "fan.npy", "--geometry", "files.yaml").stdout

@@ -13,6 +13,8 @@ from diffrecon.io._text import decode, parse_number, plain_key, read_text
 
 
 def is_interfile(path: Path) -> bool:
+    if not path.is_file():
+        return False
     with path.open("rb") as file:
         return re.search(r"(?im)^[ \t!]*interfile[ \t]*:[ \t]*=", decode(file.read(4096))) is not None
 

@@ -28,21 +28,32 @@ def _thins(solver: Solver, y: Tensor) -> bool:
     return emission and not y.is_complex() and bool(((y == y.round()) & (y >= 0)).all())
 
 
+def _has_sinogram(A: LinearOperator) -> bool:
+    geometry = next((part.geometry for part in A.modules() if hasattr(part, "geometry")), None)
+    return isinstance(geometry, Orbit) and geometry._windows() is None
+
+
+def _ramp_error(x: Tensor, held: Problem) -> Tensor:
+    """The relative squared error, with the ramp weighing it as the image would and not mostly by its smooth part."""
+    error, size = (
+        held.data_sum(t * ramp_filter(t, 1.0, "ramp", 1.0, 0)) for t in (precise(held.expected(x) - held.y), held.y)
+    )
+    return safe_divide(error, size)
+
+
 def _split_views(
     whole: Problem, fraction: float, random: torch.Generator | None
 ) -> tuple[Problem, Callable[[Tensor], Tensor]]:
-    """Evenly spread views. The ramp weighs their errors as the image would, not mostly by their smooth part."""
     phase = float(torch.rand((), generator=random, device=whole.y.device))
     chosen = (torch.arange(whole.A.range_shape[0] + 1, device="cpu") * fraction + phase).floor().diff() > 0
     kept, held = (whole._part(views.nonzero()[:, 0]) for views in (~chosen, chosen))
 
-    def size(values: Tensor) -> Tensor:
-        return held.data_sum(values * ramp_filter(values, 1.0, "ramp", 1.0, 0))
-
-    return kept, lambda x: safe_divide(size(precise(held.expected(x) - held.y)), size(held.y))
+    return kept, lambda x: _ramp_error(x, held)
 
 
-def split(solver: Solver, whole: Problem, fraction: float, seed: Seed) -> tuple[Problem, Callable[[Tensor], Tensor]]:
+def split(
+    solver: Solver, whole: Problem, fraction: float, seed: Seed, stopping: bool = False
+) -> tuple[Problem, Callable[[Tensor], Tensor]]:
     """The problem to solve, and each sample's loss on the ``fraction`` of the data that it lacks."""
     y, A, background = whole.y, whole.A, whole.background
     fraction, random = _checks.number("fraction", fraction, 0, 1), generator(seed, y.device)
@@ -58,17 +69,13 @@ def split(solver: Solver, whole: Problem, fraction: float, seed: Seed) -> tuple[
             floor = 1e-3 * held.per_image(safe_divide(held.data_sum(part), held.image_sum(held.sensitivity)))
             return -held.log_likelihood(x.clamp_min(0) + floor) / held.data_sum(part).clamp_min(1)
 
-        return kept, likelihood
+        return kept, (lambda x: _ramp_error(x, held)) if stopping and _has_sinogram(A) else likelihood
     check_binned("holding out rays", whole)
     if isinstance(solver, AnalyticSolver):
         raise ValueError(
             f"{type(solver).__name__} needs every ray, so none can be held out; use an iterative solver such as CGLS"
         )
-    if (
-        isinstance(getattr(A, "geometry", None), Orbit)
-        and A.range_shape[0] * fraction >= 2
-        and not isinstance(solver, TransmissionML)
-    ):
+    if _has_sinogram(A) and A.range_shape[0] * fraction >= 2 and not isinstance(solver, TransmissionML):
         return _split_views(whole, fraction, random)
     shape = A.range_shape[isinstance(A, MRI) :]  # a sample of k-space goes with all its coils
     mask = (torch.rand(shape, generator=random, device=y.device) < fraction).to(y.real)
@@ -121,7 +128,7 @@ def tune(
     """A copy of the solver, fitted to this scan by ``held_out_loss``, without any ground truth.
 
     Its ``Learned`` settings, such as a prior's weight and scale, are searched by Nelder and Mead's method in about
-    ``trials`` reconstructions. If it has none, its ``iterations`` are cut to the best number.
+    ``trials`` reconstructions. If it has none, its ``iterations`` are cut to the best number. For a sinogram that choice goes by the ramp-weighted error, since the likelihood hardly sees fine noise and stops too late.
 
     Example:
         >>> A = dr.projector(dr.ParallelBeam(30, 23), dr.Grid((16, 16)))
@@ -132,8 +139,8 @@ def tune(
     from scipy.optimize import minimize
 
     solver = copy.deepcopy(solver)
-    kept, loss = split(solver, pose(y, A, background), fraction, seed)
     settings = [p for p in solver.parameters() if p.requires_grad]
+    kept, loss = split(solver, pose(y, A, background), fraction, seed, stopping=not settings)
     if not settings:
         if not isinstance(solver, IterativeSolver):
             raise ValueError(f"{type(solver).__name__} has nothing to tune; give it a dr.Learned setting")

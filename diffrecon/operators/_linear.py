@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from diffrecon import _checks
 from diffrecon._kernels.rows import Rows
-from diffrecon._tensors import Array, as_tensor, last, root
+from diffrecon._tensors import Array, as_tensor, last, match, precise, root
 from diffrecon.operators._basis import sample
 
 Views = slice | Tensor
@@ -95,6 +95,34 @@ class LinearOperator(nn.Module):
     def norm(self, iterations: int = 30) -> Tensor:
         """The largest singular value, by power iteration; one per sample if the operator is batched."""
         return self._shared_norm(self._like(), iterations).clone()
+
+    @torch.no_grad()
+    def check(self) -> None:
+        """Raise ValueError if the shapes, the batches or the transpose are wrong. Run it on an operator of your own."""
+        random, like = torch.Generator().manual_seed(0), precise(self._like())
+        batch = (2, *self._batch_shape(like))
+        kind = torch.complex128 if self(like.new_zeros(self.domain_shape)).is_complex() else torch.float64
+        x, y = (
+            match(torch.randn(*batch, *s, generator=random, dtype=kind, device="cpu"), like)
+            for s in (self.domain_shape, self.range_shape)
+        )
+        for name, result, other, alone in (
+            ("forward", self(x), y, self(x[1])),
+            ("adjoint", self.H(y), x, self.H(y[1])),
+        ):
+            if result.shape != other.shape or not torch.allclose(
+                result[1], alone, atol=1e-4 * float(alone.abs().max())
+            ):
+                raise ValueError(
+                    f"{name} must map each sample by itself, to shape {tuple(other.shape)} here; got "
+                    f"{tuple(result.shape)}"
+                )
+        left, right = (self(x).conj() * y).sum(), (x.conj() * self.H(y)).sum()
+        if not (left - right).abs() <= 1e-4 * self(x).norm():
+            raise ValueError(
+                f"adjoint must be the conjugate transpose of forward, got <Ax, y> = {left:.6g} and <x, A.H y> = "
+                f"{right:.6g}"
+            )
 
     def to_sparse(self, dtype: torch.dtype | None = None) -> Tensor:
         """The matrix as a CSR tensor on the CPU, with rows and columns in flattened order."""

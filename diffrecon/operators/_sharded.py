@@ -11,7 +11,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from diffrecon._tensors import Array, as_tensor, take_views
+from diffrecon._tensors import Array, as_tensor, take_views, with_tensors
 from diffrecon.operators._algebra import Derived
 from diffrecon.operators._linear import LinearOperator, Views
 
@@ -90,9 +90,7 @@ class Sharded(Derived):
         return self._total(self._call("adjoint", y))
 
     def _call(self, method: str, x: Tensor) -> Tensor:
-        held = {**dict(self.part.named_parameters()), **dict(self.part.named_buffers())}
-        shared = {name: self._share(t) for name, t in held.items() if t.requires_grad}
-        return torch.func.functional_call(self.part, shared, (method, x)) if shared else self.part(method, x)
+        return with_tensors(self.part, {id(t): self._share(t) for t in self._tensors() if t.requires_grad})(method, x)
 
     def _total(self, values: Tensor) -> Tensor:
         return _Across.apply(values, self._group, True)

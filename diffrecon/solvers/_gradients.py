@@ -13,7 +13,7 @@ from torch.utils.checkpoint import get_device_states, set_device_states
 
 from diffrecon import _checks
 from diffrecon._settings import Setting
-from diffrecon._tensors import safe_divide
+from diffrecon._tensors import safe_divide, with_tensors
 from diffrecon.solvers._problem import Problem
 
 State = Any  # the image, or a tuple of tensors that begins with it
@@ -45,8 +45,10 @@ class _Step(nn.Module):
             problem,
             problem.iteration,
         )
-        held = {k: t for k, t in itertools.chain(self.named_parameters(), self.named_buffers()) if t.requires_grad}
-        self.names, self.inputs = list(held), [problem.y, problem.background, *held.values()]
+        # A caller may have swapped the solver's tensors for this call only, so the modules are noted as they are now.
+        held = [t for t in (*self.parameters(), *self.buffers()) if t.requires_grad]
+        self.solver, self.A = (with_tensors(part, {id(t): t for t in held}) for part in (solver, problem.A))
+        self.inputs = [problem.y, problem.background, *held]
         kind = self.kind = "cpu" if problem.y.is_meta else problem.y.device.type
         self.autocast = torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind)
         self.random = torch.get_rng_state(), *get_device_states(problem.y)
@@ -76,8 +78,9 @@ class _Step(nn.Module):
         ]
         y, background, *held = leaves[count:]
         with self._as_before():
-            arguments = state_of(leaves[:count]), y, background
-            outputs = parts_of(torch.func.functional_call(self, dict(zip(self.names, held)), arguments))
+            outputs = parts_of(
+                with_tensors(self, dict(zip(map(id, self.inputs[2:]), held)))(state_of(leaves[:count]), y, background)
+            )
 
         def pull(gradients: Sequence[Tensor], which: slice) -> list[Any]:
             ends, seeds = zip(*((t, g) for t, g in zip(outputs, gradients) if t.requires_grad))

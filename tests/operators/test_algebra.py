@@ -38,3 +38,15 @@ def test_mismatched_operators_are_refused():
         parallel() @ parallel()
     with pytest.raises(ValueError, match="weights must broadcast"):
         torch.ones(5) * parallel()
+
+
+def test_check_finds_a_wrong_transpose():
+    class Shift(dr.LinearOperator):
+        def forward(self, x):
+            return x.roll(1, -1)
+
+        adjoint = forward
+
+    with pytest.raises(ValueError, match="conjugate transpose"):
+        Shift((5,), (5,)).check()
+    Shift((2,), (2,)).check()

@@ -14,7 +14,7 @@ from diffrecon._kernels.cpu.runtime import inline, kernel
 
 LANES = v.PERMUTE_LANES
 WINDOW = 2 * LANES
-TILE = LANES // 2  # rows in a tile of the transpose, which is LANES wide
+TILE = 8  # rows in a tile of the transpose, which is LANES wide
 _L, _TILE = (0,) * LANES, (0,) * TILE
 _FIXED = 24  # binary places in a window's position
 _BAND = 64
