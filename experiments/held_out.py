@@ -6,9 +6,9 @@ from experiments.runner import Result, main
 
 
 def run(small: bool) -> Result:
-    size, iterations = (32, 30) if small else (128, 100)
+    size, views, iterations = (64, 90, 25) if small else (128, 180, 100)
     grid, phantom = dr.Grid((size, size)), dr.phantoms.dutta_2()
-    pet, ct = dr.projector(dr.PETScanner(2 * size, 0.72 * size), grid), dr.projector(dr.ParallelBeam(180, size), grid)
+    pet, ct = dr.projector(dr.PETScanner(2 * size, 0.72 * size), grid), dr.projector(dr.ParallelBeam(views, size), grid)
     truth = phantom.rasterize(grid)
     pet = float(3e5 / pet(truth).sum()) * pet
     counts = dr.simulation.poisson_noise(pet(truth), seed=0)
@@ -31,7 +31,7 @@ def run(small: bool) -> Result:
             [[k / 20 for k in steps]] * 2,
         ),
         "CT, CGLS's iterations": (lines, ct, dr.CGLS(iterations), dr.CGLS, [list(range(1, 12))]),
-        "The same with 60 views": (
+        f"The same with {views // 3} views": (
             lines[::3],
             ct.subset(slice(0, None, 3)),
             dr.CGLS(iterations),

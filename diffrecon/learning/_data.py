@@ -138,7 +138,7 @@ class DataModule(lightning.LightningDataModule):
         ]
 
     def state_dict(self) -> dict[str, Any]:
-        return {"epoch": self.trainer.current_epoch if self.trainer else 0}
+        return {"epoch": self.trainer.fit_loop.epoch_progress.current.processed if self.trainer else 0}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._first_epoch = state_dict["epoch"]

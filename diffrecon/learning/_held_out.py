@@ -128,7 +128,8 @@ def tune(
     """A copy of the solver, fitted to this scan by ``held_out_loss``, without any ground truth.
 
     Its ``Learned`` settings, such as a prior's weight and scale, are searched by Nelder and Mead's method in about
-    ``trials`` reconstructions. If it has none, its ``iterations`` are cut to the best number. For a sinogram that choice goes by the ramp-weighted error, since the likelihood hardly sees fine noise and stops too late.
+    ``trials`` reconstructions. If it has none, its ``iterations`` are cut to the best number. For a sinogram that
+    choice goes by the ramp-weighted error, since the likelihood hardly sees fine noise and stops too late.
 
     Example:
         >>> A = dr.projector(dr.ParallelBeam(30, 23), dr.Grid((16, 16)))

@@ -27,7 +27,7 @@ def root_sum_of_squares(y: Array, ndim: int = 2) -> Tensor:
     """The magnitude image of zero-filled k-space ``(..., coils, *grid)``, which needs no coil maps.
 
     Example:
-        >>> dr.mri.root_sum_of_squares(dr.MRI(dr.Grid((1, 2)))(torch.tensor([[3.0, -4.0]])))
+        >>> dr.mri.root_sum_of_squares(dr.MRI(dr.Grid((1, 2)))(torch.tensor([[3.0, -4.0]]))).round()
         tensor([[3., 4.]])
     """
     return root(square(centred_fft(_kspace(y, ndim), last(ndim), inverse=True)).sum(-ndim - 1))

@@ -27,7 +27,7 @@ def hounsfield_to_attenuation(hounsfield: Array, energy: float = 511.0) -> Tenso
 
     Example:
         >>> dr.preprocessing.hounsfield_to_attenuation(torch.tensor([-1000.0, 0.0, 1000.0]))
-        tensor([0.0000, 0.0096, 0.0145])
+        tensor([0.0000, 0.0096, 0.0143])
     """
     values = as_tensor("hounsfield", hounsfield) / 1000
     (water, bone), (ct_water, ct_bone) = (

@@ -61,6 +61,9 @@ class Prior(nn.Module):
     def curvature(self, x: Array, iteration: int = -1, ndim: int | None = None) -> Tensor:
         """For each pixel, a second derivative that bounds the energy near ``x``. It sets the solvers' step lengths."""
         x = as_tensor("x", x)
+        if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():  # it needs autograd inside
+            with torch.inference_mode(False), torch.no_grad():
+                return self.curvature(x.clone(), iteration, ndim)
         return self.weight(iteration) * self._curvature(x, iteration, self._axes(x, ndim))
 
     def _parabola(self, x: Tensor, problem: Any) -> tuple[Tensor, Tensor]:

@@ -70,7 +70,7 @@ class BSREM(_Ascent):
         iterations: Passes over all subsets.
         subsets: Ordered subsets of the views.
         relaxation: The first step's length.
-        decay: How fast the step shrinks.
+        decay: How fast the step shrinks. Under a weak prior the maximum lies far off, and needs 0.01 or less.
         options: As for ``IterativeSolver``.
 
     Example:

@@ -36,3 +36,13 @@ def test_closed_forms():
 def test_a_mean_on_another_grid_is_named():
     with pytest.raises(ValueError, match=r"mean must broadcast to \(\.\.\., 4, 4\)"):
         dr.priors.Gaussian(torch.ones(3, 3))(torch.ones(4, 4))
+
+
+@pytest.mark.parametrize(
+    "prior", [*PRIORS, dr.priors.FieldsOfExperts(1.0), dr.priors.ConvexRidge(1.0), dr.priors.Energy(torch.square)]
+)
+def test_inference_mode(prior):
+    x = torch.rand(6, 6)
+    with torch.inference_mode():
+        slope, curvature = prior.gradient(x.clone()), prior.curvature(x.clone())
+    assert torch.allclose(slope, prior.gradient(x)) and torch.allclose(curvature, prior.curvature(x))

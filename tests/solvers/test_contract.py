@@ -51,7 +51,7 @@ def test_iterate_ends_at_the_result_and_leaves_its_input(solver, scan):
     y, A = scan
     kept = y.clone()
     images = list(solver.iterate(y, A))
-    assert len(images) == getattr(solver, "iterations", 1)
+    assert len(images) == (solver.iterations if isinstance(solver, dr.IterativeSolver) else 1)
     assert error(images[-1], solver(y, A)) < 1e-12
     assert torch.equal(y, kept)
 

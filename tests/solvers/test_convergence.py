@@ -53,7 +53,10 @@ def misfit(x):
 def test_map_solvers_reach_the_maximum(name):
     prior = PRIORS[name]
     best = lbfgs(lambda x: misfit(x) + prior(x))
-    for solver in (dr.MAPEM(prior, 600, stop=1e-5), dr.BSREM(prior, 200, 4), dr.SVRG(prior, 60, 6)):
+    ordered = dr.BSREM(prior, 200, 4), dr.SVRG(prior, 60, 6)
+    if name == "own":  # a weak prior, whose maximum lies far from the start
+        ordered = dr.BSREM(prior, 400, 4, decay=0.01), dr.SVRG(prior, 100, 6, decay=0)
+    for solver in (dr.MAPEM(prior, 600, stop=1e-5), *ordered):
         assert error(solver(Y, A, background=0.5), best) < 0.01, solver
 
 
