@@ -46,11 +46,14 @@ class _Examples(Dataset[dict[str, Tensor]]):
 
 
 class _Simulation:
-    def __init__(self, A: LinearOperator, levels: dict[str, Level]) -> None:
+    def __init__(self, A: LinearOperator, levels: dict[str, Level], background: float) -> None:
         given = {name: level for name, level in levels.items() if level is not None}
         if len(given) > 1:
             raise ValueError(f"give one of counts, noise and photons, got {' and '.join(given)}")
         self.A, self.kind = A, next(iter(given), "")
+        self.background = _checks.number("background", background, 0, closed=True)
+        if background and self.kind != "counts":
+            raise ValueError("background is a multiple of counts, so give counts too")
         level = given.get(self.kind, 1.0)
         self.range = _checks.per_axis(f"{self.kind} (a number or a range)", level, 2)
 
@@ -59,8 +62,10 @@ class _Simulation:
         y, level = self.A(x), math.exp(low + (high - low) * float(torch.rand((), device="cpu")))
         if self.kind == "counts":
             factor = level / y.sum().clamp_min(1e-30)
-            x, y = x * factor, simulation.poisson_noise((y * factor).clamp_min(0))
-        elif self.kind == "noise":
+            even = y.new_full((1,) * y.ndim, self.background * level / y.numel())
+            example = {"y": simulation.poisson_noise((y * factor).clamp_min(0) + even), "x": x * factor}
+            return example | {"background": even} if self.background else example
+        if self.kind == "noise":
             y = simulation.gaussian_noise(y, level * y.abs().mean())
         elif self.kind == "photons":
             y = simulation.lambert_beer_noise(y, level)
@@ -85,6 +90,8 @@ class DataModule(lightning.LightningDataModule):
         counts: Poisson noise, with the image scaled to give this many counts in all.
         noise: Gaussian noise, as a fraction of the data's mean magnitude.
         photons: CT noise, with this many photons in a bin in air. Each of these three may be a range ``(low, high)``.
+        background: With ``counts``, add this many times as many randoms and scatter, evenly over the bins. Batches
+            then hold their mean as ``"background"``.
         batch_size: Samples in a batch, for each process.
         validation, test: The fractions held out: as whole volumes if there are five or more, else as blocks of slices
             with gaps between them.
@@ -107,6 +114,7 @@ class DataModule(lightning.LightningDataModule):
         counts: Level = None,
         noise: Level = None,
         photons: Level = None,
+        background: float = 0.0,
         batch_size: int = 4,
         validation: float = 0.15,
         test: float = 0.15,
@@ -118,10 +126,8 @@ class DataModule(lightning.LightningDataModule):
         self._first_epoch = 0
         self.A, self.batch_size = A, _checks.integer("batch_size", batch_size)
         self.workers, self.seed = _checks.integer("workers", workers, 0), _checks.integer("seed", seed, 0)
-        simulate, drawn = (
-            _Simulation(A, {"counts": counts, "noise": noise, "photons": photons}),
-            isinstance(source, RandomPhantoms),
-        )
+        simulate = _Simulation(A, {"counts": counts, "noise": noise, "photons": photons}, background)
+        drawn = isinstance(source, RandomPhantoms)
         if not len(source):
             raise ValueError("source must hold some examples, got none")
         if not isinstance(source[0], dict):

@@ -1,10 +1,13 @@
 import math
 
+import math
+import random
+
 import pytest
 import torch
 
 import diffrecon as dr
-from tests.helpers import error
+from tests.helpers import dot_mismatch, error
 
 GRID = dr.Grid((40, 56, 60), (1.2, 1.0, 0.9))
 BODY, SPOT = (
@@ -46,3 +49,17 @@ def test_a_helix_names_a_solver_that_suits():
     A = dr.projector(dr.ConeBeam(8, 8, 1.0, 100, 150, pitch=5), dr.Grid((4, 4, 4)))
     with pytest.raises(ValueError, match="SIRT or CGLS"):
         dr.FBP()(torch.ones(8, 8, 8), A)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_orbits_agree_with_the_reference(seed):
+    """Most of these take the kernel for upright panels, and those with very fine or coarse rows do not."""
+    draw = random.Random(seed)
+    grid = dr.Grid([draw.randint(1, 40) for _ in range(3)], (1.0, draw.uniform(0.7, 1.3), draw.uniform(0.7, 1.3)))
+    angles = [draw.choice([draw.uniform(-7, 7), draw.randint(0, 7) * math.pi / 4]) for _ in range(5)]
+    bins, spacing = (draw.randint(1, 70), draw.randint(1, 30)), (0.9 + 0.28 * seed, draw.uniform(1, 3))
+    cone = dr.ConeBeam(angles, bins, spacing, 200, 400, (draw.uniform(-1, 1) * (seed % 2), 0.2), draw.choice([0, 20]))
+    A, plain = dr.projector(cone, grid), dr.projector(cone, grid, backend="torch")
+    x, y = torch.randn(2, *grid.shape), torch.randn(2, *cone.shape)
+    assert error(A(x), plain(x)) < 2e-5 and error(A.H(y), plain.H(y)) < 2e-5
+    assert dot_mismatch(A, torch.float32, (2,)) < 1e-5

@@ -1,12 +1,101 @@
-"""The cone beam on the CPU."""
+"""The cone beam on the CPU: as vertical sheets where the panel allows, else ray by ray."""
 
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
 import torch
+from torch import Tensor
 
+from diffrecon._kernels.cpu import sheets
+from diffrecon._kernels.cpu.joseph_window import LANES, WINDOW
 from diffrecon._kernels.cpu.rays import Joseph3D
+from diffrecon._kernels.cpu.runtime import aligned_zeros, parallel
+from diffrecon._kernels.cpu.stack import round_up
+from diffrecon._kernels.lines import Lines
 from diffrecon._kernels.panels import Panels
 from diffrecon._kernels.reference import cone as reference
 
+_RAYS = 1 << 22  # whose data are laid out at once
 
-class Cone(reference.Cone):
+
+class _Sheets:
+    def __init__(self, panels: Panels) -> None:
+        self.panels, (self.rows, self.columns), (depth, height, width) = panels, panels.bins, panels.shape
+        self.depth, self.chunks = round_up(depth, LANES), panels.chunks(_RAYS)
+        source, corner, across, up = panels.vectors[:, None].unbind(-2)
+        lowest = corner + torch.arange(self.columns, device="cpu")[:, None] * across
+        lines = Lines.through(source[..., 1:], lowest[..., 1:], (height, width))
+        self.steep = lines.steep.view(-1, self.columns)
+        major, origin = (torch.where(self.steep, t[..., 1], t[..., 2]) for t in (lowest, source))
+        rise, step = lowest[..., 0] / major, up[..., 0] / major
+        heights = (source[..., 0] - origin * rise, rise, -origin * step, step)
+        self.table = torch.stack([lines.start.view_as(rise), lines.slope.view_as(rise), *heights], -1)
+        flat = (lowest[..., 1:] * lowest.new_tensor(panels.spacing[1:])).square().sum(-1) / major**2
+        self.slants = torch.stack([flat, rise * panels.spacing[0], step * panels.spacing[0]])[..., None].float()
+        per_row = (width + 2) * self.depth
+        self.strides = {True: (height, width, per_row, self.depth), False: (width, height, self.depth, per_row)}
+
+        ends = torch.stack([heights[2], heights[2] + step * torch.where(self.steep, height - 1, width - 1)])
+        level = torch.maximum(rise.abs(), (rise + (self.rows - 1) * step).abs()).max() <= 1
+        self.fits = not up[..., 1:].any() and level and sheets.STEPS[0] <= ends.min() and ends.max() <= sheets.STEPS[1]
+
+    def _lengths(self, views: slice) -> Tensor:
+        """A sample's millimetres, ``(views, columns, rows)``."""
+        flat, rise, step = self.slants[:, views]
+        return torch.addcmul(rise, step, torch.arange(self.rows, device="cpu")).square_().add_(flat).sqrt_()
+
+    def _axes(self, views: slice) -> Iterator[tuple[Tensor, Tensor, tuple[int, ...]]]:
+        for steep, strides in self.strides.items():
+            if len(chosen := (self.steep[views].flatten() == steep).nonzero()[:, 0]):
+                yield chosen, self.table[views].flatten(0, 1)[chosen], strides
+
+    def _volume(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """A zeroed array for the kernels, and its view as an image."""
+        depth, height, width = self.panels.shape
+        volume = like.new_zeros(height + 2, width + 2, self.depth)
+        return volume, volume[1:-1, 1:-1, :depth].permute(2, 0, 1)
+
+    def _project(self, first: int, last: int, *arguments: Any) -> None:
+        lines = aligned_zeros((sheets.BAND, self.depth + 2 * WINDOW), np.dtype(np.float32))
+        sheets.project(first, last, *arguments, lines)
+
+    def forward(self, x: Tensor) -> Tensor:
+        y, (volume, inside) = x.new_empty(len(x), len(self.steep), self.rows, self.columns), self._volume(x)
+        for image, data in zip(x, y):
+            _copy(image.view(self.panels.shape), inside)
+            for views in self.chunks:
+                lengths = self._lengths(views)
+                for chosen, table, strides in self._axes(views):
+                    sums = x.new_zeros(len(chosen), round_up(self.rows, LANES))
+                    parallel(self._project, len(sums), sums.numel() * strides[0], volume, strides, table, sums)
+                    lengths.view(-1, self.rows)[chosen] *= sums[:, : self.rows]
+                data[views] = lengths.mT
+        return y.flatten(1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        x = y.new_empty(len(y), *self.panels.shape)
+        for image, data in zip(x, y.view(len(y), -1, self.rows, self.columns)):
+            volume, inside = self._volume(y)
+            for views in self.chunks:
+                weighted = self._lengths(views).mul_(data[views].mT).view(-1, self.rows)
+                for chosen, table, strides in self._axes(views):
+                    values = torch.nn.functional.pad(weighted[chosen], (WINDOW, WINDOW))
+                    bands, cost = math.ceil(strides[0] / sheets.BAND), values.numel() * strides[0]
+                    parallel(sheets.backproject, bands, cost, volume, strides, table, values, pieces=16)
+            _copy(inside, image)
+        return x.flatten(1)
+
+
+def _copy(source: Tensor, target: Tensor) -> None:
+    """Between volumes of two layouts, a plane at a time, which stays in the cache."""
+    for a, b in zip(source.split(4, 1), target.split(4, 1)):
+        b.copy_(a)
+
+
+class Cone:
     def __init__(self, panels: Panels, dtype: torch.dtype, device: torch.device) -> None:
-        super().__init__(panels, dtype, device, Joseph3D)
+        upright = _Sheets(panels) if LANES and dtype == torch.float32 else None
+        kernel = upright if upright is not None and upright.fits else reference.Cone(panels, dtype, device, Joseph3D)
+        self.forward, self.adjoint = kernel.forward, kernel.adjoint

@@ -11,10 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffrecon._kernels.cpu.runtime import inline, kernel, parallel
+from diffrecon._kernels.cpu import sheets
+from diffrecon._kernels.cpu import vector as v
+from diffrecon._kernels.cpu.joseph_window import LANES, WINDOW
+from diffrecon._kernels.cpu.runtime import aligned_zeros, inline, kernel, parallel
+from diffrecon._kernels.cpu.stack import round_up
 from diffrecon._kernels.pencils import Pencils
 
 _MARGIN, _VIEWS = 2, 8  # zeros around the panel; views that share the cache
+_EACH = (0,) * _VIEWS
 
 
 @inline
@@ -48,6 +53,21 @@ def _gather(first: int, last: int, forms: Any, table: Any, data: Any, volume: An
 
 
 @kernel
+def _gather_windows(first: int, last: int, forms: Any, table: Any, data: Any, volume: Any, lines: Any) -> None:
+    """As ``_gather``, in float32 and for lines of whole vectors."""
+    (_, bins, rows), slices = data.shape, volume.shape[1]
+    notes = v.scratch(v.ramp(data, _EACH), (0, 0))
+    for block in range(0, len(forms), _VIEWS):
+        for pixel in range(first, last):
+            for k in range(min(_VIEWS, len(forms) - block)):
+                j, left, right, notes[k], notes[_VIEWS + k], _, _ = _locate(forms[block + k], pixel, table, data[0], 0)
+                at = ((block + k) * bins + j) * rows
+                sheets.blend(data, at, at + rows, (left, right), rows, lines, k)
+            for k in range(min(_VIEWS, len(forms) - block)):
+                sheets.sample(lines, k, notes[k], notes[_VIEWS + k], volume, pixel * slices, slices)
+
+
+@kernel
 def _scatter(first: int, last: int, forms: Any, table: Any, data: Any, volume: Any, line: Any, heights: Any) -> None:
     for view in range(first, last):
         for pixel in range(len(volume)):
@@ -69,33 +89,29 @@ class Backprojection:
     def __init__(self, pencils: Pencils, device: torch.device) -> None:
         assert pencils.heights is not None
         self.forms, (self.slices, self.rows, *heights) = pencils.forms.double(), pencils.heights
-        self.pixels, self.bins, self.table = (
-            math.prod(pencils.shape),
-            pencils.bins,
-            (pencils.shape[1], pencils.centre, *heights),
-        )
+        self.pixels, self.bins = math.prod(pencils.shape), pencils.bins
+        self.table = (pencils.shape[1], pencils.centre, *heights)
+        corners = self.forms.new_tensor([[r, c, 1] for r in (0, pencils.shape[0]) for c in (0, pencils.shape[1])])
+        nearest = float((self.forms[:, 1] @ corners.T).min())
+        self.windowed = LANES > 0 and pencils.forms.dtype == torch.float32 and heights[2] <= sheets.STEPS[1] * nearest
 
     def _run(self, function: Any, count: int, data: Tensor, volume: Tensor) -> None:
         def work(first: int, last: int, forms: Any, data: Any, volume: Any) -> None:
-            function(
-                first,
-                last,
-                forms,
-                self.table,
-                data,
-                volume,
-                np.empty(data.shape[2], data.dtype),
-                np.arange(self.slices, dtype=data.dtype),
-            )
+            scratch = [np.empty(data.shape[2], data.dtype), np.arange(self.slices, dtype=data.dtype)]
+            if function is _gather_windows:
+                scratch = [aligned_zeros((_VIEWS, data.shape[2] + 2 * WINDOW), data.dtype)]
+            function(first, last, forms, self.table, data, volume, *scratch)
 
         parallel(work, count, volume.numel() * len(data), self.forms, data, volume)
 
     def forward(self, y: Tensor) -> Tensor:
-        x = y.new_empty(len(y), self.slices, self.pixels)
+        function, lanes = (_gather_windows, LANES) if self.windowed else (_gather, 1)
+        x, above = y.new_empty(len(y), self.slices, self.pixels), -(self.rows + 2 * _MARGIN) % lanes + _MARGIN
         for data, target in zip(y.view(len(y), -1, self.rows, self.bins), x):
-            volume = y.new_zeros(self.pixels, self.slices)
-            self._run(_gather, self.pixels, torch.nn.functional.pad(data.mT, (_MARGIN,) * 4).contiguous(), volume)
-            target.copy_(volume.T)
+            volume = y.new_zeros(self.pixels, round_up(self.slices, lanes))
+            panels = torch.nn.functional.pad(data.mT, (_MARGIN, above, _MARGIN, _MARGIN)).contiguous()
+            self._run(function, self.pixels, panels, volume)
+            target.copy_(volume.T[: self.slices])
         return x.flatten(1)
 
     def adjoint(self, x: Tensor) -> Tensor:

@@ -1,14 +1,28 @@
 """The 2D Joseph projector on the CPU: lays the data out for the fastest kernel that fits."""
 
+import itertools
+from collections.abc import Iterator
 from functools import cached_property
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from diffrecon._kernels.cpu import joseph_window as window
-from diffrecon._kernels.cpu import stack
+from diffrecon._kernels.cpu import stack, vector
+from diffrecon._kernels.cpu import joseph_tiles as tiles
 from diffrecon._kernels.cpu.runtime import arrays, parallel
 from diffrecon._kernels.lines import Lines
+
+
+class _Footprints(NamedTuple):
+    """The tables of the backward window kernel, for the views that have rays along one axis."""
+
+    views: Tensor
+    ends: Tensor
+    length: Tensor
+    table: tuple[Any, ...]
 
 
 class _Axis:
@@ -48,70 +62,77 @@ class _Axis:
         count = window.group(self.rows, self.columns, *self.table, groups.numpy())
         return groups[:count].clone() if count <= len(groups) else None
 
-    def project_window(self, image: Tensor, data: Tensor) -> None:
+    def project_window(self, images: Tensor, data: Tensor) -> None:
         assert self.groups is not None
-        buffer = torch.nn.functional.pad(self.turn(image), (window.WINDOW, window.WINDOW)).contiguous()
-        totals = image.new_zeros(len(self.groups), window.LANES)
-        parallel(window.project, len(self.groups), self.cost / 2, buffer, self.groups, self.start, self.slope, totals)
-        window.place(*arrays(self.groups, self.rays, totals, data))
+        # Rows an odd number of cache lines apart do not evict each other.
+        width = (stack.round_up(self.columns + 2 * window.WINDOW, 16) // 16 | 1) * 16
+        buffer = images.new_zeros(self.rows, len(images), width)
+        buffer[..., window.WINDOW : window.WINDOW + self.columns] = self.turn(images).transpose(0, 1)
+        shifts = vector.INTEGERS + window.WINDOW - np.arange(width, dtype=np.float32)
+        totals, cost = images.new_zeros(len(self.groups), len(images), window.LANES), self.cost * len(images) / 2
+        table = self.groups.numpy(), *self.table[1:], shifts
+        parallel(window.project, len(totals), cost, buffer, table, totals, (0,) * len(images))
+        parallel(window.place, len(totals), totals.numel(), self.groups, self.rays, self.lines.length, totals, data)
 
     @cached_property
-    def footprints(self) -> tuple[Tensor, ...] | None:
-        """The tables of the backward window kernel, or None if some tile would see more than one window."""
+    def footprints(self) -> _Footprints | None:
+        """None if some row of a tile might see more than one window."""
         if self.lines.pencils is None:
             return None
-        pencils = self.lines.pencils if self.steep else self.lines.pencils[..., [1, 0, 2]]
-        own = (self.lines.steep == self.steep).view(len(pencils), -1)
+        own = (self.lines.steep == self.steep).view(len(self.lines.pencils), -1)
+        views = own.any(1).nonzero()[:, 0]
+        own, pencils = own[views], self.lines.pencils[views][..., [0, 1, 2] if self.steep else [1, 0, 2]]
         ends = torch.stack([own.byte().argmax(1), own.shape[1] - 1 - own.flip(1).byte().argmax(1)], 1)
-        used = own.any(1)
 
         # Bound how fast the bin changes from pixel to pixel, over the padded image and this axis's own bins.
-        height, width = stack.round_up(self.rows, window.TILE), stack.round_up(self.columns, window.LANES)
-        corners = pencils.new_tensor([[r, c, 1] for r in (0, height) for c in (-1, width)])
+        bottom, right = stack.round_up(self.rows, tiles.TILE), stack.round_up(self.columns, window.LANES)
+        corners = pencils.new_tensor([[r, c, 1] for r in (0, bottom) for c in (-1, right)])
         nearest = (pencils[:, 1] @ corners.T).amin(1)
-        if (nearest[used] <= 0).any():
-            return None
         reach = ends + pencils.new_tensor([-window.WINDOW, window.WINDOW])
-        rates = (pencils[:, 0, None, :2] - reach[..., None] * pencils[:, 1, None, :2]) / nearest[:, None, None]
-        per_row, per_column = rates.abs().amax(1).unbind(1)
-        taps = (2 * per_column + 0.004).floor() + 1
-        span = per_row * (window.TILE - 1) + per_column * (window.LANES - 1) + taps
-        if ((span > window.WINDOW - 0.1) | (rates[:, 0, 1] * rates[:, 1, 1] <= 0))[used].any():
+        rates = (pencils[:, 0, None, 1] - reach * pencils[:, 1, None, 1]) / nearest[:, None]
+        span = rates.abs().amax(1) * (window.LANES + 1) + 1.1
+        if ((span > window.WINDOW) | (nearest <= 0) | (rates.prod(1) <= 0)).any():
             return None
-
-        # A footprint begins one pixel to the side on which the bins are lower.
-        begins = pencils.clone()
-        begins[..., 2] -= rates[:, :1, 1].sign() * pencils[..., 1]
-        views = torch.stack([torch.arange(len(pencils), device="cpu"), taps.long(), *ends.unbind(1)], 1)[used]
+        sign = rates[:, :1].sign()
         start, slope, length = (
-            torch.nn.functional.pad(t.view_as(own) * own, (window.WINDOW, window.WINDOW))
-            for t in (self.lines.start, self.lines.slope, self.lines.length)
+            torch.nn.functional.pad(t.view(-1, own.shape[1])[views].mul_(own), (window.WINDOW,) * 2).mul_(factor)
+            for t, factor in ((self.lines.start, sign), (self.lines.slope, sign), (self.lines.length, 1))
         )
-        return views, begins.flatten(1).contiguous(), start, slope, length
+        forms = torch.cat([pencils.flatten(1), sign], 1)
+        return _Footprints(views, ends, length, tuple(arrays(forms, start, slope)))
 
-    def backproject_window(self, data: Tensor, image: Tensor) -> None:
+    def backproject_window(self, data: Tensor, images: Tensor) -> None:
         assert self.footprints is not None
-        *table, length = self.footprints
-        padded = torch.nn.functional.pad(data.view(len(length), -1), (window.WINDOW, window.WINDOW)).mul_(length)
-        buffer = image.new_zeros(stack.round_up(self.rows, window.TILE), stack.round_up(self.columns, window.LANES))
-        parallel(window.backproject, len(buffer) // window.TILE, self.cost / 2, buffer, *table, padded)
-        image += self.turn(buffer[: self.rows, : self.columns])
+        (views, ends, length, table), count = self.footprints, len(data)
+        own = data.view(count, -1, length.shape[1] - 2 * window.WINDOW).index_select(1, views)
+        table += torch.nn.functional.pad(own, (window.WINDOW,) * 2).mul_(length).numpy(), (0,) * count
+        buffer = data.new_zeros(stack.round_up(self.rows, tiles.TILE), count, stack.round_up(self.columns, window.LANES))
+        parallel(tiles.backproject, len(buffer) // tiles.TILE, self.cost * count / 2, buffer, ends, table)
+        images += self.turn(buffer[: self.rows, :, : self.columns].transpose(0, 1))
+
+
+def _few(count: int) -> Iterator[slice]:
+    """Slices of a batch, of sizes for which the window kernels are compiled."""
+    first = 0
+    while first < count:
+        size = min(window.MOST, 1 << (count - first).bit_length() - 1)
+        yield slice(first, first := first + size)
 
 
 class Joseph:
     def __init__(self, lines: Lines, device: torch.device) -> None:
         self.lines, self.length = lines, lines.length
         self.axes = [axis for steep in (True, False) if len((axis := _Axis(lines, steep)).rays)]
-        self.permutes = window.LANES > 0 and self.length.dtype == torch.float32
+        # The largest batch for the window kernels. They repeat their set-up, which only a large image repays.
+        permutes = window.LANES > 0 and self.length.dtype == torch.float32
+        self.windowed = permutes * window.MOST * (2 if min(lines.shape) >= 192 else 1)
 
     def forward(self, x: Tensor) -> Tensor:
-        images, y = x.view(len(x), *self.lines.shape), x.new_empty(len(x), len(self.lines))
+        images, y = x.view(len(x), *self.lines.shape), x.new_zeros(len(x), len(self.lines))
         for part, lanes in stack.parts(x):
-            if lanes <= 2 and self.permutes and all(axis.groups is not None for axis in self.axes):
-                for image, data in zip(images[part], y[part].zero_()):
-                    for axis in self.axes:
-                        axis.project_window(image, data)
-                    data *= self.length
+            if lanes <= self.windowed and all(axis.groups is not None for axis in self.axes):
+                for few, axis in itertools.product(_few(len(y[part])), self.axes):
+                    axis.project_window(images[part][few], y[part][few])
             else:
                 data = x.new_zeros(len(self.lines), lanes)
                 for axis in self.axes:
@@ -122,9 +143,9 @@ class Joseph:
     def adjoint(self, y: Tensor) -> Tensor:
         x = y.new_zeros(len(y), *self.lines.shape)
         for part, lanes in stack.parts(y):
-            if lanes == 1 and self.permutes and all(axis.footprints is not None for axis in self.axes):
-                for axis in self.axes:
-                    axis.backproject_window(y[part.start], x[part.start])
+            if lanes <= self.windowed and all(axis.footprints is not None for axis in self.axes):
+                for few, axis in itertools.product(_few(len(y[part])), self.axes):
+                    axis.backproject_window(y[part][few], x[part][few])
             else:
                 data = y.new_zeros(len(self.lines), lanes)
                 torch.mul(y[part].T, self.length[:, None], out=data[:, : len(y[part])])

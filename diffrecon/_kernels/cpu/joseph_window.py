@@ -1,7 +1,6 @@
-"""Joseph's method for one float32 image, with vector permutes in place of gathers and scatters.
+"""Joseph's projection of a few float32 images, with vector permutes in place of gathers.
 
-Forward, neighbouring rays cross a row within a window two vectors wide. Backward, a tile of pixels is seen by a window
-of bins. Both evaluate the same ``slope * row + start``, so their weights agree bit for bit.
+Neighbouring rays cross a row within a window two vectors wide. The images, ``len(batch)`` of them, share the weights.
 """
 
 import math
@@ -14,11 +13,10 @@ from diffrecon._kernels.cpu.runtime import inline, kernel
 
 LANES = v.PERMUTE_LANES
 WINDOW = 2 * LANES
-TILE = 8  # rows in a tile of the transpose, which is LANES wide
-_L, _TILE = (0,) * LANES, (0,) * TILE
+MOST = 4  # images at once
+_L, _EACH = (0,) * LANES, (0,) * 2 * MOST
 _FIXED = 24  # binary places in a window's position
-_BAND = 64
-_SLACK = 2e-3  # in bins: more than the rounding error of a pixel's bin
+_BAND = 64  # rows that share the cache, over all images
 
 
 @inline
@@ -67,103 +65,44 @@ def group(rows: int, columns: int, rays: Any, start: Any, slope: Any, groups: An
 
 
 @kernel
-def project(first: int, last: int, image: Any, groups: Any, start: Any, slope: Any, totals: Any) -> None:
-    """Sum the samples of groups ``first:last``. The image has ``WINDOW`` zeros on both sides of each row."""
-    width = image.shape[1]
-    for band in range(0, len(image), _BAND):
+def project(first: int, last: int, images: Any, table: Any, totals: Any, batch: Any) -> None:
+    """Sum the samples of groups ``first:last``. ``images`` is ``(rows, batch, WINDOW + columns + WINDOW or more)``.
+
+    The table ends with ``v.INTEGERS - column`` for each of those columns, which turns a cell into its index.
+    """
+    (groups, start, slope, shifts), count, width = table, len(batch), images.shape[2]
+    sums = v.scratch(v.ramp(images, _L), _EACH)
+    for band in range(0, len(images), _BAND // count):
         for g in range(first, last):
-            top, bottom = max(groups[g, 2], band), min(groups[g, 3], band + _BAND)
+            top, bottom = max(groups[g, 2], band), min(groups[g, 3], band + _BAND // count)
             if top >= bottom:
                 continue
             starts, slopes = v.load(start, groups[g, 0], _L), v.load(slope, groups[g, 0], _L)
-            step = groups[g, 5]
-            window = groups[g, 4] + step * top
-            total, rest, row = v.load(totals, g * LANES, _L), v.full(image, 0, _L), v.full(image, top, _L)
-            for line in range(top * width + WINDOW, bottom * width + WINDOW, width):
-                base = window >> _FIXED
-                low, high = v.load(image, line + base, _L), v.load(image, line + base + LANES, _L)
-                position = v.fma(slopes, row, starts)
+            step, row = groups[g, 5], v.full(images, top, _L)
+            window = groups[g, 4] + step * top + (WINDOW << _FIXED)
+            for n in range(count):
+                v.store(sums, n * WINDOW, v.load(totals, (g * count + n) * LANES, _L))
+                v.store(sums, n * WINDOW + LANES, v.full(images, 0, _L))
+            for line in range(top * count * width, bottom * count * width, count * width):
+                base, position = window >> _FIXED, v.fma(slopes, row, starts)
                 cell = v.floor(position)
-                index = v.to_int(cell) - base
-                left, right = v.pick(low, high, index), v.pick(low, high, index + 1)
-                total, rest = total + left, v.fma(position - cell, right - left, rest)
+                index, right = v.bits(cell + shifts[np.uint64(base)]), position - cell
+                for n in range(count):
+                    at, k = line + n * width + base, n * WINDOW
+                    low, high = v.load(images, at, _L), v.load(images, at + LANES, _L)
+                    v.store(sums, k, v.fma(1 - right, v.pick(low, high, index), v.load(sums, k, _L)))
+                    v.store(sums, k + LANES, v.fma(right, v.pick(low, high, index + 1), v.load(sums, k + LANES, _L)))
                 window, row = window + step, row + 1
-            v.store(totals, g * LANES, total + rest)
+            for n in range(count):
+                total = v.load(sums, n * WINDOW, _L) + v.load(sums, n * WINDOW + LANES, _L)
+                v.store(totals, (g * count + n) * LANES, total)
 
 
 @kernel
-def place(groups: Any, rays: Any, totals: Any, data: Any) -> None:
-    """Copy each group's sums to its rays."""
-    for g in range(len(groups)):
-        for k in range(groups[g, 1]):
-            data[rays[groups[g, 0]] + k] = totals[g, k]
-
-
-@inline
-def _add_tile(sums: Any, top: int, left: int, view: int, base: int, taps: int, fan: bool, table: Any) -> None:
-    """Add one view to a tile: each pixel takes ``taps`` bins, from the first whose ray passes within a pixel."""
-    pencils, start, slope, data = table
-    at = view * data.shape[1] + WINDOW + base
-    starts = v.load(start, at, _L), v.load(start, at + LANES, _L)
-    slopes = v.load(slope, at, _L), v.load(slope, at + LANES, _L)
-    values = v.load(data, at, _L), v.load(data, at + LANES, _L)
-    column = v.ramp(data, _L) + left
-    p = pencils[view]
-    a, b, c, d, e, f = p[0], p[1], p[2], p[3], p[4], p[5]
-    # Relative to the tile and the window, float32 is precise enough.
-    a, b, c = a - (base - 1) * d, b - (base - 1) * e, c - (base - 1) * f
-    above = v.fma(b, v.ramp(data, _L), a * top + b * left + c)
-    below = v.fma(e, v.ramp(data, _L), d * top + e * left + f)
-    row = v.full(data, top, _L)
-    for k in range(TILE):
-        index = v.to_int(above / below if fan else above)
-        low, high = v.fma(slopes[0], row, starts[0]), v.fma(slopes[1], row, starts[1])
-        total = v.load(sums, k * LANES, _L)
-        for _ in range(taps):
-            weight = v.maximum(1 - v.absolute(v.pick(low, high, index) - column), 0)
-            total = v.fma(weight, v.pick(values[0], values[1], index), total)
-            index = index + 1
-        v.store(sums, k * LANES, total)
-        above, below, row = above + a, below + d, row + 1
-
-
-@kernel
-def backproject(first: int, last: int, image: Any, views: Any, pencils: Any, start: Any, slope: Any, data: Any) -> None:
-    """Add to the rows of tiles ``first:last``. Per-ray arrays have ``WINDOW`` zeros on both sides of each view.
-
-    ``views`` lists the view, its taps, and its first and last bin that march along this axis. ``pencils`` gives the
-    real-valued bin at which a pixel's footprint begins.
-    """
-    table = (pencils, start, slope, data)
-    tile = v.scratch(v.ramp(data, _L), _TILE)
-    width = image.shape[1]
-    for block in range(0, len(views), 16):
-        for top in range(first * TILE, last * TILE, TILE):
-            for left in range(0, width, LANES):
-                for k in range(TILE):
-                    v.store(tile, k * LANES, v.load(image, (top + k) * width + left, _L))
-                for entry in range(block, min(block + 16, len(views))):
-                    view, taps = views[entry, 0], views[entry, 1]
-                    p = pencils[view]
-                    # The bin is monotonic along both axes, so the lowest lies at a corner.
-                    above, below = p[0] * top + p[1] * left + p[2], p[3] * top + p[4] * left + p[5]
-                    fan = p[3] != 0 or p[4] != 0
-                    down, right = p[0] * (TILE - 1), p[1] * (LANES - 1)
-                    if fan:
-                        sink, shift = p[3] * (TILE - 1), p[4] * (LANES - 1)
-                        upper = min(above / below, (above + right) / (below + shift))
-                        above, below = above + down, below + sink
-                        lowest = min(upper, above / below, (above + right) / (below + shift))
-                    else:
-                        lowest = above + min(down, 0.0) + min(right, 0.0)
-                    base = int(np.floor(lowest + 1 - _SLACK))
-                    if base + WINDOW <= views[entry, 2] or base > views[entry, 3]:
-                        continue
-                    if taps == 2 and not fan:  # constants let the common cases unroll
-                        _add_tile(tile, top, left, view, base, 2, False, table)
-                    elif taps == 3:
-                        _add_tile(tile, top, left, view, base, 3, True, table)
-                    else:
-                        _add_tile(tile, top, left, view, base, taps, True, table)
-                for k in range(TILE):
-                    v.store(image, (top + k) * width + left, v.load(tile, k * LANES, _L))
+def place(first: int, last: int, groups: Any, rays: Any, length: Any, totals: Any, data: Any) -> None:
+    """Copy the sums of groups ``first:last`` to their rays, in millimetres."""
+    for g in range(first, last):
+        ray = np.uint64(rays[groups[g, 0]])
+        for n in range(len(data)):
+            for k in range(np.uint64(groups[g, 1])):
+                data[n, ray + k] = totals[g, n, k] * length[ray + k]

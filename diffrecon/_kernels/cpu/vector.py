@@ -21,6 +21,8 @@ from diffrecon._kernels.cpu.runtime import inline
 _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 #: How many float32 values one permute instruction picks at once, or zero if there is no such instruction.
 PERMUTE_LANES = 16 if "+avx512f" in _FEATURES else 8 if "+avx2" in _FEATURES else 0
+#: A small whole number added to this float32 stands in its lowest bits.
+INTEGERS = 1.5 * 2**23
 _INT = ir.IntType(32)
 
 
@@ -172,6 +174,13 @@ def lane(vector: Any, index: Any) -> Any:
 def to_int(vector: Any) -> Any:
     kind = Vector(types.int32, vector.count)
     return kind, lambda code, value: code.builder.fptosi(value.code, code.type(kind))
+
+
+@_instruction
+def bits(vector: Any) -> Any:
+    """Float32 values, read as integers."""
+    kind = Vector(types.int32, vector.count)
+    return kind, lambda code, value: code.builder.bitcast(value.code, code.type(kind))
 
 
 @_instruction
