@@ -27,7 +27,7 @@ class Lines:
     pencils: Tensor | None = None
 
     @staticmethod
-    def through(points: Tensor, directions: Tensor, shape: tuple[int, ...], pencils: Tensor | None = None) -> "Lines":
+    def through(points: Tensor, directions: Tensor, shape: tuple[int, ...]) -> "Lines":
         """From a point on each ray and its change per millimetre, both ``(..., 2)`` as (row, column)."""
         (row, column), (down, right) = points.unbind(-1), directions.unbind(-1)
         steep = down.abs() >= right.abs() * (1 - 1e-9)  # the margin settles exact diagonals the same way everywhere
@@ -36,7 +36,12 @@ class Lines:
         start = torch.where(steep, column - slope * row, row - slope * column)
         table = torch.broadcast_tensors(steep, start, slope, 1 / major.abs())
         steep, start, slope, length = (entry.flatten().contiguous() for entry in table)
-        return Lines(shape, steep, start, slope, length, pencils)
+        return Lines(shape, steep, start, slope, length)
+
+    @staticmethod
+    def join(parts: list["Lines"], pencils: Tensor | None) -> "Lines":
+        steep, start, slope, length = map(torch.cat, zip(*((p.steep, p.start, p.slope, p.length) for p in parts)))
+        return Lines(parts[0].shape, steep, start, slope, length, pencils)
 
     def to(self, dtype: torch.dtype) -> "Lines":
         return replace(self, start=self.start.to(dtype), slope=self.slope.to(dtype), length=self.length.to(dtype))

@@ -55,17 +55,23 @@ def _cells(line: str, separator: str) -> list[str]:
 
 def read_table(text: str) -> NDArray[np.float64]:
     """Rows of numbers, apart by commas, semicolons, tabs or spaces. Titles, comments and empty rows are passed over."""
-    lines = [(k, line.split("#")[0].strip(" ")) for k, line in enumerate(text.replace("\0", " ").split("\n"), 1)]
+    # A spreadsheet's errors, such as #DIV/0!, are no comments.
+    lines = [
+        (k, re.split(r"#(?![A-Z/0]+[!?]|N/A)", line)[0].strip(" "))
+        for k, line in enumerate(text.replace("\0", " ").split("\n"), 1)
+    ]
     lines = [(k, line) for k, line in lines if line.strip(" \t,;|\"'\x1a")]
     last = lines[-1][1] if lines else ""
     commas = "," in last and not re.search(r"\d,\d+ +[-+]?\d", last)  # as opposed to decimal commas between spaces
     separator = next((mark for mark in ";\t|" if mark in last), "," if commas else " ")
     rows: list[list[float]] = []
+    width = len(_cells(last, separator))
     for k, line in lines:
         cells = _cells(line, separator)
         numbers = [parse_number(cell) for cell in cells]
         wrong = [cell.strip() for cell, number in zip(cells, numbers) if number is None]
-        if not rows and (2 * len(wrong) > len(cells) or (not cells[0].strip() and separator != " ") or _is_title(line)):
+        # A full row that is mostly numbers is damaged, and passing over it would lose a view unnoticed.
+        if not rows and (2 * len(wrong) > len(cells) or (len(cells) != width and _is_title(line))):
             continue
         if wrong:
             raise ValueError(f"line {k} must hold only finite numbers, got {wrong[0]!r}")

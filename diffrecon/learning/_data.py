@@ -144,7 +144,8 @@ class DataModule(lightning.LightningDataModule):
         ]
 
     def state_dict(self) -> dict[str, Any]:
-        return {"epoch": self.trainer.fit_loop.epoch_progress.current.processed if self.trainer else 0}
+        # A checkpoint is written before Lightning's current_epoch moves on.
+        return {"epoch": self.trainer.fit_loop.epoch_progress.total.processed if self.trainer else 0}  # type: ignore[attr-defined]
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._first_epoch = state_dict["epoch"]

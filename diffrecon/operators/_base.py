@@ -9,6 +9,14 @@ from diffrecon.geometry import Grid
 from diffrecon.operators._compiled import CompiledMap, Factory
 from diffrecon.operators._linear import LinearOperator, Views
 
+PIECE = 1 << 16  # rays that are worked out at once
+
+
+def split_views(geometry: Any, rays: int) -> list[slice]:
+    views, *others = geometry.shape
+    size = max(1, rays // math.prod(others))
+    return [slice(first, min(first + size, views)) for first in range(0, views, size)]
+
 
 class KernelProjector(LinearOperator):
     """A geometry and a grid, served by one kernel. Subclasses take ``(geometry, grid, backend)``."""

@@ -1,6 +1,7 @@
 """Gaussian blurs."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -28,12 +29,17 @@ def gaussian_taps(variance: Tensor, radius: int) -> Tensor:
     return share * sampled + (1 - share) * three
 
 
-def blur_axis(x: Tensor, axis: int, sigma: Tensor) -> Tensor:
-    """Blur along one axis by ``sigma`` pixels, with zeros beyond its ends."""
-    size = x.shape[axis]
-    matrix = toeplitz(gaussian_taps(sigma**2, max(4 * size, 16)), size).to(x.dtype)
+def blur_matrix(size: int, sigma: Tensor) -> Tensor:
+    """A blur by ``sigma`` pixels, with zeros beyond the ends."""
+    return toeplitz(gaussian_taps(sigma**2, max(4 * size, 16)), size)
+
+
+def blur(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """Apply one symmetric matrix to each of the last axes."""
     with exact(x):
-        return x @ matrix if axis == -1 else (matrix @ x.flatten(axis + 1)).view(x.shape)
+        for axis, matrix in enumerate((m.to(x.dtype) for m in matrices), -len(matrices)):
+            x = x @ matrix if axis == -1 else (matrix @ x.flatten(axis + 1)).view(x.shape)
+    return x
 
 
 class GaussianBlur(LinearOperator):
@@ -53,10 +59,11 @@ class GaussianBlur(LinearOperator):
         self.grid, self.fwhm = grid, Setting("fwhm", fwhm, closed=True)
 
     def forward(self, x: Tensor) -> Tensor:
-        sigma = x.real.new_ones(()) * self.fwhm() / FWHM
-        for axis in range(-self.grid.ndim, 0):
-            x = blur_axis(x, axis, sigma / self.grid.spacing[axis])
-        return x
+        def build() -> list[Tensor]:
+            sigma = x.real.new_ones(()) * self.fwhm() / FWHM
+            return [blur_matrix(size, sigma / step) for size, step in zip(self.grid.shape, self.grid.spacing)]
+
+        return blur(x, build() if self.fwhm.fixed is None else self._cached(self.fwhm.fixed, x, build))
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.forward(y)

@@ -4,6 +4,7 @@ Nothing is saved for backward, and every order of derivative follows. Two entry 
 ``torch.compile`` cannot trace an ``autograd.Function`` that defines ``jvp``, and a custom operator has no forward mode.
 """
 
+import inspect
 import itertools
 import math
 import weakref
@@ -101,6 +102,9 @@ class _Eager(torch.autograd.Function):
         return _Eager.apply(x.flatten(0, 1), *others).unflatten(0, x.shape[:2]), 0
 
 
+# Torch inspects this at every call, which would take as long as a small projection.
+_Eager.forward.__signature__ = inspect.signature(_Eager.forward)  # type: ignore[attr-defined]
+
 _registry: dict[int, _Plans] = {}
 _numbers = itertools.count()
 
@@ -126,13 +130,15 @@ _traced.register_fake(lambda x, handle, transposed, size, *_: x.new_empty(x.shap
 _traced.register_autograd(_reverse, setup_context=_remember)
 
 
+def _is_wrapped(x: Tensor) -> bool:
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad.unpack_dual(x).tangent is not None
+
+
 def is_transformed(parameter: Tensor) -> bool:
     """Whether something other than eager reverse mode follows a parameter, which only plain torch allows."""
     if torch.compiler.is_compiling():
         return parameter.requires_grad
-    if torch._C._are_functorch_transforms_active():
-        return parameter.numel() > 0
-    return torch.autograd.forward_ad.unpack_dual(parameter).tangent is not None
+    return parameter.numel() > 0 and _is_wrapped(parameter)
 
 
 class CompiledMap:
@@ -163,6 +169,8 @@ class CompiledMap:
             result = (kernel.adjoint if transposed else kernel.forward)(flat, *parameters)
         elif torch.compiler.is_compiling():
             result = _traced(flat, self.handle, transposed, self.sizes[made], self.sizes[given], list(parameters))
+        elif not parameters and not (x.requires_grad and torch.is_grad_enabled()) and not _is_wrapped(x):
+            result = self.plans.run(flat, transposed)
         else:
             result = _Eager.apply(flat, self.plans, transposed, *parameters)
         return result.reshape(*batch, *self.shapes[made])

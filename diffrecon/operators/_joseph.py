@@ -12,7 +12,7 @@ from diffrecon._kernels.lines import Lines
 from diffrecon._kernels.rows import Rows
 from diffrecon.geometry import Grid
 from diffrecon.geometry._beams import Beam
-from diffrecon.operators._base import KernelProjector
+from diffrecon.operators._base import PIECE, KernelProjector, split_views
 from diffrecon.operators._compiled import Kernel
 
 
@@ -22,15 +22,18 @@ def bin_pencils(geometry: Beam, grid: Grid) -> Tensor:
     return torch.stack([(position - geometry.positions()[0] * depth) / geometry.spacing, depth], 1)
 
 
-def ray_table(geometry: Any, grid: Grid) -> Lines:
-    points, directions = geometry.rays()
+def ray_table(geometry: Any, grid: Grid, dtype: torch.dtype) -> Lines:
+    def piece(views: slice) -> Lines:
+        points, directions = geometry.subset(views).rays()
+        return Lines.through(grid._indices(points), grid._index_rates(directions), grid.shape).to(dtype)
+
     straight = isinstance(geometry, Beam) and getattr(geometry, "detector", "flat") == "flat"
     pencils = bin_pencils(geometry, grid) if straight else None
-    return Lines.through(grid._indices(points), grid._index_rates(directions), grid.shape, pencils)
+    return Lines.join([piece(views) for views in split_views(geometry, PIECE)], pencils)
 
 
 def _kernel(geometry: Any, grid: Grid, backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
-    return backends.module(backend, "joseph").Joseph(ray_table(geometry, grid).to(dtype), device)
+    return backends.module(backend, "joseph").Joseph(ray_table(geometry, grid, dtype), device)
 
 
 class JosephProjector(KernelProjector):
@@ -45,7 +48,7 @@ class JosephProjector(KernelProjector):
 
     def _rows(self, rows: Tensor, dtype: torch.dtype) -> Rows:
         like = self._like(dtype, "cpu")
-        return joseph_rows(self._cached("lines", like, lambda: ray_table(self.geometry, self.grid).to(dtype)), rows)
+        return joseph_rows(self._cached("lines", like, lambda: ray_table(self.geometry, self.grid, dtype)), rows)
 
     def _taps(self, rows: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
         def build() -> Kernel:

@@ -34,7 +34,7 @@ def _edges(geometry: Any, side: float) -> tuple[Tensor, Tensor]:
 
 def _table(geometry: Any, grid: Grid, model: str) -> tuple[Tensor, Tensor]:
     """Which rays are steep, and each one's start, slope and length; for strips, also its sides' starts and slopes."""
-    lines = ray_table(geometry, grid)
+    lines = ray_table(geometry, grid, torch.float64)
     columns = [lines.start, lines.slope, lines.length]
     for side in (-0.5, 0.5) if model == "strip" else ():
         points, directions = torch.broadcast_tensors(*_edges(geometry, side))

@@ -11,10 +11,10 @@ from diffrecon._kernels import backends
 from diffrecon._kernels.reference.rays import Joseph3D
 from diffrecon._tensors import hold
 from diffrecon.geometry import Grid
-from diffrecon.operators._base import KernelProjector
+from diffrecon.operators._base import PIECE, KernelProjector, split_views
 from diffrecon.operators._compiled import CompiledMap, is_transformed
 from diffrecon.operators._linear import LinearOperator, Views
-from diffrecon.operators._rays import PIECE, fixed_projector, ray_piece, split_views
+from diffrecon.operators._rays import fixed_projector, ray_piece
 
 
 class _Kernel:

@@ -14,11 +14,11 @@ from diffrecon._kernels.rays import Chunked, Rays
 from diffrecon._kernels.rows import Rows
 from diffrecon.geometry import Grid
 from diffrecon.geometry._cone import Cone
-from diffrecon.operators._base import KernelProjector
+from diffrecon.operators._base import PIECE, KernelProjector, split_views
 from diffrecon.operators._compiled import Kernel
 from diffrecon.operators._joseph import JosephProjector
 
-_CHUNK, _KEPT, PIECE = 1 << 22, 1 << 23, 1 << 16  # rays in one kernel, in all that are kept, and computed at once
+_CHUNK, _KEPT = 1 << 22, 1 << 23  # rays in one kernel, and in all that are kept
 
 
 def ray_piece(geometry: Any, grid: Grid) -> Rays:
@@ -30,12 +30,6 @@ def ray_piece(geometry: Any, grid: Grid) -> Rays:
     if windows is not None and len(geometry.shape) > 1:
         points, directions = points[..., None, :], directions[..., None, :]
     return Rays.through(points, directions, shape, windows)
-
-
-def split_views(geometry: Any, rays: int) -> list[slice]:
-    views, *others = geometry.shape
-    size = max(1, rays // math.prod(others))
-    return [slice(first, min(first + size, views)) for first in range(0, views, size)]
 
 
 def ray_table(geometry: Any, grid: Grid, dtype: torch.dtype) -> Rays:

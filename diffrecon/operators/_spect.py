@@ -15,7 +15,7 @@ from diffrecon._tensors import exact, hold, match
 from diffrecon.geometry import Grid, SPECTCamera
 from diffrecon.geometry._grid import centred, overlaps
 from diffrecon.operators._attenuation import attenuation_map, on_grid
-from diffrecon.operators._blur import REACH, blur_axis, gaussian_taps
+from diffrecon.operators._blur import REACH, blur, blur_matrix, gaussian_taps
 from diffrecon.operators._compiled import CompiledMap
 from diffrecon.operators._linear import LinearOperator, Views
 
@@ -96,7 +96,8 @@ class SPECTProjector(LinearOperator):
         return x.expand(*batch, -1, -1, -1), mu.reshape(-1, mu.shape[-3:].numel())
 
     def _spread(self, y: Tensor, sigma: Tensor) -> Tensor:
-        return blur_axis(blur_axis(y, -1, sigma / self.geometry.spacing[1]), -2, sigma / self.grid.spacing[0])
+        steps = self.grid.spacing[0], self.geometry.spacing[1]
+        return blur(y, [blur_matrix(size, sigma / step) for size, step in zip(y.shape[-2:], steps)])
 
     def _blur_radius(self) -> int:
         if self.collimator is None:

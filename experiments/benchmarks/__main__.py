@@ -8,11 +8,12 @@ from pathlib import Path
 import click
 import torch
 
-from experiments.benchmarks import ct, emission, memory
+from experiments.benchmarks import ct, emission, limits, memory, volumes
 from experiments.benchmarks.harness import DEVICE
 from experiments.report import markdown, update_docs
 
-BENCHMARKS = {function.__name__: function for module in (ct, emission, memory) for function in module.BENCHMARKS}
+MODULES = (ct, volumes, emission, limits, memory)
+BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 
 
 def machine() -> str:

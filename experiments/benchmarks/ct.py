@@ -2,6 +2,7 @@
 
 import functools
 import math
+import tempfile
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 
 import diffrecon as dr
-from experiments.benchmarks.harness import DEVICE, Row, duration, fresh_process, pair, seconds, versus
+from experiments.benchmarks.harness import DEVICE, HELD, Row, duration, fresh_process, pair, seconds, versus
 
 
 def _astra(kind: str, size: int, views: int, bins: int) -> tuple[int, int, int]:
@@ -34,8 +35,8 @@ def _algorithm(name: str, projector: int, image: int, sinogram: int) -> Any:
 
 
 @functools.cache
-def astra_pair(kind: str) -> float:
-    handles = _astra(kind, 512, 720, 725)
+def astra_pair(kind: str, size: int = 512, views: int = 720, bins: int = 725) -> float:
+    handles = _astra(kind, size, views, bins)
     forward, back = _algorithm("FP", *handles), _algorithm("BP", *handles)
     return seconds(lambda: (forward(), back()))
 
@@ -47,6 +48,47 @@ def projectors() -> Iterator[Row]:
         for batch in (1, 2, 4, 8, 16):
             case = f"{type(geometry).__name__}, 512², 720 × 725, batch {batch}, per image"
             yield versus(case, pair(A, batch), f"ASTRA `{kind}`", astra_pair(kind))
+
+
+def without_avx512() -> Iterator[Row]:
+    """The same kernels, compiled for AVX2 alone."""
+    with tempfile.TemporaryDirectory() as cache:
+        flags = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma", "NUMBA_CACHE_DIR": cache}
+        for batch in (1, 16) if torch.backends.cpu.get_cpu_capability() == "AVX512" else ():
+            setup = (
+                f"A, x = dr.projector(dr.ParallelBeam(720, 725), dr.Grid((512, 512))), torch.rand({batch}, 512, 512)"
+            )
+            time = fresh_process(f"{setup}; A.H(A(x))", "for _ in range(8): A.H(A(x))", **flags)[0] / 8 / batch
+            yield versus(f"ParallelBeam with AVX2 alone, batch {batch}", time, "ASTRA `linear`", astra_pair("linear"))
+
+
+def everyday() -> Iterator[Row]:
+    small = dr.projector(dr.ParallelBeam(90, 91), dr.Grid((64, 64))).to(DEVICE)
+    for batch in (1, 8):
+        case = f"Pair at 64², 90 views, batch {batch}, per image"
+        yield versus(case, pair(small, batch), "ASTRA `linear`", astra_pair("linear", 64, 90, 91))
+    A = dr.projector(dr.ParallelBeam(720, 725), dr.Grid((512, 512))).to(DEVICE)
+    y = A(torch.rand(512, 512, device=DEVICE))
+    ordered, plain = (seconds(functools.partial(solver, y, A)) / 5 for solver in (dr.OSEM(5, 12), dr.MLEM(5)))
+    yield Row(
+        "OSEM iteration, 12 subsets, 512²",
+        duration(ordered),
+        f"MLEM: {duration(plain)}",
+        f"costs {ordered / plain:.2f}",
+    )
+    theirs = _algorithm("FBP", *_astra("linear", 512, 720, 725))
+    yield versus("FBP, 512², 720 views", seconds(lambda: dr.FBP()(y, A)), "ASTRA", seconds(theirs))
+    for prior in (dr.priors.Gibbs("log-cosh", 1.0), dr.priors.RelativeDifference(1.0), dr.priors.TotalVariation(1.0)):
+        time = seconds(functools.partial(prior.gradient, torch.rand(128, 128, 128, device=DEVICE), ndim=3))
+        yield Row(f"Gradient of {type(prior).__name__}, 128³", duration(time))
+
+
+def geometry() -> Iterator[Row]:
+    angles = torch.nn.Parameter(dr.ParallelBeam(360, 363).angles.clone())
+    A, x = dr.projector(dr.ParallelBeam(angles, 363), dr.Grid((256, 256))).to(DEVICE), torch.rand(256, 256).to(DEVICE)
+    time, alone = seconds(lambda: A(x).square().sum().backward()), pair(A)
+    case = "Projection and its gradient in all angles, 256², 360 views"
+    yield Row(case, duration(time), f"a projector pair: {duration(alone)}", f"costs {time / alone:.1f}")
 
 
 def training() -> Iterator[Row]:
@@ -96,8 +138,8 @@ def start_up() -> Iterator[Row]:
     large, small = project.format(512, 720, 725), project.format(16, 8, 23)
     fresh_process("", large)
     yield Row("First projection of a process, after importing torch", duration(fresh_process("", large)[0]))
-    _, added, _ = fresh_process(f"{small}; A.H(y)", f"{large}; A.H(y)")
+    _, added, _ = fresh_process(f"{small}; A.H(y)", f"{large}; A.H(y)", **HELD)
     yield Row("Peak memory of building and applying the 512² pair", f"{added:.0f} MB", "image and sinogram: 3.1 MB")
 
 
-BENCHMARKS = [projectors, training, art, iterations, start_up]
+BENCHMARKS = [projectors, without_avx512, everyday, geometry, training, art, iterations, start_up]

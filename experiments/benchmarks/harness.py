@@ -1,11 +1,12 @@
 """Timing, and the rows of the results table."""
 
+import contextlib
 import os
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,8 @@ import torch
 import diffrecon as dr
 
 DEVICE = torch.device(os.environ.get("DIFFRECON_BENCH_DEVICE", "cpu"))
+#: With a fixed threshold, the allocator returns large blocks at once, so a peak is what is really held.
+HELD = {"MALLOC_MMAP_THRESHOLD_": "65536"}
 
 
 @dataclass
@@ -41,6 +44,16 @@ def pair(A: dr.LinearOperator, batch: int = 1) -> float:
     A, x = A.to(DEVICE), torch.rand(batch, *A.domain_shape, device=DEVICE)
     with torch.no_grad():
         return seconds(lambda: A.H(A(x))) / batch
+
+
+@contextlib.contextmanager
+def threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def duration(time: float) -> str:

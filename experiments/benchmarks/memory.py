@@ -2,25 +2,22 @@
 
 from collections.abc import Iterator
 
-from experiments.benchmarks.harness import Row, fresh_process
+from experiments.benchmarks.harness import HELD, Row, fresh_process
 
 _SETUP = """
 import warnings; warnings.simplefilter("ignore")
 A = dr.projector(dr.ParallelBeam(60, 183), dr.Grid((128, 128)))
 y = torch.poisson(A(torch.ones(2, 128, 128)))
 def step(iterations, gradient):
-    dr.MAPEM(dr.priors.Denoiser(dr.learning.ConvNet(16, 4)), iterations, gradient=gradient)(y,
-    A).square().sum().backward()
+    solver = dr.MAPEM(dr.priors.Denoiser(dr.learning.ConvNet(16, 4)), iterations, gradient=gradient)
+    solver(y, A).square().sum().backward()
 step(2, "{0}")
 """
 
 
 def gradients() -> Iterator[Row]:
     def peak(gradient: str, iterations: int) -> float:
-        # With a fixed threshold, the allocator returns large blocks at once, so the peak is what is really held.
-        return fresh_process(
-            _SETUP.format(gradient), f"step({iterations}, '{gradient}')", MALLOC_MMAP_THRESHOLD_="65536"
-        )[1]
+        return fresh_process(_SETUP.format(gradient), f"step({iterations}, '{gradient}')", **HELD)[1]
 
     unrolled, checkpoint, short, long = (
         peak("unrolled", 100),

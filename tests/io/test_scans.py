@@ -119,3 +119,15 @@ def test_a_broken_table_names_its_line(tmp_path, text, message):
     (tmp_path / "bad.csv").write_text(text)
     with pytest.raises(ValueError, match=f"bad.csv.*{message}"):
         dr.load_scan(tmp_path / "bad.csv")
+
+
+@pytest.mark.parametrize("cell", ["", "#DIV/0!", "about 1"])
+def test_a_damaged_first_row_is_not_taken_for_a_title(cell, tmp_path):
+    (tmp_path / "y.csv").write_text(f"{cell},2,3,4\n5,6,7,8\n1,2,3,4\n")
+    with pytest.raises(ValueError, match="line 1 must hold only finite numbers"):
+        dr.load_scan(tmp_path / "y.csv")
+
+
+def test_a_phantom_s_columns_go_by_their_names(tmp_path):
+    (tmp_path / "p.csv").write_text("Density,type,y,x,a,b,orientation,group\n0.5,1,0.2,0.1,0.3,0.4,1.5,7\n")
+    assert list(dr.load_phantom(tmp_path / "p.csv").shapes) == [dr.phantoms.Ellipse((0.1, 0.2), (0.3, 0.4), 1.5, 0.5)]

@@ -1,6 +1,4 @@
 import math
-
-import math
 import random
 
 import pytest

@@ -1,23 +1,84 @@
 """Pixel-driven back-projection on the CPU."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from diffrecon._kernels.cpu import stack
-from diffrecon._kernels.cpu.runtime import parallel
+from diffrecon._kernels.cpu import vector as v
+from diffrecon._kernels.cpu.joseph_window import LANES, WINDOW
+from diffrecon._kernels.cpu.runtime import inline, kernel, parallel
 from diffrecon._kernels.pencils import Pencils
+
+_L, _VIEWS = (0,) * LANES, 32  # views that share the cache
+
+
+@inline
+def _add_views(total: Any, row: Any, column: Any, views: Any, fan: bool, table: Any) -> Any:
+    """Add some views to one vector of pixels, whose bins lie within a window."""
+    forms, centre, sinogram = table
+    width = sinogram.shape[1]
+    for k in range(*views):
+        position = v.fma(forms[k, 0], row, v.fma(forms[k, 1], column, forms[k, 2]))
+        nearness = 1 / v.fma(forms[k, 3], row, v.fma(forms[k, 4], column, forms[k, 5]))
+        position = (position * nearness if fan else position) + centre
+        cell = v.floor(position)
+        index = v.to_int(cell)
+        base = min(v.lane(index, 0), v.lane(index, LANES - 1))
+        at, index = k * width + min(max(base + WINDOW, 0), width - WINDOW), index - base
+        low, high = v.load(sinogram, at, _L), v.load(sinogram, at + LANES, _L)
+        left, right = v.pick(low, high, index), v.pick(low, high, index + 1)
+        value = v.fma(position - cell, right - left, left)
+        total = v.fma(value, nearness * nearness, total) if fan else total + value
+    return total
+
+
+@kernel
+def _gather(first: int, last: int, image: Any, fan: bool, table: Any) -> None:
+    """Add one float32 sinogram, with ``WINDOW`` zeros around each view, to rows ``first:last``."""
+    for block in range(0, len(table[0]), _VIEWS):
+        views = block, min(block + _VIEWS, len(table[0]))
+        for r in range(first, last):
+            for left in range(0, image.shape[1], LANES):
+                at, row, column = r * image.shape[1] + left, v.full(image, r, _L), v.ramp(image, _L) + left
+                if fan:  # a constant lets the division go
+                    v.store(image, at, _add_views(v.load(image, at, _L), row, column, views, True, table))
+                else:
+                    v.store(image, at, _add_views(v.load(image, at, _L), row, column, views, False, table))
+
+
+def _fits_window(pencils: Pencils) -> bool:
+    """Whether each vector of pixels sees one window in every view."""
+    if not LANES or pencils.curvature or pencils.forms.dtype != torch.float32:
+        return False
+    forms, (rows, columns) = pencils.forms, pencils.shape
+    corners = forms.new_tensor([[r, c, 1] for r in (0, rows) for c in (0, stack.round_up(columns, LANES))])
+    above, below = (forms @ corners.T).unbind(1)
+    rate = (forms[:, 0, 1:2] * below - forms[:, 1, 1:2] * above).abs().amax(1) / below.amin(1) ** 2
+    return bool((below > 1e-3).all() and rate.max() * (LANES - 1) < WINDOW - 2.1)
 
 
 class Backprojection:
     def __init__(self, pencils: Pencils, device: torch.device) -> None:
         self.shape, self.pixels = (len(pencils.forms), pencils.bins), math.prod(pencils.shape)
-        forms = torch.nn.functional.pad(pencils.forms.flatten(1).T, (0, -self.shape[0] % stack.BAND), value=1)
+        forms = pad(pencils.forms.flatten(1).T, (0, -self.shape[0] % stack.BAND), value=1)
         self.table = (forms.contiguous().numpy(), pencils.shape[1], pencils.curvature, pencils.centre)
         self.cost = 2 * self.pixels * self.shape[0]
+        self.pencils, self.windowed = pencils, _fits_window(pencils)
+
+    def _through_window(self, sinogram: Tensor) -> Tensor:
+        forms, (rows, columns) = self.pencils.forms.flatten(1).contiguous(), self.pencils.shape
+        image, padded = sinogram.new_zeros(rows, stack.round_up(columns, LANES)), pad(sinogram, (WINDOW, WINDOW))
+        fan, table = bool((forms[:, 3:] != forms.new_tensor([0, 0, 1])).any()), (forms.numpy(), self.pencils.centre)
+        parallel(_gather, rows, self.cost, image, fan, (*table, padded.numpy()))
+        return image[:, :columns].flatten()
 
     def forward(self, y: Tensor) -> Tensor:
+        if self.windowed and len(y) <= 3:
+            return torch.stack([self._through_window(sinogram.view(self.shape)) for sinogram in y])
         x = y.new_empty(len(y), self.pixels)
         for part, lanes in stack.parts(y):
             (array, inside), image = stack.padded(y, *self.shape, lanes), y.new_zeros(self.pixels, lanes)

@@ -7,22 +7,35 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from diffrecon._kernels.cpu import joseph_tiles as tiles
 from diffrecon._kernels.cpu import joseph_window as window
 from diffrecon._kernels.cpu import stack, vector
-from diffrecon._kernels.cpu import joseph_tiles as tiles
-from diffrecon._kernels.cpu.runtime import arrays, parallel
+from diffrecon._kernels.cpu.joseph_window import LANES, WINDOW
+from diffrecon._kernels.cpu.runtime import aligned_zeros, arrays, parallel
 from diffrecon._kernels.lines import Lines
+
+_Array = NDArray[Any]  # around a small projection, NumPy's calls cost less than torch's
+
+
+class _Windows(NamedTuple):
+    """The table of the forward window kernel."""
+
+    groups: _Array
+    start: _Array
+    slope: _Array
+    shifts: _Array
 
 
 class _Footprints(NamedTuple):
     """The tables of the backward window kernel, for the views that have rays along one axis."""
 
-    views: Tensor
-    ends: Tensor
-    length: Tensor
-    table: tuple[Any, ...]
+    views: _Array
+    ends: _Array
+    length: _Array
+    table: tuple[_Array, ...]
 
 
 class _Axis:
@@ -34,11 +47,10 @@ class _Axis:
         chosen = (lines.steep == steep).nonzero()[:, 0]
         self.rays = chosen.int()
         # A vector may be loaded from the last ray.
-        self.start, self.slope = (
-            torch.nn.functional.pad(t[chosen], (0, window.LANES)) for t in (lines.start, lines.slope)
-        )
+        self.start, self.slope = (torch.nn.functional.pad(t[chosen], (0, LANES)) for t in (lines.start, lines.slope))
         self.table = tuple(arrays(self.rays, self.start, self.slope))
-        self.cost = len(chosen) * self.rows
+        self.cost, self.length = len(chosen) * self.rows, lines.length.numpy()
+        self.order = (1, 0, 2) if steep else (2, 0, 1)  # puts a batch between the rows and the columns
 
     def turn(self, images: Tensor) -> Tensor:
         return images if self.steep else images.mT
@@ -56,23 +68,24 @@ class _Axis:
         images += self.turn(inside[: len(images)])
 
     @cached_property
-    def groups(self) -> Tensor | None:
-        """Runs of rays for the forward window kernel, or None if too few rays share a window to pay."""
-        groups = torch.empty(len(self.rays) // 4 + 1, 6, dtype=torch.int64, device="cpu")
-        count = window.group(self.rows, self.columns, *self.table, groups.numpy())
-        return groups[:count].clone() if count <= len(groups) else None
-
-    def project_window(self, images: Tensor, data: Tensor) -> None:
-        assert self.groups is not None
+    def windows(self) -> _Windows | None:
+        """None if too few rays share a window to pay."""
+        groups = np.empty((len(self.rays) // 4 + 1, 6), np.int64)
+        if (count := window.group(self.rows, self.columns, *self.table, groups)) > len(groups):
+            return None
         # Rows an odd number of cache lines apart do not evict each other.
-        width = (stack.round_up(self.columns + 2 * window.WINDOW, 16) // 16 | 1) * 16
-        buffer = images.new_zeros(self.rows, len(images), width)
-        buffer[..., window.WINDOW : window.WINDOW + self.columns] = self.turn(images).transpose(0, 1)
-        shifts = vector.INTEGERS + window.WINDOW - np.arange(width, dtype=np.float32)
-        totals, cost = images.new_zeros(len(self.groups), len(images), window.LANES), self.cost * len(images) / 2
-        table = self.groups.numpy(), *self.table[1:], shifts
-        parallel(window.project, len(totals), cost, buffer, table, totals, (0,) * len(images))
-        parallel(window.place, len(totals), totals.numel(), self.groups, self.rays, self.lines.length, totals, data)
+        width = (stack.round_up(self.columns + 2 * WINDOW, 16) // 16 | 1) * 16
+        shifts = vector.INTEGERS + WINDOW - np.arange(width, dtype=np.float32)
+        return _Windows(groups[:count].copy(), self.start.numpy(), self.slope.numpy(), shifts)
+
+    def project_window(self, images: _Array, data: _Array) -> None:
+        assert self.windows is not None
+        count, groups = len(images), self.windows.groups
+        buffer = aligned_zeros((self.rows, count, len(self.windows.shifts)), images.dtype)
+        buffer[..., WINDOW : WINDOW + self.columns] = images.transpose(self.order)
+        totals = aligned_zeros((len(groups), count, LANES), images.dtype)
+        parallel(window.project, len(groups), self.cost * count / 8, buffer, (*self.windows,), totals, (0,) * count)
+        parallel(window.place, len(groups), totals.size, groups, self.table[0], self.length, totals, data)
 
     @cached_property
     def footprints(self) -> _Footprints | None:
@@ -85,30 +98,32 @@ class _Axis:
         ends = torch.stack([own.byte().argmax(1), own.shape[1] - 1 - own.flip(1).byte().argmax(1)], 1)
 
         # Bound how fast the bin changes from pixel to pixel, over the padded image and this axis's own bins.
-        bottom, right = stack.round_up(self.rows, tiles.TILE), stack.round_up(self.columns, window.LANES)
+        bottom, right = stack.round_up(self.rows, tiles.TILE), stack.round_up(self.columns, LANES)
         corners = pencils.new_tensor([[r, c, 1] for r in (0, bottom) for c in (-1, right)])
         nearest = (pencils[:, 1] @ corners.T).amin(1)
-        reach = ends + pencils.new_tensor([-window.WINDOW, window.WINDOW])
+        reach = ends + pencils.new_tensor([-WINDOW, WINDOW])
         rates = (pencils[:, 0, None, 1] - reach * pencils[:, 1, None, 1]) / nearest[:, None]
-        span = rates.abs().amax(1) * (window.LANES + 1) + 1.1
-        if ((span > window.WINDOW) | (nearest <= 0) | (rates.prod(1) <= 0)).any():
+        span = rates.abs().amax(1) * (LANES + 1) + 1.1
+        if ((span > WINDOW) | (nearest <= 0) | (rates.prod(1) <= 0)).any():
             return None
         sign = rates[:, :1].sign()
         start, slope, length = (
-            torch.nn.functional.pad(t.view(-1, own.shape[1])[views].mul_(own), (window.WINDOW,) * 2).mul_(factor)
+            torch.nn.functional.pad(t.view(-1, own.shape[1])[views].mul_(own), (WINDOW,) * 2).mul_(factor)
             for t, factor in ((self.lines.start, sign), (self.lines.slope, sign), (self.lines.length, 1))
         )
         forms = torch.cat([pencils.flatten(1), sign], 1)
-        return _Footprints(views, ends, length, tuple(arrays(forms, start, slope)))
+        return _Footprints(views.numpy(), ends.numpy(), length.numpy(), tuple(arrays(forms, start, slope)))
 
-    def backproject_window(self, data: Tensor, images: Tensor) -> None:
+    def backproject_window(self, data: _Array, images: _Array) -> None:
         assert self.footprints is not None
         (views, ends, length, table), count = self.footprints, len(data)
-        own = data.view(count, -1, length.shape[1] - 2 * window.WINDOW).index_select(1, views)
-        table += torch.nn.functional.pad(own, (window.WINDOW,) * 2).mul_(length).numpy(), (0,) * count
-        buffer = data.new_zeros(stack.round_up(self.rows, tiles.TILE), count, stack.round_up(self.columns, window.LANES))
-        parallel(tiles.backproject, len(buffer) // tiles.TILE, self.cost * count / 2, buffer, ends, table)
-        images += self.turn(buffer[: self.rows, :, : self.columns].transpose(0, 1))
+        own = np.zeros((count, *length.shape), data.dtype)
+        own[..., WINDOW:-WINDOW] = data.reshape(count, -1, length.shape[1] - 2 * WINDOW)[:, views]
+        own *= length
+        bands = -(-self.rows // tiles.TILE)
+        buffer = aligned_zeros((bands * tiles.TILE, count, stack.round_up(self.columns, LANES)), data.dtype)
+        parallel(tiles.backproject, bands, self.cost * count / 6, buffer, ends, (*table, own, (0,) * count))
+        images.transpose(self.order)[:] += buffer[: self.rows, :, : self.columns]
 
 
 def _few(count: int) -> Iterator[slice]:
@@ -124,31 +139,33 @@ class Joseph:
         self.lines, self.length = lines, lines.length
         self.axes = [axis for steep in (True, False) if len((axis := _Axis(lines, steep)).rays)]
         # The largest batch for the window kernels. They repeat their set-up, which only a large image repays.
-        permutes = window.LANES > 0 and self.length.dtype == torch.float32
+        permutes = LANES > 0 and self.length.dtype == torch.float32
         self.windowed = permutes * window.MOST * (2 if min(lines.shape) >= 192 else 1)
 
     def forward(self, x: Tensor) -> Tensor:
-        images, y = x.view(len(x), *self.lines.shape), x.new_zeros(len(x), len(self.lines))
+        count = x.shape[0]
+        images, y = x.view(count, *self.lines.shape), x.new_zeros(count, len(self.lines))
+        if count <= self.windowed and all(axis.windows is not None for axis in self.axes):
+            for few, axis in itertools.product(_few(count), self.axes):
+                axis.project_window(images.numpy()[few], y.numpy()[few])
+            return y
         for part, lanes in stack.parts(x):
-            if lanes <= self.windowed and all(axis.groups is not None for axis in self.axes):
-                for few, axis in itertools.product(_few(len(y[part])), self.axes):
-                    axis.project_window(images[part][few], y[part][few])
-            else:
-                data = x.new_zeros(len(self.lines), lanes)
-                for axis in self.axes:
-                    axis.project_stack(images[part], data)
-                torch.mul(data.T[: len(y[part])], self.length, out=y[part])
+            data = x.new_zeros(len(self.lines), lanes)
+            for axis in self.axes:
+                axis.project_stack(images[part], data)
+            torch.mul(data.T[: len(y[part])], self.length, out=y[part])
         return y
 
     def adjoint(self, y: Tensor) -> Tensor:
-        x = y.new_zeros(len(y), *self.lines.shape)
+        count = y.shape[0]
+        x = y.new_zeros(count, *self.lines.shape)
+        if count <= self.windowed and all(axis.footprints is not None for axis in self.axes):
+            for few, axis in itertools.product(_few(count), self.axes):
+                axis.backproject_window(y.numpy()[few], x.numpy()[few])
+            return x.flatten(1)
         for part, lanes in stack.parts(y):
-            if lanes <= self.windowed and all(axis.footprints is not None for axis in self.axes):
-                for few, axis in itertools.product(_few(len(y[part])), self.axes):
-                    axis.backproject_window(y[part][few], x[part][few])
-            else:
-                data = y.new_zeros(len(self.lines), lanes)
-                torch.mul(y[part].T, self.length[:, None], out=data[:, : len(y[part])])
-                for axis in self.axes:
-                    axis.backproject_stack(data, x[part])
+            data = y.new_zeros(len(self.lines), lanes)
+            torch.mul(y[part].T, self.length[:, None], out=data[:, : len(y[part])])
+            for axis in self.axes:
+                axis.backproject_stack(data, x[part])
         return x.flatten(1)

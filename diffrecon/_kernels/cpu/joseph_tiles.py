@@ -74,7 +74,11 @@ def _add(note: int, columns: Any, taps: int, fan: bool, table: Any, work: Any) -
     for n in range(2 * count):
         v.store(values, n * LANES, v.load(data, n // 2 * start.size + at + n % 2 * LANES, _L))
     above, below = v.fma(forms[note + 1], ramp, forms[note + 2]), v.fma(forms[note + 4], ramp, forms[note + 5])
-    rise, sink, row = v.full(data, forms[note], _L), v.full(data, forms[note + 3], _L), v.full(data, forms[note + 7], _L)
+    rise, sink, row = (
+        v.full(data, forms[note], _L),
+        v.full(data, forms[note + 3], _L),
+        v.full(data, forms[note + 7], _L),
+    )
     column = columns * forms[note + 6]
     for k in range(top, top + places[note + 2]):
         index = v.to_int(above / below if fan else above)

@@ -64,7 +64,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Any:
     """Scratch memory that begins on a cache line. Worker threads use NumPy, as torch would start threads of its own."""
     size = math.prod(shape) * dtype.itemsize
     memory = np.zeros(size + 64, np.uint8)
-    first = -memory.ctypes.data % 64
+    first = -memory.__array_interface__["data"][0] % 64
     return memory[first : first + size].view(dtype).reshape(shape)
 
 

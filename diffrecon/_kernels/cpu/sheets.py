@@ -59,7 +59,7 @@ def _cross(sheet: Any, k: int, strides: Any) -> Any:
 
 @kernel
 def project(first: int, last: int, volume: Any, strides: Any, table: Any, data: Any, lines: Any) -> None:
-    """Add to ``data`` for sheets ``first:last``. ``strides`` gives the counts of slices and cells, then their strides."""
+    """Add to ``data`` for sheets ``first:last``. ``strides`` counts slices and cells, then gives their strides."""
     for top in range(0, strides[0], BAND):
         for j in range(first, last):
             for k in range(top, min(top + BAND, strides[0])):
