@@ -16,7 +16,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
     if not isinstance(value, Tensor):
         array = np.asarray(value)
         if array.dtype.kind not in "biufc":
-            raise TypeError(f"{name} must be a tensor or an array of numbers, got {type(value).__name__}")
+            advice = "; pass its .data" * isinstance(getattr(value, "data", None), Tensor)
+            raise TypeError(f"{name} must be a tensor or an array of numbers, got {type(value).__name__}{advice}")
         # Torch takes neither foreign byte orders, negative strides nor read-only memory.
         value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ("C", "W")))
     if value.dtype in (torch.float32, torch.float64) or value.is_complex():

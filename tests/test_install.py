@@ -44,7 +44,13 @@ def test_installed_and_read_only(source, tmp_path):
     }
     truth = dr.phantoms.dutta_2().rasterize(grid := dr.Grid((48, 48)))
     np.save(tmp_path / "y.npy", dr.projector(dr.ParallelBeam(60, 48), grid)(truth))
-    words = ["reconstruct", "y.npy", "--center", "23.5", "-o", "x.npy"]
-    script = f"import diffrecon.cli as c; assert {str(site)!r} in c.__file__; c.main({words})"
+    commands = [["reconstruct", "y.npy", "--center", "23.5", "-o", "x.npy"], *[["demo"]] * (source == "wheel")]
+    script = f"""
+import diffrecon.cli as c
+assert {str(site)!r} in c.__file__
+for words in {commands}:
+    c.main(words, standalone_mode=False)
+"""
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
     assert error(np.load(tmp_path / "x.npy"), truth) < 0.12
+    assert (tmp_path / "demo.png").exists() == (source == "wheel")

@@ -34,17 +34,21 @@ def public():
 
 def interface():
     found = {}
-    for name, value in public().items():
+    for name, value in (names := public()).items():
+        if (first := next(other for other in names if names[other] is value)) != name:
+            found[name] = [f"is={first}"]
+            continue
         found[name] = describe(
             (arguments_of(value) if inspect.isclass(value) else inspect.signature(value).parameters).values()
         )
-        for base in (b for b in getattr(value, "__mro__", ()) if b.__module__.startswith("diffrecon")):
+        bases = getattr(value, "__mro__", ())
+        promised = [base for base in bases[1:] if base in names.values() or not base.__module__.startswith("diffrecon")]
+        for base in (b for b in bases if b not in promised):
             for member in (m for m in (*vars(base), *vars(base).get("__annotations__", ())) if not m.startswith("_")):
-                method = getattr(value, member, None)
-                if base is value or base not in public().values():
-                    found[f"{name}.{member}"] = (
-                        describe(inspect.signature(method).parameters.values()) if inspect.isroutine(method) else []
-                    )
+                if not any(hasattr(other, member) for other in promised) or name.endswith((".Solver", ".Prior")):
+                    method = getattr(value, member, None)
+                    parameters = inspect.signature(method).parameters.values() if inspect.isroutine(method) else ()
+                    found[f"{name}.{member}"] = describe(parameters)
     for name, command in main.commands.items():
         for option in command.params:
             for flag in option.opts:

@@ -60,7 +60,7 @@ scan_options = together(
         "--stripes", type=click.IntRange(min=3), help="Remove rings, with a median over this many bins, such as 11."
     ),
     click.option("--variable", help="Which array of a .mat or .npz file."),
-    click.option("--window", type=COUNT, help="Which energy window of DICOM NM. By default, the photopeak."),
+    click.option("--energy-window", type=COUNT, help="Which energy window of DICOM NM. By default, the photopeak."),
     click.option("--collimator", type=(float, float), metavar="SLOPE INTERCEPT", help="For SPECT: σ against distance."),
 )
 

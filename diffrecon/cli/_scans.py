@@ -34,7 +34,7 @@ def reader_options(flags: dict[str, Any]) -> dict[str, Any]:
             if min((angles := read_table(read_text(flags["angles"]))).shape) > 1:
                 raise ValueError(f"it must hold one row or one column, got shape {angles.shape}")
         entry["angles"] = angles.ravel().tolist()
-    options = {name: flags[name] for name in ("center", "flats", "darks", "stripes", "variable", "window")}
+    options = {name: flags[name] for name in ("center", "flats", "darks", "stripes", "variable", "energy_window")}
     collimator = dr.Collimator(*flags["collimator"]) if flags["collimator"] else None
     return options | {"geometry": sections | {"geometry": sections["geometry"] | entry}, "collimator": collimator}
 

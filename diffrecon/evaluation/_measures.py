@@ -69,17 +69,17 @@ def relative_error(x: Array, truth: Array, ndim: int = 2, norm: float = 2) -> Te
     return torch.linalg.vector_norm(x - truth, norm, last(ndim)) / torch.linalg.vector_norm(truth, norm, last(ndim))
 
 
-def contrast_recovery(x: Array, truth: Array, region: Array, background: Array) -> Tensor:
-    """The contrast of a region, ``its mean / the background's mean - 1``, as a fraction of the true contrast.
+def contrast_recovery(x: Array, truth: Array, region: Array, reference: Array) -> Tensor:
+    """The contrast of a region, ``its mean / the reference's mean - 1``, as a fraction of the true contrast.
 
-    ``region`` and ``background`` are masks with the shape of one image.
+    ``region`` and ``reference`` are masks with the shape of one image.
 
     Example:
         >>> spot = torch.eye(4)
         >>> dr.evaluation.contrast_recovery(1 + 2 * spot, 1 + 4 * spot, spot > 0, spot == 0)
         tensor(0.5000)
     """
-    masks = {"region": as_tensor("region", region) != 0, "background": as_tensor("background", background) != 0}
+    masks = {"region": as_tensor("region", region) != 0, "reference": as_tensor("reference", reference) != 0}
     images = torch.stack(aligned(x, truth, masks["region"].ndim))
     for name, mask in masks.items():
         if mask.shape != images.shape[-mask.ndim :] or not mask.any():

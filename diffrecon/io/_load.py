@@ -34,7 +34,7 @@ def load_scan(
     log: bool = True,
     stripes: int | None = None,
     variable: str | None = None,
-    window: int | None = None,
+    energy_window: int | None = None,
     collimator: Collimator | None = None,
 ) -> Scan:
     """Read a scan. Raw CT arrives normalised, logged and centred, and ``notes`` says what was done or assumed.
@@ -49,7 +49,7 @@ def load_scan(
         log: False keeps the counts, with the open beam in ``blank``, for ``dr.TransmissionML``.
         stripes: Remove stripes, and so rings, with a median over this many bins.
         variable: Which array of a ``.mat`` or ``.npz`` file holds the data.
-        window: Which energy window of a DICOM NM file, from 1. By default, the photopeak.
+        energy_window: Which energy window of a DICOM NM file, from 1. By default, the photopeak.
         collimator: A SPECT camera's blur, which files do not record.
 
     Example:
@@ -58,7 +58,7 @@ def load_scan(
         Grid(shape=(64, 64), spacing=(0.5, 0.5))
     """
     path, given = existing(path), _sections(geometry)
-    with _opened(path, given, variable, window) as found:
+    with _opened(path, given, variable, energy_window) as found:
         if isinstance(found, Projections):
             for name, source in (("flats", flats), ("darks", darks)):
                 if source is not None:
@@ -177,7 +177,7 @@ def _hdf5(file: Any, lazy: bool) -> Scan | Projections | None:
 
 @contextlib.contextmanager
 def _opened(
-    path: Path, given: dict[str, Any], variable: str | None, window: int | None, lazy: bool = False
+    path: Path, given: dict[str, Any], variable: str | None, energy_window: int | None, lazy: bool = False
 ) -> Iterator[Any]:
     """A finished scan, or projections that can be read for as long as the block lasts."""
     import h5py
@@ -190,7 +190,7 @@ def _opened(
         elif is_dicom(path):
             from diffrecon.io._nm import read_nm
 
-            yield read_nm(path, window)
+            yield read_nm(path, energy_window)
         elif is_interfile(path):
             yield _interfile(Header(path))
         elif path.suffix.lower() in ARRAYS:

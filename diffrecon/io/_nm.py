@@ -94,7 +94,7 @@ def _limits(window: Any) -> Any:
     return both if len(both) == 2 and both[1] > both[0] else np.zeros(0)
 
 
-def read_nm(path: Path, window: int | None) -> Scan:
+def read_nm(path: Path, energy_window: int | None) -> Scan:
     data: Any = pydicom.dcmread(path)
     if data.get("Modality") != "NM" or "TOMO" not in data.get("ImageType", []):
         raise ValueError(
@@ -126,8 +126,8 @@ def read_nm(path: Path, window: int | None) -> Scan:
     ]
     peak = (
         max(range(len(parts)), key=lambda k: (not named[k], densities[k]))
-        if window is None
-        else _checks.integer("window", window, 1, len(parts)) - 1
+        if energy_window is None
+        else _checks.integer("energy_window", energy_window, 1, len(parts)) - 1
     )
     notes.append(
         f"took energy window {peak + 1} of "

@@ -15,6 +15,18 @@ from diffrecon.operators import MRI, LinearOperator, projector
 from diffrecon.preprocessing import hounsfield_to_attenuation
 
 
+def _summary(record: Any) -> str:
+    """The fields that are set, with tensors by their shapes."""
+    shown = (
+        f"{name}=<{str(value.dtype).removeprefix('torch.')} {tuple(value.shape)}>"
+        if isinstance(value, Tensor)
+        else f"{name}={value!r}"
+        for name, value in vars(record).items()
+        if value is not None
+    )
+    return f"{type(record).__name__}({', '.join(shown)})"
+
+
 @dataclass(eq=False)
 class Scan:
     """Measured data with their geometry.
@@ -48,6 +60,8 @@ class Scan:
     energy: float | None = field(default=None, kw_only=True)
     slice_spacing: float | None = field(default=None, kw_only=True)
     notes: list[str] = field(default_factory=list, kw_only=True)
+
+    __repr__ = _summary
 
     def __post_init__(self) -> None:
         self.data = as_tensor("data", self.data)
@@ -89,8 +103,8 @@ class Image:
         notes: How it was made or read, a sentence each.
 
     Example:
-        >>> dr.Image(torch.zeros(4, 6), dr.Grid((4, 6), spacing=0.5)).grid.extent
-        (2.0, 3.0)
+        >>> dr.Image(torch.zeros(4, 6), dr.Grid((4, 6), spacing=0.5))
+        Image(data=<float32 (4, 6)>, grid=Grid(shape=(4, 6), spacing=(0.5, 0.5)), notes=[])
     """
 
     data: Tensor
@@ -98,6 +112,8 @@ class Image:
     affine: Tensor | None = field(default=None, kw_only=True)
     unit: str | None = field(default=None, kw_only=True)
     notes: list[str] = field(default_factory=list, kw_only=True)
+
+    __repr__ = _summary
 
     def __post_init__(self) -> None:
         self.data = as_tensor("data", self.data)

@@ -33,7 +33,7 @@ def train(
     progress: bool = True,
     **trainer: Any,
 ) -> dict[str, float]:
-    """Train the solver in place, leave it with its best weights by validation loss, and return its scores.
+    """Train the solver in place, and return its scores. It ends in eval mode, with the weights that validated best.
 
     Args:
         solver: Any solver with parameters.
@@ -64,7 +64,7 @@ def train(
     if resume:
         with reading(last, "a checkpoint"):
             torch.load(last, "cpu", weights_only=True)
-    module = TrainingModule(solver, data.A, loss, learning_rate, seed=data.seed)
+    module = TrainingModule(solver if solver.training else solver.train(), data.A, loss, learning_rate, seed=data.seed)
     best = ModelCheckpoint(folder, "best", "val_loss", enable_version_counter=False, save_on_train_epoch_end=True)
     latest = ModelCheckpoint(folder, "last", enable_version_counter=False, save_on_train_epoch_end=True)
     options: dict[str, Any] = {
@@ -91,6 +91,7 @@ def train(
         scores = dict(runner.validate(module, data, verbose=False)[0])
         if len(data._parts[2]):
             scores |= runner.test(module, data, verbose=False)[0]
+    solver.eval()
     if runner.is_global_zero:
         save_model(folder / "model.safetensors", solver)
     return scores

@@ -47,8 +47,8 @@ def _calibration(sampled: Tensor, limit: int) -> list[int]:
     return halves
 
 
-def estimate_coil_maps(y: Array, ndim: int = 2, center: int = 32) -> Tensor:
-    """Coil maps with the shape of ``y``, from the fully sampled middle of k-space, at most ``center`` samples wide.
+def estimate_coil_maps(y: Array, ndim: int = 2, calibration: int = 32) -> Tensor:
+    """Coil maps with the shape of ``y``, from k-space's fully sampled middle, at most ``calibration`` samples wide.
 
     They are the coils' smooth images over their root sum of squares (McKenzie et al., Magn. Reson. Med. 47, 529, 2002),
     so they carry the object's smooth phase.
@@ -61,7 +61,7 @@ def estimate_coil_maps(y: Array, ndim: int = 2, center: int = 32) -> Tensor:
     """
     y = _kspace(y, ndim)
     scans = (y != 0).any(-ndim - 1).reshape(-1, *y.shape[-ndim:]).cpu()
-    halves = _calibration(scans[scans.flatten(1).any(1)].all(0), _checks.integer("center", center, 3))
+    halves = _calibration(scans[scans.flatten(1).any(1)].all(0), _checks.integer("calibration", calibration, 3))
     if any(half < min(2, (n - 1) // 2) for half, n in zip(halves, y.shape[-ndim:])):
         sizes = " × ".join(str(2 * half + 1) for half in halves)
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Sampling masks. ``center`` is the width, in samples, of the fully sampled middle."""
+"""Sampling masks. ``calibration`` is the width, in samples, of the fully sampled middle."""
 
 import math
 from collections.abc import Sequence
@@ -13,20 +13,20 @@ from diffrecon.geometry import Grid
 from diffrecon.geometry._kspace import from_middle
 
 
-def _middle(count: int, center: int) -> Tensor:
-    center = _checks.integer("center", center, 0)
-    return (from_middle(count) >= -(center // 2)) & (from_middle(count) < center - center // 2)
+def _middle(count: int, calibration: int) -> Tensor:
+    calibration = _checks.integer("calibration", calibration, 0)
+    return (from_middle(count) >= -(calibration // 2)) & (from_middle(count) < calibration - calibration // 2)
 
 
-def regular_mask(shape: Sequence[int], acceleration: int, center: int = 24) -> Tensor:
+def regular_mask(shape: Sequence[int], acceleration: int, calibration: int = 24) -> Tensor:
     """Every ``acceleration``-th line along y, and the middle ones.
 
     Example:
-        >>> dr.mri.regular_mask((8, 4), 4, center=2)[:, 0].int()
+        >>> dr.mri.regular_mask((8, 4), 4, calibration=2)[:, 0].int()
         tensor([1, 0, 0, 1, 1, 0, 0, 0], dtype=torch.int32)
     """
     lines = Grid(shape).shape[-2]
-    kept = (from_middle(lines) % _checks.integer("acceleration", acceleration) == 0) | _middle(lines, center)
+    kept = (from_middle(lines) % _checks.integer("acceleration", acceleration) == 0) | _middle(lines, calibration)
     return kept[:, None].expand(*shape).clone()
 
 
@@ -35,34 +35,34 @@ def _budget(fixed: Tensor, acceleration: float) -> int:
     if count < fixed.sum():
         raise ValueError(
             f"acceleration={acceleration:g} leaves {count} samples, fewer than the centre's {int(fixed.sum())}; lower "
-            "center"
+            "calibration"
         )
     return count
 
 
-def random_mask(shape: Sequence[int], acceleration: float, center: int = 24, seed: Seed = None) -> Tensor:
+def random_mask(shape: Sequence[int], acceleration: float, calibration: int = 24, seed: Seed = None) -> Tensor:
     """The middle lines and random others, one in ``acceleration`` in all. In 3D, lines are drawn over z and y.
 
     Example:
-        >>> dr.mri.random_mask((128, 128), 4, center=8, seed=0).float().mean()
+        >>> dr.mri.random_mask((128, 128), 4, calibration=8, seed=0).float().mean()
         tensor(0.2500)
     """
     *planes, lines, _ = Grid(shape).shape
-    fixed = _middle(lines, center) & (_middle(planes[0], center)[:, None] if planes else True)
+    fixed = _middle(lines, calibration) & (_middle(planes[0], calibration)[:, None] if planes else True)
     priority = torch.rand(fixed.shape, generator=generator(seed), device="cpu") + fixed
     kept = priority.flatten().argsort(descending=True).argsort().view(fixed.shape) < _budget(fixed, acceleration)
     return kept[..., None].expand(*shape).clone()
 
 
-def poisson_disc_mask(shape: Sequence[int], acceleration: float, center: int = 24, seed: Seed = None) -> Tensor:
+def poisson_disc_mask(shape: Sequence[int], acceleration: float, calibration: int = 24, seed: Seed = None) -> Tensor:
     """Random samples that keep their distance, which grows outward. In 3D they are lines along x, drawn over z and y.
 
     Example:
-        >>> dr.mri.poisson_disc_mask((64, 64), 4, center=12, seed=0).float().mean()
+        >>> dr.mri.poisson_disc_mask((64, 64), 4, calibration=12, seed=0).float().mean()
         tensor(0.2500)
     """
     rows, columns = Grid(shape).shape[:2]
-    fixed = _middle(rows, center)[:, None] & _middle(columns, center)
+    fixed = _middle(rows, calibration)[:, None] & _middle(columns, calibration)
     wanted, random = _budget(fixed, acceleration), generator(seed)
     order = torch.randperm(rows * columns, generator=random, device="cpu").tolist()
     spread = (0.4 + 2 * torch.hypot(from_middle(rows)[:, None] / rows, from_middle(columns) / columns)).numpy()

@@ -20,7 +20,7 @@ def _magnitude(values: Tensor) -> Tensor:
 class _Filtered(Prior):
     """The first filters start as the differences of ``Gibbs``, and the others as random ones of no weight."""
 
-    support: Tensor
+    _support: Tensor
 
     def __init__(self, weight: Real, scale: Real, filters: int, size: int, ndim: int, experts: int) -> None:
         super().__init__(weight)
@@ -42,7 +42,7 @@ class _Filtered(Prior):
                 closeness,
             )
         self.kernels, self.gains = nn.Parameter(kernels), nn.Parameter(gains)
-        self.register_buffer("support", (kernels != 0).float(), persistent=False)
+        self.register_buffer("_support", (kernels != 0).float(), persistent=False)
 
     def _costs(self, t: Tensor, gains: Tensor) -> Tensor:
         """Of responses ``(samples, filters, *image)``, given gains ``(experts, filters, 1, ...)``."""
@@ -63,7 +63,7 @@ class _Filtered(Prior):
     def _parts(self, x: Tensor, iteration: int, ndim: int) -> tuple[Tensor, Tensor, Tensor]:
         """The filters, without their means; the gains; and where each filter's first taps lie inside the image."""
         kernels = (self.kernels - self.kernels.mean(last(ndim), keepdim=True)) / self.scale(iteration)
-        inside = self._filter(x.real.new_zeros(x.shape[-ndim:]), self.support, outside=1) < 0.5
+        inside = self._filter(x.real.new_zeros(x.shape[-ndim:]), self._support, outside=1) < 0.5
         return kernels, _magnitude(self.gains.T)[..., *(None,) * ndim].to(x.real), inside
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:

@@ -78,6 +78,6 @@ def test_windows_radii_and_rescale(tmp_path):
     assert scan.energy == 140 and scan.geometry.radius[[0, 15, 16]].tolist() == [200, 215, 230]
     assert float(scan.data[0].sum()) == pytest.approx(frame(40)[0].sum(), rel=1e-3)
     assert float(scan.background.sum() / scan.data.sum()) == pytest.approx((0.1 / 7 + 0.05 / 7) * 28 / 2, rel=0.01)
-    assert float(dr.load_scan(tmp_path / "nm.dcm", window=1).data.sum() / scan.data.sum()) == pytest.approx(
+    assert float(dr.load_scan(tmp_path / "nm.dcm", energy_window=1).data.sum() / scan.data.sum()) == pytest.approx(
         0.1, rel=0.01
     )

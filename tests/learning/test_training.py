@@ -183,3 +183,13 @@ def test_the_shipped_models_beat_their_classical_start(name):
             [dr.SIRT(k, nonnegative=True) for k in (20, 50)],
         )
     assert error(dr.load_model(name)(y, B), truth) < 0.85 * min(error(rival(y, B), truth) for rival in rivals)
+
+
+def test_a_trained_solver_agrees_with_its_file_despite_dropout(tmp_path):
+    data = phantoms(background=0.5)
+    train(solver := fbsem(), data, tmp_path, 1, **QUIET)
+    batch = next(iter(data.train_dataloader()))
+    loaded = dr.load_model(tmp_path / "model.safetensors", into=fbsem())
+    assert torch.equal(*(s(batch["y"], A, background=batch["background"]) for s in (solver, loaded)))
+    assert float(batch["y"][0].sum()) == pytest.approx(1.5e4, rel=0.03)
+    assert float(batch["background"][0].expand(A.range_shape).sum()) == pytest.approx(5e3)

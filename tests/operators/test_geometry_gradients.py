@@ -47,3 +47,13 @@ def test_the_operator_follows_its_parameters():
     for solver in (dr.OSEM(2, 2), dr.FBP(), dr.ART(1)):
         assert error(solver(fixed(x), A), solver(fixed(x), fixed)) < 1e-4
     assert error(torch.func.vmap(A)(x[None])[0], fixed(x)) < 1e-5
+
+
+@pytest.mark.parametrize("fan", [False, True])
+def test_single_precision_agrees_with_double(fan):
+    angles, offset = torch.nn.Parameter(torch.rand(9, dtype=torch.float64) * 7), torch.nn.Parameter(torch.tensor(0.3))
+    beam = dr.FanBeam(angles, 70, 1.7, 150, 300, offset) if fan else dr.ParallelBeam(angles, 70, 0.8, offset)
+    A = dr.projector(beam, dr.Grid((45, 50)))
+    x, y = torch.rand(2, 45, 50), torch.randn(2, 9, 70)
+    single, double = (torch.autograd.grad((A(t) * y).sum(), [angles, offset]) for t in (x, x.double()))
+    assert all(error(a, b) < 1e-3 for a, b in zip(single, double))

@@ -81,7 +81,7 @@ def test_the_ghost_is_removed(navigated):
 def test_estimated_maps_unfold_each_mask(make, shape):
     grid = dr.Grid(shape)
     truth = (dr.phantoms.dutta_2() if grid.ndim == 2 else dr.phantoms.random_ellipsoids(seed=0)).rasterize(grid)
-    mask = make(shape, 2, center=12)
+    mask = make(shape, 2, calibration=12)
     y = dr.MRI(grid, mask, dr.mri.simulate_coil_maps(grid))(truth)
     A = dr.MRI(grid, mask, dr.mri.estimate_coil_maps(y, grid.ndim))
     assert 0.49 < mask.float().mean() < 0.7
@@ -89,7 +89,7 @@ def test_estimated_maps_unfold_each_mask(make, shape):
 
 
 def test_poisson_discs_keep_their_distance():
-    points = dr.mri.poisson_disc_mask((64, 64), 8, center=0, seed=0).nonzero().float()
+    points = dr.mri.poisson_disc_mask((64, 64), 8, calibration=0, seed=0).nonzero().float()
     outer = points[(points - 32).norm(dim=1) > 24]
     assert torch.pdist(outer).min() >= 2
 

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from diffrecon._kernels.cpu import stack
 from diffrecon._kernels.cpu import vector as v
-from diffrecon._kernels.cpu.joseph_window import LANES, WINDOW
+from diffrecon._kernels.cpu.joseph_window import LANES, WINDOW, around
 from diffrecon._kernels.cpu.runtime import inline, kernel, parallel
 from diffrecon._kernels.pencils import Pencils
 
@@ -20,18 +20,11 @@ _L, _VIEWS = (0,) * LANES, 32  # views that share the cache
 def _add_views(total: Any, row: Any, column: Any, views: Any, fan: bool, table: Any) -> Any:
     """Add some views to one vector of pixels, whose bins lie within a window."""
     forms, centre, sinogram = table
-    width = sinogram.shape[1]
     for k in range(*views):
         position = v.fma(forms[k, 0], row, v.fma(forms[k, 1], column, forms[k, 2]))
         nearness = 1 / v.fma(forms[k, 3], row, v.fma(forms[k, 4], column, forms[k, 5]))
-        position = (position * nearness if fan else position) + centre
-        cell = v.floor(position)
-        index = v.to_int(cell)
-        base = min(v.lane(index, 0), v.lane(index, LANES - 1))
-        at, index = k * width + min(max(base + WINDOW, 0), width - WINDOW), index - base
-        low, high = v.load(sinogram, at, _L), v.load(sinogram, at + LANES, _L)
-        left, right = v.pick(low, high, index), v.pick(low, high, index + 1)
-        value = v.fma(position - cell, right - left, left)
+        left, right, way = around(sinogram, k, (position * nearness if fan else position) + centre)
+        value = v.fma(way, right - left, left)
         total = v.fma(value, nearness * nearness, total) if fan else total + value
     return total
 

@@ -106,3 +106,17 @@ def place(first: int, last: int, groups: Any, rays: Any, length: Any, totals: An
         for n in range(len(data)):
             for k in range(np.uint64(groups[g, 1])):
                 data[n, ray + k] = totals[g, n, k] * length[ray + k]
+
+
+@inline
+def around(lines: Any, line: int, position: Any) -> tuple[Any, Any, Any]:
+    """The values on both sides of each position along a line, and the way from the left one.
+
+    The positions must be in order and share a window. Each line has ``WINDOW`` zeros on both sides.
+    """
+    cell, width = v.floor(position), lines.shape[1]
+    index = v.to_int(cell)
+    base = min(v.lane(index, 0), v.lane(index, LANES - 1))
+    at, index = line * width + min(max(base + WINDOW, 0), width - WINDOW), index - base
+    low, high = v.load(lines, at, _L), v.load(lines, at + LANES, _L)
+    return v.pick(low, high, index), v.pick(low, high, index + 1), position - cell

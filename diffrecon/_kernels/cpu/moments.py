@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from diffrecon._kernels.cpu import vector as v
+from diffrecon._kernels.cpu.joseph_window import LANES, WINDOW, around
 from diffrecon._kernels.cpu.runtime import inline, kernel, parallel
 from diffrecon._kernels.rays import AXES, Rays
 
-_MARGIN = 2
+_MARGIN, _L = 2, (0,) * LANES
 
 
 @inline
@@ -57,33 +60,62 @@ def _moments(first: int, last: int, rays: Any, table: Any, volume: Any, data: An
             sums[ray, column] += data[ray] * value
 
 
+@inline
+def _run(rays: Any, first: int, table: Any, rows: int) -> int:
+    """How many of these rays, up to a vector, stay in order and share a window through all rows."""
+    b, db, direction = table[rays[first], 2], table[rays[first], 3], 0.0
+    top = bottom = 0.0
+    for size in range(1, min(LANES, len(rays) - first)):
+        above = table[rays[first + size], 2] - b
+        below, direction = above + (table[rays[first + size], 3] - db) * rows, direction or np.sign(above)
+        if not (top + 0.01 < above * direction < WINDOW - 2.1 and bottom + 0.01 < below * direction < WINDOW - 2.1):
+            return size
+        top, bottom = above * direction, below * direction
+    return min(LANES, len(rays) - first)
+
+
+@kernel
+def _window_moments(first: int, last: int, rays: Any, table: Any, image: Any, data: Any, sums: Any) -> None:
+    """As ``_moments`` for a float32 image, with neighbouring rays in the lanes of a vector."""
+    lanes = v.scratch(v.ramp(image, _L), (0, 0))
+    while first < last:
+        size = _run(rays[:last], first, table, len(image))
+        for k in range(LANES):
+            ray = rays[first + min(k, size - 1)]
+            lanes[k], lanes[LANES + k] = table[ray, 2], table[ray, 3]
+        starts, slopes = v.load(lanes, 0, _L), v.load(lanes, LANES, _L)
+        total = by_b = by_db = row = v.full(image, 0, _L)
+        for line in range(len(image)):
+            left, right, way = around(image, line, v.fma(slopes, row, starts))
+            slope = right - left
+            total, by_b, by_db, row = total + v.fma(way, slope, left), by_b + slope, v.fma(slope, row, by_db), row + 1
+        for k, ray in enumerate(rays[first : first + size]):
+            sums[ray, 2] += data[ray] * table[ray, 4] * v.lane(by_b, k)
+            sums[ray, 3] += data[ray] * table[ray, 4] * v.lane(by_db, k)
+            sums[ray, 4] += data[ray] * v.lane(total, k)
+        first += size
+
+
 class Moments:
     """For these images, the gradient of ``<A x, y>`` with respect to a table of rays."""
 
     def __init__(self, x: Tensor, shape: tuple[int, ...], flat: bool) -> None:
         self.volumes, self.flat = x.detach().view(-1, *shape), flat
+        self.windowed = flat and LANES > 0 and x.dtype == torch.float32
         self.turned: dict[int, Tensor] = {}
 
     def __call__(self, rays: Rays, y: Tensor) -> Tensor:
         sums = torch.zeros_like(rays.table)
         for axis, order in enumerate(AXES):
-            if len(chosen := (rays.axis == axis).nonzero()[:, 0]):
-                if axis not in self.turned:
-                    margins = (_MARGIN,) * (2 if self.flat else 4)
-                    self.turned[axis] = torch.nn.functional.pad(
-                        self.volumes.permute(0, *(k + 1 for k in order)), margins
-                    ).contiguous()
-                for volume, data in zip(self.turned[axis], y.contiguous()):
-                    parallel(
-                        _moments,
-                        len(chosen),
-                        8 * len(chosen) * len(volume),
-                        chosen,
-                        rays.table,
-                        volume,
-                        data,
-                        sums,
-                        self.flat,
-                        pieces=4,
-                    )
+            if not len(chosen := (rays.axis == axis).nonzero()[:, 0]):
+                continue
+            if axis not in self.turned:
+                margins = (WINDOW if self.windowed else _MARGIN,) * (2 if self.flat else 4)
+                self.turned[axis] = pad(self.volumes.permute(0, *(k + 1 for k in order)), margins).contiguous()
+            for volume, data in zip(self.turned[axis], y.contiguous()):
+                work = len(chosen), 8 * len(chosen) * len(volume), chosen, rays.table
+                if self.windowed:
+                    parallel(_window_moments, *work, volume[:, 0], data, sums)
+                else:
+                    parallel(_moments, *work, volume, data, sums, self.flat, pieces=4)
         return sums

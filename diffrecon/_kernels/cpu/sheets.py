@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from diffrecon._kernels.cpu import vector as v
-from diffrecon._kernels.cpu.joseph_window import LANES, WINDOW
+from diffrecon._kernels.cpu.joseph_window import LANES, WINDOW, around
 from diffrecon._kernels.cpu.runtime import inline, kernel
 
 BAND = 8  # slices that share the cache
@@ -33,16 +33,10 @@ def blend(source: Any, first: int, second: int, weights: Any, length: int, lines
 @inline
 def sample(lines: Any, line: int, start: Any, step: Any, target: Any, at: int, length: int) -> None:
     """Add a row of ``lines``, interpolated at ``start + step * i``, to a run of ``target``."""
-    row, width = v.ramp(lines, _L), lines.shape[1]
+    row = v.ramp(lines, _L)
     for i in range(at, at + length, LANES):
-        position = v.fma(step, row, start)
-        cell = v.floor(position)
-        index = v.to_int(cell)
-        base = v.lane(index, 0)
-        first, index = line * width + min(max(base + WINDOW, 0), width - WINDOW), index - base
-        low, high = v.load(lines, first, _L), v.load(lines, first + LANES, _L)
-        left, right = v.pick(low, high, index), v.pick(low, high, index + 1)
-        v.store(target, i, v.load(target, i, _L) + v.fma(position - cell, right - left, left))
+        left, right, way = around(lines, line, v.fma(step, row, start))
+        v.store(target, i, v.load(target, i, _L) + v.fma(way, right - left, left))
         row = row + LANES
 
 
