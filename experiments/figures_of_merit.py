@@ -54,7 +54,8 @@ def run(small: bool) -> Result:
         best = int(curves[merit]["MLEM"].argmax())
         ml, posterior = values["MLEM"][:, best].float(), values["MAP"][:, -1].float()
         winner, chance = ("MLEM", test(ml, posterior)) if ml.mean() > posterior.mean() else ("MAP", test(posterior, ml))
-        ours = f"MLEM at {best + 1}: {ml.mean():.3f}; MAP: {posterior.mean():.3f}; {winner} ahead, p = {chance:.2g}"
+        odds = f"p = {chance:.2g}" if chance > 1e-9 else "p < 10⁻⁹"
+        ours = f"MLEM at {best + 1}: {ml.mean():.3f}; MAP: {posterior.mean():.3f}; {winner} ahead, {odds}"
         rows.append([f"Best {merit}", "MLEM's at 2" if merit == "hit ratio" else "", ours])
     for panel, (title, pair) in zip(axes, curves.items()):
         for name, curve in pair.items():

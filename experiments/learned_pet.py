@@ -3,6 +3,7 @@
 import warnings
 
 import torch
+from torchvision.transforms import v2
 
 import diffrecon as dr
 from experiments.learning import climb, fit, psnr, scores, whole
@@ -11,49 +12,50 @@ from experiments.runner import DATA, Result, main
 
 def run(small: bool) -> Result:
     torch.manual_seed(0)
-    size, epochs = (32, 1) if small else (128, 24)
-    # The body fills only the middle of the scanner's field, so the rest is cut off.
-    slices = dr.learning.ImageFolder(DATA / "image-pet-body", dr.Grid((size, size)))
-    margin = 3 * size // 16
-    grid = dr.Grid((size - 2 * margin,) * 2, 700 / size)
-    A = dr.projector(dr.PETScanner(3 * size // 2, 320.0), grid, resolution=6.0)
-    source = [image[margin:-margin, margin:-margin] for image in slices.images]
-    data = dr.learning.DataModule(source, A, counts=3e4, batch_size=8 if small else 2)
+    size, epochs = (32, 1) if small else (128, 54)
+    grid = dr.Grid((size, size), 600 / size)
+    A = dr.projector(dr.PETScanner(2 * size, 320.0), grid, resolution=6.0)
+    # Turns and zooms would smooth the training images, and teach the network to do the same.
+    augment = v2.Compose([v2.RandomHorizontalFlip(), v2.RandomVerticalFlip(), v2.RandomAffine(0, (0.04, 0.04))])
+    slices = dr.learning.ImageFolder(DATA / "image-pet-body", grid)
+    data = dr.learning.DataModule(slices, A, counts=1e5, background=1.0, batch_size=8 if small else 4, augment=augment)
     (tuning, tuning_truth), (y, truth) = whole(data.val_dataloader()), whole(data.test_dataloader())
     level, sensitivity = float(tuning_truth.mean()), float(A.sensitivity().mean())
+    randoms = next(iter(data.test_dataloader()))["background"][0]
 
-    iterates = list(dr.MLEM(120).iterate(tuning, A))
+    iterates = list(dr.MLEM(40 if small else 120).iterate(tuning, A, background=randoms))
     stop, fwhm = climb(
         lambda k, f: psnr(dr.GaussianBlur(grid, f)(iterates[k - 1]), tuning_truth),
-        [4, 6, 8, 11, 15, 20, 28, 40, 55, 80, 120],
-        list(range(0, 24, 2)),
+        list(range(4, len(iterates), 3)),
+        list(range(20)),
     )
-    results = {
-        "Post-filtered MLEM": (f"{stop} iterations, FWHM {fwhm} mm", dr.GaussianBlur(grid, fwhm)(dr.MLEM(stop)(y, A)))
-    }
+    filtered = dr.GaussianBlur(grid, fwhm)(dr.MLEM(stop)(y, A, background=randoms))
+    results = {"Post-filtered MLEM": (f"{stop} iterations, FWHM {fwhm} mm", filtered)}
 
     tried = {}
 
     def osl(potential: str, strength: float, scale: float) -> float:
         prior = dr.priors.Gibbs(potential, strength * sensitivity * scale * level, scale * level)
-        curve = torch.tensor([psnr(x, tuning_truth) for x in dr.MAPOSL(prior, 15 if small else 80).iterate(tuning, A)])
+        images = dr.MAPOSL(prior, 15 if small else 60).iterate(tuning, A, background=randoms)
+        curve = torch.tensor([psnr(x, tuning_truth) for x in images])
         tried[float(curve.max())] = dr.MAPOSL(prior, int(curve.argmax()) + 1)
         return float(curve.max())
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # some settings are too strong, and lose
         for potential in ("log-cosh",) if small else ("quadratic", "log-cosh", "hebert-leahy"):
-            scales = [10.0] if potential == "quadratic" or small else [0.3, 0.6, 1.2, 2.5, 5, 10, 20, 40, 80]
-            climb(lambda *settings, p=potential: osl(p, *settings), [0.0002 * 1.8**k for k in range(11)], scales)
+            scales = [10.0] if potential == "quadratic" or small else [2.0**k for k in range(-5, 5)]
+            climb(lambda *settings, p=potential: osl(p, *settings), [0.0002 * 1.6**k for k in range(13)], scales)
         best = tried[max(tried)]
         settings = (
             f"{best.prior.potential}, weight {best.prior.weight():.2g}, scale {best.prior.scale():.2g}, "
             f"{best.iterations} iterations"
         )
-        results["Best MAPOSL"] = settings, best(y, A)
+        results["Best MAPOSL"] = settings, best(y, A, background=randoms)
 
-    solver = dr.PlugAndPlay(dr.OSEM(2, 4), [dr.learning.UNet(2 if small else 12, 3) for _ in range(3)], 3)
-    results["Learned unrolled EM"] = fit(solver, data, epochs), solver(y, A).detach()
+    steps = dr.MLEM(6, exponent=dr.Learned(1.5, per_iteration=True))
+    solver = dr.PlugAndPlay(steps, [dr.learning.UNet(2 if small else 12, 3) for _ in range(3)], 3)
+    results["Learned unrolled EM"] = fit(solver, data, epochs), solver(y, A, background=randoms).detach()
     rows = [[name, settings, *scores(x, truth)] for name, (settings, x) in results.items()]
     images = {}
     for k in (len(y) // 4, 3 * len(y) // 4):

@@ -70,10 +70,13 @@ def test_processors_without_avx512(features, tmp_path):
         pytest.skip("this processor has no AVX2")
     script = f"""
 from diffrecon._kernels.cpu.vector import PERMUTE_LANES
-from tests.catalog import fan, parallel, torch
+from tests.catalog import dr, fan, parallel, torch
 assert PERMUTE_LANES == {8 if features else 0}
-for make in (parallel, fan):
-    x, A, B = torch.randn(11, 14), make(), make(backend="torch")
+def cone(**options):
+    return dr.projector(dr.ConeBeam(5, (21, 12), 2.0, 200, 400), dr.Grid((19, 9, 10)), **options)
+for make in (parallel, fan, cone):
+    A, B = make(), make(backend="torch")
+    x = torch.randn(A.domain_shape)
     torch.testing.assert_close(A.H(A(x)), B.H(B(x)), atol=1e-3, rtol=1e-4)
 """
     settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
