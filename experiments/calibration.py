@@ -41,17 +41,18 @@ def axis(small: bool) -> list[float]:
 
 
 def view_angles(small: bool) -> list[float]:
-    size, views = (96, 120) if small else (160, 180)
+    size, views = (96, 180) if small else (160, 360)
     grid, nominal = dr.Grid((size, size)), dr.ParallelBeam(views, size).angles
     true = nominal + math.radians(1) * torch.randn(views, generator=torch.Generator().manual_seed(0))
     rays = dr.phantoms.random_shapes(30, seed=0).project(dr.ParallelBeam(true, 4 * size, 0.25), grid)
     # Detail that the grid cannot hold would pass for errors in the angles, so the views are smoothed.
     y = scipy.ndimage.gaussian_filter1d(rays.view(views, size, 4).mean(-1).numpy(), 1.5)
     angles = torch.nn.Parameter(nominal.clone())
-    A = dr.projector(dr.ParallelBeam(angles, size), grid)
+    # Pixels as wide as the bins would line up with them at 0° and 90°, which traps the views nearby.
+    A = dr.projector(dr.ParallelBeam(angles, size), dr.Grid((int(0.85 * size),) * 2, 1.2))
     # Turning all views together only turns the image, so that part cannot be seen.
     return calibrate(
-        torch.from_numpy(y), A, 0.05, 60 if small else 120, lambda: float((angles.detach() - true).std().rad2deg())
+        torch.from_numpy(y), A, 0.05, 40 if small else 80, lambda: float((angles.detach() - true).std().rad2deg())
     )
 
 

@@ -11,14 +11,14 @@ from diffrecon._kernels.cpu import vector as v
 from diffrecon._kernels.cpu.runtime import kernel, parallel
 from experiments.benchmarks.harness import HELD, Row, duration, fresh_process, pair, seconds, threads
 
-_CHAINS, _ROUNDS = (0,) * 10 * max(v.PERMUTE_LANES, 4), 10_000_000
+_CHAINS, _ROUNDS = (0,) * 8 * max(v.PERMUTE_LANES, 4), 10_000_000
 _PARALLEL = "dr.projector(dr.ParallelBeam({1}, {2}), dr.Grid(({0}, {0})))"
 _CONE = "dr.projector(dr.ConeBeam({1}, ({0}, {0}), 2.0, 4 * {0}, 8 * {0}), dr.Grid(({0},) * 3))"
 
 
 @kernel
 def _spin(first: int, last: int, memory: Any) -> None:
-    """Ten independent chains of multiply-adds in registers."""
+    """Eight independent chains of multiply-adds in registers."""
     for row in range(first, last):
         x = v.load(memory, row * len(_CHAINS), _CHAINS)
         for _ in range(_ROUNDS):

@@ -37,9 +37,14 @@ class _Sheets:
         per_row = (width + 2) * self.depth
         self.strides = {True: (height, width, per_row, self.depth), False: (width, height, self.depth, per_row)}
 
-        ends = torch.stack([heights[2], heights[2] + step * torch.where(self.steep, height - 1, width - 1)])
+        # The step from row to row matters only in the slices where a sheet is inside the volume.
+        start, slope = self.table[..., 0], self.table[..., 1]
+        slices, cells = torch.where(self.steep, height, width), torch.where(self.steep, width, height)
+        sides = torch.stack([-1 - start, cells - start]) / torch.where(slope == 0, 1e-12, slope)
+        inside = torch.stack([sides.amin(0).clamp_min(0), sides.amax(0).minimum(slices - 1)])
+        steps = (heights[2] + step * inside)[:, inside[0] <= inside[1]]
         level = torch.maximum(rise.abs(), (rise + (self.rows - 1) * step).abs()).max() <= 1
-        self.fits = not up[..., 1:].any() and level and sheets.STEPS[0] <= ends.min() and ends.max() <= sheets.STEPS[1]
+        self.fits = level and not up[..., 1:].any() and ((sheets.STEPS[0] <= steps) & (steps <= sheets.STEPS[1])).all()
 
     def _lengths(self, views: slice) -> Tensor:
         """A sample's millimetres, ``(views, columns, rows)``."""
