@@ -1,7 +1,6 @@
 """The 2D Joseph projector on the CPU: lays the data out for the fastest kernel that fits."""
 
 import itertools
-import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -139,10 +138,8 @@ class Joseph:
     def __init__(self, lines: Lines, device: torch.device) -> None:
         self.lines, self.length = lines, lines.length
         self.axes = [axis for steep in (True, False) if len((axis := _Axis(lines, steep)).rays)]
-        # The largest batch for the window kernels. Only a large image repays their set-up for each few images, and a
-        # fan's divisions or AVX2's short windows make them lose to a full stack.
-        fan = lines.pencils is None or bool(lines.pencils[:, 1, :2].any())
-        largest = window.MOST if min(lines.shape) < 192 else 2 * window.MOST if fan or LANES < 16 else math.inf
+        # The largest batch for the window kernels. Only a large image repays their set-up for each few images.
+        largest = window.MOST * (2 if min(lines.shape) >= 192 else 1)
         self.windowed = largest if LANES and self.length.dtype == torch.float32 else 0
 
     def forward(self, x: Tensor) -> Tensor:
