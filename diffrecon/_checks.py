@@ -4,7 +4,11 @@ import difflib
 import math
 import operator
 import os
-from collections.abc import Collection, Sequence
+import sys
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from itertools import permutations
+from types import FrameType
 from typing import Any
 
 import torch
@@ -75,7 +79,40 @@ def trailing_shape(name: str, tensor: Tensor, shape: Sequence[int]) -> None:
 
 def broadcasts(name: str, tensor: Tensor, shape: Sequence[int]) -> None:
     if any(size not in (1, full) for size, full in zip(tensor.shape[::-1], shape[::-1])):
-        raise ValueError(f"{name} must broadcast to (..., {', '.join(map(str, shape))}), got {tuple(tensor.shape)}")
+        raise ValueError(
+            f"{name} must broadcast to (..., {', '.join(map(str, shape))}), got {tuple(tensor.shape)}; with one for "
+            f"each sample, give it {len(shape)} axes after the batch, of size 1 where it is the same"
+        )
+
+
+def batches(shapes: Mapping[str, Sequence[int]]) -> bool:
+    """Refuse batches that do not broadcast. Warn, and return True, if two would pair every sample with every other."""
+    crossed = False
+    for (name, shape), (other_name, other) in permutations(shapes.items(), 2):
+        shape, other = tuple(shape), tuple(other)
+        if any(a != b and 1 not in (a, b) for a, b in zip(shape[::-1], other[::-1])):
+            raise ValueError(f"{other_name}'s batch must broadcast against shape {shape} from {name}, got {other}")
+        # Broadcasting lines axes up from the right, but samples are counted on the left.
+        if not 0 < len(other) < len(shape) or shape[0] != other[0]:
+            continue
+        both = tuple(torch.broadcast_shapes(shape, other))
+        if math.prod(both) > max(math.prod(shape), math.prod(other)):
+            crossed = True
+            warn(
+                f"{name} has batch shape {shape} and {other_name} {other}, which broadcast to {both}: every sample of "
+                f"one with every sample of the other. You probably meant one each: drop the channel axis from {name}, "
+                f"or add it to {other_name} with [:, None]. For all pairs, add it with [None]"
+            )
+    return crossed
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn from the caller's own line, however deep inside the library this is."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("diffrecon", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def readable(tensor: Tensor) -> bool:

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from diffrecon import _checks
-from diffrecon._tensors import Array, as_tensor, hold, match
+from diffrecon._modules import hold
+from diffrecon._tensors import Array, as_tensor, match
 
 
 class Learned:
@@ -111,6 +112,11 @@ class Setting(nn.Module):
         return ", ".join(f"{v:.4g}" for v in values)
 
 
+def varies(setting: Setting) -> bool:
+    """Whether it has a value for each iteration."""
+    return setting.fixed is None and setting.raw.numel() > 1
+
+
 class Field(nn.Module):
     """A setting that may also be a whole array, with one value for each pixel or datum."""
 
@@ -133,4 +139,6 @@ class Field(nn.Module):
         if self.values is None:
             return like.real.new_ones(()) * self.setting(iteration)  # type: ignore[misc]
         _checks.broadcasts(self.name, self.values, shape)
+        if self.values.ndim > len(shape) and like.shape[-len(shape) :] == shape:
+            _checks.batches({"the image": like.shape[: -len(shape)], self.name: self.values.shape[: -len(shape)]})
         return match(self.values, like)

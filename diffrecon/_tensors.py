@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
+from torch import Tensor
 
 Array = Tensor | NDArray[Any]
 Seed = int | torch.Generator | None
@@ -75,14 +75,6 @@ def match(tensor: Tensor, like: Tensor) -> Tensor:
     return tensor.to(like.device, torch.promote_types(real, torch.complex64) if tensor.is_complex() else real)
 
 
-def hold(module: nn.Module, name: str, tensor: Tensor | None) -> None:
-    """Keep a tensor on a module: as a parameter if it is one, else as a buffer outside the ``state_dict``."""
-    if isinstance(tensor, nn.Parameter):
-        module.register_parameter(name, tensor)
-    else:
-        module.register_buffer(name, tensor, persistent=False)
-
-
 def exact(like: Tensor) -> torch.autocast:
     """A context in which autocast leaves matrix products in their own precision."""
     return torch.autocast("cpu" if like.is_meta else like.device.type, enabled=False)
@@ -107,24 +99,3 @@ def root(tensor: Tensor) -> Tensor:
 def per_sample(values: Tensor, like: Tensor) -> Tensor:
     """One number for each sample, shaped to broadcast against a tensor that begins with the same batch."""
     return values[..., *(None,) * (like.ndim - values.ndim)]
-
-
-def with_tensors(module: Any, replacements: dict[int, Tensor]) -> Any:
-    """A module that holds other tensors in place of those with these ids. Unlike a swap, no other thread sees it."""
-    copies: dict[int, Any] = {}
-
-    def visit(part: Any) -> Any:
-        if part is None or not any(id(t) in replacements for t in (*part.parameters(), *part.buffers())):
-            return part
-        if id(part) not in copies:
-            other = copies[id(part)] = object.__new__(type(part))
-            tensors = {
-                kind: {k: replacements.get(id(t), t) for k, t in vars(part)[kind].items()}
-                for kind in ("_parameters", "_buffers")
-            }
-            vars(other).update(
-                vars(part), **tensors, _modules={name: visit(child) for name, child in part._modules.items()}
-            )
-        return copies[id(part)]
-
-    return visit(module)

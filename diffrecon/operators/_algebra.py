@@ -1,14 +1,16 @@
 """Operators made from other operators."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._kernels.rows import Rows
-from diffrecon._tensors import Array, as_tensor, hold, match, take_views
-from diffrecon.operators._linear import LinearOperator, Views
+from diffrecon._modules import hold
+from diffrecon._tensors import Array, as_tensor, match, take_views
+from diffrecon.operators._linear import LinearOperator, Shapes, Views, parts_of
 
 
 class Derived(LinearOperator):
@@ -17,6 +19,23 @@ class Derived(LinearOperator):
     def __init__(self, source: LinearOperator, domain_shape: Sequence[int], range_shape: Sequence[int]) -> None:
         super().__init__(domain_shape, range_shape)
         self._anchor, self._lists_events, self._model = source._anchor, source._lists_events, source._model
+
+    def replaceable(self) -> Shapes:
+        return {name: shape for part in parts_of(self).values() for name, shape in part.replaceable().items()}
+
+    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
+        return tuple(torch.broadcast_shapes((), *(part._batch_shape(like) for part in parts_of(self).values())))
+
+    def _change(self, changes: Mapping[str, Any]) -> None:
+        parts = {}
+        for key, part in parts_of(self).items():
+            taken = {name: value for name, value in changes.items() if name in part.replaceable()}
+            parts[key] = part.replace(**taken) if taken else part
+        self._rebuild(parts)
+
+    def _rebuild(self, parts: Mapping[str, Any]) -> None:
+        """Start again from other parts, whose data may have another shape."""
+        type(self).__init__(self, **parts)
 
 
 class Adjoint(LinearOperator):
@@ -38,6 +57,15 @@ class Adjoint(LinearOperator):
     @property
     def H(self) -> LinearOperator:
         return self.operator
+
+    def replaceable(self) -> Shapes:
+        return self.operator.replaceable()
+
+    def replace(self, **changes: Any) -> LinearOperator:
+        return self.operator.replace(**changes).H
+
+    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
+        return self.operator._batch_shape(like)
 
 
 class Composition(Derived):
@@ -96,6 +124,13 @@ class Weighted(Derived):
         hold(self, "weights", weights)
         self.operator = operator
 
+    def _rebuild(self, parts: Mapping[str, Any]) -> None:
+        super()._rebuild({**parts, "weights": self.weights})
+
+    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
+        own = self.weights.shape[: -len(self.range_shape)]
+        return tuple(torch.broadcast_shapes(own, self.operator._batch_shape(like)))
+
     def forward(self, x: Tensor) -> Tensor:
         return match(self.weights, x) * self.operator(x)
 
@@ -137,6 +172,9 @@ class Selection(Derived):
         self.views = torch.arange(operator.range_shape[0], device="cpu")[views]
         super().__init__(operator, operator.domain_shape, (len(self.views), *operator.range_shape[1:]))
         self.operator = operator
+
+    def _rebuild(self, parts: Mapping[str, Any]) -> None:
+        super()._rebuild({**parts, "views": self.views})
 
     def forward(self, x: Tensor) -> Tensor:
         return self.operator(x).index_select(-len(self.range_shape), self.views.to(x.device))

@@ -8,6 +8,7 @@ from torch import Tensor
 from diffrecon.geometry import Grid
 from diffrecon.operators._compiled import CompiledMap, Factory
 from diffrecon.operators._linear import LinearOperator, Views
+from diffrecon.operators._pet import BareProjector
 
 PIECE = 1 << 16  # rays that are worked out at once
 
@@ -18,7 +19,7 @@ def split_views(geometry: Any, rays: int) -> list[slice]:
     return [slice(first, min(first + size, views)) for first in range(0, views, size)]
 
 
-class KernelProjector(LinearOperator):
+class KernelProjector(BareProjector):
     """A geometry and a grid, served by one kernel. Subclasses take ``(geometry, grid, backend)``."""
 
     def __init__(self, geometry: Any, grid: Grid, backend: str, factory: Factory) -> None:

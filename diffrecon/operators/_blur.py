@@ -8,7 +8,7 @@ from torch import Tensor
 
 from diffrecon._kernels.reference.spect import toeplitz
 from diffrecon._settings import Real, Setting
-from diffrecon._tensors import exact
+from diffrecon._tensors import exact, match
 from diffrecon.geometry import Grid
 from diffrecon.geometry._pet import FWHM
 from diffrecon.operators._linear import LinearOperator
@@ -35,10 +35,16 @@ def blur_matrix(size: int, sigma: Tensor) -> Tensor:
 
 
 def blur(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
-    """Apply one symmetric matrix to each of the last axes."""
+    """Apply one symmetric matrix to each of the last axes. The matrices may have a batch."""
     with exact(x):
         for axis, matrix in enumerate((m.to(x.dtype) for m in matrices), -len(matrices)):
-            x = x @ matrix if axis == -1 else (matrix @ x.flatten(axis + 1)).view(x.shape)
+            if matrix.ndim > 2:
+                matrix = matrix[..., *(None,) * (len(matrices) - 2), :, :]
+                x = (x.movedim(axis, -1) @ matrix).movedim(-1, axis)
+            elif axis == -1:
+                x = x @ matrix
+            else:
+                x = (matrix @ x.flatten(axis + 1)).view(x.shape)
     return x
 
 
@@ -47,7 +53,7 @@ class GaussianBlur(LinearOperator):
 
     Args:
         grid: The image's grid.
-        fwhm: The full width at half maximum in mm. It can be learned.
+        fwhm: The full width at half maximum in mm: one value, which can be learned, or one for each sample.
 
     Example:
         >>> dr.GaussianBlur(dr.Grid((21, 21)), fwhm=3.0)(torch.ones(21, 21))[10, 10].round(decimals=3)
@@ -60,10 +66,19 @@ class GaussianBlur(LinearOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         def build() -> list[Tensor]:
-            sigma = x.real.new_ones(()) * self.fwhm() / FWHM
+            sigma = self._widths(x) / FWHM
             return [blur_matrix(size, sigma / step) for size, step in zip(self.grid.shape, self.grid.spacing)]
 
         return blur(x, build() if self.fwhm.fixed is None else self._cached(self.fwhm.fixed, x, build))
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.forward(y)
+
+    def _widths(self, like: Tensor) -> Tensor:
+        widths = self.fwhm.value
+        if isinstance(widths, Tensor):
+            return match(widths, like).squeeze()
+        return like.real.new_full((), widths)
+
+    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
+        return () if self.fwhm.fixed is not None else tuple(self.fwhm.raw.squeeze().shape)

@@ -1,8 +1,9 @@
 """The operator interface."""
 
+import inspect
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -10,10 +11,13 @@ from torch import Tensor, nn
 
 from diffrecon import _checks
 from diffrecon._kernels.rows import Rows
-from diffrecon._tensors import Array, as_tensor, last, match, precise, root
+from diffrecon._modules import hold, shallow_copy
+from diffrecon._tensors import Array, as_tensor, exact, last, match, precise, root
 from diffrecon.operators._basis import sample
+from diffrecon.operators._transpose import check_linear, pull_back
 
 Views = slice | Tensor
+Shapes = Mapping[str, tuple[int, ...] | None]
 
 
 def check_matrix_size(count: int, build: Callable[[Tensor], Rows]) -> None:
@@ -28,8 +32,8 @@ def check_matrix_size(count: int, build: Callable[[Tensor], Rows]) -> None:
 class LinearOperator(nn.Module):
     """A linear map with an exact transpose: ``A(x)`` and ``A.H(y)``. Any leading dimensions are a batch.
 
-    Subclass it with ``forward`` and ``adjoint``, and the solvers, subsets and algebra (``A @ B``, ``A + B``,
-    ``weights * A``) follow.
+    Subclass it with ``forward``, and the transpose, the solvers, subsets and algebra (``A @ B``, ``A + B``,
+    ``weights * A``) follow. Define ``adjoint`` too if ``forward`` is not plain torch, or to halve the transpose's cost.
 
     Args:
         domain_shape: The shape of one image.
@@ -62,14 +66,72 @@ class LinearOperator(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
 
     def adjoint(self, y: Tensor) -> Tensor:
-        """The conjugate transpose of ``forward``. Override this, and call ``A.H(y)``."""
-        raise NotImplementedError(f"{type(self).__name__} must define adjoint(y)")
+        """The conjugate transpose of ``forward``, by default from autograd. Override this, and call ``A.H(y)``."""
+        if type(self).forward is LinearOperator.forward:
+            raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
+        batch = torch.broadcast_shapes(y.shape[: -len(self.range_shape)], self._batch_shape(y))
+        zero = y.new_zeros(*batch, *self.domain_shape)
+        if self._complex(y):
+            zero = zero.to(torch.promote_types(zero.dtype, torch.complex64))
+        if not self._cache.get("linear"):
+            self._cache["linear"] = check_linear(type(self).__name__, self.forward, zero)
+        return pull_back(self.forward, zero, y, self._learns())
 
     def __call__(self, x: Array) -> Tensor:
         name = "y" if isinstance(self, _algebra.Adjoint) else "x"
         x = as_tensor(name, x)
         _checks.trailing_shape(name, x, self.domain_shape)
-        return super().__call__(x)
+        if torch._C._is_any_autocast_enabled() or torch.is_autocast_enabled("cpu"):
+            with exact(x):
+                result = super().__call__(x)
+        else:
+            result = super().__call__(x)
+        batch = x.shape[: -len(self.domain_shape)]
+        if batch and result.shape[: -len(self.range_shape)] != batch:
+            _checks.batches({name: batch, "the operator": self._batch_shape(x)})
+        return result
+
+    def replace(self, **changes: Any) -> "LinearOperator":
+        """The operator with other physics. It shares its tables and kernels with this one, so each batch can have one.
+
+        Projectors take ``attenuation``, ``normalization`` and ``resolution``, list mode also ``events``, SPECT only
+        ``attenuation``, and MRI ``mask``, ``coil_maps`` and ``t2``. Each may have a batch, and None removes it.
+        """
+        self._check_replaceable(changes)
+        other = self._shallow_copy()
+        other._change(changes)
+        return other
+
+    def replaceable(self) -> Shapes:
+        """What ``replace`` takes, each with the shape of one sample's array, or None if it has no fixed one.
+
+        Override it to name attributes of your own operator, or what the operators inside it take. If you override
+        ``replace`` instead, its named arguments serve.
+        """
+        arguments = inspect.signature(self.replace).parameters.values()
+        return {argument.name: None for argument in arguments if argument.kind is not argument.VAR_KEYWORD}
+
+    def _check_replaceable(self, changes: Mapping[str, Any]) -> None:
+        names = self.replaceable()
+        for name in changes:
+            if name not in names:
+                offer = f"it takes {', '.join(names)}" if names else "its replaceable() names nothing"
+                hint = _checks.suggestion(name, names)
+                raise ValueError(f"{type(self).__name__} has no {name} to replace: {offer}{hint}")
+
+    def _change(self, changes: Mapping[str, Any]) -> None:
+        """Make the changes to this fresh copy: to its own attributes, or else to the operators inside it."""
+        for name, value in changes.items():
+            if name in self._parameters or name in self._buffers:
+                hold(self, name, None if value is None else as_tensor(name, value))
+            elif hasattr(self, name):
+                setattr(self, name, value)
+            elif not any(name in part.replaceable() for part in parts_of(self).values()):
+                raise ValueError(f"{type(self).__name__}.replaceable() names {name}, but it holds no such attribute")
+        inner = {name: value for name, value in changes.items() if not hasattr(self, name)}
+        for key, part in parts_of(self).items():
+            if taken := {name: value for name, value in inner.items() if name in part.replaceable()}:
+                self._modules[key] = part.replace(**taken)
 
     @property
     def H(self) -> "LinearOperator":
@@ -214,16 +276,17 @@ class LinearOperator(nn.Module):
         return build()
 
     def _shallow_copy(self) -> Self:
-        """A copy that shares tensors and submodules, but whose attributes can be set apart."""
-        other = object.__new__(type(self))
-        vars(other).update({k: v.copy() if isinstance(v, (dict, set)) else v for k, v in self.__getstate__().items()})
+        """A copy that shares tensors and submodules, and remembers no results."""
+        other = shallow_copy(self)
+        other._cache = {}
         return other
 
     def _dense_rows(self, rows: Tensor, like: Tensor) -> Tensor:
         """Rows of the matrix, ``(..., len(rows), pixels)``, differentiable and on any device."""
         units = like.new_zeros(len(rows), math.prod(self.range_shape)).scatter(1, rows.to(like.device)[:, None], 1)
-        ones = (1,) * len(self._batch_shape(like))
-        return self.H(units.view(-1, *ones, *self.range_shape)).flatten(1 + len(ones)).movedim(0, -2).conj()
+        batch = self._batch_shape(like)
+        units = units.view(-1, *(1,) * len(batch), *self.range_shape).expand(-1, *batch, *self.range_shape)
+        return self.H(units).flatten(1 + len(batch)).movedim(0, -2).conj()
 
     def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
         """The batch that the operator brings by itself, such as one attenuation map per sample."""
@@ -238,7 +301,7 @@ class LinearOperator(nn.Module):
 
     def _complex(self, like: Tensor) -> bool:
         """Whether the matrix has complex entries."""
-        parts = (part for part in self.children() if isinstance(part, LinearOperator))
+        parts = parts_of(self).values()
         return any(t.is_complex() for t in self._tensors()) or any(part._complex(like) for part in parts)
 
     @property
@@ -254,6 +317,11 @@ class LinearOperator(nn.Module):
         size = max(1, (1 << 22) // max(math.prod(self.domain_shape), math.prod(self.range_shape)))
         with torch.no_grad():
             return Rows.join([Rows.from_dense(self._dense_rows(part, like).cpu()) for part in rows.split(size)])
+
+
+def parts_of(operator: LinearOperator) -> dict[str, LinearOperator]:
+    """The operators that one holds directly, by name."""
+    return {name: part for name, part in operator._modules.items() if isinstance(part, LinearOperator)}
 
 
 from diffrecon.operators import _algebra  # noqa: E402  # it subclasses LinearOperator

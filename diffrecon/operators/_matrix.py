@@ -11,9 +11,12 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._kernels import backends
 from diffrecon._kernels.rows import Rows
-from diffrecon._tensors import as_tensor, exact, hold, match
+from diffrecon._modules import hold
+from diffrecon._tensors import as_tensor, exact, match
+from diffrecon.operators import _scipy
 from diffrecon.operators._compiled import CompiledMap, Kernel
 from diffrecon.operators._linear import LinearOperator, Views
+from diffrecon.operators._sparse import check_indices
 
 
 def _kernel(rows: Rows, backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
@@ -25,7 +28,7 @@ class MatrixOperator(LinearOperator):
 
     Args:
         matrix: ``(data, pixels)``: a dense tensor or array, or a torch or SciPy sparse matrix. Gradients reach its
-            entries if it requires them.
+            entries if it requires them. A SciPy ``LinearOperator`` with ``rmatvec`` serves too, and runs on the host.
         domain_shape: The shape of one image. Flat by default.
         range_shape: The shape of one scan's data, views first. Flat by default.
         backend: For a sparse matrix, as in ``dr.projector``.
@@ -46,9 +49,9 @@ class MatrixOperator(LinearOperator):
         *,
         backend: str = "auto",
     ) -> None:
-        if hasattr(matrix, "tocsr"):
-            matrix = Rows.from_scipy(matrix)
-        elif not isinstance(matrix, Rows):
+        is_function = _scipy.is_scipy_operator(matrix)
+        from_scipy = hasattr(matrix, "tocsr")
+        if not (is_function or from_scipy or isinstance(matrix, Rows)):
             matrix = as_tensor("matrix", matrix)
         if len(matrix.shape) != 2:
             raise ValueError(f"matrix must have two axes, got shape {tuple(matrix.shape)}")
@@ -59,12 +62,21 @@ class MatrixOperator(LinearOperator):
         ):
             if math.prod(getattr(self, name)) != size:
                 raise ValueError(f"{name} must hold the matrix's {size} {side}, got {getattr(self, name)}")
-        if isinstance(matrix, Tensor) and matrix.layout != torch.strided and not matrix.requires_grad:
-            matrix = Rows.from_torch(matrix)
+        self.backend = backend
+        self._sparse: Rows | None = None
+        self._function = matrix if is_function else None
+        if is_function:
+            self._wrap(matrix)
+            return
+        if from_scipy or getattr(matrix, "layout", torch.strided) != torch.strided:
+            check_indices(matrix)
+            if from_scipy:
+                matrix = Rows.from_scipy(matrix)
+            elif not matrix.requires_grad:
+                matrix = Rows.from_torch(matrix)
         if isinstance(matrix, Rows) and matrix.values.is_complex():
             matrix = matrix.to_torch().to_sparse_coo()
 
-        self.backend = backend
         self._sparse = matrix if isinstance(matrix, Rows) else None
         if isinstance(matrix, Rows):
             values = matrix.values
@@ -75,6 +87,15 @@ class MatrixOperator(LinearOperator):
         _checks.finite("matrix", values)
         self._anchor = values.real.new_empty(0)
 
+    def _wrap(self, operator: Any) -> None:
+        _scipy.check_transpose(operator)
+        parts = (2,) if _scipy.is_complex(operator) else ()
+        shapes = (*self.domain_shape, *parts), (*self.range_shape, *parts)
+        self._map = CompiledMap(partial(_scipy.SciPyKernel, operator), "torch", *shapes)
+
+    def _complex(self, like: Tensor) -> bool:
+        return super()._complex(like) if self._function is None else _scipy.is_complex(self._function)
+
     def forward(self, x: Tensor) -> Tensor:
         return self._multiply(x, transposed=False)
 
@@ -82,7 +103,10 @@ class MatrixOperator(LinearOperator):
         return self._multiply(y, transposed=True)
 
     def _multiply(self, x: Tensor, transposed: bool) -> Tensor:
-        if self._sparse is not None:
+        if self._function is not None and self._complex(x):
+            parts = torch.stack([x.real, x.imag if x.is_complex() else torch.zeros_like(x)], -1)
+            return torch.complex(*self._map(parts, transposed).unbind(-1))
+        if self._sparse is not None or self._function is not None:
             return self._map(x, transposed)
         given, made = (self.range_shape, self.domain_shape) if transposed else (self.domain_shape, self.range_shape)
         matrix = match(self.matrix, x)
@@ -109,7 +133,7 @@ class MatrixOperator(LinearOperator):
         return super()._rows(rows, dtype) if self._sparse is None else self._sparse.take(rows).to(dtype)
 
     def _subset(self, views: Views) -> LinearOperator:
-        if self._sparse is None and self.matrix.layout != torch.strided:
+        if self._function is not None or (self._sparse is None and self.matrix.layout != torch.strided):
             return super()._subset(views)
 
         def build() -> LinearOperator:

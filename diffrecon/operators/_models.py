@@ -13,9 +13,10 @@ from diffrecon._kernels.rows import Rows
 from diffrecon.geometry import Grid, PETScanner
 from diffrecon.geometry._beams import Beam
 from diffrecon.operators._basis import BLOB_RADIUS, blob_integrals
-from diffrecon.operators._joseph import ray_table
-from diffrecon.operators._linear import check_matrix_size
+from diffrecon.operators._joseph import JosephProjector, ray_table
+from diffrecon.operators._linear import LinearOperator, check_matrix_size
 from diffrecon.operators._matrix import MatrixOperator
+from diffrecon.operators._pet import BareProjector
 
 IMAGE_MODELS = ("pixel", "strip", "bilinear", "biquadratic", "blob")
 
@@ -44,7 +45,7 @@ def _table(geometry: Any, grid: Grid, model: str) -> tuple[Tensor, Tensor]:
     return lines.steep, torch.stack(columns, 1).detach()
 
 
-class ModelProjector(MatrixOperator):
+class ModelProjector(BareProjector, MatrixOperator):
     def __init__(self, geometry: Any, grid: Grid, model: str, backend: str) -> None:
         if not isinstance(geometry, (Beam, PETScanner)) or grid.ndim != 2 or geometry._windows() is not None:
             raise ValueError(
@@ -72,3 +73,6 @@ class ModelProjector(MatrixOperator):
         check_matrix_size(len(steep), build)
         super().__init__(build(slice(None)), grid.shape, geometry.shape, backend=backend)
         self.geometry, self.grid, self._model, self._anchor = geometry, grid, model, self._anchor.float()
+
+    def _lines(self) -> LinearOperator:
+        return self._cached("lines", self._anchor, lambda: JosephProjector(self.geometry, self.grid, self.backend))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from diffrecon._kernels import backends
 from diffrecon._kernels.reference.rays import Joseph3D
-from diffrecon._tensors import hold
+from diffrecon._modules import hold
 from diffrecon.geometry import Grid
 from diffrecon.operators._base import PIECE, KernelProjector, split_views
 from diffrecon.operators._compiled import CompiledMap, is_transformed

@@ -2,18 +2,19 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from diffrecon import _checks
+from diffrecon._modules import hold
 from diffrecon._settings import Field, Real
-from diffrecon._tensors import Array, as_tensor, exact, hold, last, match, safe_divide, square
+from diffrecon._tensors import Array, as_tensor, exact, last, match, safe_divide, square
 from diffrecon.geometry import Grid, SpinWarp
 from diffrecon.geometry._kspace import from_middle
-from diffrecon.operators._linear import LinearOperator
+from diffrecon.operators._linear import LinearOperator, Shapes
 
 _MOST_NODES = 96
 
@@ -44,7 +45,7 @@ class MRI(LinearOperator):
 
     Args:
         grid: 2D or 3D.
-        mask: Where samples are taken. It broadcasts against the data.
+        mask: Where samples are taken. It broadcasts against the data, so a batch is ``(samples, 1, *grid.shape)``.
         coil_maps: ``(..., coils, *grid.shape)``. Without them there is one uniform coil.
         t2: In ms: a number, or a map in which zero means no signal. A map costs about ten transforms, which interpolate
             the decay in time to rounding error.
@@ -60,6 +61,7 @@ class MRI(LinearOperator):
     mask: Tensor | None
     coil_maps: Tensor | None
     times: Tensor | None
+    t2: Field | None
 
     def __init__(
         self,
@@ -75,29 +77,46 @@ class MRI(LinearOperator):
             raise ValueError(
                 f"acquisition must be a dr.SpinWarp or dr.EchoPlanar, got {acquisition!r}, which is not supported"
             )
-        maps = None if coil_maps is None else as_tensor("coil_maps", coil_maps)
-        if maps is not None and (maps.ndim <= grid.ndim or maps.shape[-grid.ndim :] != grid.shape):
-            raise ValueError(
-                f"coil_maps must have shape (..., coils, {', '.join(map(str, grid.shape))}), got {tuple(maps.shape)}"
-            )
-        super().__init__(grid.shape, (1 if maps is None else maps.shape[-grid.ndim - 1], *(acquisition or grid).shape))
+        super().__init__(grid.shape, (1, *(acquisition or grid).shape))
         self.grid, self.acquisition = grid, acquisition
         times = acquisition.times() if times is None and acquisition is not None else times
-        if t2 is not None and times is None:
-            raise ValueError("t2 needs the samples' times; pass times or an acquisition")
-        for name, value, shape in (
-            ("mask", mask, self.range_shape),
-            ("coil_maps", maps, ()),
-            ("times", times, self.range_shape[1:]),
-        ):
-            tensor = None if value is None else as_tensor(name, value)
-            if tensor is not None:
-                _checks.broadcasts(name, tensor, shape)
-                _checks.finite(name, tensor)
-            hold(self, name, tensor)
-        self.t2 = None if t2 is None else Field("t2", t2, closed=bool(getattr(t2, "ndim", 0)))
+        hold(self, "times", _checked("times", times, self.range_shape[1:]))
+        self._change({"mask": mask, "coil_maps": coil_maps, "t2": t2})
         self._matrices = None if acquisition is None else self._dft(acquisition)
-        self._stiffness = self._measure_stiffness(1.0)
+
+    def replaceable(self) -> Shapes:
+        return {"mask": self.range_shape, "coil_maps": (self.range_shape[0], *self.grid.shape), "t2": self.grid.shape}
+
+    def _change(self, changes: Mapping[str, Any]) -> None:
+        if "coil_maps" in changes:
+            hold(self, "coil_maps", _coil_maps(changes["coil_maps"], self.grid))
+            coils = 1 if self.coil_maps is None else self.coil_maps.shape[-self.grid.ndim - 1]
+            self.range_shape = (coils, *self.range_shape[1:])
+        if "mask" in changes:
+            hold(self, "mask", _checked("mask", changes["mask"], self.range_shape))
+            _warn_of_a_mask_for_each_coil(self.mask, self.range_shape)
+        elif self.mask is not None:
+            _checks.broadcasts("mask", self.mask, self.range_shape)
+        if "t2" in changes:
+            t2 = changes["t2"]
+            if t2 is not None and self.times is None:
+                raise ValueError("t2 needs the samples' times; pass times or an acquisition")
+            self.t2 = None if t2 is None else Field("t2", t2, closed=bool(getattr(t2, "ndim", 0)))
+            self._stiffness = self._measure_stiffness(1.0)
+        _checks.batches(self._batches())
+
+    def _batches(self) -> dict[str, tuple[int, ...]]:
+        axes = self.grid.ndim
+        arrays = {
+            "mask": (self.mask, axes + 1),
+            "coil_maps": (self.coil_maps, axes + 1),
+            "times": (self.times, axes + 1),
+            "t2": (None if self.t2 is None else self.t2.values, axes),
+        }
+        return {name: tuple(array.shape[:-own]) for name, (array, own) in arrays.items() if array is not None}
+
+    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
+        return tuple(torch.broadcast_shapes((), *self._batches().values()))
 
     def _dft(self, acquisition: SpinWarp) -> list[Tensor] | None:
         """The transform along each axis, if the FFT will not do."""
@@ -191,6 +210,35 @@ class MRI(LinearOperator):
             return torch.view_as_complex(function(torch.view_as_real(tensor.resolve_conj())))
 
         return super()._apply(convert, recurse)
+
+
+def _checked(name: str, value: Array | None, shape: tuple[int, ...]) -> Tensor | None:
+    if value is None:
+        return None
+    tensor = as_tensor(name, value)
+    _checks.broadcasts(name, tensor, shape)
+    _checks.finite(name, tensor)
+    return tensor
+
+
+def _coil_maps(value: Array | None, grid: Grid) -> Tensor | None:
+    maps = _checked("coil_maps", value, ())
+    if maps is not None and (maps.ndim <= grid.ndim or maps.shape[-grid.ndim :] != grid.shape):
+        raise ValueError(
+            f"coil_maps must have shape (..., coils, {', '.join(map(str, grid.shape))}), got {tuple(maps.shape)}"
+        )
+    return maps
+
+
+def _warn_of_a_mask_for_each_coil(mask: Tensor | None, shape: tuple[int, ...]) -> None:
+    """All coils sample at once. Masks that differ along that axis are a batch of as many samples as there are coils."""
+    if mask is None or mask.ndim != len(shape) or len(mask) == 1 or not _checks.readable(mask):
+        return
+    if ((mask != 0) != (mask[0] != 0)).any():
+        _checks.warn(
+            f"mask has shape {tuple(mask.shape)}, so each of the {len(mask)} coils gets its own. You probably meant "
+            "one for each sample: pass mask[:, None]"
+        )
 
 
 def _times(x: Any, factor: Tensor | None, conjugate: bool = False) -> Tensor:

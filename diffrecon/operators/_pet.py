@@ -1,6 +1,7 @@
 """The model of coincidence counts: normalisation, attenuation, projection and resolution."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -8,68 +9,60 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._kernels.rows import Rows
-from diffrecon._settings import Real
-from diffrecon._tensors import Array, as_tensor, hold, match, take_views
+from diffrecon._modules import hold
+from diffrecon._tensors import as_tensor, match, take_views
 from diffrecon.geometry import Grid, ListMode, PETScanner
 from diffrecon.operators._attenuation import attenuation_map, on_grid
 from diffrecon.operators._blur import GaussianBlur
-from diffrecon.operators._linear import LinearOperator, Views
-from diffrecon.operators._moving import MovingProjector
-from diffrecon.operators._rays import fixed_projector
-from diffrecon.operators._scanner import axial_sensitivity
+from diffrecon.operators._linear import LinearOperator, Shapes, Views
 
 
-def ray_projector(geometry: Any, grid: Grid, backend: str) -> LinearOperator:
-    return (MovingProjector if getattr(geometry, "_followed", None) else fixed_projector)(geometry, grid, backend)
-
-
-def _untimed(geometry: Any) -> Any:
-    if geometry._windows() is None:
-        return geometry
-    return geometry._untimed() if isinstance(geometry, ListMode) else geometry.replace(tof=None)
+def physics_shapes(scanner: Any, grid: Grid) -> Shapes:
+    return {"attenuation": grid.shape, "normalization": scanner.shape, "resolution": ()}
 
 
 class CoincidenceProjector(LinearOperator):
     """``normalization * exp(-∫ attenuation) * rays(blur(x))``, for pixels inside the ring.
 
-    ``rays`` is the bare projector of the geometry, and ``lines`` the one that integrates the attenuation.
+    ``rays`` is the bare projector of the geometry, and ``lines`` the one that integrates the attenuation. It starts
+    without the three parts of the physics, which ``replace`` brings.
     """
 
     attenuation: Tensor | None
     normalization: Tensor | None
     gains: Tensor | None
     inside: Tensor | None
+    blur: GaussianBlur | None
 
-    def __init__(
-        self,
-        geometry: Any,
-        grid: Grid,
-        backend: str,
-        rays: LinearOperator | None,
-        attenuation: Any,
-        normalization: Array | None,
-        resolution: Real | None,
-    ) -> None:
+    def __init__(self, geometry: Any, grid: Grid, backend: str, rays: LinearOperator, lines: LinearOperator) -> None:
         super().__init__(grid.shape, geometry.shape)
-        self.geometry, self.grid, self.backend = geometry, grid, backend
+        self.grid, self.backend = grid, backend
         self.scanner = geometry.scanner if isinstance(geometry, ListMode) else geometry
-        self.rays = ray_projector(geometry, grid, backend) if rays is None else rays
-        self._model = self.rays._model
-        plain = rays is None and geometry._windows() is None
-        self.lines = self.rays if plain or attenuation is None else ray_projector(_untimed(geometry), grid, backend)
-        self.blur = None if resolution is None else GaussianBlur(grid, resolution)
-        hold(self, "attenuation", None if attenuation is None else attenuation_map(attenuation, grid))
-        if normalization is not None:
-            normalization = as_tensor("normalization", normalization)
-            _checks.broadcasts("normalization", normalization, self.scanner.shape)
-            _checks.finite("normalization", normalization)
-        hold(self, "normalization", normalization)
-        gains, inside = geometry._gains(), None
-        if isinstance(self.scanner, PETScanner):
-            y, x = grid._plane.coordinates()
-            inside = torch.hypot(y[:, None], x) < self.scanner.radius
+        self._take_rays(geometry, rays, lines)
+        self._model = rays._model
+        self.blur = None
+        hold(self, "attenuation", None)
+        hold(self, "normalization", None)
+        hold(self, "inside", _inside_ring(self.scanner, grid))
+
+    def _take_rays(self, geometry: Any, rays: LinearOperator, lines: LinearOperator) -> None:
+        self.geometry, self.range_shape = geometry, geometry.shape
+        self.rays, self.lines = rays, lines
+        gains = geometry._gains()
         hold(self, "gains", None if gains is None or (gains == 1).all() else gains)
-        hold(self, "inside", None if inside is None or inside.all() else inside)
+
+    def replaceable(self) -> Shapes:
+        return physics_shapes(self.scanner, self.grid)
+
+    def _change(self, changes: Mapping[str, Any]) -> None:
+        if "attenuation" in changes:
+            mu = changes["attenuation"]
+            hold(self, "attenuation", None if mu is None else attenuation_map(mu, self.grid))
+        if "normalization" in changes:
+            hold(self, "normalization", _normalization(changes["normalization"], self.scanner.shape))
+        if "resolution" in changes:
+            self.blur = None if changes["resolution"] is None else GaussianBlur(self.grid, changes["resolution"])
+        _checks.batches(self._batches())
 
     def forward(self, x: Tensor) -> Tensor:
         return self._weigh(self.rays(self._clip(x if self.blur is None else self.blur(x))))
@@ -95,8 +88,10 @@ class CoincidenceProjector(LinearOperator):
             if self.normalization is not None:
                 parts.append(self._per_datum(match(self.normalization, like)))
             if self.attenuation is not None:
-                survival = torch.exp(-self.lines(self._clip(on_grid(match(self.attenuation, like), self.grid))))
-                parts.append(survival[..., *(None,) * (len(self.range_shape) - len(self.lines.range_shape))])
+                mu = self._clip(on_grid(match(self.attenuation, like), self.grid))
+                survival = torch.exp(-self.lines(mu))
+                timed = len(self.range_shape) > len(self.lines.range_shape)
+                parts.append(survival[..., None] if timed else survival)
             return math.prod(parts[1:], start=parts[0]) if parts else None
 
         return self._cached("factors", like, compute)
@@ -104,9 +99,18 @@ class CoincidenceProjector(LinearOperator):
     def _per_datum(self, sinogram: Tensor) -> Tensor:
         return sinogram
 
+    def _batches(self) -> dict[str, tuple[int, ...]]:
+        found = {}
+        if self.attenuation is not None:
+            found["attenuation"] = tuple(self.attenuation.shape[: -self.grid.ndim])
+        if self.normalization is not None:
+            found["normalization"] = tuple(self.normalization.shape[: -len(self.scanner.shape)])
+        if self.blur is not None:
+            found["resolution"] = self.blur._batch_shape(self._anchor)
+        return found
+
     def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
-        parts = (self.attenuation, self.grid.ndim), (self.normalization, len(self.scanner.shape))
-        return tuple(torch.broadcast_shapes((), *(t.shape[:-ndim] for t, ndim in parts if t is not None)))
+        return tuple(torch.broadcast_shapes((), *self._batches().values()))
 
     def _subset(self, views: Views) -> LinearOperator:
         return self._kept_subset(views, lambda: self._part(views))
@@ -120,7 +124,6 @@ class CoincidenceProjector(LinearOperator):
         if self.scanner is self.geometry:
             part.scanner = part.geometry
             if self.normalization is not None:
-                part._parameters.pop("normalization", None)
                 hold(part, "normalization", take_views(self.normalization, views, len(self.range_shape)))
         return part
 
@@ -143,39 +146,40 @@ class CoincidenceProjector(LinearOperator):
         return f"{self.geometry}, {self.grid}"
 
 
-class ListModeProjector(CoincidenceProjector):
-    """The scanner's row for each event. Its sensitivity is the whole scanner's; a subset's is its share of that."""
+def _inside_ring(scanner: Any, grid: Grid) -> Tensor | None:
+    """Which pixels lie inside the ring, unless all do."""
+    if not isinstance(scanner, PETScanner):
+        return None
+    y, x = grid._plane.coordinates()
+    inside = torch.hypot(y[:, None], x) < scanner.radius
+    return None if inside.all() else inside
 
-    _lists_events = True
-    _share = 1.0
 
-    def _per_datum(self, sinogram: Tensor) -> Tensor:
-        return self.geometry.sample(sinogram)
+def _normalization(given: Any, shape: tuple[int, ...]) -> Tensor | None:
+    if given is None:
+        return None
+    factors = as_tensor("normalization", given)
+    _checks.broadcasts("normalization", factors, shape)
+    _checks.finite("normalization", factors)
+    return factors
 
-    def _part(self, views: Views) -> CoincidenceProjector:
-        part = super()._part(views)
-        share = self._share * len(part.geometry) / max(len(self.geometry), 1)
-        vars(part).update(_share=share, _whole=vars(self).get("_whole", self))  # not a submodule
-        return part
 
-    def _sensitivity(self, like: Tensor) -> Tensor:
-        if (whole := vars(self).get("_whole")) is not None:
-            return self._share * whole._shared_sensitivity(like)
-        scanner, normalization = self.scanner, self.normalization
-        if scanner.tof and (normalization is None or normalization.shape[-1:].numel() == 1):
-            # The bins of a line sum to the line.
-            scanner = scanner.replace(tof=None)
-            normalization = normalization if normalization is None or not normalization.ndim else normalization[..., 0]
-        if self.attenuation is None and normalization is None and scanner.rings > 1:
-            return self._to_image(axial_sensitivity(scanner, self.grid, self.backend, like))
-        total, size = like.new_zeros(()), max(1, (1 << 22) // math.prod(scanner.shape[1:]))
-        for first in range(0, scanner.shape[0], size):
-            views = slice(first, first + size)
-            part = CoincidenceProjector(
-                scanner.subset(views), self.grid, self.backend, None, self.attenuation, None, None
-            )
-            weights = (
-                like.new_ones(()) if normalization is None else take_views(normalization, views, len(scanner.shape))
-            )
-            total = total + part.H(match(weights, like) * like.new_ones(part.range_shape))
-        return self._to_image(total)
+class BareProjector(LinearOperator):
+    """A projector of line integrals alone. Given some physics, it becomes the rays of a ``CoincidenceProjector``."""
+
+    geometry: Any
+    grid: Grid
+    backend: str
+
+    def replaceable(self) -> Shapes:
+        return physics_shapes(self.geometry, self.grid)
+
+    def replace(self, **changes: Any) -> LinearOperator:
+        self._check_replaceable(changes)
+        whole = CoincidenceProjector(self.geometry, self.grid, self.backend, self, self._lines())
+        whole._anchor = self._anchor
+        return whole.replace(**changes)
+
+    def _lines(self) -> LinearOperator:
+        """The projector that integrates an attenuation map along the same lines."""
+        return self

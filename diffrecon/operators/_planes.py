@@ -11,7 +11,7 @@ from diffrecon._kernels.pencils import Pencils
 from diffrecon._kernels.rays import Chunked
 from diffrecon.geometry import Grid, Radon3D
 from diffrecon.operators._base import KernelProjector
-from diffrecon.operators._linear import LinearOperator
+from diffrecon.operators._linear import LinearOperator, Shapes
 
 
 class _Kernel:
@@ -40,6 +40,9 @@ class _Kernel:
 class PlaneProjector(KernelProjector):
     def __init__(self, geometry: Radon3D, grid: Grid, backend: str) -> None:
         super().__init__(geometry, grid, backend, partial(_Kernel, geometry, grid))
+
+    def replaceable(self) -> Shapes:
+        return {}
 
     def _dense_rows(self, rows: Tensor, like: Tensor) -> Tensor:
         return LinearOperator._dense_rows(self, rows, like)

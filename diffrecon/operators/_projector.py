@@ -8,9 +8,12 @@ from diffrecon._tensors import Array
 from diffrecon.geometry import Grid, ListMode, PETScanner, Radon3D, SPECTCamera
 from diffrecon.geometry._base import Orbit
 from diffrecon.operators._linear import LinearOperator
+from diffrecon.operators._listmode import ListModeProjector
 from diffrecon.operators._models import IMAGE_MODELS, ModelProjector
-from diffrecon.operators._pet import CoincidenceProjector, ListModeProjector, ray_projector
+from diffrecon.operators._moving import MovingProjector
+from diffrecon.operators._pet import CoincidenceProjector
 from diffrecon.operators._planes import PlaneProjector
+from diffrecon.operators._rays import fixed_projector, rays_and_lines
 from diffrecon.operators._scanner import angle_of_view_matrix
 from diffrecon.operators._spect import SPECTProjector
 
@@ -44,7 +47,7 @@ def projector(
         backend: ``"numba"`` for the CPU, ``"triton"`` for CUDA, or ``"torch"`` for the plain reference. ``"auto"``
             follows the input's device.
         normalization: For PET, each bin's efficiency. It broadcasts against the scanner's sinogram, in list mode too.
-        resolution: For PET, the FWHM in mm of a Gaussian blur of the image.
+        resolution: For PET, the FWHM in mm of a Gaussian blur of the image: one value, or one for each sample.
 
     Example:
         >>> A = dr.projector(dr.ParallelBeam(angles=2, bins=2), dr.Grid((2, 2)))
@@ -63,16 +66,23 @@ def projector(
         if model != "joseph" or any(part is not None for part in (attenuation, normalization, resolution)):
             raise ValueError("Radon3D has one model, without attenuation, normalization or resolution; leave those out")
         return PlaneProjector(geometry, grid, backend)
-    rays = angle_of_view_matrix(geometry, grid, backend) if model == "angle-of-view" else None
-    if model in IMAGE_MODELS:
-        rays = ModelProjector(geometry, grid, model, backend)
+    stored = _stored_matrix(geometry, grid, model, backend)
     if isinstance(geometry, SPECTCamera):
         if normalization is not None or resolution is not None:
             raise ValueError("normalization and resolution are for PET; for SPECT use weights * A and a dr.Collimator")
         return SPECTProjector(geometry, grid, backend, attenuation)
-    physics = attenuation, normalization, resolution
+    physics = {"attenuation": attenuation, "normalization": normalization, "resolution": resolution}
     if isinstance(geometry, ListMode):
-        return ListModeProjector(geometry, grid, backend, rays, *physics)
-    if isinstance(geometry, PETScanner) or any(part is not None for part in physics):
-        return CoincidenceProjector(geometry, grid, backend, rays, *physics)
-    return ray_projector(geometry, grid, backend) if rays is None else rays
+        return ListModeProjector(geometry, grid, backend).replace(**physics)
+    marching = (MovingProjector if geometry._followed else fixed_projector)(geometry, grid, backend)
+    if not isinstance(geometry, PETScanner) and all(part is None for part in physics.values()):
+        return marching if stored is None else stored
+    rays, lines = rays_and_lines(marching)
+    return CoincidenceProjector(geometry, grid, backend, rays if stored is None else stored, lines).replace(**physics)
+
+
+def _stored_matrix(geometry: Any, grid: Grid, model: str, backend: str) -> LinearOperator | None:
+    """The projector of a model that stores its matrix."""
+    if model == "angle-of-view":
+        return angle_of_view_matrix(geometry, grid, backend)
+    return ModelProjector(geometry, grid, model, backend) if model in IMAGE_MODELS else None

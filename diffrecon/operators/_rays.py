@@ -12,7 +12,7 @@ from diffrecon._kernels import backends
 from diffrecon._kernels.panels import Panels
 from diffrecon._kernels.rays import Chunked, Rays
 from diffrecon._kernels.rows import Rows
-from diffrecon.geometry import Grid
+from diffrecon.geometry import Grid, ListMode
 from diffrecon.geometry._cone import Cone
 from diffrecon.operators._base import PIECE, KernelProjector, split_views
 from diffrecon.operators._compiled import Kernel
@@ -86,3 +86,12 @@ class RayProjector(KernelProjector):
 def fixed_projector(geometry: Any, grid: Grid, backend: str) -> KernelProjector:
     planar = grid.ndim == 2 and geometry._windows() is None
     return (JosephProjector if planar else RayProjector)(geometry, grid, backend)
+
+
+def rays_and_lines(rays: KernelProjector) -> tuple[KernelProjector, KernelProjector]:
+    """A projector, and the one that integrates an attenuation map along its lines: the same without time of flight."""
+    geometry = rays.geometry
+    if geometry._windows() is None:
+        return rays, rays
+    untimed = geometry._untimed() if isinstance(geometry, ListMode) else geometry.replace(tof=None)
+    return rays, fixed_projector(untimed, rays.grid, rays.backend)

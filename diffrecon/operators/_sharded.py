@@ -5,15 +5,17 @@ image that enters one process's views has its gradients summed, so each process 
 """
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from diffrecon._tensors import Array, as_tensor, take_views, with_tensors
+from diffrecon._modules import shallow_copy, with_tensors
+from diffrecon._tensors import Array, as_tensor, take_views
 from diffrecon.operators._algebra import Derived
-from diffrecon.operators._linear import LinearOperator, Views
+from diffrecon.operators._linear import LinearOperator, Shapes, Views
 
 
 class _Across(torch.autograd.Function):
@@ -82,6 +84,13 @@ class Sharded(Derived):
     def local(self, y: Array) -> Tensor:
         """A copy of this process's views of the whole scan's data."""
         return take_views(as_tensor("y", y), self.views, len(self.range_shape)).clone()
+
+    def replaceable(self) -> Shapes:
+        return self.part.A.replaceable()
+
+    def _change(self, changes: Mapping[str, Any]) -> None:
+        self.part = shallow_copy(self.part)
+        self.part.A = self.part.A.replace(**changes)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._call("forward", self._share(x))

@@ -1,6 +1,7 @@
 """The SPECT projector: attenuation, collimator blur and scatter."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -11,13 +12,14 @@ from torch.nn.functional import pad
 from diffrecon import _checks
 from diffrecon._kernels import backends
 from diffrecon._kernels.planes import Planes
-from diffrecon._tensors import exact, hold, match
+from diffrecon._modules import hold
+from diffrecon._tensors import exact, match
 from diffrecon.geometry import Grid, SPECTCamera
 from diffrecon.geometry._grid import centred, overlaps
 from diffrecon.operators._attenuation import attenuation_map, on_grid
 from diffrecon.operators._blur import REACH, blur, blur_matrix, gaussian_taps
 from diffrecon.operators._compiled import CompiledMap
-from diffrecon.operators._linear import LinearOperator, Views
+from diffrecon.operators._linear import LinearOperator, Shapes, Views
 
 #: Scatter is blurred exactly for these depths in mm, and shared between the two nearest for any other.
 _DEPTHS = (0.0, 25.0, 55.0, 90.0, 135.0, 200.0, 300.0)
@@ -25,6 +27,48 @@ _DEPTHS = (0.0, 25.0, 55.0, 90.0, 135.0, 200.0, 300.0)
 
 def _kernel(planes: Planes, backend: str, dtype: torch.dtype, device: torch.device) -> Any:
     return backends.module(backend, "spect").Spect(planes, dtype, device)
+
+
+class _Tables:
+    """All that follows from the camera and the grid alone. Operators with other attenuation maps share it."""
+
+    def __init__(self, geometry: SPECTCamera, grid: Grid, backend: str) -> None:
+        self.geometry, self.grid, self.backend = geometry, grid, backend
+        self.subsets: dict[tuple[Any, ...], _Tables] = {}
+        (rows, bins), (height, width), plane = geometry.bins, geometry.spacing, grid._plane
+
+        # Empty slices carry the blur to rows beyond the grid.
+        blurred = geometry.collimator is not None or geometry.scatter is not None
+        beyond = math.ceil((rows * height - grid.extent[0]) / (2 * grid.spacing[0]) - 1e-6)
+        self.extra = max(beyond, 0) if blurred else 0
+        slices, step = grid.shape[0] + 2 * self.extra, min(plane.spacing)
+        self.to_rows = None
+        if (rows, height) != (slices, grid.spacing[0]):
+            self.to_rows = overlaps(rows, height, slices, grid.spacing[0])
+
+        depths = grid.shape[1] + 2 * math.ceil(grid._radius / step - grid.shape[1] / 2 + 1)
+        toward, t = -centred(depths) * step, centred(bins) * width
+        cos, sin = geometry.angles.cos(), geometry.angles.sin()
+        across, along = torch.stack([cos, sin], 1), torch.stack([-sin, cos], 1)
+        origin = plane._indices(toward[0] * along + t[0] * across)
+        frames = torch.stack([origin, plane._index_rates(-step * along), plane._index_rates(width * across)], 2)
+        self.distances = (geometry.radius[:, None] - toward).clamp_min(0)
+
+        # Interpolation already widens a point by this variance, which the collimator's blur leaves out.
+        fractions = (frames[..., :1] + frames[..., 2:] * torch.arange(bins, device="cpu")) % 1
+        spread = (fractions * (1 - fractions)).mean(2) * (across.flip(1) * across.new_tensor(plane.spacing)) ** 2
+        self.interpolation = spread.sum(1, keepdim=True)
+
+        planes = Planes((slices, *plane.shape), depths, bins, step, frames)
+        self.map = CompiledMap(partial(_kernel, planes), backend, planes.shape, (len(frames), slices, bins))
+
+    def subset(self, views: Views) -> "_Tables":
+        if not isinstance(views, slice):
+            return _Tables(self.geometry.subset(views), self.grid, self.backend)
+        if (key := (views.start, views.stop, views.step)) not in self.subsets:
+            with torch.inference_mode(False):
+                self.subsets[key] = _Tables(self.geometry.subset(views), self.grid, self.backend)
+        return self.subsets[key]
 
 
 class SPECTProjector(LinearOperator):
@@ -36,55 +80,43 @@ class SPECTProjector(LinearOperator):
         super().__init__(grid.shape, geometry.shape)
         self.geometry, self.grid, self.backend = geometry, grid, backend
         self.collimator, self.scatter = geometry.collimator, geometry.scatter
-        if self.scatter is not None and attenuation is None:
+        self._change({"attenuation": attenuation})
+        self._tables = _Tables(geometry, grid, backend)
+        self._radius = self._blur_radius()
+
+    def replaceable(self) -> Shapes:
+        return {"attenuation": self.grid.shape}
+
+    def _change(self, changes: Mapping[str, Any]) -> None:
+        if "attenuation" not in changes:
+            return
+        mu = changes["attenuation"]
+        if self.scatter is not None and mu is None:
             raise ValueError(
                 "attenuation must be given for a camera with scatter, got None; it sets each voxel's depth"
             )
-        hold(self, "attenuation", None if attenuation is None else attenuation_map(attenuation, grid))
-        (rows, bins), (height, width), plane = geometry.bins, geometry.spacing, grid._plane
-        # Empty slices carry the blur to rows beyond the grid.
-        blurred = self.collimator is not None or self.scatter is not None
-        self._extra = max(math.ceil((rows * height - grid.extent[0]) / (2 * grid.spacing[0]) - 1e-6), 0) * blurred
-        slices, step = grid.shape[0] + 2 * self._extra, min(plane.spacing)
-        self._to_rows = None
-        if (rows, height) != (slices, grid.spacing[0]):
-            self._to_rows = overlaps(rows, height, slices, grid.spacing[0])
-
-        depths = grid.shape[1] + 2 * math.ceil(grid._radius / step - grid.shape[1] / 2 + 1)
-        toward, t = -centred(depths) * step, centred(bins) * width
-        cos, sin = geometry.angles.cos(), geometry.angles.sin()
-        across, along = torch.stack([cos, sin], 1), torch.stack([-sin, cos], 1)
-        origin = plane._indices(toward[0] * along + t[0] * across)
-        frames = torch.stack([origin, plane._index_rates(-step * along), plane._index_rates(width * across)], 2)
-        self._distances = (geometry.radius[:, None] - toward).clamp_min(0)
-        # Interpolation already widens a point by this variance, which the collimator's blur leaves out.
-        fractions = (frames[..., :1] + frames[..., 2:] * torch.arange(bins, device="cpu")) % 1
-        spread = (fractions * (1 - fractions)).mean(2) * (across.flip(1) * across.new_tensor(plane.spacing)) ** 2
-        self._interpolation = spread.sum(1, keepdim=True)
-        self._radius = self._blur_radius()
-        planes = Planes((slices, *plane.shape), depths, bins, step, frames)
-        self._map = CompiledMap(partial(_kernel, planes), backend, planes.shape, (len(frames), slices, bins))
+        hold(self, "attenuation", None if mu is None else attenuation_map(mu, self.grid))
 
     def forward(self, x: Tensor) -> Tensor:
         x, mu = self._broadcast(self._extend(x))
         blurs, channels = self._response(x.real)
-        y = self._map(x, False, mu, *blurs, mu.new_empty(0))
+        y = self._tables.map(x, False, mu, *blurs, mu.new_empty(0))
         for weights, sigma in channels:
-            y = y + self._spread(self._map(x, False, mu, *blurs, weights), sigma)
+            y = y + self._spread(self._tables.map(x, False, mu, *blurs, weights), sigma)
         with exact(y):
-            return y if self._to_rows is None else self._to_rows.to(y) @ y
+            return y if self._tables.to_rows is None else self._tables.to_rows.to(y) @ y
 
     def adjoint(self, y: Tensor) -> Tensor:
         with exact(y):
-            y, mu = self._broadcast(y if self._to_rows is None else self._to_rows.T.to(y) @ y)
+            y, mu = self._broadcast(y if self._tables.to_rows is None else self._tables.to_rows.T.to(y) @ y)
         blurs, channels = self._response(y.real)
-        x = self._map(y, True, mu, *blurs, mu.new_empty(0))
+        x = self._tables.map(y, True, mu, *blurs, mu.new_empty(0))
         for weights, sigma in channels:
-            x = x + self._map(self._spread(y, sigma), True, mu, *blurs, weights)
-        return x.narrow(-3, self._extra, self.grid.shape[0])
+            x = x + self._tables.map(self._spread(y, sigma), True, mu, *blurs, weights)
+        return x.narrow(-3, self._tables.extra, self.grid.shape[0])
 
     def _extend(self, x: Tensor) -> Tensor:
-        return pad(x, (0, 0, 0, 0, self._extra, self._extra)) if self._extra else x
+        return pad(x, (0, 0, 0, 0, self._tables.extra, self._tables.extra)) if self._tables.extra else x
 
     def _broadcast(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The input with the map's batch, and the map as the kernels take it."""
@@ -102,19 +134,19 @@ class SPECTProjector(LinearOperator):
     def _blur_radius(self) -> int:
         if self.collimator is None:
             return 0
-        widest = float(self.collimator.sigma(self._distances.max()).detach())
+        widest = float(self.collimator.sigma(self._tables.distances.max()).detach())
         return max(math.ceil(REACH * widest / min(self.geometry.spacing[1], self.grid.spacing[0])), 2)
 
     def _response(self, like: Tensor) -> tuple[tuple[Tensor, Tensor], list[tuple[Tensor, Tensor]]]:
         """The collimator's taps, and the weights and width of each depth's scatter."""
 
         def compute() -> Any:
-            across = along = like.new_ones(*self._distances.shape, 1)
+            across = along = like.new_ones(*self._tables.distances.shape, 1)
             if self.collimator is not None:
-                variance = self.collimator.sigma(self._distances.to(like)).to(like) ** 2
+                variance = self.collimator.sigma(self._tables.distances.to(like)).to(like) ** 2
                 if like.device.type != "meta" and _checks.readable(variance):
                     self._radius = self._blur_radius()
-                remaining = (variance - self._interpolation.to(like)).clamp_min(0)
+                remaining = (variance - self._tables.interpolation.to(like)).clamp_min(0)
                 across = gaussian_taps(remaining / self.geometry.spacing[1] ** 2, self._radius)
                 along = gaussian_taps(variance / self.grid.spacing[0] ** 2, self._radius)
             return (across, along), [] if self.scatter is None else [
@@ -137,8 +169,9 @@ class SPECTProjector(LinearOperator):
 
     def _subset(self, views: Views) -> LinearOperator:
         def build() -> LinearOperator:
-            part = SPECTProjector(self.geometry.subset(views), self.grid, self.backend, self.attenuation)
-            part.collimator, part.scatter, part._anchor = self.collimator, self.scatter, self._anchor
+            part = self._shallow_copy()
+            part._tables = self._tables.subset(views)
+            part.geometry, part.range_shape = part._tables.geometry, part._tables.geometry.shape
             return part
 
         return self._kept_subset(views, build)

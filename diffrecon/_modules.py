@@ -1,0 +1,77 @@
+"""Copies of modules that share all that they do not change."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from torch import Tensor, nn
+
+Module = TypeVar("Module", bound=nn.Module)
+
+
+def shallow_copy(module: Module) -> Module:
+    """A copy that shares tensors and submodules, but whose attributes can be set apart."""
+    other = object.__new__(type(module))
+    for name, value in vars(module).items():
+        vars(other)[name] = value.copy() if name in _REGISTERS else value
+    return other
+
+
+#: Where a module keeps its tensors and submodules, and where an operator keeps results that depend on them.
+_REGISTERS = ("_parameters", "_buffers", "_modules", "_non_persistent_buffers_set", "_cache")
+
+
+def rebuilt(module: Module, concerns: Callable[[Any], bool], change: Callable[[Any], None]) -> Module:
+    """The module with ``change`` made to a copy of each part that it ``concerns``. No other thread sees the change.
+
+    Only those parts and the ones that contain them are copied.
+    """
+    copies: dict[int, nn.Module] = {}
+
+    def visit(part: nn.Module | None) -> nn.Module | None:
+        if part is None or not any(map(concerns, part.modules())):
+            return part
+        if id(part) not in copies:
+            other = copies[id(part)] = shallow_copy(part)
+            other._modules.update({name: visit(child) for name, child in part._modules.items()})
+            if concerns(part):
+                change(other)
+        return copies[id(part)]
+
+    return visit(module)  # type: ignore[return-value]
+
+
+def with_tensors(module: Module, replacements: dict[int, Tensor]) -> Module:
+    """The module with other tensors in place of those with these ids."""
+
+    def holds_one(part: nn.Module) -> bool:
+        return any(id(tensor) in replacements for tensor in (*part._parameters.values(), *part._buffers.values()))
+
+    def swap(part: Any) -> None:
+        for register in (part._parameters, part._buffers):
+            register.update({name: replacements.get(id(tensor), tensor) for name, tensor in register.items()})
+
+    return rebuilt(module, holds_one, swap)
+
+
+def frozen_on_cpu(module: Module) -> Module:
+    """A copy with the module's present values, which neither training it nor moving it will touch."""
+
+    def freeze(part: Any) -> None:
+        for name, parameter in part._parameters.items():
+            if parameter is not None:
+                part._parameters[name] = nn.Parameter(parameter.detach().to("cpu", copy=True), requires_grad=False)
+        for name, buffer in part._buffers.items():
+            if buffer is not None:
+                part._buffers[name] = buffer.detach().cpu()
+
+    return rebuilt(module, lambda part: True, freeze)
+
+
+def hold(module: nn.Module, name: str, tensor: Tensor | None) -> None:
+    """Keep a tensor on a module: as a parameter if it is one, else as a buffer outside the ``state_dict``."""
+    for register in (module._parameters, module._buffers):
+        register.pop(name, None)
+    if isinstance(tensor, nn.Parameter):
+        module.register_parameter(name, tensor)
+    else:
+        module.register_buffer(name, tensor, persistent=False)

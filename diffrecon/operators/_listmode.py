@@ -1,0 +1,109 @@
+"""The projector of PET events."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from torch import Tensor
+
+from diffrecon._tensors import match, take_views
+from diffrecon.geometry import Grid, ListMode, PETScanner
+from diffrecon.operators._base import split_views
+from diffrecon.operators._linear import Shapes, Views
+from diffrecon.operators._pet import CoincidenceProjector
+from diffrecon.operators._rays import fixed_projector, rays_and_lines
+from diffrecon.operators._scanner import axial_sensitivity
+
+_BINS_AT_ONCE = 1 << 22  # of the scanner's sinogram, which is too large to hold
+
+
+class _Sinogram:
+    """Projectors for all of a scanner's bins, a few views each. Those of a small scanner are kept for the next map."""
+
+    def __init__(self, grid: Grid, backend: str) -> None:
+        self.grid, self.backend = grid, backend
+        self.kept: dict[tuple[int, ...], list[tuple[slice, CoincidenceProjector]]] = {}
+
+    def parts(self, scanner: PETScanner) -> Iterable[tuple[slice, CoincidenceProjector]]:
+        if scanner.shape in self.kept:
+            return self.kept[scanner.shape]
+        parts = ((views, self._projector(scanner.subset(views))) for views in split_views(scanner, _BINS_AT_ONCE))
+        if math.prod(scanner.shape) > _BINS_AT_ONCE:
+            return parts
+        return self.kept.setdefault(scanner.shape, list(parts))
+
+    def _projector(self, scanner: PETScanner) -> CoincidenceProjector:
+        rays = fixed_projector(scanner, self.grid, self.backend)
+        return CoincidenceProjector(scanner, self.grid, self.backend, *rays_and_lines(rays))
+
+
+class ListModeProjector(CoincidenceProjector):
+    """The scanner's row for each event. Its sensitivity is the whole scanner's; a subset's is its share of that."""
+
+    _lists_events = True
+    _share = 1.0
+    _whole: "ListModeProjector | None" = None  # whose sensitivity this one shares
+
+    def __init__(self, geometry: ListMode, grid: Grid, backend: str) -> None:
+        super().__init__(geometry, grid, backend, *rays_and_lines(fixed_projector(geometry, grid, backend)))
+        self._sinogram = _Sinogram(grid, backend)
+
+    def replaceable(self) -> Shapes:
+        return {**super().replaceable(), "events": None}
+
+    def replace(self, **changes: Any) -> "ListModeProjector":
+        other: Any = super().replace(**changes)
+        physics = {name: value for name, value in changes.items() if name != "events"}
+        if "events" in changes:
+            # The sensitivity does not depend on the events. One that is learned must stay in its own graph.
+            other._follow(None if physics or self._learns() else self._whole or self, share=1.0)
+        elif self._whole is not None:
+            other._follow(self._whole.replace(**physics), self._share)
+        return other
+
+    def _change(self, changes: Mapping[str, Any]) -> None:
+        if "events" in changes:
+            geometry = ListMode(self.scanner, _one_list(changes["events"]))
+            self._take_rays(geometry, *rays_and_lines(fixed_projector(geometry, self.grid, self.backend)))
+        super()._change(changes)
+
+    def _follow(self, whole: "ListModeProjector | None", share: float) -> None:
+        vars(self).update(_whole=whole, _share=share)  # so that it does not become a submodule
+
+    def _per_datum(self, sinogram: Tensor) -> Tensor:
+        return self.geometry.sample(sinogram)
+
+    def _part(self, views: Views) -> CoincidenceProjector:
+        part: Any = super()._part(views)
+        part._follow(self._whole or self, self._share * len(part.geometry) / max(len(self.geometry), 1))
+        return part
+
+    def _sensitivity(self, like: Tensor) -> Tensor:
+        if self._whole is not None:
+            return self._share * self._whole._shared_sensitivity(like)
+        scanner, normalization = self.scanner, self.normalization
+        if scanner.tof and (normalization is None or normalization.shape[-1:].numel() == 1):
+            # The bins of a line sum to the line.
+            scanner = scanner.replace(tof=None)
+            normalization = normalization if normalization is None or not normalization.ndim else normalization[..., 0]
+        if self.attenuation is None and normalization is None and scanner.rings > 1:
+            return self._to_image(axial_sensitivity(scanner, self.grid, self.backend, like))
+        total = like.new_zeros(())
+        for views, part in self._sinogram.parts(scanner):
+            weights = like.new_ones(part.range_shape)
+            if normalization is not None:
+                weights = weights * match(take_views(normalization, views, len(scanner.shape)), like)
+            total = total + part.replace(attenuation=self.attenuation).H(weights)
+        return self._to_image(total)
+
+
+def _one_list(events: Any) -> Any:
+    """Events ``(n, columns)``, also from a loader's batch of one sample."""
+    if getattr(events, "ndim", 2) != 3:
+        return events
+    if len(events) > 1:
+        raise ValueError(
+            f"an operator holds one list of events, got {len(events)}; give the DataLoader collate_fn=list, so that "
+            "each sample gets its own"
+        )
+    return events[0]

@@ -1,0 +1,48 @@
+"""The transpose of an operator that defines only ``forward``."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+
+# Between <Ax, y> and <x, Aᴴy>, relative to their bound. Rounding stays far below it, and a constant term does not.
+_MISMATCH = 1e-3
+
+
+def pull_back(forward: Callable[[Tensor], Tensor], zero: Tensor, y: Tensor, learns: bool) -> Tensor:
+    """``Aᴴy``: the gradient of ``<Ax, y>``, which for a linear map is the same at every ``x``."""
+    if torch._C._are_functorch_transforms_active() or torch.compiler.is_compiling():
+        result, pull = torch.func.vjp(forward, zero)[:2]
+        return pull(y.to(result.dtype).expand_as(result))[0]
+    keep_graph = torch.is_grad_enabled() and (learns or y.requires_grad)
+    with torch.inference_mode(False), torch.enable_grad():
+        x = zero.clone().requires_grad_()
+        result = forward(x)
+        if not result.requires_grad:
+            raise RuntimeError("its result does not depend on x through torch")
+        y = y.clone() if y.is_inference() else y
+        return torch.autograd.grad(result, x, y.to(result.dtype).expand_as(result), create_graph=keep_graph)[0]
+
+
+@torch.no_grad()
+def check_linear(name: str, forward: Callable[[Tensor], Tensor], zero: Tensor) -> bool:
+    """Raise unless autograd gives the transpose. Returns whether the values could be looked at."""
+    if not _checks.readable(zero) or torch._C._are_functorch_transforms_active():
+        return False
+    x = torch.randn(zero.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(zero)
+    y = forward(x)
+    try:
+        back = pull_back(forward, zero, y, learns=False)
+    except RuntimeError as error:
+        raise NotImplementedError(
+            f"{name} must define adjoint(y), since autograd cannot follow its forward: {error}"
+        ) from error
+    left, right = (y.conj() * y).real.sum(), (x.conj() * back).real.sum()
+    if not (left - right).abs() <= _MISMATCH * left:
+        raise ValueError(
+            f"{name}.forward must be linear for autograd to give its transpose, got <Ax, Ax> = {left:.6g} and "
+            f"<x, A.H Ax> = {right:.6g}; pass a constant term as the solver's background, or define adjoint(y)"
+        )
+    return True
