@@ -8,7 +8,9 @@ from torch import Tensor
 from diffrecon._tensors import Array, root, square
 from diffrecon.evaluation._measures import relative_error
 from diffrecon.operators import LinearOperator
+from diffrecon.priors._guide import GivenGuide, with_guide
 from diffrecon.solvers import IterativeSolver, Solver, TransmissionML
+from diffrecon.solvers._base import if_given
 from diffrecon.solvers._problem import pose
 
 
@@ -43,17 +45,20 @@ def history(
     init: Array | None = None,
     background: Array | float | None = None,
     truth: Array | None = None,
+    guide: GivenGuide = None,
 ) -> History:
-    """Run ``solver(y, A, init, background)`` and record each iteration, at the cost of up to three more projections.
+    """Run ``solver(y, A, init, background, guide)`` and record each iteration, for up to three more projections.
 
     Example:
         >>> A = dr.MatrixOperator(torch.eye(2))
         >>> dr.evaluation.history(dr.SIRT(3, relaxation=0.5), torch.ones(2), A, truth=torch.ones(2)).error
         tensor([0.5000, 0.2500, 0.1250])
     """
-    problem, records = pose(y, A, background), []
+    problem, records = pose(y, A, background, guide), []
+    images = solver.iterate(y, A, init, background, **if_given(guide=guide))
+    solver = with_guide(solver, problem.guide)
     counts = not problem.y.is_complex() and bool(problem.y.min() >= 0)
-    for problem.iteration, x in enumerate(solver.iterate(y, A, init, background)):
+    for problem.iteration, x in enumerate(images):
         record = {"objective": solver.objective(x, problem) if isinstance(solver, IterativeSolver) else None}
         if isinstance(solver, TransmissionML):
             expected, record["log_likelihood"] = solver._expected(x, problem), solver._log_likelihood(x, problem)

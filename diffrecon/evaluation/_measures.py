@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import Array, as_tensor, last, match, square
+from diffrecon._tensors import Array, as_tensor, exact, last, match, square
 
 
 def aligned(x: Array, truth: Array, ndim: int) -> tuple[Tensor, Tensor]:
     x, truth = as_tensor("x", x), as_tensor("truth", truth)
     _checks.integer("ndim", ndim, 1, max(truth.ndim, 1))
     _checks.trailing_shape("x", x, truth.shape[-ndim:])
+    _checks.batches({"x": x.shape[:-ndim], "truth": truth.shape[:-ndim]})
     return torch.broadcast_tensors(x, match(truth, x))
 
 
@@ -54,7 +55,8 @@ def ssim(x: Array, truth: Array, ndim: int = 2, data_range: float | None = None)
     if ndim not in (2, 3) or min(x.shape[-ndim:]) < 11:
         raise ValueError(f"ssim needs 2D or 3D images of at least 11 pixels a side, got shape {tuple(x.shape[-ndim:])}")
     a, b = (t.reshape(-1, 1, *t.shape[-ndim:]) for t in (x, truth))
-    local: Any = structural_similarity_index_measure(a, b, data_range=1.0, return_full_image=True)[1]
+    with exact(x):
+        local: Any = structural_similarity_index_measure(a, b, data_range=1.0, return_full_image=True)[1]
     return local[..., *(slice(5, -5),) * ndim].flatten(1).mean(1).view(x.shape[:-ndim])  # where the window fits
 
 

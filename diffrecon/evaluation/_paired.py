@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import Array, as_tensor
+from diffrecon._tensors import Array, as_tensor, exact
 from diffrecon.geometry import Grid
 from diffrecon.phantoms import PairedPhantom, Phantom
 
@@ -17,7 +17,8 @@ def _indices(x: Array, phantom: PairedPhantom, grid: Grid) -> Tensor:
     masks = torch.stack([Phantom([shape], phantom.unit).rasterize(grid, 1) != 0 for shape in shapes]).flatten(1).to(x)
     if not masks.sum(1).all():
         raise ValueError(f"grid must have a pixel centre in every structure, got shape {grid.shape}; use a finer one")
-    return (x.flatten(-grid.ndim) @ masks.T / masks.sum(1)).unflatten(-1, (-1, 2))
+    with exact(x):
+        return (x.flatten(-grid.ndim) @ masks.T / masks.sum(1)).unflatten(-1, (-1, 2))
 
 
 def hits(x: Array, phantom: PairedPhantom, grid: Grid) -> Tensor:

@@ -9,36 +9,46 @@ from torch import Tensor, nn
 from diffrecon import _checks
 from diffrecon._settings import Real
 from diffrecon._tensors import root, safe_divide, square
-from diffrecon.learning._networks import UNet, channels_last, layers
-from diffrecon.priors._networks import Network, check_network, denoise
+from diffrecon.learning._networks import UNet, channels_last, check_guides, layers
+from diffrecon.priors._guide import Guided, guides_of
+from diffrecon.priors._network_user import Network, NetworkUser, guide_channels
 from diffrecon.solvers import FBP, IterativeSolver, Problem
 from diffrecon.solvers._loop import LoopOptions
 from diffrecon.solvers._problem import check_binned, check_whole
 
 
-class FBPUNet(FBP):
+class FBPUNet(NetworkUser, FBP):
     """FBP, then a network that removes its streaks. Untrained, it is FBP.
 
     Jin, McCann, Froustey and Unser, IEEE Trans. Image Process. 26, 4509 (2017).
 
     Args:
-        network: On ``(samples, 1, *image)``. By default ``UNet(16, 4)``.
+        network: On ``(samples, 1 + guides, *image)``. By default ``UNet(16, 4)``.
         filter, cutoff: As for ``FBP``.
+        sigma, normalize, complex: What the network sees, as for ``dr.priors.Energy``.
 
     Example:
         >>> dr.learning.FBPUNet()(torch.ones(30, 23), dr.projector(dr.ParallelBeam(30, 23), dr.Grid((16, 16)))).shape
         torch.Size([16, 16])
     """
 
-    def __init__(self, network: Network | None = None, filter: str = "hann", cutoff: Real = 1.0) -> None:
+    def __init__(
+        self,
+        network: Network | None = None,
+        filter: str = "hann",
+        cutoff: Real = 1.0,
+        sigma: Real | None = None,
+        normalize: str | None = "mean",
+        complex: str | None = "apart",
+    ) -> None:
         super().__init__(filter, cutoff)
-        self.network = UNet(16, 4) if network is None else check_network(network)
+        self._set_network(UNet(16, 4) if network is None else network, sigma, normalize, complex)
 
     def solve(self, problem: Problem) -> Tensor:
-        return denoise(self.network, super().solve(problem), -1, problem.ndim)
+        return self._denoised(super().solve(problem), -1, problem.ndim)
 
 
-class LearnedPrimalDual(IterativeSolver):
+class LearnedPrimalDual(Guided, IterativeSolver):
     """Networks in the data and in the image take turns, joined by ``A`` and ``Aᴴ``.
 
     Adler and Öktem, IEEE Trans. Med. Imaging 37, 1322 (2018). Here they add to a gradient step of length ``1 / ‖A‖²``,
@@ -49,6 +59,7 @@ class LearnedPrimalDual(IterativeSolver):
         width: Channels of the hidden layers.
         memory: Channels that pass from one iteration to the next, in each domain.
         ndim: How many axes the convolutions span, in the image and in the data.
+        guides: How many guides the networks in the image see.
         options: As for ``IterativeSolver``.
 
     Example:
@@ -57,18 +68,30 @@ class LearnedPrimalDual(IterativeSolver):
         torch.Size([16, 16])
     """
 
+    guides = 0
+
     def __init__(
-        self, iterations: int = 10, width: int = 32, memory: int = 5, ndim: int = 2, **options: Unpack[LoopOptions]
+        self,
+        iterations: int = 10,
+        width: int = 32,
+        memory: int = 5,
+        ndim: int = 2,
+        guides: int = 0,
+        **options: Unpack[LoopOptions],
     ) -> None:
         super().__init__(_checks.integer("iterations", iterations, 1, 256), **options)
         self.width, self.memory = _checks.integer("width", width, 1, 512), _checks.integer("memory", memory, 2, 512)
         self.ndim = _checks.integer("ndim", ndim, 1, 3)
+        self.guides = check_guides(guides)
         self.dual = nn.ModuleList(layers(ndim, memory + 2, width, width, memory, final=True) for _ in range(iterations))
         self.primal = nn.ModuleList(
-            layers(ndim, memory + 1, width, width, memory, final=True) for _ in range(iterations)
+            layers(ndim, memory + 1 + guides, width, width, memory, final=True) for _ in range(iterations)
         )
         if self.gradient == "implicit":
             raise ValueError("gradient='implicit' needs the same step at every iteration; use gradient='checkpoint'")
+
+    def _takes_guide(self) -> bool:
+        return self.guides > 0
 
     def check(self, problem: Problem) -> None:
         check_binned("LearnedPrimalDual", problem)
@@ -89,7 +112,9 @@ class LearnedPrimalDual(IterativeSolver):
         residual = problem.expected(primal[1]) - problem.y
         dual = self._update(self.dual[problem.iteration], dual, [residual, problem.net], problem.per_data(data_level))
         slope = safe_divide(A.H(dual[0] + residual), stiffness)
-        primal = self._update(self.primal[problem.iteration], primal, [slope], problem.per_image(image_level))
+        unit = problem.per_image(image_level)
+        guides = [unit * guide for guide in guide_channels(guides_of(self), self.guides, slope, problem.ndim, "mean")]
+        primal = self._update(self.primal[problem.iteration], primal, [slope, *guides], unit)
         return *(part - slope for part in primal), *dual
 
     def _update(

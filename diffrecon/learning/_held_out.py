@@ -14,8 +14,10 @@ from diffrecon import _checks
 from diffrecon._tensors import Array, Seed, generator, precise, safe_divide, square
 from diffrecon.geometry._base import Orbit
 from diffrecon.operators import MRI, LinearOperator
+from diffrecon.priors._guide import GivenGuide
 from diffrecon.solvers import IterativeSolver, PoissonSolver, Problem, Solver, TransmissionML
 from diffrecon.solvers._analytic import AnalyticSolver
+from diffrecon.solvers._base import if_given
 from diffrecon.solvers._filters import ramp_filter
 from diffrecon.solvers._problem import check_binned, pose
 
@@ -98,6 +100,7 @@ def held_out_loss(
     background: Array | float | None = None,
     fraction: float = 0.2,
     seed: Seed = None,
+    guide: GivenGuide = None,
 ) -> Tensor:
     """Reconstruct from part of the data, and score each sample's prediction of the rest. It is differentiable.
 
@@ -111,7 +114,7 @@ def held_out_loss(
         torch.Size([3])
     """
     kept, loss = split(solver, pose(y, A, background), fraction, seed)
-    return loss(solver(kept.y, kept.A, background=kept.background))
+    return loss(solver(kept.y, kept.A, background=kept.background, **if_given(guide=guide)))
 
 
 @torch.no_grad()
@@ -124,6 +127,7 @@ def tune(
     seed: Seed = 0,
     trials: int = 40,
     progress: bool = False,
+    guide: GivenGuide = None,
 ) -> Any:
     """A copy of the solver, fitted to this scan by ``held_out_loss``, without any ground truth.
 
@@ -145,7 +149,12 @@ def tune(
     if not settings:
         if not isinstance(solver, IterativeSolver):
             raise ValueError(f"{type(solver).__name__} has nothing to tune; give it a dr.Learned setting")
-        losses = torch.stack([loss(x).mean() for x in solver.iterate(kept.y, kept.A, background=kept.background)])
+        losses = torch.stack(
+            [
+                loss(x).mean()
+                for x in solver.iterate(kept.y, kept.A, background=kept.background, **if_given(guide=guide))
+            ]
+        )
         solver.iterations = int(losses.argmin()) + 1
         return solver
     start = nn.utils.parameters_to_vector(settings).cpu().double().numpy()
@@ -160,7 +169,11 @@ def tune(
         bar.update()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # a trial may well be too strong
-            return float(loss(solver(kept.y, kept.A, background=kept.background)).mean().nan_to_num(np.inf))
+            return float(
+                loss(solver(kept.y, kept.A, background=kept.background, **if_given(guide=guide)))
+                .mean()
+                .nan_to_num(np.inf)
+            )
 
     simplex = np.vstack([start, start + 1.5 * np.eye(len(start))])
     options = {"maxfev": _checks.integer("trials", trials), "initial_simplex": simplex, "xatol": 0.1, "fatol": np.inf}

@@ -27,8 +27,12 @@ def channels_last(x: Tensor) -> Tensor:
     return x.movedim(1, -1).contiguous().movedim(-1, 1)
 
 
+def check_guides(guides: int) -> int:
+    return _checks.integer("guides", guides, 0, 64)
+
+
 class ConvNet(nn.Module):
-    """A plain stack of convolutions on ``(samples, 1, *image)``.
+    """A plain stack of convolutions, from ``(samples, channels + guides, *image)`` to the image's channels.
 
     Args:
         width: Channels of the hidden layers.
@@ -36,6 +40,8 @@ class ConvNet(nn.Module):
         ndim: 2 or 3.
         residual: Add the input, so that it starts as the identity, as a denoiser should. Without this it starts at
             zero, as an ``Energy`` or a ``Gradient`` should.
+        guides: How many side images follow the image's own channels.
+        channels: Of the image: 2 for a complex one with ``complex="channels"``.
 
     Example:
         >>> dr.learning.ConvNet()(torch.ones(1, 1, 2, 2)).detach()
@@ -43,40 +49,50 @@ class ConvNet(nn.Module):
                   [1., 1.]]]])
     """
 
-    def __init__(self, width: int = 24, depth: int = 5, ndim: int = 2, residual: bool = True) -> None:
+    guides, channels = 0, 1
+
+    def __init__(
+        self, width: int = 24, depth: int = 5, ndim: int = 2, residual: bool = True, guides: int = 0, channels: int = 1
+    ) -> None:
         super().__init__()
         self.width, self.depth = _checks.integer("width", width, 1, 1024), _checks.integer("depth", depth, 2, 64)
         self.ndim, self.residual = _checks.integer("ndim", ndim, 1, 3), residual
-        self.layers = layers(ndim, 1, *[width] * (depth - 1), 1, final=True)
+        self.guides, self.channels = check_guides(guides), _checks.integer("channels", channels, 1, 64)
+        self.layers = layers(ndim, channels + guides, *[width] * (depth - 1), channels, final=True)
 
     def forward(self, x: Tensor) -> Tensor:
         change = self.layers(channels_last(x))
-        return x + change if self.residual else change
+        return x[:, : self.channels] + change if self.residual else change
 
 
 class UNet(nn.Module):
-    """Ronneberger, Fischer and Brox's U-Net (2015) on ``(samples, 1, *image)``, for images of any size.
+    """Ronneberger, Fischer and Brox's U-Net (2015), for images of any size.
 
     Args:
         width: Channels at full resolution. Each level below has twice as many.
         depth: How many resolutions.
-        ndim, residual: As for ``ConvNet``.
+        ndim, residual, guides, channels: As for ``ConvNet``.
 
     Example:
         >>> dr.learning.UNet(ndim=3)(torch.ones(1, 1, 5, 6, 7)).shape
         torch.Size([1, 1, 5, 6, 7])
     """
 
-    def __init__(self, width: int = 12, depth: int = 3, ndim: int = 2, residual: bool = True) -> None:
+    guides, channels = 0, 1
+
+    def __init__(
+        self, width: int = 12, depth: int = 3, ndim: int = 2, residual: bool = True, guides: int = 0, channels: int = 1
+    ) -> None:
         super().__init__()
         self.depth = _checks.integer("depth", depth, 1, 8)
         self.width = _checks.integer("width", width, 1, 4096 >> depth)
         self.ndim, self.residual = _checks.integer("ndim", ndim, 2, 3), residual
+        self.guides, self.channels = check_guides(guides), _checks.integer("channels", channels, 1, 64)
         widths = [width << k for k in range(depth)]
-        self.down = nn.ModuleList(layers(ndim, before, w, w) for before, w in zip([1, *widths], widths))
+        self.down = nn.ModuleList(layers(ndim, before, w, w) for before, w in zip([channels + guides, *widths], widths))
         self.narrow = nn.ModuleList(layers(ndim, 2 * w, w) for w in reversed(widths[:-1]))
         self.up = nn.ModuleList(layers(ndim, w, w) for w in reversed(widths[:-1]))
-        self.last = layers(ndim, width, 1, final=True)
+        self.last = layers(ndim, width, channels, final=True)
 
     def forward(self, x: Tensor) -> Tensor:
         pool, features, kept = (functional.max_pool2d, functional.max_pool3d)[self.ndim - 2], channels_last(x), []
@@ -85,4 +101,5 @@ class UNet(nn.Module):
         for narrow, block, skip in zip(self.narrow, self.up, reversed(kept[:-1])):
             doubled = functional.interpolate(narrow(features), scale_factor=2)
             features = block(skip + doubled[tuple(map(slice, skip.shape))])
-        return x + self.last(features) if self.residual else self.last(features)
+        change = self.last(features)
+        return x[:, : self.channels] + change if self.residual else change

@@ -1,6 +1,7 @@
 """Priors: energies that are low for plausible images."""
 
 from diffrecon.priors._base import Prior
+from diffrecon.priors._bowsher import Bowsher
 from diffrecon.priors._experts import ConvexRidge, FieldsOfExperts
 from diffrecon.priors._gibbs import Gibbs
 from diffrecon.priors._mean import Gamma, Gaussian
@@ -10,6 +11,7 @@ from diffrecon.priors._relative import RelativeDifference
 from diffrecon.priors._variation import TotalVariation
 
 __all__ = [
+    "Bowsher",
     "ConvexRidge",
     "Denoiser",
     "Energy",

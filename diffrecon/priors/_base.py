@@ -1,13 +1,15 @@
 """The interface of a prior."""
 
+import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from diffrecon._settings import Real, Setting
-from diffrecon._tensors import Array, as_tensor, last, root, safe_divide, square
+from diffrecon._tensors import Array, as_tensor, exact, last, root, safe_divide, square
+from diffrecon.priors._guide import GivenGuide, Guided, check_guide, guides_of, images_of, with_guide
 
 
 def differentiate(total: Callable[[Tensor], Tensor], x: Tensor, owner: nn.Module, *others: Tensor) -> Tensor:
@@ -21,11 +23,12 @@ def differentiate(total: Callable[[Tensor], Tensor], x: Tensor, owner: nn.Module
         return torch.autograd.grad(total(point), point, create_graph=keep)[0]
 
 
-class Prior(nn.Module):
+class Prior(Guided):
     """``weight`` times an energy. Subclass it with ``energy``, and the gradient follows from that one expression.
 
     Solvers tell a prior which ``iteration`` it serves, for per-iteration settings, and how many trailing axes
-    (``ndim``) make one image. Called by hand, it takes the last iteration's settings and 2D images.
+    (``ndim``) make one image. Called by hand, it takes the last iteration's settings and 2D images. If your ``energy``
+    has a further argument ``guide``, it gets the solver's guide: one image, or a tuple of several.
 
     Example:
         >>> class Small(dr.priors.Prior):
@@ -39,6 +42,11 @@ class Prior(nn.Module):
     ndim: int | None = None
     _has_energy = True
     _bounded = False  # whether the curvature holds for steps of any length
+    _energy_takes_guide = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._energy_takes_guide = "guide" in inspect.signature(cls.energy).parameters
 
     def __init__(self, weight: Real = 1.0) -> None:
         super().__init__()
@@ -48,23 +56,40 @@ class Prior(nn.Module):
         """The unweighted energy of each image in ``(..., *image)``, with shape ``(...)``."""
         raise NotImplementedError(f"{type(self).__name__} must define energy(x, iteration, ndim)")
 
-    def forward(self, x: Array, iteration: int = -1, ndim: int | None = None) -> Tensor:
+    def forward(self, x: Array, iteration: int = -1, ndim: int | None = None, guide: GivenGuide = None) -> Tensor:
         """The energy of each sample."""
         x = as_tensor("x", x)
-        energy = self.energy(x, iteration, self._axes(x, ndim))
+        with exact(x):
+            energy = _energy(self._guided_by(guide, x, ndim), x, iteration, self._axes(x, ndim))
         return self.weight(iteration) * energy.reshape(*x.shape[: -(ndim or self.ndim or 2)], -1).sum(-1)
 
-    def gradient(self, x: Array, iteration: int = -1, ndim: int | None = None) -> Tensor:
+    def gradient(self, x: Array, iteration: int = -1, ndim: int | None = None, guide: GivenGuide = None) -> Tensor:
         """The energy's gradient, with the shape of ``x``."""
-        return differentiate(lambda x: self(x, iteration, ndim).sum(), as_tensor("x", x), self)
+        x = as_tensor("x", x)
+        prior = self._guided_by(guide, x, ndim)
+        with exact(x):
+            return differentiate(lambda x: prior(x, iteration, ndim).sum(), x, prior)
 
-    def curvature(self, x: Array, iteration: int = -1, ndim: int | None = None) -> Tensor:
+    def curvature(self, x: Array, iteration: int = -1, ndim: int | None = None, guide: GivenGuide = None) -> Tensor:
         """For each pixel, a second derivative that bounds the energy near ``x``. It sets the solvers' step lengths."""
         x = as_tensor("x", x)
+        prior = self._guided_by(guide, x, ndim)
         if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():  # it needs autograd inside
             with torch.inference_mode(False), torch.no_grad():
-                return self.curvature(x.clone(), iteration, ndim)
-        return self.weight(iteration) * self._curvature(x, iteration, self._axes(x, ndim))
+                return prior.curvature(x.clone(), iteration, ndim)
+        with exact(x):
+            return self.weight(iteration) * prior._curvature(x, iteration, self._axes(x, ndim))
+
+    def _takes_guide(self) -> bool:
+        return self._energy_takes_guide
+
+    def _guided_by(self, given: GivenGuide, x: Tensor, ndim: int | None) -> Self:
+        """This prior with a guide that was passed by hand."""
+        guide = check_guide(given, x.shape[-self._axes(x, ndim) :], x)
+        for image in images_of(guide):
+            if image.ndim > x.ndim or any(a not in (1, b) for a, b in zip(image.shape[::-1], x.shape[::-1])):
+                raise ValueError(f"guide must broadcast to the shape of x, {tuple(x.shape)}, got {tuple(image.shape)}")
+        return with_guide(self, guide)
 
     def _parabola(self, x: Tensor, problem: Any) -> tuple[Tensor, Tensor]:
         """The gradient and the curvature, for a step on a solver's problem."""
@@ -74,7 +99,7 @@ class Prior(nn.Module):
         """One number for each image: the Hessian's norm, by a few power steps on differences of the gradient."""
 
         def slope(x: Tensor) -> Tensor:
-            return differentiate(lambda x: self.energy(x, iteration, ndim).sum(), x, self)
+            return differentiate(lambda x: _energy(self, x, iteration, ndim).sum(), x, self)
 
         def size(t: Tensor) -> Tensor:
             return root(square(t).mean(last(ndim), keepdim=True))
@@ -95,3 +120,15 @@ class Prior(nn.Module):
                 f"(shape {tuple(x.shape)}); check the prior's neighbors and the operator's domain_shape"
             )
         return self.ndim or ndim
+
+
+def _energy(prior: Prior, x: Tensor, iteration: int, ndim: int) -> Tensor:
+    """``prior.energy``, with the guide if it takes one."""
+    if not prior._energy_takes_guide:
+        return prior.energy(x, iteration, ndim)
+    energy: Any = prior.energy
+    if (guides := guides_of(prior)) is not None:
+        return energy(x, iteration, ndim, guide=guides[0] if len(guides) == 1 else tuple(guides))
+    if inspect.signature(energy).parameters["guide"].default is inspect.Parameter.empty:
+        raise ValueError(f"{type(prior).__name__} needs a guide; pass guide= to the solver")
+    return energy(x, iteration, ndim)

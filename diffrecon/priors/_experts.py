@@ -9,7 +9,7 @@ from diffrecon._settings import Real, Setting
 from diffrecon._tensors import last
 from diffrecon.priors._base import Prior, differentiate
 from diffrecon.priors._gibbs import POTENTIALS, Potential, check_potential, cost, secant
-from diffrecon.priors._neighbors import shifts
+from diffrecon.priors._neighbors import GivenSpacing, check_spacing, shifts
 
 
 def _magnitude(values: Tensor) -> Tensor:
@@ -22,10 +22,13 @@ class _Filtered(Prior):
 
     _support: Tensor
 
-    def __init__(self, weight: Real, scale: Real, filters: int, size: int, ndim: int, experts: int) -> None:
+    def __init__(
+        self, weight: Real, scale: Real, filters: int, size: int, ndim: int, spacing: GivenSpacing, experts: int
+    ) -> None:
         super().__init__(weight)
         self.ndim, self.scale = _checks.integer("ndim", ndim, 2, 3), Setting("scale", scale)
-        directions = list(shifts(ndim, None))
+        self.spacing = check_spacing(spacing)
+        directions = list(shifts(ndim, None, self.spacing))
         self.filters, self.size = (
             _checks.integer("filters", filters, len(directions), 1024),
             _checks.integer("size", size, 3, 31),
@@ -89,6 +92,7 @@ class FieldsOfExperts(_Filtered):
         filters: How many; at least 4 in 2D and 13 in 3D.
         size: A filter's width in pixels.
         ndim: 2 or 3.
+        spacing: As for ``Gibbs``. It sets the gains that training starts from.
 
     Example:
         >>> dr.priors.FieldsOfExperts(0.5, potential="quadratic")(torch.tensor([[0.0, 2.0]])).detach()
@@ -103,8 +107,9 @@ class FieldsOfExperts(_Filtered):
         filters: int = 16,
         size: int = 5,
         ndim: int = 2,
+        spacing: GivenSpacing = None,
     ) -> None:
-        super().__init__(weight, scale, filters, size, ndim, experts=1)
+        super().__init__(weight, scale, filters, size, ndim, spacing, experts=1)
         self.potential, self._bounded = check_potential(potential), isinstance(potential, str)
 
     def _costs(self, t: Tensor, gains: Tensor) -> Tensor:
@@ -124,8 +129,16 @@ class ConvexRidge(_Filtered):
 
     _bounded = True
 
-    def __init__(self, weight: Real, scale: Real = 1.0, filters: int = 16, size: int = 5, ndim: int = 2) -> None:
-        super().__init__(weight, scale, filters, size, ndim, experts=5)
+    def __init__(
+        self,
+        weight: Real,
+        scale: Real = 1.0,
+        filters: int = 16,
+        size: int = 5,
+        ndim: int = 2,
+        spacing: GivenSpacing = None,
+    ) -> None:
+        super().__init__(weight, scale, filters, size, ndim, spacing, experts=5)
 
     def _costs(self, t: Tensor, gains: Tensor) -> Tensor:
         widths, t = (1 / 9, 1 / 3, 1, 3, 9), t.abs() if t.is_complex() else t

@@ -1,7 +1,7 @@
 """Gibbs priors on pairs of neighbours."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor, nn
@@ -9,9 +9,17 @@ from torch.nn.functional import softplus
 
 from diffrecon import _checks
 from diffrecon._settings import Real, Setting
-from diffrecon._tensors import last
 from diffrecon.priors._base import Prior, differentiate
-from diffrecon.priors._neighbors import dimensions, pair_sums, pairs
+from diffrecon.priors._neighbors import (
+    GivenSpacing,
+    Pairs,
+    Spacing,
+    check_spacing,
+    dimensions,
+    pair_sums,
+    pair_total,
+    windows,
+)
 
 POTENTIALS: dict[str, Callable[[Tensor], Tensor]] = {
     "quadratic": lambda t: t * t,
@@ -48,33 +56,46 @@ class Gibbs(Prior):
             ``"huber"`` (t²/2 up to 1, then linear), or any even elementwise function or module.
         weight: The prior's strength.
         scale: The difference, in image units, at which an edge begins.
-        neighbors: 4 or 8 in 2D; 6, 18 or 26 in 3D. By default all that touch. Distances count in pixels.
+        neighbors: 4 or 8 in 2D; 6, 18 or 26 in 3D. By default all that touch.
+        spacing: The voxel's sides, such as ``grid.spacing``. Distances then count in mm, and else in pixels.
 
     Example:
         >>> dr.priors.Gibbs("quadratic", weight=0.5, neighbors=4)(torch.tensor([[0.0, 2.0]]))
         tensor(2.)
     """
 
-    def __init__(self, potential: Potential, weight: Real, scale: Real = 1.0, neighbors: int | None = None) -> None:
+    spacing: Spacing = None
+
+    def __init__(
+        self,
+        potential: Potential,
+        weight: Real,
+        scale: Real = 1.0,
+        neighbors: int | None = None,
+        spacing: GivenSpacing = None,
+    ) -> None:
         super().__init__(weight)
         self.potential = check_potential(potential)
         self.scale = Setting("scale", scale)
         self.neighbors, self.ndim = neighbors, dimensions(neighbors)
+        self.spacing = check_spacing(spacing)
         self._bounded = isinstance(potential, str)
 
+    def _pairs(self, x: Tensor, ndim: int) -> Iterator[Pairs]:
+        return windows(ndim, self.neighbors, self.spacing)
+
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        shifted = pairs(x / self.scale(iteration), ndim, self.neighbors)
-        return torch.stack([w * cost(self.potential, a - b).sum(last(ndim)) for a, b, w in shifted]).sum(0)
+        scaled = x / self.scale(iteration)
+        return pair_total(scaled, ndim, self._pairs(x, ndim), lambda a, b: cost(self.potential, a - b))
 
     def _curvature(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         """Huber's ``V'(t) / t``, doubled because both pixels of a pair move (De Pierro)."""
         scale = self.scale(iteration)
 
-        def shares(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-            both = 2 * secant(lambda t: cost(self.potential, t), (a - b) / scale, self) / scale**2
-            return both, both
+        def share(a: Tensor, b: Tensor) -> Tensor:
+            return 2 * secant(lambda t: cost(self.potential, t), (a - b) / scale, self) / scale**2
 
-        return pair_sums(x, ndim, self.neighbors, shares)
+        return pair_sums(x, self._pairs(x, ndim), share)
 
     def extra_repr(self) -> str:
         return repr(self.potential) if isinstance(self.potential, str) else ""

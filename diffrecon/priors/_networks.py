@@ -1,76 +1,41 @@
-"""Any network as a prior.
-
-A network sees ``(samples, 1, *image)``, scaled so that each image's mean magnitude is one. So it works in any units,
-and its pull fades as the counts grow. A 2D network takes a volume slice by slice, and the real and imaginary parts of
-a complex image go through one after the other.
-"""
-
-from collections.abc import Callable
+"""Any network as a prior."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from diffrecon._settings import Learned, Real
-from diffrecon._tensors import Array, as_tensor, last
+from diffrecon._tensors import Array, as_tensor
 from diffrecon.priors._base import Prior
-
-Network = Callable[[Tensor], Tensor] | nn.ModuleList
-
-
-def level(x: Tensor, ndim: int) -> Tensor:
-    """Each image's mean magnitude, or one if it is empty."""
-    mean = x.abs().mean(last(ndim), keepdim=True)
-    return torch.where(mean > torch.finfo(mean.dtype).tiny ** 0.4, mean, 1)
+from diffrecon.priors._guide import GivenGuide
+from diffrecon.priors._network_user import Network, NetworkUser
 
 
-def check_network(network: Network) -> Network:
-    network = nn.ModuleList(network) if isinstance(network, (list, tuple)) else network
-    if not callable(network) or isinstance(network, type):
-        raise TypeError(f"network must be an nn.Module or a list of one for each iteration, got {network!r}")
-    return network
-
-
-def _evaluate(network: Network, x: Tensor, iteration: int, ndim: int) -> tuple[Tensor, Tensor]:
-    """The network's output, and the input that it was given."""
-    if isinstance(network, nn.ModuleList):
-        network = network[min(iteration, len(network) - 1)]
-    dtype = x.real.dtype
-    if isinstance(network, nn.Module):
-        axes = next((len(m.kernel_size) for m in network.modules() if isinstance(m, nn.modules.conv._ConvNd)), ndim)
-        if axes > ndim:
-            raise ValueError(f"the network convolves in {axes}D, got {ndim}D images; build it with ndim={ndim}")
-        ndim, dtype = axes, next((p.dtype for p in network.parameters()), dtype)
-    flat = (torch.stack([x.real, x.imag]) if x.is_complex() else x).reshape(-1, 1, *x.shape[-ndim:])
-    return network(flat.to(dtype)).to(x.real.dtype), flat
-
-
-def image_from(network: Network, x: Tensor, iteration: int, ndim: int) -> Tensor:
-    """The image that a network makes of ``x / level(x)``."""
-    result, flat = _evaluate(network, x / level(x, ndim), iteration, ndim)
-    if result.shape != flat.shape:
-        raise ValueError(f"the network must return its input's shape {tuple(flat.shape)}, got {tuple(result.shape)}")
-    return torch.complex(*result.reshape(2, *x.shape)) if x.is_complex() else result.reshape(x.shape)
-
-
-def denoise(network: Network, x: Tensor, iteration: int, ndim: int) -> Tensor:
-    return (
-        image_from(network, x, iteration, ndim) * level(x, ndim) * (x != 0).flatten(-ndim).any(-1)[..., *(None,) * ndim]
-    )
-
-
-class _Networked(Prior):
-    def __init__(self, network: Network, weight: Real = Learned(1.0)) -> None:  # noqa: B008  # Learned holds no state
+class _Networked(NetworkUser, Prior):
+    def __init__(
+        self,
+        network: Network,
+        weight: Real = Learned(1.0),  # noqa: B008  # Learned holds no state
+        sigma: Real | None = None,
+        normalize: str | None = "mean",
+        complex: str | None = "apart",
+    ) -> None:
         super().__init__(weight)
-        self.network = check_network(network)
+        self._set_network(network, sigma, normalize, complex)
 
 
 class Energy(_Networked):
     """``weight`` times the sum of a network's output, of any shape. Its activations should be smooth.
 
     Args:
-        network: An ``nn.Module`` on ``(samples, 1, *image)``, or a list of one for each iteration. Its input is scaled
-            to a mean magnitude of one.
+        network: An ``nn.Module`` on ``(samples, 1 + guides, *image)``, or a list of one for each iteration. A 2D one
+            takes a volume slice by slice. It gets as many of the solver's guides as its attribute ``guides`` says, or
+            else as its first convolution has room for.
         weight: The prior's strength. It is learned unless a number is given.
+        sigma: A noise level in the scaled image's units. If given, the call is ``network(x, sigma)``.
+        normalize: The image and each guide are divided by their own ``"mean"`` or ``"max"`` magnitude, so that the
+            network serves any units. With None it sees the values as they are.
+        complex: The real and imaginary parts go through one after the other (``"apart"``), or as two ``"channels"``.
+            None chooses by the channels of the network's last convolution.
 
     Example:
         >>> dr.priors.Energy(torch.square, weight=2.0)(torch.tensor([[0.0, 6.0]]))
@@ -78,8 +43,9 @@ class Energy(_Networked):
     """
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        result, _ = _evaluate(self.network, x / level(x, ndim), iteration, ndim)
-        return result.reshape(1 + x.is_complex(), *x.shape[:-ndim], -1).sum((0, -1))
+        result, shape = self._network_output(x, iteration, ndim)
+        passes = 2 if x.is_complex() and shape[1] == 1 else 1
+        return result.reshape(passes, *x.shape[:-ndim], -1).sum((0, -1))
 
 
 class Gradient(_Networked):
@@ -97,30 +63,30 @@ class Gradient(_Networked):
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         raise ValueError(f"a {type(self).__name__} prior has a gradient but no energy; use dr.priors.Energy for one")
 
-    def gradient(self, x: Array, iteration: int = -1, ndim: int | None = None) -> Tensor:
+    def gradient(self, x: Array, iteration: int = -1, ndim: int | None = None, guide: GivenGuide = None) -> Tensor:
         x = as_tensor("x", x)
-        ndim = self._axes(x, ndim)
-        return self.weight(iteration) / level(x, ndim) * self._pull(x, iteration, ndim)
+        prior, ndim = self._guided_by(guide, x, ndim), self._axes(x, ndim)
+        return self.weight(iteration) / self._unit(x, ndim) * prior._pull(x, iteration, ndim)
 
     def _pull(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        return image_from(self.network, x, iteration, ndim)
+        return self._scaled_image(x, iteration, ndim)
 
     def _curvature(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         return torch.zeros_like(x.real)
 
 
 class Denoiser(Gradient):
-    """A pull toward the denoised image: the gradient is ``weight · (x - D(x)) / m²``, for the mean magnitude ``m``.
+    """A pull toward the denoised image: the gradient is ``weight · (x - D(x)) / m²``, where ``m`` scales the image.
 
-    In ``MAPEM`` this is FBSEM. The weight is the number of counts in a pixel at which the denoiser and the data have
-    an equal say. Arguments as for ``Energy``.
+    In ``MAPEM`` this is FBSEM. With the mean as ``m``, the weight is the number of counts in a pixel at which the
+    denoiser and the data have an equal say. Arguments as for ``Energy``.
 
     Example:
         >>> solver = dr.MAPEM(dr.priors.Denoiser(dr.learning.ConvNet()), iterations=6, subsets=4)
     """
 
     def _pull(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        return x / level(x, ndim) - image_from(self.network, x, iteration, ndim)
+        return x / self._unit(x, ndim) - self._scaled_image(x, iteration, ndim)
 
     def _curvature(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        return 1 / level(x, ndim) ** 2
+        return 1 / self._unit(x, ndim) ** 2

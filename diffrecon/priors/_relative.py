@@ -1,12 +1,11 @@
 """The relative difference prior."""
 
-import torch
 from torch import Tensor
 
 from diffrecon._settings import Real, Setting
-from diffrecon._tensors import last, safe_divide, square
+from diffrecon._tensors import safe_divide, square
 from diffrecon.priors._base import Prior
-from diffrecon.priors._neighbors import dimensions, pair_sums, pairs
+from diffrecon.priors._neighbors import GivenSpacing, Spacing, check_spacing, dimensions, pair_sums, pair_total, windows
 
 
 class RelativeDifference(Prior):
@@ -19,31 +18,40 @@ class RelativeDifference(Prior):
         weight: The prior's strength.
         gamma: How well edges are kept.
         epsilon: In image units. It rounds the energy off where both pixels vanish.
-        neighbors: As for ``Gibbs``.
+        neighbors, spacing: As for ``Gibbs``.
 
     Example:
         >>> dr.priors.RelativeDifference(weight=1.0, gamma=2.0)(torch.tensor([[1.0, 3.0]]))
         tensor(0.5000)
     """
 
-    def __init__(self, weight: Real, gamma: Real = 2.0, epsilon: Real = 1e-9, neighbors: int | None = None) -> None:
+    spacing: Spacing = None
+
+    def __init__(
+        self,
+        weight: Real,
+        gamma: Real = 2.0,
+        epsilon: Real = 1e-9,
+        neighbors: int | None = None,
+        spacing: GivenSpacing = None,
+    ) -> None:
         super().__init__(weight)
         self.gamma, self.epsilon = Setting("gamma", gamma, closed=True), Setting("epsilon", epsilon, closed=True)
         self.neighbors, self.ndim = neighbors, dimensions(neighbors)
+        self.spacing = check_spacing(spacing)
 
     def _level(self, a: Tensor, b: Tensor, iteration: int) -> Tensor:
         total = a.abs() + b.abs() if a.is_complex() else (a + b).clamp_min(0)
         return total + self.gamma(iteration) * (a - b).abs() + self.epsilon(iteration)
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        terms = (
-            w * safe_divide(square(a - b), self._level(a, b, iteration)) for a, b, w in pairs(x, ndim, self.neighbors)
-        )
-        return torch.stack([term.sum(last(ndim)) for term in terms]).sum(0)
+        def cost(a: Tensor, b: Tensor) -> Tensor:
+            return safe_divide(square(a - b), self._level(a, b, iteration))
+
+        return pair_total(x, ndim, windows(ndim, self.neighbors, self.spacing), cost)
 
     def _curvature(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        def stiffness(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-            both = safe_divide(x.real.new_full((), 4), self._level(a, b, iteration))
-            return both, both
+        def stiffness(a: Tensor, b: Tensor) -> Tensor:
+            return safe_divide(x.real.new_full((), 4), self._level(a, b, iteration))
 
-        return pair_sums(x, ndim, self.neighbors, stiffness)
+        return pair_sums(x, windows(ndim, self.neighbors, self.spacing), stiffness)

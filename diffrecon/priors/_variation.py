@@ -6,18 +6,23 @@ from torch import Tensor
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import last, square
 from diffrecon.priors._base import Prior
+from diffrecon.priors._neighbors import GivenSpacing, Spacing, check_spacing, voxel_sides
 
 
-def differences(x: Tensor, ndim: int) -> Tensor:
-    """Each pixel's step to the next along each axis, ``(..., ndim, *image)``; zero at the far edges."""
-    return torch.stack([x.diff(dim=axis, append=x.narrow(axis, -1, 1)) for axis in last(ndim)], -ndim - 1)
+def differences(x: Tensor, ndim: int, spacing: Spacing = None) -> Tensor:
+    """Each pixel's slope to the next along each axis, ``(..., ndim, *image)``; zero at the far edges."""
+    steps = [x.diff(dim=axis, append=x.narrow(axis, -1, 1)) for axis in last(ndim)]
+    if spacing is not None:
+        steps = [step / side for step, side in zip(steps, voxel_sides(spacing, ndim))]
+    return torch.stack(steps, -ndim - 1)
 
 
-def differences_transposed(steps: Tensor, ndim: int) -> Tensor:
+def differences_transposed(steps: Tensor, ndim: int, spacing: Spacing = None) -> Tensor:
     total = steps.new_zeros(())
-    for axis, step in zip(last(ndim), steps.unbind(-ndim - 1)):
+    for axis, step, side in zip(last(ndim), steps.unbind(-ndim - 1), voxel_sides(spacing, ndim)):
         zero = torch.zeros_like(step.narrow(axis, 0, 1))
-        total = total - step.narrow(axis, 0, step.shape[axis] - 1).diff(dim=axis, prepend=zero, append=zero)
+        inner = step.narrow(axis, 0, step.shape[axis] - 1)
+        total = total.sub(inner.diff(dim=axis, prepend=zero, append=zero), alpha=1 / side)
     return total
 
 
@@ -29,6 +34,7 @@ class TotalVariation(Prior):
     Args:
         weight: The prior's strength.
         scale: In image units: differences below it cost quadratically. A smaller one slows the solvers.
+        spacing: The voxel's sides, such as ``grid.spacing``. Differences, and ``scale``, are then per mm.
 
     Example:
         >>> dr.priors.TotalVariation(weight=1.0, scale=3.0)(torch.tensor([[0.0, 4.0]]))
@@ -36,17 +42,22 @@ class TotalVariation(Prior):
     """
 
     _bounded = True
+    spacing: Spacing = None
 
-    def __init__(self, weight: Real, scale: Real = 0.01) -> None:
+    def __init__(self, weight: Real, scale: Real = 0.01, spacing: GivenSpacing = None) -> None:
         super().__init__(weight)
         self.scale = Setting("scale", scale)
+        self.spacing = check_spacing(spacing)
 
     def _lengths(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        return (square(differences(x, ndim)).sum(-ndim - 1) + self.scale(iteration) ** 2).sqrt()
+        return (square(differences(x, ndim, self.spacing)).sum(-ndim - 1) + self.scale(iteration) ** 2).sqrt()
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         return (self._lengths(x, iteration, ndim) - self.scale(iteration)).sum(last(ndim))
 
     def _curvature(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         stiffness = 2 / self._lengths(x, iteration, ndim)
-        return sum((stiffness.roll(1, axis) for axis in last(ndim)), ndim * stiffness)
+        total = torch.zeros_like(stiffness)
+        for axis, side in zip(last(ndim), voxel_sides(self.spacing, ndim)):
+            total = total + (stiffness + stiffness.roll(1, axis)) / side**2
+        return total

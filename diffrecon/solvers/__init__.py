@@ -11,6 +11,7 @@ from diffrecon.solvers._ems import EMS
 from diffrecon.solvers._extrapolated import Extrapolated
 from diffrecon.solvers._fbp import FBP
 from diffrecon.solvers._fourier import DirectFourier
+from diffrecon.solvers._kernel_em import KernelEM
 from diffrecon.solvers._loop import IterativeSolver
 from diffrecon.solvers._mapem import MAPEM
 from diffrecon.solvers._mart import MART
@@ -42,6 +43,7 @@ __all__ = [
     "DirectFourier",
     "Extrapolated",
     "IterativeSolver",
+    "KernelEM",
     "LeastSquares",
     "LeastSquaresTV",
     "MinimumVariance",

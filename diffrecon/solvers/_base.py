@@ -2,13 +2,20 @@
 
 from collections import deque
 from collections.abc import Iterator
+from typing import Any
 
 from torch import Tensor, nn
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, match
 from diffrecon.operators import LinearOperator
-from diffrecon.solvers._problem import Problem, check_broadcast, pose
+from diffrecon.priors._guide import GivenGuide, with_guide
+from diffrecon.solvers._problem import Problem, pose
+
+
+def if_given(**arguments: Any) -> dict[str, Any]:
+    """Those that are not None. A user's own ``forward`` or ``iterate`` need not know the others."""
+    return {name: value for name, value in arguments.items() if value is not None}
 
 
 class Solver(nn.Module):
@@ -25,7 +32,12 @@ class Solver(nn.Module):
     _positive = False  # whether it multiplies the image, which must then not be negative
 
     def forward(
-        self, y: Array, A: LinearOperator, init: Array | None = None, background: Array | float | None = None
+        self,
+        y: Array,
+        A: LinearOperator,
+        init: Array | None = None,
+        background: Array | float | None = None,
+        guide: GivenGuide = None,
     ) -> Tensor:
         """Reconstruct under the model ``y ≈ A(x) + background``.
 
@@ -34,30 +46,40 @@ class Solver(nn.Module):
             A: The operator.
             init: The starting image, for methods that have one.
             background: Known additive data, such as randoms and scatter. It broadcasts against ``y``.
+            guide: A side image ``(..., *A.domain_shape)``, such as MR for PET, or a list of several. It goes to the
+                priors and networks that take one. A solver without any gives the same image as without it.
 
         Returns:
             Images, ``(..., *A.domain_shape)``, on the device and in the precision of ``y``.
         """
-        return deque(self.iterate(y, A, init, background), maxlen=1)[0]
+        return deque(self.iterate(y, A, init, background, **if_given(guide=guide)), maxlen=1)[0]
 
     def iterate(
-        self, y: Array, A: LinearOperator, init: Array | None = None, background: Array | float | None = None
+        self,
+        y: Array,
+        A: LinearOperator,
+        init: Array | None = None,
+        background: Array | float | None = None,
+        guide: GivenGuide = None,
     ) -> Iterator[Tensor]:
         """Yield the image after each iteration. A direct method yields once."""
-        problem = pose(y, A, background)
+        problem = pose(y, A, background, guide)
         self.check(problem)
-        start = None
-        if init is not None:
-            start = match(as_tensor("init", init), problem.y)
-            start = start.to(problem.y.dtype) if problem.y.is_complex() else start
-            _checks.trailing_shape("init", start, A.domain_shape)
-            check_broadcast("init's batch", start.shape[: -problem.ndim], problem.batch_shape)
-            _checks.finite("init", start)
-            if any(getattr(part, "_positive", False) for part in self.modules()):
-                _checks.non_negative(
-                    "init", start, "pass init.clamp(min=...) with a small positive floor, as zeros stay zero"
-                )
-        return self._run(problem, start)
+        start = None if init is None else self._checked_init(init, problem)
+        return with_guide(self, problem.guide)._run(problem, start)
+
+    def _checked_init(self, init: Array, problem: Problem) -> Tensor:
+        start = match(as_tensor("init", init), problem.y)
+        if problem.y.is_complex():
+            start = start.to(problem.y.dtype)
+        _checks.trailing_shape("init", start, problem.A.domain_shape)
+        _checks.batches({"y": problem.batch_shape, "init": start.shape[: -problem.ndim]})
+        _checks.finite("init", start)
+        if any(getattr(part, "_positive", False) for part in self.modules()):
+            _checks.non_negative(
+                "init", start, "pass init.clamp(min=...) with a small positive floor, as zeros stay zero"
+            )
+        return start
 
     def check(self, problem: Problem) -> None:
         """Raise ValueError if the method does not suit the problem."""
@@ -66,6 +88,8 @@ class Solver(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define solve(problem)")
 
     def _run(self, problem: Problem, init: Tensor | None) -> Iterator[Tensor]:
+        if init is not None:
+            _checks.warn(f"init has no effect on {type(self).__name__}, which is a direct method; leave it out")
         yield self.solve(problem)
 
     def extra_repr(self) -> str:

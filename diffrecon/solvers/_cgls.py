@@ -12,6 +12,7 @@ from diffrecon.solvers._loop import IterativeSolver, LoopOptions
 from diffrecon.solvers._problem import Problem, check_binned
 
 State = tuple[Tensor, Tensor, Tensor, Tensor]  # image, residual, direction, and the gradient's squared norm
+Descent = Callable[[Tensor, Tensor], Tensor]  # minus the gradient, from the image and the residual
 
 
 class _SelfAdjoint(torch.autograd.Function):
@@ -25,6 +26,38 @@ class _SelfAdjoint(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         return ctx.apply_map(gradient), None
+
+
+def _conjugate_step(state: State, damping: float | Tensor, descend: Descent, problem: Problem) -> State:
+    x, residual, direction, size = state
+    change, length = problem.A(direction), problem.image_sum(square(direction))
+    stiffness = problem.data_sum(square(change)) + damping * length
+
+    # Once the gradient is rounding noise, further steps would only amplify it.
+    scale = safe_divide(stiffness, length).detach()
+    noise = scale * (problem.data_sum(square(residual)) + scale * problem.image_sum(square(x)))
+    moving = size > (4 * torch.finfo(size.dtype).eps) ** 2 * noise
+
+    alpha = safe_divide(size, stiffness * moving)
+    x = x + problem.per_image(alpha) * direction
+    residual = residual - problem.per_data(alpha) * change
+    descent = descend(x, residual)
+    new_size = problem.image_sum(square(descent))
+    beta = safe_divide(new_size, size * moving)
+    return x, residual, descent + problem.per_image(beta) * direction, new_size
+
+
+def damped_least_squares(y: Tensor, damping: Tensor, steps: int, problem: Problem) -> Tensor:
+    """Steps from zero toward the minimum of ``‖Ax - y‖² + damping · ‖x‖²``, with a damping for each sample."""
+
+    def descend(x: Tensor, residual: Tensor) -> Tensor:
+        return problem.A.H(residual) - problem.per_image(damping) * x
+
+    descent = problem.A.H(y)
+    state = torch.zeros_like(descent), y, descent, problem.image_sum(square(descent))
+    for _ in range(steps):
+        state = _conjugate_step(state, damping, descend, problem)
+    return state[0]
 
 
 class CGLS(IterativeSolver):
@@ -66,19 +99,8 @@ class CGLS(IterativeSolver):
     def _descent(self, x: Tensor, residual: Tensor, problem: Problem) -> Tensor:
         return problem.A.H(residual) - self.damping(problem.iteration) * x
 
-    def _advance(self, state: State, problem: Problem, descend: Callable[[Tensor, Tensor], Tensor]) -> State:
-        x, residual, direction, size = state
-        change, length = problem.A(direction), problem.image_sum(square(direction))
-        stiffness = problem.data_sum(square(change)) + self.damping(problem.iteration) * length
-        # Once the gradient is rounding noise, further steps would only amplify it.
-        scale = safe_divide(stiffness, length).detach()
-        noise = scale * (problem.data_sum(square(residual)) + scale * problem.image_sum(square(x)))
-        moving = size > (4 * torch.finfo(size.dtype).eps) ** 2 * noise
-        alpha = safe_divide(size, stiffness * moving)
-        x, residual = x + problem.per_image(alpha) * direction, residual - problem.per_data(alpha) * change
-        descent = descend(x, residual)
-        new_size = problem.image_sum(square(descent))
-        return x, residual, descent + problem.per_image(safe_divide(new_size, size * moving)) * direction, new_size
+    def _advance(self, state: State, problem: Problem, descend: Descent) -> State:
+        return _conjugate_step(state, self.damping(problem.iteration), descend, problem)
 
     def _equilibrium(self, state: State, problem: Problem) -> State:
         """Newton's step, with the Hessian inverted by conjugate gradients."""

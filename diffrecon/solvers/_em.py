@@ -69,6 +69,10 @@ class OSEM(PoissonSolver):
         self.subsets = _checks.integer("subsets", subsets)
         self.relaxation, self.exponent = Setting("relaxation", relaxation), Setting("exponent", exponent)
 
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        problem.subsets(self.subsets)
+
     def step(self, x: Tensor, problem: Problem) -> Tensor:
         for subset in problem.subsets(self.subsets):
             x = em_step(x, subset, self.relaxation(problem.iteration), self.exponent(problem.iteration))

@@ -12,8 +12,10 @@ from torch.autograd.function import once_differentiable
 from torch.utils.checkpoint import get_device_states, set_device_states
 
 from diffrecon import _checks
-from diffrecon._settings import Setting
-from diffrecon._tensors import safe_divide, with_tensors
+from diffrecon._modules import with_tensors
+from diffrecon._settings import Setting, varies
+from diffrecon._tensors import safe_divide
+from diffrecon.priors._guide import images_of
 from diffrecon.solvers._problem import Problem
 
 State = Any  # the image, or a tuple of tensors that begins with it
@@ -38,23 +40,20 @@ class _Step(nn.Module):
 
     def __init__(self, solver: nn.Module, problem: Problem, method: str = "step") -> None:
         super().__init__()
-        self.solver, self.A, self.method, self.problem, self.iteration = (
-            solver,
-            problem.A,
-            method,
-            problem,
-            problem.iteration,
-        )
+        self.solver, self.A, self.method = solver, problem.A, method
+        self.problem, self.iteration = problem, problem.iteration
         # A caller may have swapped the solver's tensors for this call only, so the modules are noted as they are now.
-        held = [t for t in (*self.parameters(), *self.buffers()) if t.requires_grad]
-        self.solver, self.A = (with_tensors(part, {id(t): t for t in held}) for part in (solver, problem.A))
-        self.inputs = [problem.y, problem.background, *held]
+        self.held = [t for t in (*self.parameters(), *self.buffers()) if t.requires_grad]
+        as_now = {id(t): t for t in self.held}
+        self.solver, self.A = with_tensors(solver, as_now), with_tensors(problem.A, as_now)
+        self.inputs = [*self.held, problem.y, problem.background, *images_of(problem.guide)]
         kind = self.kind = "cpu" if problem.y.is_meta else problem.y.device.type
         self.autocast = torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind)
         self.random = torch.get_rng_state(), *get_device_states(problem.y)
 
-    def forward(self, state: State, y: Tensor, background: Tensor | None) -> State:
-        problem = Problem(y, self.A, background)
+    def forward(self, state: State, y: Tensor, background: Tensor | None, *guides: Tensor) -> State:
+        guide = guides[0] if isinstance(self.problem.guide, Tensor) else guides or None
+        problem = Problem(y, self.A, background, guide)
         problem.iteration = self.iteration
         return getattr(self.solver, self.method)(state, problem)
 
@@ -76,11 +75,10 @@ class _Step(nn.Module):
         leaves: list[Any] = [
             t if t is None else t.detach().requires_grad_(t.requires_grad or k < count) for k, t in enumerate(tensors)
         ]
-        y, background, *held = leaves[count:]
+        state, inputs = leaves[:count], leaves[count:]
+        step = with_tensors(self, dict(zip(map(id, self.held), inputs)))
         with self._as_before():
-            outputs = parts_of(
-                with_tensors(self, dict(zip(map(id, self.inputs[2:]), held)))(state_of(leaves[:count]), y, background)
-            )
+            outputs = parts_of(step(state_of(state), *inputs[len(self.held) :]))
 
         def pull(gradients: Sequence[Tensor], which: slice) -> list[Any]:
             ends, seeds = zip(*((t, g) for t, g in zip(outputs, gradients) if t.requires_grad))
@@ -151,7 +149,7 @@ class _FixedPoint(torch.autograd.Function):
 
 def check_stationary(solver: nn.Module) -> None:
     for module in solver.modules():
-        if isinstance(module, Setting) and module.fixed is None and module.raw.numel() > 1:
+        if isinstance(module, Setting) and varies(module):
             raise ValueError(
                 f"gradient='implicit' needs the same step at every iteration, got a per-iteration {module.name}; "
                 "share it, or use gradient='checkpoint'"

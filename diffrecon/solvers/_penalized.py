@@ -33,5 +33,9 @@ class PenalizedSolver(PoissonSolver):
         super().__init__(iterations, **options)
         self.prior, self.subsets = check_prior(prior), _checks.integer("subsets", subsets)
 
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        problem.subsets(self.subsets)
+
     def objective(self, x: Tensor, problem: Problem) -> Tensor | None:
         return penalized(-problem.log_likelihood(x), self.prior, x, problem)

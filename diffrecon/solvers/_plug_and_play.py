@@ -4,23 +4,25 @@ from typing import Unpack
 
 from torch import Tensor
 
-from diffrecon.priors._networks import Network, check_network, denoise
+from diffrecon._settings import Real
+from diffrecon.priors._network_user import Network, NetworkUser
 from diffrecon.solvers._gradients import image_of
 from diffrecon.solvers._loop import IterativeSolver, LoopOptions
 from diffrecon.solvers._problem import Problem
 
 
-class PlugAndPlay(IterativeSolver):
+class PlugAndPlay(NetworkUser, IterativeSolver):
     """``x ← D(solver(y, A, init=x))``: a few steps toward the data, then any denoiser.
 
     Venkatakrishnan, Bouman and Wohlberg, IEEE GlobalSIP, 945 (2013). Around ``SIRT(1)`` it is a proximal gradient
-    method, around ``CGLS`` it resembles MoDL, and around ``OSEM`` the image stays positive and keeps its counts.
+    method, and around ``OSEM`` the image stays positive and keeps its counts.
 
     Args:
         solver: An iterative solver, which takes all its own iterations in each of these.
-        network: The denoiser: an ``nn.Module`` on ``(samples, 1, *image)``, or a list of one for each iteration. Its
-            input is scaled to a mean magnitude of one, and its output is scaled back.
+        network: The denoiser: an ``nn.Module`` on ``(samples, 1 + guides, *image)``, or a list of one for each
+            iteration. Its input is scaled, and its output is scaled back.
         iterations: How often to denoise.
+        sigma, normalize, complex: What the network sees, as for ``dr.priors.Energy``.
         options: As for ``IterativeSolver``.
 
     Example:
@@ -28,12 +30,20 @@ class PlugAndPlay(IterativeSolver):
     """
 
     def __init__(
-        self, solver: IterativeSolver, network: Network, iterations: int, **options: Unpack[LoopOptions]
+        self,
+        solver: IterativeSolver,
+        network: Network,
+        iterations: int,
+        sigma: Real | None = None,
+        normalize: str | None = "mean",
+        complex: str | None = "apart",
+        **options: Unpack[LoopOptions],
     ) -> None:
         super().__init__(iterations, **options)
         if not isinstance(solver, IterativeSolver):
             raise TypeError(f"solver must be an iterative solver, such as CGLS, got {type(solver).__name__}")
-        self.solver, self.network = solver, check_network(network)
+        self.solver = solver
+        self._set_network(network, sigma, normalize, complex)
 
     def check(self, problem: Problem) -> None:
         self.solver.check(problem)
@@ -46,7 +56,7 @@ class PlugAndPlay(IterativeSolver):
         for problem.iteration in range(self.solver.iterations):
             state = self.solver.step(state, problem)
         problem.iteration, x = outer, image_of(state)
-        return self._admit(denoise(self.network, x, outer, problem.ndim), x, problem)
+        return self._admit(self._denoised(x, outer, problem.ndim), x, problem)
 
     def _admit(self, x: Tensor, plain: Tensor, problem: Problem) -> Tensor:
         return self.solver._admit(x, plain, problem)

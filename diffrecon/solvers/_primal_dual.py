@@ -7,6 +7,7 @@ from torch import Tensor
 
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import precise, root, safe_divide, square
+from diffrecon.priors._neighbors import GivenSpacing, Spacing, check_spacing, voxel_sides
 from diffrecon.priors._variation import differences, differences_transposed
 from diffrecon.solvers._algebraic import check_clipping
 from diffrecon.solvers._loop import IterativeSolver, LoopOptions
@@ -26,6 +27,7 @@ class LeastSquaresTV(IterativeSolver):
         iterations: How many steps to take. A few hundred converge.
         nonnegative: Keep the image at or above zero.
         balance: The image's step over the duals'. It changes the speed, not the limit.
+        spacing: The voxel's sides, such as ``grid.spacing``. The differences are then per mm.
         options: As for ``IterativeSolver``.
 
     Example:
@@ -33,17 +35,20 @@ class LeastSquaresTV(IterativeSolver):
         tensor([2.5000, 5.5000])
     """
 
+    spacing: Spacing = None
+
     def __init__(
         self,
         weight: Real,
         iterations: int,
         nonnegative: bool = False,
         balance: Real = 10.0,
+        spacing: GivenSpacing = None,
         **options: Unpack[LoopOptions],
     ) -> None:
         super().__init__(iterations, **options)
         self.weight, self.balance = Setting("weight", weight, closed=True), Setting("balance", balance)
-        self.nonnegative = nonnegative
+        self.nonnegative, self.spacing = nonnegative, check_spacing(spacing)
 
     def check(self, problem: Problem) -> None:
         check_binned("LeastSquaresTV", problem)
@@ -58,16 +63,19 @@ class LeastSquaresTV(IterativeSolver):
         # With A and the differences scaled to the same norm, σ τ ‖K‖² stays below one.
         stiffness, sigma = problem.per_image(problem.norm**2), 0.68 / balance
         p = p + problem._share(sigma / (1 + sigma)) * (problem.expected(ahead) - problem.y - p)
-        q = q + sigma / (4 * ndim) * stiffness.unsqueeze(-ndim - 1) * differences(ahead, ndim)
+        roughest = sum(4 / side**2 for side in voxel_sides(self.spacing, ndim))  # the differences' squared norm
+        q = q + sigma / roughest * stiffness.unsqueeze(-ndim - 1) * differences(ahead, ndim, self.spacing)
         size, weight = root(square(q).sum(-ndim - 1, keepdim=True)), self.weight(problem.iteration)
         q = q * safe_divide(size.new_ones(()) * weight, size.clamp(min=weight))
-        new = x - safe_divide(0.68 * balance * (problem.A.H(p) + differences_transposed(q, ndim)), stiffness)
+        new = x - safe_divide(
+            0.68 * balance * (problem.A.H(p) + differences_transposed(q, ndim, self.spacing)), stiffness
+        )
         new = self._admit(new, x, problem)
         return new, 2 * new - x, p, q
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
         misfit = problem.data_sum(square(precise(problem.y - problem.expected(x)))) / 2
-        variation = root(square(differences(precise(x), problem.ndim)).sum(-problem.ndim - 1))
+        variation = root(square(differences(precise(x), problem.ndim, self.spacing)).sum(-problem.ndim - 1))
         return misfit + self.weight(problem.iteration) * problem.image_sum(variation)
 
     def _admit(self, x: Tensor, plain: Tensor, problem: Problem) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, last, match, precise, root, safe_divide, square, take_views
 from diffrecon.operators import LinearOperator, Sharded
+from diffrecon.priors._guide import GivenGuide, Guide, check_guide, images_of
 
 T = TypeVar("T")
 
@@ -21,6 +22,7 @@ class Problem:
         y: The data, ``(..., *A.range_shape)``.
         A: The operator.
         background: A known additive term, or None.
+        guide: The side image ``(..., *A.domain_shape)``, a tuple of several, or None.
         iteration: The step being taken, from 0. Pass it to settings and priors.
         ndim, data_ndim: How many trailing axes make one image, and one scan.
 
@@ -30,12 +32,15 @@ class Problem:
         torch.Size([5])
     """
 
-    def __init__(self, y: Tensor, A: LinearOperator, background: Tensor | None = None) -> None:
-        self.y, self.A, self.background = y, A, background
+    def __init__(
+        self, y: Tensor, A: LinearOperator, background: Tensor | None = None, guide: Guide | None = None
+    ) -> None:
+        self.y, self.A, self.background, self.guide = y, A, background, guide
         self.ndim, self.data_ndim = len(A.domain_shape), len(A.range_shape)
         self.iteration = 0
         self._shard = next((part for part in A.modules() if isinstance(part, Sharded)), None)
         self._memory: dict[Any, Any] = {}
+        self._subsets: list[Problem] = []  # the latest that were asked for
         self._warnings: dict[str, Tensor] = {}
 
     def expected(self, x: Tensor) -> Tensor:
@@ -50,7 +55,14 @@ class Problem:
     @property
     def sensitivity(self) -> Tensor:
         """``A.H(1)``; in list mode, that of the whole scanner."""
-        return self.once("sensitivity", lambda: self.A._shared_sensitivity(self.y.real))
+        return self.once("sensitivity", self._whole_sensitivity)
+
+    def _whole_sensitivity(self) -> Tensor:
+        if not self._subsets:
+            return self.A._shared_sensitivity(self.y.real)
+        # A solver needs these anyway, so with a new operator in each batch their sum saves a projector pair.
+        first, *others = (subset.sensitivity for subset in self._subsets)
+        return sum(others, first)
 
     @property
     def norm(self) -> Tensor:
@@ -60,6 +72,7 @@ class Problem:
     @property
     def batch_shape(self) -> tuple[int, ...]:
         shapes = [t.shape[: -self.data_ndim] for t in (self.y, self.background) if t is not None]
+        shapes += [image.shape[: -self.ndim] for image in images_of(self.guide)]
         return tuple(torch.broadcast_shapes(self.A._batch_shape(self.y), *shapes))
 
     def backprojected_ratio(self, expected: Tensor) -> Tensor:
@@ -75,7 +88,8 @@ class Problem:
                 f"subsets must be at most the number of views{' in a process' * bool(self._shard)}, {views}, got "
                 f"{count}"
             )
-        return self.once(("subsets", count), lambda: [self._part(self._views(k, count)) for k in range(count)])
+        self._subsets = self.once(("subsets", count), lambda: [self._part(self._views(k, count)) for k in range(count)])
+        return self._subsets
 
     def _views(self, subset: int, count: int) -> slice:
         """A subset's views among those that this process holds."""
@@ -90,7 +104,7 @@ class Problem:
 
     def _part(self, views: slice | Tensor) -> "Problem":
         background = None if self.background is None else take_views(self.background, views, self.data_ndim)
-        return Problem(take_views(self.y, views, self.data_ndim), self.A.subset(views), background)
+        return Problem(take_views(self.y, views, self.data_ndim), self.A.subset(views), background, self.guide)
 
     def image_sum(self, x: Tensor) -> Tensor:
         """One sum for each sample."""
@@ -130,7 +144,7 @@ class Problem:
 
     def _fresh(self, keep: bool = False) -> "Problem":
         """The same problem with its own memory, so that results with and without a graph never mix."""
-        other = self.once("twin", self._fresh) if keep else Problem(self.y, self.A, self.background)
+        other = self.once("twin", self._fresh) if keep else Problem(self.y, self.A, self.background, self.guide)
         other.iteration = self.iteration
         return other
 
@@ -141,7 +155,7 @@ class Problem:
         self._warnings.clear()
 
 
-def pose(y: Array, A: LinearOperator, background: Array | float | None) -> Problem:
+def pose(y: Array, A: LinearOperator, background: Array | float | None, guide: GivenGuide = None) -> Problem:
     """A problem from a user's arguments, checked."""
     if not isinstance(A, LinearOperator):
         raise TypeError(
@@ -157,8 +171,15 @@ def pose(y: Array, A: LinearOperator, background: Array | float | None) -> Probl
         extra = match(as_tensor("background", background), y)
         check_broadcast("background", extra.shape, y.shape)
         _checks.finite("background", extra)
-    check_broadcast("the operator's batch", A._batch_shape(y), y.shape[: -len(A.range_shape)])
-    return Problem(y, A, extra)
+    problem = Problem(y, A, extra, check_guide(guide, A.domain_shape, y))
+    batches = {"y": y.shape[: -problem.data_ndim], "the operator": A._batch_shape(y)}
+    if extra is not None:
+        batches["background"] = extra.shape[: -problem.data_ndim]
+    for k, image in enumerate(images_of(problem.guide)):
+        batches[f"guide {k + 1}" if k else "guide"] = image.shape[: -problem.ndim]
+    if _checks.batches(batches):
+        problem.y = y.expand(*problem.batch_shape, *A.range_shape)  # so that the operator does not say it again
+    return problem
 
 
 def check_broadcast(name: str, shape: tuple[int, ...], other: tuple[int, ...]) -> None:

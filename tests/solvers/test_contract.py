@@ -30,6 +30,7 @@ def test_gradients_for_data_and_parameters(solver, scan):
     assert gradcheck(function, (y.requires_grad_(), *parameters), fast_mode=True, nondet_tol=1e-10, eps=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:init has no effect")
 def test_gradients_are_finite_with_empty_bins_and_zero_pixels(solver, scan):
     y, A = scan
     y = y.float() * (torch.rand_like(y) > 0.5)

@@ -13,6 +13,8 @@ EVERY = SOLVERS | {
     "PlugAndPlay": lambda: dr.PlugAndPlay(dr.CGLS(2), dr.learning.ConvNet(2, 2), 2),
     "FBPUNet": lambda: dr.learning.FBPUNet(dr.learning.UNet(2, 2)),
     "LearnedPrimalDual": lambda: dr.learning.LearnedPrimalDual(2, 2, 2),
+    "MoDL": lambda: dr.learning.MoDL(dr.learning.ConvNet(2, 2), 2, steps=3),
+    "KernelEM": lambda: dr.KernelEM(2, 2, dr.Learned(0.5)),
 }
 BY_NAME = {type(build()).__name__: build for build in EVERY.values()}
 #: The catalog's lines are too few and far apart for a formula that assumes a full set, so these have more.
@@ -46,7 +48,7 @@ def attempt(solver, A):
     else:
         y = A(truth)
         y = y if y.is_complex() else y.clamp_min(0)
-    x = solver(y.requires_grad_(), A)
+    x = solver(y.requires_grad_(), A, guide=truth)
     gradients = torch.autograd.grad(x.abs().square().sum(), [y, *solver.parameters()], materialize_grads=True)
     assert x.shape == truth.shape and all(g.isfinite().all() for g in gradients)
     assert ((x - truth).flatten(1).norm(dim=1) < 0.9 * truth.flatten(1).norm(dim=1)).all(), solver
