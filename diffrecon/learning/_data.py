@@ -1,103 +1,67 @@
 """Batches of simulated or stored scans."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+import numbers
+from collections.abc import Callable
 from typing import Any
 
 import lightning
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
-from torchvision.transforms import InterpolationMode, v2
+from torch.utils.data import DataLoader
 
-from diffrecon import _checks, simulation
-from diffrecon._tensors import as_tensor
-from diffrecon.learning._sources import RandomPhantoms, mix
+from diffrecon import _checks
+from diffrecon.learning._augment import Augmentation, default_transform
+from diffrecon.learning._examples import EpochSampler, Examples, collate
+from diffrecon.learning._random import mix
+from diffrecon.learning._simulation import Level, Simulation
+from diffrecon.learning._sources import RandomPhantoms
 from diffrecon.learning._splits import divide
 from diffrecon.operators import LinearOperator
 
-Level = float | Sequence[float] | None
+_CHECKED = 4  # examples that are simulated beforehand, to see whether the settings suit the images
 
 
-class _Examples(Dataset[dict[str, Tensor]]):
-    """Item ``epoch * len + k`` is example ``k`` as that epoch sees it. All its randomness follows from that number."""
+class _Default:
+    """A default value that can be told from the same value passed on purpose."""
 
-    def __init__(self, source: Any, indices: list[int], simulate: "_Simulation", augment: Any, seed: int) -> None:
-        self.source, self.indices, self.simulate, self.augment, self.seed = source, indices, simulate, augment, seed
+    def __init__(self, value: Any) -> None:
+        self.value = value
 
-    def __len__(self) -> int:
-        return len(self.indices)
-
-    def __iter__(self) -> Iterator[dict[str, Tensor]]:
-        return (self[k] for k in range(len(self)))
-
-    @torch.no_grad()
-    def __getitem__(self, key: int) -> dict[str, Tensor]:
-        epoch, index = key // len(self), self.indices[key % len(self)]
-        item = self.source._draw(index, epoch) if isinstance(self.source, RandomPhantoms) else self.source[index]
-        if isinstance(item, dict):
-            return item
-        with torch.random.fork_rng([]):
-            torch.default_generator.manual_seed(mix(self.seed, index, epoch, 1))
-            x = as_tensor("image", item).cpu()
-            if self.augment is not None:
-                x = self.augment(x.reshape(-1, *x.shape[-2:])).reshape(x.shape)
-            return self.simulate(x)
+    def __repr__(self) -> str:
+        return repr(self.value)
 
 
-class _Simulation:
-    def __init__(self, A: LinearOperator, levels: dict[str, Level], background: float) -> None:
-        given = {name: level for name, level in levels.items() if level is not None}
-        if len(given) > 1:
-            raise ValueError(f"give one of counts, noise and photons, got {' and '.join(given)}")
-        self.A, self.kind = A, next(iter(given), "")
-        self.background = _checks.number("background", background, 0, closed=True)
-        if background and self.kind != "counts":
-            raise ValueError("background is a multiple of counts, so give counts too")
-        level = given.get(self.kind, 1.0)
-        self.range = _checks.per_axis(f"{self.kind} (a number or a range)", level, 2)
-
-    def __call__(self, x: Tensor) -> dict[str, Tensor]:
-        low, high = map(math.log, self.range)
-        y, level = self.A(x), math.exp(low + (high - low) * float(torch.rand((), device="cpu")))
-        if self.kind == "counts":
-            factor = level / y.sum().clamp_min(1e-30)
-            even = y.new_full((1,) * y.ndim, self.background * level / y.numel())
-            example = {"y": simulation.poisson_noise((y * factor).clamp_min(0) + even), "x": x * factor}
-            return example | {"background": even} if self.background else example
-        if self.kind == "noise":
-            y = simulation.gaussian_noise(y, level * y.abs().mean())
-        elif self.kind == "photons":
-            y = simulation.lambert_beer_noise(y, level)
-        return {"y": y, "x": x}
-
-
-class _EpochSampler(DistributedSampler[int]):
-    def __iter__(self) -> Iterator[int]:
-        return (self.epoch * len(self.dataset) + k for k in super().__iter__())  # type: ignore[arg-type]
+_USUAL_TEST: Any = _Default(0.15)
+_USUAL_AUGMENT: Any = _Default(True)
 
 
 class DataModule(lightning.LightningDataModule):
-    """Batches ``{"y": data, "x": truth}``, simulated from images on the fly or read from stored pairs.
+    """Batches ``{"y": data, "x": truth, ...}``, simulated from images on the fly or read from stored pairs.
 
     Training draws new noise in each epoch; validation and test never change. A sample depends only on the seed, its
     index and the epoch, so workers, several processes and resumed runs all see the same data.
 
     Args:
-        source: ``RandomPhantoms``, ``ImageFolder``, ``StoredPairs``, or any sequence of images, which is taken for the
-            slices of one volume.
-        A: The operator that simulates.
+        source: ``RandomPhantoms``, ``ImageFolder``, ``StoredPairs``, or any sequence or Dataset. An item is an image,
+            or a dict with the image as ``"x"`` beside its ``"attenuation"``, ``"guide"`` and so on, which the batches
+            keep. A dict with ``"y"`` is measured, and passes unchanged. The items count as the slices of one volume,
+            unless ``source.volumes`` gives a label for each.
+        A: The operator.
         counts: Poisson noise, with the image scaled to give this many counts in all.
         noise: Gaussian noise, as a fraction of the data's mean magnitude.
         photons: CT noise, with this many photons in a bin in air. Each of these three may be a range ``(low, high)``.
         background: With ``counts``, add this many times as many randoms and scatter, evenly over the bins. Batches
             then hold their mean as ``"background"``.
         batch_size: Samples in a batch, for each process.
-        validation, test: The fractions held out: as whole volumes if there are five or more, else as blocks of slices
-            with gaps between them.
-        augment: Flip, turn, shift and zoom the training images; or your own transform of ``(slices, y, x)``.
-        workers: ``DataLoader`` processes.
+        validation, test: A source of its own, or the fraction to hold out: as whole volumes if there are five or more,
+            else as blocks of slices with gaps between them. With a source for validation, ``test`` defaults to none.
+        augment: Flip, turn, shift and zoom each training image together with its maps and guides. Or your own
+            transform of ``(slices, y, x)``, which is then applied to each of them alike.
+        workers: ``DataLoader`` processes. They last for the whole run.
         seed: For the split, the order and the noise.
+        simulate: The same scanner on a finer grid, to make data that ``A`` does not explain exactly. The source's
+            images may lie on either grid, and the batches' lie on ``A``'s.
+        scale: A factor on each image, such as 0.05 to turn ``RandomPhantoms`` into attenuation per mm for ``photons``.
 
     Example:
         >>> A = dr.projector(dr.ParallelBeam(30, 23), dr.Grid((16, 16)))
@@ -116,32 +80,38 @@ class DataModule(lightning.LightningDataModule):
         photons: Level = None,
         background: float = 0.0,
         batch_size: int = 4,
-        validation: float = 0.15,
-        test: float = 0.15,
-        augment: bool | Callable[[Tensor], Tensor] = True,
+        validation: Any = 0.15,
+        test: Any = _USUAL_TEST,
+        augment: bool | Callable[[Tensor], Tensor] = _USUAL_AUGMENT,
         workers: int = 0,
         seed: int = 0,
+        simulate: LinearOperator | None = None,
+        scale: float = 1.0,
     ) -> None:
         super().__init__()
+        if not isinstance(A, LinearOperator):
+            raise TypeError(f"A must be an operator, got {type(A).__name__}; a function of the batch goes to train(A=)")
         self._first_epoch = 0
         self.A, self.batch_size = A, _checks.integer("batch_size", batch_size)
         self.workers, self.seed = _checks.integer("workers", workers, 0), _checks.integer("seed", seed, 0)
-        simulate = _Simulation(A, {"counts": counts, "noise": noise, "photons": photons}, background)
-        drawn = isinstance(source, RandomPhantoms)
-        if not len(source):
-            raise ValueError("source must hold some examples, got none")
-        if not isinstance(source[0], dict):
-            _checks.trailing_shape("each image", as_tensor("each image", source[0]), A.domain_shape)
-        if augment is True and not drawn:
-            affine = v2.RandomAffine(15, (0.05, 0.05), (0.85, 1.15), interpolation=InterpolationMode.BILINEAR)
-            augment = v2.Compose([v2.RandomHorizontalFlip(), v2.RandomVerticalFlip(), affine])
-        volumes = range(len(source)) if drawn else getattr(source, "volumes", [0] * len(source))
-        shares = _checks.number("validation", validation, 0, 1), _checks.number("test", test, 0, 1, closed=True)
-        transforms = augment if callable(augment) else None, None, None
-        self._parts = [
-            _Examples(source, part, simulate, transform, seed)
-            for part, transform in zip(divide(volumes, *shares, seed), transforms)
-        ]
+        levels = {"counts": counts, "noise": noise, "photons": photons}
+        simulation = Simulation(A, simulate, levels, background, scale)
+        if test is _USUAL_TEST:
+            test = test.value if _is_share(validation) else 0.0
+        self._parts = _split(source, validation, test, simulation, self.seed)
+
+        simulated = [part for part in self._parts if len(part) and "y" not in part.clean(0)]
+        for part in {id(part.source): part for part in reversed(simulated)}.values():
+            with torch.no_grad():
+                simulation.check([part.clean(k) for k in range(0, len(part), -(-len(part) // _CHECKED))])
+        options = levels | {
+            "background": background or None,
+            "simulate": simulate,
+            "scale": scale if scale != 1 else None,
+        }
+        if not simulated and (unused := [name for name, value in options.items() if value is not None]):
+            _checks.warn(f"the examples bring their own data y, so {' and '.join(unused)} will have no effect")
+        self._parts[0].augment = _augmentation(augment, self._parts[0])
 
     def state_dict(self) -> dict[str, Any]:
         # A checkpoint is written before Lightning's current_epoch moves on.
@@ -153,7 +123,7 @@ class DataModule(lightning.LightningDataModule):
     def train_dataloader(self) -> DataLoader[Any]:
         trainer, examples = self.trainer, self._parts[0]
         place = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
-        sampler = _EpochSampler(examples, *place, seed=self.seed)
+        sampler = EpochSampler(examples, *place, seed=self.seed)
         sampler.set_epoch(self._first_epoch)  # workers read ahead before Lightning sets it
         return self._loader(examples, sampler)
 
@@ -163,7 +133,66 @@ class DataModule(lightning.LightningDataModule):
     def test_dataloader(self) -> DataLoader[Any]:
         return self._loader(self._parts[2])
 
-    def _loader(self, examples: _Examples, sampler: _EpochSampler | None = None) -> DataLoader[Any]:
+    def _loader(self, examples: Examples, sampler: EpochSampler | None = None) -> DataLoader[Any]:
         return DataLoader(
-            examples, self.batch_size, sampler=sampler, num_workers=self.workers, generator=torch.Generator()
+            examples,
+            self.batch_size,
+            sampler=sampler,
+            num_workers=self.workers,
+            collate_fn=collate,
+            pin_memory=self.trainer is not None and self.trainer.strategy.root_device.type == "cuda",
+            persistent_workers=self.workers > 0,
+            generator=torch.Generator(),
         )
+
+
+def _is_share(value: Any) -> bool:
+    return isinstance(value, (numbers.Number, str)) or getattr(value, "ndim", None) == 0
+
+
+def _length(name: str, source: Any) -> int:
+    if isinstance(source, DataLoader) or not (hasattr(source, "__len__") and hasattr(source, "__getitem__")):
+        raise TypeError(
+            f"{name} must be a sequence or a Dataset with a length, got {type(source).__name__}; a DataLoader goes "
+            "straight to train"
+        )
+    if not len(source):
+        raise ValueError(f"{name} must hold some examples, got none")
+    return len(source)
+
+
+def _split(source: Any, validation: Any, test: Any, simulation: Simulation, seed: int) -> list[Examples]:
+    """The examples for training, validation and test."""
+    count, held_out = _length("source", source), {"validation": validation, "test": test}
+    volumes = range(count) if isinstance(source, RandomPhantoms) else getattr(source, "volumes", [0] * count)
+    if len(volumes) != count:
+        raise ValueError(f"source.volumes must hold a label for each of its {count} items, got {len(volumes)}")
+    shares = [_checks.number(name, v, 0, 1, closed=True) if _is_share(v) else 0.0 for name, v in held_out.items()]
+    parts = [Examples(source, indices, simulation, seed) for indices in divide(volumes, shares[0], shares[1], seed)]
+    for role, (name, own) in enumerate(held_out.items(), 1):
+        if not _is_share(own):
+            parts[role] = Examples(own, list(range(_length(name, own))), simulation, mix(seed, role))
+            if own is source or (isinstance(own, RandomPhantoms) and own.seed == getattr(source, "seed", None)):
+                _checks.warn(
+                    f"{name} holds training images, so its scores will flatter; give it other ones, or another seed"
+                )
+    return parts
+
+
+def _augmentation(augment: Any, training: Examples) -> Augmentation | None:
+    if not (callable(augment) or augment is _USUAL_AUGMENT or augment in (True, False, None)):
+        raise TypeError(f"augment must be True, False or a transform, got {augment!r}")
+    if not augment:
+        return None
+    example, reason = training.clean(0), None
+    if "y" in example:
+        reason = "the examples bring their own data y, which cannot move with the image"
+    elif not callable(augment) and isinstance(training.source, RandomPhantoms):
+        reason = "RandomPhantoms are new in each epoch"
+    elif example["x"].ndim < 2:
+        reason = "the images have only one axis"
+    if reason is None:
+        return Augmentation(augment if callable(augment) else default_transform(), training.images(example))
+    if augment is not _USUAL_AUGMENT:
+        _checks.warn(f"augment has no effect, since {reason}")
+    return None

@@ -3,19 +3,17 @@
 import math
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from diffrecon import _checks, phantoms
-from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid
-from diffrecon.io._files import PathLike, existing, is_dicom, natural_order, reading
+from diffrecon.io._files import PathLike, existing, is_dicom, natural_order
 from diffrecon.io._load_image import NIFTI, read_images
 from diffrecon.io._pictures import PICTURES, TIFF
 from diffrecon.io._types import Image
-from diffrecon.operators import LinearOperator
+from diffrecon.learning._random import mix
 from diffrecon.preprocessing import hounsfield_to_attenuation
 
 _CT_ENERGY = 70.0  # keV
@@ -54,11 +52,6 @@ class RandomPhantoms:
             return phantoms.random_ellipsoids(12 + seed % 30, seed).rasterize(self.grid, 2)
         draw = phantoms.random_ellipses if self.shapes == "ellipses" else phantoms.random_shapes
         return draw(6 + seed % 20, seed).rasterize(self.grid)
-
-
-def mix(*numbers: int) -> int:
-    """One seed from several numbers."""
-    return int(np.random.SeedSequence(numbers).generate_state(1)[0])
 
 
 def _volumes(path: Path) -> list[list[Image]]:
@@ -126,46 +119,3 @@ class ImageFolder:
 
     def __getitem__(self, index: int) -> Tensor:
         return self.images[index]
-
-
-class StoredPairs:
-    """Measured examples: ``.npz`` files with data ``y``, and optionally the true ``x`` and a ``background``.
-
-    A file holds one example, or a stack that counts as one volume. Without ``x``, train with ``loss="held-out"``.
-
-    Args:
-        path: A folder of such files, or one.
-        A: Their operator, which tells an example's shape.
-
-    Example:
-        >>> import numpy
-        >>> numpy.savez("pairs.npz", y=numpy.ones((5, 2)), x=numpy.ones((5, 2)))
-        >>> len(dr.learning.StoredPairs("pairs.npz", dr.MatrixOperator(torch.eye(2))))
-        5
-    """
-
-    def __init__(self, path: PathLike, A: LinearOperator) -> None:
-        folder, shapes = existing(path), {"y": A.range_shape, "x": A.domain_shape, "background": A.range_shape}
-        self.examples: list[dict[str, Tensor]] = []
-        self.volumes: list[int] = []
-        for number, file in enumerate(natural_order(folder.rglob("*.npz")) if folder.is_dir() else [folder]):
-            with reading(file, "a training example"), np.load(file) as content:
-                arrays = {key: as_tensor(key, content[key]) for key in shapes if key in content}
-                if "y" not in arrays or (self.examples and arrays.keys() != self.examples[0].keys()):
-                    raise ValueError(
-                        f"it must hold y, and the same arrays as the other files, got {', '.join(content)}"
-                    )
-                for key, array in arrays.items():
-                    _checks.trailing_shape(key, array, shapes[key])
-                    _checks.finite(key, array)
-                stacks = [array.reshape(-1, *shapes[key]) for key, array in arrays.items()]
-                self.examples += [dict(zip(arrays, parts)) for parts in zip(*stacks, strict=True)]
-                self.volumes += [number] * len(stacks[0])
-        if not self.examples:
-            raise ValueError(f"{path}: found no .npz files")
-
-    def __len__(self) -> int:
-        return len(self.examples)
-
-    def __getitem__(self, index: int) -> dict[str, Tensor]:
-        return self.examples[index]

@@ -3,6 +3,7 @@
 import itertools
 import random
 from collections.abc import Sequence
+from typing import Any
 
 _GAP = 2  # slices left out on each side of a border between blocks
 
@@ -23,11 +24,12 @@ def _roles(count: int, validation: float, test: float) -> list[int]:
 
 def divide(volumes: Sequence[int], validation: float, test: float, seed: int) -> list[list[int]]:
     """Indices for training, validation and test: by volumes if there are five or more, else by blocks."""
-    groups = (
-        [[k for k, label in enumerate(volumes) if label == volume] for volume in dict.fromkeys(volumes)]
-        if len(set(volumes)) < len(volumes)
-        else [[k] for k in range(len(volumes))]
-    )
+    if not validation and not test:
+        return [list(range(len(volumes))), [], []]
+    by_label: dict[Any, list[int]] = {}
+    for index, label in enumerate(volumes.tolist() if hasattr(volumes, "tolist") else volumes):
+        by_label.setdefault(label, []).append(index)
+    groups = list(by_label.values())
     parts: list[list[int]] = [[], [], []]
     if len(groups) >= 5:
         random.Random(seed).shuffle(groups)

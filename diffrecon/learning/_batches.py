@@ -1,0 +1,165 @@
+"""From a batch to one call of a solver.
+
+A batch is a dict. ``"y"`` is the data and ``"x"`` the truth. ``"background"``, ``"guide"`` and ``"init"`` go to the
+solver, and the keys that ``A.replace`` takes go to the operator. Its arrays count their samples on the first axis.
+"""
+
+from collections import UserDict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._tensors import as_tensor
+from diffrecon.operators import LinearOperator
+
+Batch = Mapping[str, Any]
+OperatorSource = LinearOperator | Callable[[Any], LinearOperator]
+Say = Callable[[str], None]
+
+SOLVER_KEYS = ("background", "guide", "init")
+#: These broadcast against the data, so a sample's own may have fewer axes than a scan.
+DATA_KEYS = ("background", "normalization", "mask")
+#: What diffrecon's own operators take. A user's ``replace(**changes)`` gets these, as it names none itself.
+PHYSICS_KEYS = ("attenuation", "normalization", "resolution", "mask", "coil_maps")
+
+
+@dataclass
+class Call:
+    """``solver(y, A, **arguments)``."""
+
+    y: Tensor
+    A: LinearOperator
+    arguments: dict[str, Any]
+
+
+class _Watched(UserDict[str, Any]):
+    """A batch that notes which of its keys are read."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.read: set[str] = set()
+        super().__init__(batch)
+
+    def __getitem__(self, key: str) -> Any:
+        self.read.add(key)
+        return super().__getitem__(key)
+
+
+def samples_of(batch: Any) -> list[Batch]:
+    """The dicts that are solved one after the other: the batch itself, or each of a list of samples."""
+    samples = list(batch) if isinstance(batch, (list, tuple)) else [batch]
+    for sample in samples:
+        if not isinstance(sample, Mapping):
+            raise TypeError(
+                f'a batch must be a dict such as {{"y": data, "x": truth}}, got {type(batch).__name__}; let the '
+                "Dataset return dicts"
+            )
+        if "y" not in sample:
+            raise ValueError(
+                f'a batch must hold its data as "y", got {", ".join(map(repr, sample))}; to simulate the data, pass '
+                "the Dataset to dr.learning.DataModule"
+            )
+    return samples
+
+
+def physics_of(A: LinearOperator) -> dict[str, tuple[int, ...] | None]:
+    """The keys that go to this operator, with the shape of one sample's array where that is known."""
+    shapes = dict(A.replaceable())
+    if not shapes and not type(A).replace.__module__.startswith("diffrecon."):
+        return dict.fromkeys(PHYSICS_KEYS)
+    return shapes
+
+
+def unpack(batch: Batch, source: OperatorSource, say: Say) -> Call:
+    """The call for one batch. ``say`` hears of keys that have no effect, and of shapes that were set right."""
+    A, read = _operator(batch, source)
+    y = as_tensor("y", batch["y"])
+    samples = tuple(y.shape[: -len(A.range_shape)])
+    given = {key: value for key, value in batch.items() if value is not None}
+
+    physics = physics_of(A)
+    changes = {
+        key: line_up(key, given[key], physics[key], samples, say) for key in physics if key in given.keys() - read
+    }
+    if changes:
+        A = A.replace(**changes)
+
+    shapes = {"background": A.range_shape, "init": A.domain_shape}
+    arguments = {key: line_up(key, given[key], shape, samples, say) for key, shape in shapes.items() if key in given}
+    if "guide" in given:
+        arguments["guide"] = _guides(given["guide"], A.domain_shape, samples, say)
+
+    known = ["y", "x", *SOLVER_KEYS, *physics]
+    for key in given:
+        if key not in known and key not in read:
+            hint = _checks.suggestion(key, known)
+            say(
+                f"the batch's {key!r} has no effect: the keys that {type(A).__name__} uses are {', '.join(known)}{hint}"
+            )
+    return Call(y, A, arguments)
+
+
+def _operator(batch: Batch, source: OperatorSource) -> tuple[LinearOperator, set[str]]:
+    """The operator, and the keys that a function has already put into it."""
+    if isinstance(source, LinearOperator):
+        return source, set()
+    watched = _Watched(batch)
+    A = source(watched)
+    if not isinstance(A, LinearOperator):
+        raise TypeError(f"A must return an operator for each batch, got {type(A).__name__}")
+    return A, watched.read
+
+
+def _guides(guide: Any, shape: tuple[int, ...], samples: tuple[int, ...], say: Say) -> Any:
+    """One guide, or a list. Several may also come as channels, ``(*samples, guides, *shape)``."""
+    if not isinstance(guide, (list, tuple)):
+        guide = as_tensor("guide", guide)
+        leading = guide.shape[: -len(shape)]
+        if len(leading) != len(samples) + 1 or leading[:-1] != samples or leading[-1] == 1:
+            return line_up("guide", guide, shape, samples, say)
+        guide = guide.unbind(len(samples))
+    return [line_up("guide", image, shape, samples, say) for image in guide]
+
+
+def line_up(key: str, value: Any, shape: tuple[int, ...] | None, samples: tuple[int, ...], say: Say) -> Any:
+    """An array whose first axis counts the samples, shaped so that broadcasting gives each sample its own.
+
+    ``shape`` is that of one sample's array, and ``samples`` the data's batch shape. An array that all share stays.
+    """
+    if shape is None or not samples or not getattr(value, "ndim", 0) or len(value) != samples[0]:
+        return value
+    array = as_tensor(key, value)
+    if array.ndim <= len(shape):
+        if not _is_short_of_axes(key, array, shape):
+            return array
+        array = array.reshape(len(array), *(1,) * (len(shape) + 1 - array.ndim), *array.shape[1:])
+        if key not in DATA_KEYS:
+            array = array.expand(-1, *shape)
+
+    leading = tuple(array.shape[: array.ndim - len(shape)])
+    shorter, longer = sorted((leading, samples), key=len)
+    if leading == samples or longer[: len(shorter)] != shorter:
+        return array
+    only_channels = set(longer[len(shorter) :]) == {1}
+    if only_channels and samples[0] > 1:
+        say(
+            f"y has batch shape {samples} and {key} {leading}, which would broadcast to every sample of one with every "
+            f"sample of the other. Each sample got its own {key}, as you probably meant; leave out the channel axis"
+        )
+    if longer is leading and not only_channels:
+        return array
+    wanted = (*shorter, *(1,) * (len(samples) - len(shorter)))
+    return array.reshape(*wanted, *array.shape[len(leading) :])
+
+
+def _is_short_of_axes(key: str, array: Tensor, shape: tuple[int, ...]) -> bool:
+    """Whether an array with no room for a batch axis still has one, such as masks ``(samples, y, x)``."""
+    if array.ndim == 1:
+        return key in DATA_KEYS or len(shape) > 1
+    if key not in DATA_KEYS or any(size not in (1, full) for size, full in zip(array.shape[:0:-1], shape[::-1])):
+        return False
+    fits_as_it_is = tuple(array.shape) == shape[-array.ndim :]
+    one_for_each_coil = key == "mask" and array.ndim == len(shape)
+    return one_for_each_coil or not fits_as_it_is
