@@ -3,10 +3,11 @@ from ._baselines import LearnedPrimalDual as LearnedPrimalDual
 from ._data import DataModule as DataModule
 from ._held_out import held_out_loss as held_out_loss
 from ._held_out import tune as tune
+from ._modl import MoDL as MoDL
 from ._networks import ConvNet as ConvNet
 from ._networks import UNet as UNet
+from ._pairs import StoredPairs as StoredPairs
 from ._sources import ImageFolder as ImageFolder
 from ._sources import RandomPhantoms as RandomPhantoms
-from ._sources import StoredPairs as StoredPairs
 from ._train import train as train
 from ._training import TrainingModule as TrainingModule

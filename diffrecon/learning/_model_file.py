@@ -1,27 +1,17 @@
 """Solvers as safetensors files. A file names classes only from a fixed table, so loading runs no code of its choice."""
 
 import json
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import safetensors.torch
 import torch
-from torch import Tensor, nn
 
-from diffrecon import _checks, _config, priors, solvers
-from diffrecon._settings import Field, Learned, Setting
+from diffrecon import _checks
 from diffrecon.io._files import FORMAT_VERSION, PathLike, atomic, check_version, existing, reading
-from diffrecon.learning._baselines import FBPUNet, LearnedPrimalDual
-from diffrecon.learning._networks import ConvNet, UNet
+from diffrecon.learning._description import build, describe, foreign_part
 from diffrecon.solvers import Solver
 
 _SHIPPED = Path(__file__).with_name("models")
-_BASES = {"Prior", "Solver", "IterativeSolver", "PoissonSolver", "StoppingRule", "Problem", "Setting", "safe_divide"}
-KINDS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(package, name) for package in (solvers, priors) for name in package.__all__ if name not in _BASES},
-    **{kind.__name__: kind for kind in (Learned, ConvNet, UNet, FBPUNet, LearnedPrimalDual)},
-}
 
 
 def save_model(path: PathLike, solver: Solver, description: str = "") -> None:
@@ -35,21 +25,7 @@ def save_model(path: PathLike, solver: Solver, description: str = "") -> None:
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be a solver, got {type(solver).__name__}")
     tensors = {f"state.{key}": value for key, value in solver.state_dict().items()}
-
-    def special(value: Any) -> Any:
-        if isinstance(value, Field):
-            return special(value.values if value.setting is None else value.setting)
-        if isinstance(value, Setting):
-            given = value.fixed if value.fixed is not None else value.given or value.raw
-            return _config.describe(given, KINDS, special)
-        if isinstance(value, nn.ModuleList):
-            return _config.describe(list(value), KINDS, special)
-        if isinstance(value, Tensor):
-            tensors[key := f"argument.{len(tensors)}"] = value
-            return {"type": "Tensor", "key": key, "learned": isinstance(value, nn.Parameter)}
-        return {"type": "Custom", "name": getattr(value, "__name__", type(value).__name__)}
-
-    configuration = json.dumps(_config.describe(solver, KINDS, special))
+    configuration = json.dumps(describe(solver, tensors))
     metadata = {"diffrecon_format": str(FORMAT_VERSION), "solver": configuration, "description": description}
     copies = {key: value.detach().cpu().clone(memory_format=torch.contiguous_format) for key, value in tensors.items()}
     with atomic(Path(path)) as temporary:
@@ -91,24 +67,17 @@ def load_model(path: PathLike, into: Solver | None = None) -> Solver:
     """
     path = model_path(path)
     metadata = model_metadata(path)
-    with reading(path, "a model"):
+    with reading(path, "a model"), torch.inference_mode(False):  # a prior's gradient needs autograd inside
         tensors = safetensors.torch.load_file(path)
-
-        def tensor(key: str, learned: bool) -> Tensor:
-            return nn.Parameter(tensors[key]) if learned else tensors[key]
-
-        def custom(name: str) -> None:
-            raise ValueError(
-                f"{name} is not part of diffrecon; build the solver and call dr.load_model(path, into=solver)"
-            )
-
         state = {key.removeprefix("state."): value for key, value in tensors.items() if key.startswith("state.")}
         solver = into
         if solver is None:
-            with torch.random.fork_rng([]):
-                solver = _config.build(
-                    "solver", json.loads(metadata["solver"]), KINDS | {"Tensor": tensor, "Custom": custom}
+            configuration = json.loads(metadata["solver"])
+            if name := foreign_part(configuration):
+                raise ValueError(
+                    f"{name} is not part of diffrecon; build the solver and call dr.load_model(path, into=solver)"
                 )
+            solver = build("solver", configuration, tensors)
             if not isinstance(solver, Solver):
                 raise ValueError("it does not describe a solver")
         solver.load_state_dict(state, assign=into is None)

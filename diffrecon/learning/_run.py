@@ -9,40 +9,64 @@ import torch
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from diffrecon import _config
+from diffrecon.geometry import Grid, KSpace
 from diffrecon.io._geometry import build_geometry, build_grid
 from diffrecon.io._yaml import read_yaml
 from diffrecon.learning._data import DataModule
-from diffrecon.learning._model_file import KINDS
-from diffrecon.learning._sources import ImageFolder, RandomPhantoms, StoredPairs
+from diffrecon.learning._description import KINDS
+from diffrecon.learning._pairs import StoredPairs
+from diffrecon.learning._sources import ImageFolder, RandomPhantoms
 from diffrecon.learning._train import train
-from diffrecon.operators import projector
+from diffrecon.operators import MRI, LinearOperator, projector
 from diffrecon.solvers import Solver
 
 _SECTIONS = ("grid", "geometry", "solver", "data", "projector", "training", "trainer")
-_SOURCES = {"phantoms": RandomPhantoms, "images": ImageFolder, "pairs": StoredPairs}
+_SOURCES = ("phantoms", "images", "pairs")
 _SET_HERE = ("max_epochs", "callbacks", "enable_progress_bar", "logger")
+
+
+def _operator(where: str, options: Any, geometry: Any, grid: Grid) -> LinearOperator:
+    if isinstance(geometry, KSpace):
+        return _config.call(where, MRI, options, {}, grid=grid, mask=geometry.mask)
+    return _config.call(where, projector, options, {}, geometry=geometry, grid=grid)
+
+
+def _source(kind: str, entry: Any, folder: Path, A: LinearOperator, grid: Grid) -> Any:
+    if kind == "phantoms":
+        arguments = entry if isinstance(entry, dict) else {"count": entry}
+        return _config.call("data.phantoms", RandomPhantoms, arguments, {}, grid=grid)
+    path = folder / Path(str(entry)).expanduser()
+    return ImageFolder(path, grid) if kind == "images" else StoredPairs(path, A)
+
+
+def _data(config: dict[str, Any], folder: Path, seed: int | None) -> DataModule:
+    """``folder`` is where the configuration's paths start."""
+    grid, geometry = build_grid(config["grid"]), build_geometry(config["geometry"])
+    A = _operator("projector", config.get("projector", {}), geometry, grid)
+    keys = [*_SOURCES, *list(_config.arguments_of(DataModule))[2:]]
+    options = dict(_config.check_keys("data", config["data"], keys))
+    if seed is not None:
+        options["seed"] = seed
+    named = [key for key in _SOURCES if key in options]
+    if len(named) != 1:
+        raise ValueError(f"data needs one of {', '.join(_SOURCES)}, got {' and '.join(named) or 'none'}")
+
+    built: dict[str, Any] = {"A": A}
+    if "simulate" in options:
+        finer = _config.check_keys("data.simulate", options.pop("simulate"), ("grid", "projector"), ("grid",))
+        grid = build_grid(finer["grid"])
+        physics = finer.get("projector", config.get("projector", {}))
+        built["simulate"] = _operator("data.simulate.projector", physics, geometry, grid)
+    built["source"] = _source(named[0], options.pop(named[0]), folder, A, grid)
+    for split in ("validation", "test"):
+        if isinstance(options.get(split), (str, dict)):
+            built[split] = _source(named[0], options.pop(split), folder, A, grid)
+    return _config.call("data", DataModule, options, {}, **built)
 
 
 def run(path: Path, folder: Path, resume: bool, seed: int | None, progress: bool, **trainer: Any) -> dict[str, float]:
     config = _config.check_keys(str(path), read_yaml(path), _SECTIONS, _SECTIONS[:4])
-    grid = build_grid(config["grid"])
-    A = _config.call(
-        "projector", projector, config.get("projector", {}), {}, geometry=build_geometry(config["geometry"]), grid=grid
-    )
-
-    keys = [*_SOURCES, *list(_config.arguments_of(DataModule))[2:]]
-    options = dict(_config.check_keys("data", config["data"], keys)) | ({} if seed is None else {"seed": seed})
-    if len(named := [key for key in _SOURCES if key in options]) != 1:
-        raise ValueError(f"data needs one of {', '.join(_SOURCES)}, got {' and '.join(named) or 'none'}")
-    entry = options.pop(named[0])
-    if named == ["phantoms"]:
-        source = _config.call(
-            "data.phantoms", RandomPhantoms, entry if isinstance(entry, dict) else {"count": entry}, {}, grid=grid
-        )
-    else:
-        source = _SOURCES[named[0]](path.parent / Path(str(entry)).expanduser(), grid if named == ["images"] else A)
-    data = _config.call("data", DataModule, options, {}, source=source, A=A)
-
+    data = _data(config, path.parent, seed)
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(data.seed)
         solver = _config.build("solver", config["solver"], KINDS)

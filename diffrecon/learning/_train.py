@@ -1,6 +1,5 @@
 """Training in one call."""
 
-import math
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -14,7 +13,9 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon.io._files import PathLike, reading
+from diffrecon.learning._batches import OperatorSource
 from diffrecon.learning._data import DataModule
+from diffrecon.learning._loaders import RandomState, as_data_module, has_split
 from diffrecon.learning._model_file import save_model
 from diffrecon.learning._training import TrainingModule
 from diffrecon.solvers import Solver
@@ -22,10 +23,11 @@ from diffrecon.solvers import Solver
 
 def train(
     solver: Solver,
-    data: DataModule,
+    data: Any,
     folder: PathLike,
     epochs: int = 10,
     *,
+    A: OperatorSource | None = None,
     loss: str | Callable[[Tensor, Tensor], Tensor] = "mse",
     learning_rate: float = 2e-3,
     resume: bool = False,
@@ -37,10 +39,13 @@ def train(
 
     Args:
         solver: Any solver with parameters.
-        data: The examples, with their operator.
+        data: A ``DataModule``, any ``LightningDataModule``, one ``DataLoader``, or a tuple of loaders for training,
+            validation and perhaps test. ``TrainingModule`` says what a batch holds. Without validation, it ends
+            with the last weights and writes no ``best.ckpt``.
         folder: Receives ``model.safetensors``, the checkpoints ``last.ckpt`` and ``best.ckpt``, and ``logs`` with the
             metrics and sample images.
         epochs: Passes over the training set, in all. The learning rate falls to zero over them.
+        A: The operator, or a function that makes one from a batch. By default ``data.A``.
         loss, learning_rate: As for ``TrainingModule``.
         resume: Go on from ``last.ckpt``, exactly as if the run had not stopped.
         overwrite: Start afresh in a folder that holds a run.
@@ -53,28 +58,26 @@ def train(
         >>> scores = dr.learning.train(dr.MLEM(3, dr.Learned(1.0)), data, "run", epochs=1, progress=False)
     """
     folder, epochs = Path(folder), _checks.integer("epochs", epochs)
-    last = folder / "last.ckpt"
-    if resume != last.exists() and (resume or not overwrite):
-        problem = (
-            "there is no checkpoint to resume"
-            if resume
-            else "it holds a run; resume or overwrite it, or choose another folder"
-        )
-        raise (FileNotFoundError if resume else FileExistsError)(f"{folder}: {problem}")
-    if resume:
-        with reading(last, "a checkpoint"):
-            torch.load(last, "cpu", weights_only=True)
-    module = TrainingModule(solver if solver.training else solver.train(), data.A, loss, learning_rate, seed=data.seed)
-    best = ModelCheckpoint(folder, "best", "val_loss", enable_version_counter=False, save_on_train_epoch_end=True)
-    latest = ModelCheckpoint(folder, "last", enable_version_counter=False, save_on_train_epoch_end=True)
+    _check_folder(folder, resume, overwrite)
+    data = as_data_module(data)
+    A = getattr(data, "A", None) if A is None else A
+    if A is None:
+        raise ValueError("train needs the operator of these batches; pass A=, or a function that makes it from a batch")
+    seed = data.seed if isinstance(data, DataModule) else 0
+    module = TrainingModule(solver if solver.training else solver.train(), A, loss, learning_rate, "all", seed)
+
+    validates = has_split(data, "val") and trainer.get("limit_val_batches") != 0
+    saving: dict[str, Any] = {"enable_version_counter": False, "save_on_train_epoch_end": True}
+    callbacks: list[Any] = [ModelCheckpoint(folder, "best", "val_loss", **saving)] if validates else []
+    callbacks = [*callbacks, ModelCheckpoint(folder, "last", **saving), RandomState(), *trainer.pop("callbacks", [])]
     options: dict[str, Any] = {
         "logger": CSVLogger(folder, "logs"),
         "gradient_clip_val": 1.0,
         "log_every_n_steps": 1,
         "num_sanity_val_steps": 0,
         "enable_model_summary": False,
+        "limit_val_batches": None if validates else 0,
     }
-    callbacks = [best, latest, *trainer.pop("callbacks", [])]
     with warnings.catch_warnings():
         # Both are by design: resuming reuses the folder, and the projector already uses every core.
         warnings.filterwarnings("ignore", ".*(exists and is not empty|does not have many workers)")
@@ -82,16 +85,39 @@ def train(
         runner = lightning.Trainer(
             max_epochs=epochs, callbacks=callbacks, enable_progress_bar=progress, **options | trainer
         )
-        batches = math.ceil(math.ceil(len(data._parts[0]) / runner.world_size) / data.batch_size)
-        module.steps = epochs * math.ceil(batches / runner.accumulate_grad_batches)
-        data.load_state_dict({"epoch": 0})
-        runner.fit(module, data, ckpt_path=last if resume else None, weights_only=True)
+        if isinstance(data, DataModule):
+            data.load_state_dict({"epoch": 0})
+        runner.fit(module, datamodule=data, ckpt_path=folder / "last.ckpt" if resume else None, weights_only=True)
         runner.strategy.barrier()
-        module.load_state_dict(torch.load(folder / "best.ckpt", "cpu", weights_only=True)["state_dict"])
-        scores = dict(runner.validate(module, data, verbose=False)[0])
-        if len(data._parts[2]):
-            scores |= runner.test(module, data, verbose=False)[0]
+        scores = _scores(runner, module, data, folder, validates)
     solver.eval()
     if runner.is_global_zero:
         save_model(folder / "model.safetensors", solver)
     return scores
+
+
+def _check_folder(folder: Path, resume: bool, overwrite: bool) -> None:
+    last = folder / "last.ckpt"
+    if resume:
+        if not last.exists():
+            raise FileNotFoundError(f"{folder}: there is no checkpoint to resume")
+        with reading(last, "a checkpoint"):
+            torch.load(last, "cpu", weights_only=True)
+    elif last.exists() and not overwrite:
+        raise FileExistsError(f"{folder}: it holds a run; resume or overwrite it, or choose another folder")
+
+
+def _scores(
+    runner: lightning.Trainer, module: TrainingModule, data: Any, folder: Path, validates: bool
+) -> dict[str, float]:
+    """Give the module its best weights, and score those."""
+    if not runner.global_step:
+        raise ValueError("the training loader gave no batch; check its Dataset, batch_size and drop_last")
+    if validates:
+        module.load_state_dict(torch.load(folder / "best.ckpt", "cpu", weights_only=True)["state_dict"])
+        results = runner.validate(module, datamodule=data, verbose=False)
+    else:
+        results = [{name: float(value) for name, value in runner.callback_metrics.items()}]
+    if has_split(data, "test"):
+        results += runner.test(module, datamodule=data, verbose=False)
+    return {name: value for result in results for name, value in result.items()}

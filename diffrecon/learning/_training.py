@@ -1,9 +1,10 @@
 """The Lightning module."""
 
+import inspect
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import lightning
 import torch
@@ -11,31 +12,37 @@ from torch import Tensor
 
 from diffrecon import _checks, evaluation, plot
 from diffrecon._settings import Setting
-from diffrecon._tensors import last, safe_divide, square
+from diffrecon._tensors import as_tensor, exact, last, safe_divide, square
 from diffrecon.io._files import FORMAT_VERSION, check_version
+from diffrecon.learning import _checkpoint
+from diffrecon.learning._batches import Batch, Call, OperatorSource, line_up, samples_of, unpack
 from diffrecon.learning._held_out import held_out_loss
-from diffrecon.learning._sources import mix
+from diffrecon.learning._random import mix
 from diffrecon.operators import LinearOperator
+from diffrecon.priors._guide import uses_guide
 from diffrecon.solvers import Solver
 
-Batch = dict[str, Tensor]
 LOSSES = ("mse", "l1", "psnr", "held-out")
+_ARGUMENTS = ("solver", "A", "loss", "learning_rate", "steps", "seed")
+_SSIM_WINDOW = 11  # pixels
 
 
 class TrainingModule(lightning.LightningModule):
-    """Trains a solver with Adam, on batches ``{"y": data, "x": truth}`` that may also hold a ``"background"``.
+    """Trains a solver with Adam. It logs the loss, PSNR and SSIM, and draws sample images beside the logs.
 
-    It logs the loss, PSNR and SSIM, and draws sample images beside the logs. A loss or gradient that is not finite
+    A batch is a dict with the data ``"y"`` and the truth ``"x"``. Its ``"background"``, ``"guide"`` and ``"init"`` go
+    to the solver, and the keys that ``A.replace`` takes go to the operator. Any other key is named once in a warning.
+    A batch may also be a list of such dicts, for samples of unequal shapes. A loss or gradient that is not finite
     raises ``FloatingPointError`` before it reaches the weights.
 
     Args:
         solver: Any solver with parameters.
-        A: The operator.
+        A: The operator, or a function that makes one from a batch. The keys that it reads are left to it.
         loss: ``"mse"`` or ``"l1"``, relative to each truth, so that count levels weigh alike; ``"psnr"``;
             ``"held-out"``, which needs no truth; or a function of the images and the truths.
         learning_rate: For networks and filters. ``Learned`` settings, which are stored as logarithms, get 20 times
             this.
-        steps: If given, the rate falls to zero along a cosine over this many steps.
+        steps: If given, the rate falls to zero along a cosine over this many steps, or over ``"all"`` the trainer's.
         seed: For whatever a step draws at random.
 
     Example:
@@ -46,48 +53,101 @@ class TrainingModule(lightning.LightningModule):
     def __init__(
         self,
         solver: Solver,
-        A: LinearOperator,
+        A: OperatorSource,
         loss: str | Callable[[Tensor, Tensor], Tensor] = "mse",
         learning_rate: float = 2e-3,
-        steps: int | None = None,
+        steps: int | str | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.solver, self.A, self.loss = solver, A, loss if callable(loss) else _checks.choice("loss", loss, LOSSES)
-        self.learning_rate, self.seed = (
-            _checks.positive("learning_rate", learning_rate),
-            _checks.integer("seed", seed, 0),
-        )
-        self.steps = None if steps is None else _checks.integer("steps", steps)
+        if not callable(A):
+            raise TypeError(f"A must be an operator, or a function that makes one from a batch, got {type(A).__name__}")
+        self.solver, self.A = solver, A
+        self.loss = loss if callable(loss) else _checks.choice("loss", loss, LOSSES)
+        self.learning_rate = _checks.positive("learning_rate", learning_rate)
+        self.steps = steps if steps in (None, "all") else _checks.integer("steps", steps)
+        self.seed = _checks.integer("seed", seed, 0)
+        self._said: set[str] = set()
+        self._image_axes = len(A.domain_shape) if isinstance(A, LinearOperator) else 0
         if not any(p.requires_grad for p in self.parameters()):
             raise ValueError(f"{type(solver).__name__} has nothing to learn; give it a dr.Learned setting or a network")
 
-    def forward(self, batch: Batch) -> Tensor:
-        return self.solver(batch["y"], self.A, background=batch.get("background"))
+    @property
+    def _ddp_params_and_buffers_to_ignore(self) -> list[str]:
+        """Each process keeps its own operator's arrays. Copying them at each step would also void its caches."""
+        return [name for name, _ in self.named_buffers(remove_duplicate=False) if name.startswith("A.")]
+
+    def forward(self, batch: Batch | list[Batch]) -> Tensor:
+        """The batch's images."""
+        calls = map(self._call_for, samples_of(batch))
+        images = [self.solver(call.y, call.A, **{"background": None} | call.arguments) for call in calls]
+        return torch.stack(images) if isinstance(batch, (list, tuple)) else images[0]
+
+    def _call_for(self, batch: Batch) -> Call:
+        call = unpack(batch, self.A, self._say_once)
+        self._image_axes = len(call.A.domain_shape)
+        if "guide" in call.arguments and not _may_use_guide(self.solver):
+            del call.arguments["guide"]
+            self._say_once(
+                "the batch's 'guide' has no effect: no prior or network takes one, as ConvNet(guides=1) would"
+            )
+        return call
+
+    def _say_once(self, message: str) -> None:
+        # The last batch of an epoch has another shape, which is no news.
+        kind = "".join(character for character in message if not character.isdigit())
+        if kind not in self._said:
+            self._said.add(kind)
+            _checks.warn(message)
+
+    def _truth(self, batch: Batch, x: Tensor) -> Tensor:
+        if batch.get("x") is None:
+            raise ValueError(f"loss={self.loss!r} needs true images x, and the data have none; use loss='held-out'")
+        axes = self._image_axes or len(self._call_for(batch).A.domain_shape)
+        samples, shape = tuple(x.shape[:-axes]), tuple(x.shape[-axes:])
+        truth = as_tensor("x", batch["x"])
+        if not callable(self.loss):
+            _checks.trailing_shape("the truth x", truth, shape)
+        truth = line_up("x", truth, shape, samples, self._say_once)
+        if not callable(self.loss):
+            _checks.batches({"y": samples, "x": truth.shape[:-axes]})
+        return truth
 
     def _loss(self, batch: Batch, seed: int, x: Tensor | None = None) -> Tensor:
         with torch.random.fork_rng([] if self.device.type == "cpu" else [self.device], device_type=self.device.type):
             torch.manual_seed(seed)
             if self.loss == "held-out":
-                return (
-                    held_out_loss(self.solver, batch["y"], self.A, batch.get("background"))
-                    .mean()
-                    .to(batch["y"].real.dtype)
-                )
-            if "x" not in batch:
-                raise ValueError(f"loss={self.loss!r} needs true images x, and the data have none; use loss='held-out'")
-            x, truth, axes = self(batch) if x is None else x, batch["x"], last(len(self.A.domain_shape))
+                call = self._call_for(batch)
+                if call.arguments.pop("init", None) is not None:
+                    self._say_once("the batch's 'init' has no effect with loss='held-out', as it saw the held-out data")
+                return held_out_loss(self.solver, call.y, call.A, **call.arguments).mean().to(call.y.real.dtype)
+            x = self(batch) if x is None else x
+        with exact(x):
+            return self._error(x, self._truth(batch, x))
+
+    def _error(self, x: Tensor, truth: Tensor) -> Tensor:
         if callable(self.loss):
             return self.loss(x, truth).mean()
-        size = torch.abs if self.loss == "l1" else square
+        size, axes = torch.abs if self.loss == "l1" else square, last(self._image_axes)
         relative = safe_divide(size(x - truth).sum(axes), size(truth).sum(axes))
         return (10 * (relative + 1e-12).log10() if self.loss == "psnr" else relative).mean()
 
-    def training_step(self, batch: Batch, index: int) -> Tensor:
-        loss = self._loss(batch, mix(self.seed, self.global_step, index, self.global_rank))
+    def training_step(self, batch: Batch | list[Batch], index: int) -> Tensor:
+        seed, samples = mix(self.seed, self.global_step, index, self.global_rank), samples_of(batch)
+        loss = torch.stack([self._loss(sample, seed + k) for k, sample in enumerate(samples)]).mean()
         self._check_finite("loss", loss)
-        self.log("train_loss", loss, prog_bar=True, batch_size=len(batch["y"]))
+        self.log("train_loss", loss, prog_bar=True, batch_size=1)
+        if self._trainer is not None and self.trainer.world_size > 1:
+            # Processes wait for every gradient, also of a parameter that cannot matter, such as an energy's offset.
+            loss = loss + 0 * sum(p.sum().real for p in self.parameters() if p.requires_grad)
         return loss
+
+    def on_fit_start(self) -> None:
+        if self.trainer.precision in ("16-true", "bf16-true"):
+            _checks.warn(
+                f"precision={self.trainer.precision!r} rounds the data, the maps and the settings to two or three "
+                f"digits; {self.trainer.precision.replace('true', 'mixed')!r} rounds only inside the networks"
+            )
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if getattr(self.trainer.precision_plugin, "scaler", None) is None:  # a loss scaler skips such steps by itself
@@ -103,39 +163,47 @@ class TrainingModule(lightning.LightningModule):
                 "lower the learning rate, or check the data"
             )
 
-    def validation_step(self, batch: Batch, index: int) -> None:
-        x = self._judge("val", batch, index)
-        if (
-            index == 0
-            and self.trainer.is_global_zero
-            and self.logger is not None
-            and x.ndim > 2
-            and not self.trainer.sanity_checking
-        ):
-            folder = Path(self.logger.log_dir or ".") / "samples"
-            folder.mkdir(parents=True, exist_ok=True)
-            shown = ({"truth": batch["x"][0]} if "x" in batch else {}) | {f"epoch {self.current_epoch}": x[0].detach()}
-            plot.images(shown).savefig(folder / f"epoch-{self.current_epoch:03d}.png")
+    def validation_step(self, batch: Batch | list[Batch], index: int, dataloader_idx: int = 0) -> None:
+        samples = samples_of(batch)
+        images = [self._judge("val", sample, index, dataloader_idx) for sample in samples]
+        first = index == 0 and dataloader_idx == 0
+        if first and self.trainer.is_global_zero and not self.trainer.sanity_checking:
+            self._draw(samples[0], images[0])
 
-    def test_step(self, batch: Batch, index: int) -> None:
-        self._judge("test", batch, index)
+    def test_step(self, batch: Batch | list[Batch], index: int, dataloader_idx: int = 0) -> None:
+        for sample in samples_of(batch):
+            self._judge("test", sample, index, dataloader_idx)
 
-    def _judge(self, stage: str, batch: Batch, index: int) -> Tensor:
-        x, ndim = self(batch), len(self.A.domain_shape)
+    def _judge(self, stage: str, batch: Batch, index: int, loader: int) -> Tensor:
+        """Log the scores of one batch, and return its images. Those of a second loader are ``val1_loss`` and so on."""
+        x = self(batch)
         scores = {"loss": self._loss(batch, mix(self.seed, index), x)}
-        if "x" in batch and (batch["x"].abs().flatten(1).diff() != 0).any(1).all():
-            scores["psnr"] = evaluation.psnr(x, batch["x"], ndim).mean()
-            if ndim in (2, 3) and min(self.A.domain_shape) >= 11:
-                scores["ssim"] = evaluation.ssim(x, batch["x"], ndim).mean()
-        self.log_dict({f"{stage}_{k}": v for k, v in scores.items()}, prog_bar=True, batch_size=len(x), sync_dist=True)
+        axes = self._image_axes
+        if batch.get("x") is not None and (truth := self._truth(batch, x)).shape[-axes:] == x.shape[-axes:]:
+            scores |= _quality(x, truth, axes)
+        named = {f"{stage}{loader or ''}_{name}": score for name, score in scores.items()}
+        count = x.shape[:-axes].numel()
+        self.log_dict(named, prog_bar=True, batch_size=count, sync_dist=True, add_dataloader_idx=False)
         return x
+
+    def _draw(self, batch: Batch, x: Tensor) -> None:
+        axes = self._image_axes
+        if self.logger is None or axes < 2:
+            return
+        images = {"truth": as_tensor("x", batch["x"])} if batch.get("x") is not None else {}
+        images[f"epoch {self.current_epoch}"] = x.detach()
+        folder = Path(self.logger.log_dir or ".") / "samples"
+        folder.mkdir(parents=True, exist_ok=True)
+        firsts = {title: image.reshape(-1, *image.shape[-axes:])[0] for title, image in images.items()}
+        plot.images(firsts).savefig(folder / f"epoch-{self.current_epoch:03d}.png")
 
     def configure_optimizers(self) -> Any:
         settings = [module.raw for module in self.modules() if isinstance(module, Setting) and module.given is not None]
         others = [p for p in self.parameters() if not any(p is raw for raw in settings)]
         groups: list[dict[str, Any]] = [{"params": others}, {"params": settings, "lr": 20 * self.learning_rate}]
         optimizer = torch.optim.Adam(groups, self.learning_rate)
-        if (steps := self.steps) is None:
+        steps: Any = self.trainer.estimated_stepping_batches if self.steps == "all" else self.steps
+        if steps is None or not 0 < steps < math.inf:  # a loader need not have a length
             return optimizer
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer,
@@ -145,6 +213,56 @@ class TrainingModule(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["diffrecon_format"] = FORMAT_VERSION
+        checkpoint[_checkpoint.KEY] = _checkpoint.pack({name: getattr(self, name) for name in _ARGUMENTS})
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_version(checkpoint.get("diffrecon_format", FORMAT_VERSION))
+
+    @classmethod
+    def load_from_checkpoint(
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        hparams_file: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """The module as it was saved, with its solver, operator and loss. Named arguments replace the saved ones.
+
+        Your own network, operator or function must be passed again, as ``solver=``, ``A=`` or ``loss=``. With
+        ``weights_only=False`` it is unpickled instead, which runs code, so do that only with a file that you trust.
+        """
+        trusted = weights_only is False
+        checkpoint = _checkpoint.peek(checkpoint_path, trusted)
+        check_version(checkpoint.get("diffrecon_format", FORMAT_VERSION))
+        known = {*kwargs, *checkpoint.get(cls.CHECKPOINT_HYPER_PARAMS_KEY, ())}
+        for name, packed in checkpoint.get(_checkpoint.KEY, {}).items():
+            if name in inspect.signature(cls.__init__).parameters and name not in known:
+                kwargs[name] = _checkpoint.unpack(name, packed, trusted)
+                has_weights = any(key.startswith(f"{name}.") for key in checkpoint["state_dict"])
+                if isinstance(kwargs[name], _checkpoint.Missing) and (name == "solver" or has_weights):
+                    raise ValueError(kwargs[name].message)
+        if cls is TrainingModule and not {"solver", "A"} <= {*kwargs, *known}:
+            raise ValueError("this checkpoint holds only weights; pass solver=... and A=... to load_from_checkpoint")
+        return super().load_from_checkpoint(checkpoint_path, map_location, hparams_file, strict, weights_only, **kwargs)
+
+
+def _may_use_guide(solver: torch.nn.Module) -> bool:
+    """A user's own solver may read ``problem.guide``."""
+    solvers: list[Any] = [part for part in solver.modules() if isinstance(part, Solver)] or [solver]
+    own = any(not type(part).__module__.startswith("diffrecon.") for part in solvers)
+    return own or uses_guide(solver)
+
+
+def _quality(x: Tensor, truth: Tensor, axes: int) -> dict[str, Tensor]:
+    """The mean PSNR and SSIM of the samples whose truth has a range."""
+    x, truth = (t.reshape(-1, *t.shape[-axes:]) for t in torch.broadcast_tensors(x, truth))
+    varied = (truth.abs().flatten(1).diff() != 0).any(1)
+    if not varied.any():
+        return {}
+    x, truth = x[varied], truth[varied]
+    scores = {"psnr": evaluation.psnr(x, truth, axes).mean()}
+    if axes in (2, 3) and min(x.shape[1:]) >= _SSIM_WINDOW:
+        scores["ssim"] = evaluation.ssim(x, truth, axes).mean()
+    return scores
