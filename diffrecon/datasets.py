@@ -1,11 +1,20 @@
 """Public sample scans by name. They are downloaded once, checked, and kept in the user's cache."""
 
+import gzip
+import hashlib
+import io
 import os
 import sys
+import tempfile
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from diffrecon import _checks
+from diffrecon.io._files import atomic
 
 __all__ = ["credit", "fetch", "names"]
 
@@ -19,6 +28,11 @@ class _Source:
     commit: str
     folder: str
     files: dict[str, str]  # each one's SHA-256; the first is the one to open
+    #: If the one file is made here from BrainWeb's volumes: their subjects. Its SHA-256 is then that of its arrays.
+    subjects: tuple[int, ...] = ()
+
+    def url(self, file: str) -> str:
+        return "/".join(filter(None, [_HOST, self.repository, self.commit, self.folder, file]))
 
 
 _SOURCES = {
@@ -104,6 +118,15 @@ _SOURCES = {
             "cartesian_ksp.npy": "bcfd07b767d26602bfccd08329321be57d500dc3f6b208cccddeb59162573045",
         },
     ),
+    "image-brainweb": _Source(
+        "Tissue labels of 16 heads at 1 mm, for numpy.load. Aubert-Broche et al. 2006, BrainWeb, McGill University. "
+        "The source states no licence.",
+        "EECS556/EECS556_brain",
+        "4da6b61b3f77c09ac68ae1be17823413f71b760a",
+        "",
+        {"labels_1mm.npz": "b3d49b09a533fa1cc92f1fa75f3ac8f268217df4b4c124121442918f482f4dca"},
+        subjects=(4, 5, 6, 18, 20, 38, *range(41, 51)),
+    ),
     "image-abdomen": _Source(
         "A CT volume, with example_mr_sm.nii.gz beside it. Wasserthal et al., TotalSegmentator. Licence: Apache-2.0.",
         "wasserth/TotalSegmentator",
@@ -151,16 +174,45 @@ def fetch(name: str) -> Path:
     source, local = _SOURCES[name], os.environ.get("DIFFRECON_DATA")
     folder = Path(local or pooch.os_cache("diffrecon")).expanduser() / name
     for file, checksum in source.files.items():
+        path = folder / file
         if not local:
-            url = "/".join([_HOST, source.repository, source.commit, source.folder, file])
             try:
-                pooch.retrieve(url, checksum, file, folder, progressbar=True)
+                if not source.subjects:
+                    pooch.retrieve(source.url(file), checksum, file, folder, progressbar=True)
+                elif not path.exists():
+                    _pack_labels(source, path, checksum)
             except (OSError, ValueError) as error:
                 raise OSError(
-                    f"cannot download {url}: {error}; set DIFFRECON_DATA to a folder that holds {name}"
+                    f"cannot download {source.url(file)}: {error}; set DIFFRECON_DATA to a folder that holds {name}"
                 ) from error
-        elif not (folder / file).is_file():
-            raise FileNotFoundError(f"{folder / file}: no such file; unset DIFFRECON_DATA to download it")
-        elif pooch.file_hash(str(folder / file)) != checksum:
-            raise ValueError(f"{folder / file}: its checksum differs from the published file's; replace it")
+        elif not path.is_file():
+            raise FileNotFoundError(f"{path}: no such file; unset DIFFRECON_DATA to download it")
+        elif (_hash_arrays(np.load(path)) if source.subjects else pooch.file_hash(str(path))) != checksum:
+            raise ValueError(f"{path}: its checksum differs from the published file's; replace it")
     return folder / next(iter(source.files))
+
+
+def _hash_arrays(arrays: Mapping[str, Any]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(arrays):
+        digest.update(np.ascontiguousarray(arrays[name]).tobytes())
+    return digest.hexdigest()
+
+
+def _pack_labels(source: _Source, path: Path, checksum: str) -> None:
+    """Keep every second voxel of the published volumes, which have 0.5 mm and are gzipped NetCDF."""
+    import pooch
+    from scipy.io import netcdf_file
+
+    labels = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        for subject in (f"subject{number:02d}" for number in source.subjects):
+            download = Path(scratch) / subject
+            pooch.HTTPDownloader(progressbar=True)(source.url(f"{subject}_crisp_v.mnc.gz"), str(download), None)
+            with netcdf_file(io.BytesIO(gzip.decompress(download.read_bytes()))) as volume:
+                labels[subject] = volume.variables["image"].data[::2, ::2, ::2].astype(np.uint8)
+    if _hash_arrays(labels) != checksum:
+        raise ValueError("the labels' checksum does not match the published one")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic(path) as temporary:
+        np.savez_compressed(temporary, **labels)

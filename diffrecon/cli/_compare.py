@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from diffrecon.cli._options import METHODS, SETTINGS, method_options, model_options, scan_options
+from diffrecon.cli._options import ALL_METHODS, SETTINGS, method_options, model_options, scan_options
 from diffrecon.cli._shell import PATH, check_figure, check_output, choose_device, report, run_options, say, table
 
 _USUAL = {"ct": "fbp,cgls,tv", "pet": "osem,ems,bsrem", "spect": "osem,ems,bsrem", "mri": "fbp,cgls,tv"}
@@ -37,16 +37,16 @@ def compare(
 
     import diffrecon as dr
     from diffrecon import _checks
-    from diffrecon.cli import _scans
+    from diffrecon.cli import _guides, _scans
     from diffrecon.cli._methods import Builder, data_for
-    from diffrecon.cli._pipeline import solve
+    from diffrecon.cli._pipeline import check_guides, solve
     from diffrecon.io._files import atomic
     from diffrecon.learning._model_file import shipped_models
 
     names = [name.strip() for name in (methods or "").split(",") if name.strip()]
     for name in names:
         if not Path(name).is_file():
-            _checks.choice("each of --methods", name, [*METHODS, *shipped_models()])
+            _checks.choice("each of --methods", name, [*ALL_METHODS, *shipped_models()])
     scan = dr.load_scan(_scans.locate(path), **_scans.reader_options(flags), log="transmission-ml" not in names)
     for note in scan.notes:
         say(note)
@@ -54,12 +54,15 @@ def compare(
     images = {} if truth is None else {"truth": dr.load_image(truth).data}
     for image in images.values():
         _checks.trailing_shape("--truth", image, A.domain_shape)
-    build, records = Builder(scan, A, {name: flags[name] for name in SETTINGS}, flags["seed"]), []
-    solvers = {n: build(n) if n in METHODS else dr.load_model(n) for n in names or _USUAL[scan.modality].split(",")}
+    _, guides = _guides.load_guides(scan, flags)
+    build = Builder(scan, A, {name: flags[name] for name in SETTINGS}, flags["seed"], guided=bool(guides))
+    solvers = {n: build(n) if n in ALL_METHODS else dr.load_model(n) for n in names or _USUAL[scan.modality].split(",")}
+    check_guides(list(solvers.values()), guides)
+    records = []
     for name, solver in solvers.items():
         with torch.no_grad():
             started = time.perf_counter()
-            x = images[name] = solve(solver.to(scan.data.device), scan, A)
+            x = images[name] = solve(solver.to(scan.data.device), scan, A, guides)
             record = {"method": name, "seconds": time.perf_counter() - started}
             if not A._lists_events:
                 y = data_for(dr.BackProjection(), scan)

@@ -10,14 +10,16 @@ from torch import Tensor
 import diffrecon as dr
 from diffrecon import _checks
 from diffrecon._tensors import square
-from diffrecon.cli._options import METHODS
+from diffrecon.cli._options import ALL_METHODS
 from diffrecon.cli._shell import say
 from diffrecon.priors._gibbs import POTENTIALS
 from diffrecon.solvers import Problem, Solver
 from diffrecon.solvers._poisson import mean_activity
 
 
-def default_method(scan: dr.Scan, sharded: bool = False) -> str:
+def default_method(scan: dr.Scan, sharded: bool = False, guided: bool = False) -> str:
+    if guided and scan.blank is None and scan.modality != "mri":
+        return "bsrem"
     if scan.modality in ("pet", "spect"):
         return "osem"
     if scan.blank is not None:
@@ -35,13 +37,20 @@ class Builder:
     """Makes a solver for a scan. With ``learn``, the settings that can be tuned are marked as ``Learned``."""
 
     def __init__(
-        self, scan: dr.Scan, A: dr.LinearOperator, settings: dict[str, Any], seed: int | None, learn: bool = False
+        self,
+        scan: dr.Scan,
+        A: dr.LinearOperator,
+        settings: dict[str, Any],
+        seed: int | None,
+        learn: bool = False,
+        guided: bool = False,
     ) -> None:
         self.scan, self.problem, self.seed, self.learn = scan, Problem(scan.data, A), seed or 0, learn
+        self.usual_prior = "bowsher" if guided else "log-cosh"
         self.given = {name: value for name, value in settings.items() if value is not None}
 
     def __call__(self, method: str, progress: bool = True) -> Solver:
-        given = {name: value for name, value in self.given.items() if name in METHODS[method]}
+        given = {name: value for name, value in self.given.items() if name in ALL_METHODS[method]}
         options: dict[str, Any] = {"stop": given.get("tolerance"), "progress": progress}
         solver = self._solver(method, given, options)
         if "extrapolate" in given:
@@ -84,6 +93,7 @@ class Builder:
             ),
             "mlem": lambda: dr.MLEM(iterations(100), relaxation, **options),
             "osem": lambda: dr.OSEM(iterations(3 if self.scan.modality != "ct" else 8), subsets, relaxation, **options),
+            "kernel-em": lambda: dr.KernelEM(passes, subsets, self._setting(given.get("scale", 0.25)), **options),
             "ems": lambda: dr.EMS(iterations(60), **options),
             "map-osl": lambda: dr.MAPOSL(self._prior(given), passes, subsets, **options),
             "map-em": lambda: dr.MAPEM(self._prior(given), passes, subsets, **options),
@@ -129,7 +139,9 @@ class Builder:
     def _prior(self, given: dict[str, Any]) -> dr.priors.Prior:
         """Edges begin at a fraction of the image's level. The prior pulls about as hard as the noise does."""
         name = _checks.choice(
-            "--prior", given.get("prior", "log-cosh"), [*POTENTIALS, "relative-difference", "total-variation"]
+            "--prior",
+            given.get("prior", self.usual_prior),
+            [*POTENTIALS, "relative-difference", "total-variation", "bowsher"],
         )
         scale, sensitivity = given.get("scale", 0.3 * self._level), float(self.problem.sensitivity.mean())
         pull = 0.001 * sensitivity
@@ -138,11 +150,15 @@ class Builder:
         elif self.scan.modality != "ct":
             pull = sensitivity * min(0.03 / math.sqrt(sensitivity * self._level), 0.03)
         pull /= 1 if self.problem.ndim == 2 else 3
-        weight = given.get("weight", {"relative-difference": 6, "total-variation": 2.4}.get(name, scale) * pull)
+        weight = given.get(
+            "weight", {"relative-difference": 6, "total-variation": 2.4, "bowsher": 0.1 * scale}.get(name, scale) * pull
+        )
         say(f"prior: {name}, --weight {weight:.3g}{f' --scale {scale:.3g}' * (name != 'relative-difference')}")
         if name == "relative-difference":
             return dr.priors.RelativeDifference(self._setting(weight))
         settings = self._setting(weight), self._setting(scale)
+        if name == "bowsher":  # its potential is quadratic, so the weight alone can be tuned
+            return dr.priors.Bowsher(settings[0], scale=scale)
         return dr.priors.TotalVariation(*settings) if name == "total-variation" else dr.priors.Gibbs(name, *settings)
 
 

@@ -21,6 +21,8 @@ METHODS = {
     **dict.fromkeys(("map-osl", "map-em", "transmission-ml"), (*_LOOP, "subsets", *_PRIOR)),
     **dict.fromkeys(("bsrem", "svrg"), (*_LOOP, "subsets", "relaxation", *_PRIOR)),
 }
+#: With those that work only with a guide.
+ALL_METHODS = METHODS | {"kernel-em": (*_LOOP, "subsets", "scale")}
 SETTINGS = sorted({name for names in METHODS.values() for name in names})
 
 method_options = together(
@@ -39,10 +41,19 @@ method_options = together(
     click.option("--relaxation", type=float, help="The step's length."),
     click.option(
         "--prior",
-        help="log-cosh (default) or another Gibbs potential, relative-difference, or total-variation.",
+        help="log-cosh (default) or another Gibbs potential, relative-difference, total-variation, or bowsher.",
     ),
     click.option("--weight", type=float, help="Of the prior, of tv, or of cgls's damping. By default, from the data."),
-    click.option("--scale", type=float, help="The prior's scale, in image units. By default, from the data."),
+    click.option(
+        "--scale", type=float, help="The prior's, in image units, by default from the data; or kernel-em's sigma."
+    ),
+    click.option(
+        "--guide",
+        "guides",
+        type=PATH,
+        multiple=True,
+        help="A side image such as MR, for bowsher (then the default), kernel-em or a model. It may be repeated.",
+    ),
 )
 
 scan_options = together(

@@ -4,7 +4,7 @@ import contextlib
 import os
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,13 @@ from torch import Tensor
 from tqdm import tqdm
 
 import diffrecon as dr
-from diffrecon.cli import _scans
+from diffrecon.cli import _guides, _scans
 from diffrecon.cli._methods import Builder, data_for, default_method
-from diffrecon.cli._options import METHODS, SETTINGS
+from diffrecon.cli._options import ALL_METHODS, SETTINGS
 from diffrecon.cli._shell import choose_device, leads, say
 from diffrecon.io._load import stack_shape
 from diffrecon.io._save import image_format
+from diffrecon.priors._guide import uses_guide
 
 _LARGE, _SLAB = 1 << 28, 1 << 26  # values in a stack that is streamed, and in each of its slabs
 
@@ -44,27 +45,40 @@ def _shard(scan: dr.Scan, A: dr.LinearOperator) -> dr.Sharded:
     return sharded
 
 
-def _solver(scan: dr.Scan, A: dr.LinearOperator, flags: dict[str, Any], progress: bool) -> dr.Solver:
+def _solver(
+    scan: dr.Scan, A: dr.LinearOperator, flags: dict[str, Any], progress: bool, guides: Sequence[Tensor] = ()
+) -> dr.Solver:
     if flags["model"]:
         solver = dr.load_model(flags["model"])
     else:
-        method = flags["method"] or default_method(scan, isinstance(A, dr.Sharded))
-        if extra := [name for name in SETTINGS if flags[name] is not None and name not in METHODS[method]]:
-            suited = ", ".join(name for name, settings in METHODS.items() if extra[0] in settings)
+        method = flags["method"] or default_method(scan, isinstance(A, dr.Sharded), bool(guides))
+        if extra := [name for name in SETTINGS if flags[name] is not None and name not in ALL_METHODS[method]]:
+            suited = ", ".join(name for name, settings in ALL_METHODS.items() if extra[0] in settings)
             raise ValueError(f"--{extra[0]} is not for --method {method}, but for {suited}")
-        builder = Builder(scan, A, {name: flags[name] for name in SETTINGS}, flags["seed"], flags["tune"])
+        builder = Builder(scan, A, {name: flags[name] for name in SETTINGS}, flags["seed"], flags["tune"], bool(guides))
         solver = builder(method, progress and not flags["tune"])
+    check_guides([solver], guides)
     solver = solver.to(scan.data.device)
     if flags["tune"]:
         solver = dr.learning.tune(
-            solver, data_for(solver, scan), A, scan.background, seed=flags["seed"] or 0, progress=leads()
+            solver, data_for(solver, scan), A, scan.background, seed=flags["seed"] or 0, progress=leads(), guide=guides
         )
         say(f"tuned: {solver}")
     return solver
 
 
-def solve(solver: dr.Solver, scan: dr.Scan, A: dr.LinearOperator) -> Tensor:
-    x = solver(data_for(solver, scan), A, background=scan.background)
+def check_guides(solvers: Sequence[dr.Solver], guides: Sequence[Tensor]) -> None:
+    taken = any(map(uses_guide, solvers))
+    if guides and not taken:
+        raise ValueError(
+            "--guide has no effect here; it is for --prior bowsher, --method kernel-em or a guided --model"
+        )
+    if taken and not guides:
+        raise ValueError("this method needs a side image; pass --guide")
+
+
+def solve(solver: dr.Solver, scan: dr.Scan, A: dr.LinearOperator, guides: Sequence[Tensor] = ()) -> Tensor:
+    x = solver(data_for(solver, scan), A, background=scan.background, guide=guides)
     return (x if isinstance(solver, dr.FBP) else A.to_image(x)).cpu()
 
 
@@ -100,8 +114,11 @@ def reconstruct(path: Path, output: Path, flags: dict[str, Any]) -> dict[str, An
     slab = flags["slab"] or (
         max(_SLAB // per_slice, 1) if stack and parallel and per_slice * stack[1] > _LARGE else None
     )
+    place = None
     with _processes(device) as several:
         if slab:
+            if flags["guides"]:
+                raise ValueError("--guide needs the whole scan at once, and this one is read in slabs; crop it first")
             if several:
                 raise ValueError("a stack is read in slabs by one process only; start it without torchrun")
             scan, solver, x = _stream(
@@ -113,13 +130,15 @@ def reconstruct(path: Path, output: Path, flags: dict[str, Any]) -> dict[str, An
             say(note)
         if not slab:
             A = _scans.prepare(scan, flags, device)
+            place, guides = _guides.load_guides(scan, flags)
             A = _shard(scan, A) if several else A
-            solver = _solver(scan, A, flags, leads())
-            x = solve(solver, scan, A)
+            solver = _solver(scan, A, flags, leads(), guides)
+            x = solve(solver, scan, A, guides)
     if x.is_complex() and ending not in (".npy", ".h5", ".hdf5"):
         x = x.abs()
         say("took the magnitude; .npy and .h5 keep the phase")
     image, described = scan.image(x), " ".join(repr(solver).split())
+    image.affine = place
     image.notes.append(f"reconstructed from {path.name} by diffrecon {dr.__version__} with {described}")
     if leads():
         dr.save(output, image)

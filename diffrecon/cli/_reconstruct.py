@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from diffrecon.cli._options import METHODS, SETTINGS, method_options, model_options, scan_options
+from diffrecon.cli._options import ALL_METHODS, SETTINGS, method_options, model_options, scan_options
 from diffrecon.cli._shell import COUNT, PATH, check_output, report, run_options, say
 
 
@@ -14,9 +14,9 @@ from diffrecon.cli._shell import COUNT, PATH, check_output, report, run_options,
 @click.option("-o", "--output", required=True, type=PATH, help="A .nii.gz, .h5, .hv, .tif, .png or .npy file.")
 @click.option(
     "--method",
-    type=click.Choice(list(METHODS), case_sensitive=False),
+    type=click.Choice(list(ALL_METHODS), case_sensitive=False),
     metavar="NAME",
-    help=f"{', '.join(METHODS)}. By default fbp for CT, osem for PET and SPECT, and tv for undersampled MRI.",
+    help=f"{', '.join(ALL_METHODS)}. By default fbp for CT, osem for PET and SPECT, and tv for undersampled MRI.",
 )
 @click.option("--model", help="A trained solver in place of --method: a .safetensors file, pet-small or ct-small.")
 @click.option("--tune", is_flag=True, help="Choose the weight and scale, or else the iterations, by held-out data.")
@@ -36,6 +36,7 @@ def reconstruct(path: Path, output: Path, as_json: bool, force: bool, **flags: A
       diffrecon reconstruct projections/ --arc 360 --spacing 0.05 --stripes 11 -o volume.nii.gz
       diffrecon reconstruct spect.dcm --attenuation ct/ --collimator 0.016 1.5 -o spect.nii.gz
       diffrecon reconstruct pet.hs --method map-em --tune -o pet.h5
+      diffrecon reconstruct pet.hs --attenuation mu.nii.gz --guide t1.nii.gz -o pet.nii.gz
       torchrun --nproc-per-node 2 -m diffrecon reconstruct cone.h5 --method cgls -o cone.h5
     """
     check_output(output, force)

@@ -27,16 +27,29 @@ class Row:
     result: str = ""
 
 
+def _once(work: Callable[[], Any]) -> float:
+    started = time.perf_counter()
+    work()
+    if DEVICE.type == "cuda":
+        torch.cuda.synchronize()
+    return time.perf_counter() - started
+
+
 def seconds(work: Callable[[], Any], budget: float = 1.5) -> float:
     """The median of the calls after one that warms up: at least three, or as many as fill ten seconds."""
     times: list[float] = []
     while sum(times[1:]) < (10 if len(times) < 4 else budget):
-        started = time.perf_counter()
-        work()
-        if DEVICE.type == "cuda":
-            torch.cuda.synchronize()
-        times.append(time.perf_counter() - started)
+        times.append(_once(work))
     return statistics.median(times[1:])
+
+
+def in_turns(*works: Callable[[], Any], rounds: int = 15) -> list[float]:
+    """Each one's median time, taken in turns so that a slow spell of the machine hits all alike."""
+    times: list[list[float]] = [[] for _ in works]
+    for _ in range(1 + rounds):
+        for work, own in zip(works, times):
+            own.append(_once(work))
+    return [statistics.median(own[1:]) for own in times]
 
 
 def pair(A: dr.LinearOperator, batch: int = 1) -> float:

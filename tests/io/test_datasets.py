@@ -1,10 +1,14 @@
 import functools
+import gzip
 import hashlib
 import http.server
 import json
 import threading
+from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.io
 
 import diffrecon as dr
 
@@ -56,3 +60,25 @@ def test_info_describes_the_real_data(run, data, monkeypatch, name, kind, shape)
     monkeypatch.setenv("DIFFRECON_DATA", str(data))
     facts = json.loads(run("info", data / name if "/" in name else name, "--json").stdout)
     assert (facts.get("modality", facts["kind"]), facts["shape"]) == (kind, shape)
+
+
+def test_labels_are_packed_from_the_published_volumes(tmp_path, monkeypatch):
+    volume, raw = (np.arange(4 * 6 * 8) % 12).reshape(4, 6, 8), tmp_path / "volume.mnc"
+    with scipy.io.netcdf_file(raw, "w") as file:
+        for axis, size in zip(("zspace", "yspace", "xspace"), volume.shape):
+            file.createDimension(axis, size)
+        file.createVariable("image", "b", ("zspace", "yspace", "xspace"))[:] = volume
+    expected, asked = volume[::2, ::2, ::2].astype(np.uint8), []
+
+    def download(self, url, target, _):
+        asked.append(url)
+        Path(target).write_bytes(gzip.compress(raw.read_bytes()))
+
+    files = {"labels.npz": hashlib.sha256(expected.tobytes()).hexdigest()}
+    monkeypatch.setattr(dr.datasets, "_SOURCES", {"heads": dr.datasets._Source("", "a/b", "c", "", files, (4,))})
+    monkeypatch.setattr("pooch.HTTPDownloader.__call__", download)
+    monkeypatch.setattr("pooch.os_cache", lambda name: tmp_path / "cache")
+    monkeypatch.delenv("DIFFRECON_DATA", raising=False)
+    for _ in range(2):
+        assert np.array_equal(np.load(dr.datasets.fetch("heads"))["subject04"], expected)
+    assert len(asked) == 1 and asked[0].endswith("/a/b/c/subject04_crisp_v.mnc.gz")
