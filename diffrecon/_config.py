@@ -68,4 +68,9 @@ def describe(value: Any, table: Table, special: Callable[[Any], Any]) -> Any:
         return [describe(item, table, special) for item in value]
     if table.get(name := type(value).__name__) is not type(value):
         return special(value)
-    return {"type": name} | {key: describe(getattr(value, key), table, special) for key in arguments_of(type(value))}
+    return {"type": name} | {key: describe(_argument(value, key), table, special) for key in arguments_of(type(value))}
+
+
+def _argument(value: Any, name: str) -> Any:
+    """A class keeps an argument behind an underscore where users' subclasses may have taken the plain name."""
+    return getattr(value, name if hasattr(value, name) else f"_{name}")

@@ -16,10 +16,12 @@ def as_tensor(name: str, value: Any) -> Tensor:
     if not isinstance(value, Tensor):
         array = np.asarray(value)
         if array.dtype.kind not in "biufc":
-            advice = "; pass its .data" * isinstance(getattr(value, "data", None), Tensor)
+            advice = "; pass its .data" if isinstance(getattr(value, "data", None), Tensor) else ""
             raise TypeError(f"{name} must be a tensor or an array of numbers, got {type(value).__name__}{advice}")
         # Torch takes neither foreign byte orders, negative strides nor read-only memory.
         value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ("C", "W")))
+    elif type(value) is not Tensor and type(value).__module__.startswith("monai."):
+        value = value.as_subclass(Tensor)  # its metadata would follow every result, into kernels and checkpoints
     if value.dtype in (torch.float32, torch.float64) or value.is_complex():
         return value
     return value.to(torch.float32)

@@ -12,6 +12,7 @@ from diffrecon.learning._random import random_state, seeded, set_random_state
 Transform = Callable[[Tensor], Tensor]
 
 _PROBES = 24  # a coin that the transform tosses for itself goes unnoticed once in 2 ** 24 times
+_FLAT = 0.5  # a value that powers change too, as they would not change one
 _TURN, _SHIFT, _ZOOM = 15, 0.05, 0.15  # in degrees and fractions: about as much as patients differ
 
 
@@ -81,6 +82,16 @@ class Augmentation:
                 if not moved.is_complex() or not moved.imag.any():
                     return False
         return True
+
+    def changes_values(self, like: Tensor) -> bool:
+        """Whether it does more than move the pixels: it then gives a flat image another largest value."""
+        flat = torch.full(_slices(like).shape, _FLAT, device="cpu")
+        for seed in range(_PROBES):
+            with seeded(seed):
+                highest = float(self._checked(flat).abs().max())
+            if highest and abs(highest / _FLAT - 1) > 0.01:
+                return True
+        return False
 
     def _repeats(self, probe: Tensor) -> bool:
         for seed in range(_PROBES):

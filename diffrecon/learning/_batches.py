@@ -49,19 +49,22 @@ class _Watched(UserDict[str, Any]):
 
 def samples_of(batch: Any) -> list[Batch]:
     """The dicts that are solved one after the other: the batch itself, or each of a list of samples."""
-    samples = list(batch) if isinstance(batch, (list, tuple)) else [batch]
-    for sample in samples:
-        if not isinstance(sample, Mapping):
-            raise TypeError(
-                f'a batch must be a dict such as {{"y": data, "x": truth}}, got {type(batch).__name__}; let the '
-                "Dataset return dicts"
-            )
-        if "y" not in sample:
-            raise ValueError(
-                f'a batch must hold its data as "y", got {", ".join(map(repr, sample))}; to simulate the data, pass '
-                "the Dataset to dr.learning.DataModule"
-            )
-    return samples
+    if isinstance(batch, (list, tuple)) and all(isinstance(sample, Mapping) for sample in batch):
+        return list(batch)
+    return [batch]
+
+
+def _check_batch(batch: Any) -> None:
+    if not isinstance(batch, Mapping):
+        raise TypeError(
+            f'a batch must be a dict such as {{"y": data, "x": truth}}, got {type(batch).__name__}; let the '
+            "Dataset return dicts"
+        )
+    if "y" not in batch:
+        raise ValueError(
+            f'a batch must hold its data as "y", got {", ".join(map(repr, batch))}; to simulate the data, pass '
+            "the Dataset to dr.learning.DataModule"
+        )
 
 
 def physics_of(A: LinearOperator) -> dict[str, tuple[int, ...] | None]:
@@ -74,6 +77,7 @@ def physics_of(A: LinearOperator) -> dict[str, tuple[int, ...] | None]:
 
 def unpack(batch: Batch, source: OperatorSource, say: Say) -> Call:
     """The call for one batch. ``say`` hears of keys that have no effect, and of shapes that were set right."""
+    _check_batch(batch)
     A, read = _operator(batch, source)
     y = as_tensor("y", batch["y"])
     samples = tuple(y.shape[: -len(A.range_shape)])
@@ -85,6 +89,12 @@ def unpack(batch: Batch, source: OperatorSource, say: Say) -> Call:
     }
     if changes:
         A = A.replace(**changes)
+    for key in sorted(read & given.keys() & physics.keys()):
+        if _lacks(A, key):
+            say(
+                f"the function A read the batch's {key!r}, so that is left to it, but its operator has no {key}; "
+                f"return A.replace({key}=...), or leave the key unread"
+            )
 
     shapes = {"background": A.range_shape, "init": A.domain_shape}
     arguments = {key: line_up(key, given[key], shape, samples, say) for key, shape in shapes.items() if key in given}
@@ -112,6 +122,15 @@ def _operator(batch: Batch, source: OperatorSource) -> tuple[LinearOperator, set
     return A, watched.read
 
 
+def _lacks(A: LinearOperator, key: str) -> bool:
+    """Whether it is certain that an operator holds no such physics, also not as weights or in a part of the user's."""
+    parts = [part for part in A.modules() if isinstance(part, LinearOperator)]
+    if key not in PHYSICS_KEYS or not all(type(part).__module__.startswith("diffrecon.") for part in parts):
+        return False
+    names = ("fwhm",) if key == "resolution" else (key, "weights")
+    return all(getattr(part, name, None) is None for part in parts for name in names)
+
+
 def _guides(guide: Any, shape: tuple[int, ...], samples: tuple[int, ...], say: Say) -> Any:
     """One guide, or a list. Several may also come as channels, ``(*samples, guides, *shape)``."""
     if not isinstance(guide, (list, tuple)):
@@ -132,7 +151,7 @@ def line_up(key: str, value: Any, shape: tuple[int, ...] | None, samples: tuple[
         return value
     array = as_tensor(key, value)
     if array.ndim <= len(shape):
-        if not _is_short_of_axes(key, array, shape):
+        if not _is_short_of_axes(key, array, shape, say):
             return array
         array = array.reshape(len(array), *(1,) * (len(shape) + 1 - array.ndim), *array.shape[1:])
         if key not in DATA_KEYS:
@@ -154,7 +173,7 @@ def line_up(key: str, value: Any, shape: tuple[int, ...] | None, samples: tuple[
     return array.reshape(*wanted, *array.shape[len(leading) :])
 
 
-def _is_short_of_axes(key: str, array: Tensor, shape: tuple[int, ...]) -> bool:
+def _is_short_of_axes(key: str, array: Tensor, shape: tuple[int, ...], say: Say) -> bool:
     """Whether an array with no room for a batch axis still has one, such as masks ``(samples, y, x)``."""
     if array.ndim == 1:
         return key in DATA_KEYS or len(shape) > 1
@@ -162,4 +181,13 @@ def _is_short_of_axes(key: str, array: Tensor, shape: tuple[int, ...]) -> bool:
         return False
     fits_as_it_is = tuple(array.shape) == shape[-array.ndim :]
     one_for_each_coil = key == "mask" and array.ndim == len(shape)
-    return one_for_each_coil or not fits_as_it_is
+    if one_for_each_coil or not fits_as_it_is:
+        return True
+    # A loader stacks masks and factors. One background for all was the only reading that earlier programs had.
+    per_sample = key != "background"
+    say(
+        f"the batch's {key!r} has shape {tuple(array.shape)}, which fits both one for each sample and one for all, and "
+        f"counts as {'one for each' if per_sample else 'one for all'}; to settle it, give it {len(shape)} axes after "
+        "the batch's, of size 1 where it is the same"
+    )
+    return per_sample

@@ -53,7 +53,7 @@ def unpack(name: str, packed: dict[str, Any], trusted: bool) -> Any:
         return torch.load(io.BytesIO(packed["pickled"].cpu().numpy().tobytes()), "cpu", weights_only=False)
     unpickle = ", or weights_only=False if you trust the file" if "pickled" in packed else ""
     return Missing(
-        f"the checkpoint's {name} holds {packed['foreign']}, which is not part of diffrecon; pass {name}=... to "
+        f"the checkpoint's {name} holds {packed['foreign']}, which it cannot describe; pass {name}=... to "
         f"load_from_checkpoint{unpickle}"
     )
 

@@ -192,7 +192,13 @@ def _augmentation(augment: Any, training: Examples) -> Augmentation | None:
     elif example["x"].ndim < 2:
         reason = "the images have only one axis"
     if reason is None:
-        return Augmentation(augment if callable(augment) else default_transform(), training.images(example))
+        augmentation = Augmentation(augment if callable(augment) else default_transform(), training.images(example))
+        if callable(augment) and "attenuation" in example and augmentation.changes_values(example["x"]):
+            _checks.warn(
+                "augment changes values, and will change the attenuation map's alike; let it only move pixels, and "
+                "vary the image's values in the source"
+            )
+        return augmentation
     if augment is not _USUAL_AUGMENT:
         _checks.warn(f"augment has no effect, since {reason}")
     return None

@@ -89,9 +89,14 @@ def _column(key: str, array: Any, stack: tuple[int, ...], shape: tuple[int, ...]
     stacked = array.shape[: len(stack)] == stack
     if stacked and shape is not None and own and len(own) < len(shape):
         # A stack may happen to be as long as the first axis of one array that serves all.
-        stacked = key in DATA_KEYS and (
-            (key == "mask" and array.ndim == len(shape)) or array.shape != shape[-array.ndim :]
-        )
+        one_for_each_coil = key == "mask" and array.ndim == len(shape)
+        fits_as_it_is = array.shape == shape[-array.ndim :]
+        stacked = key in DATA_KEYS and (one_for_each_coil or not fits_as_it_is)
+        if key in DATA_KEYS and not stacked:
+            _checks.warn(
+                f"{key} has shape {array.shape}, which fits both one for each of the {count} examples and one for all, "
+                f"and counts as one for all; for one each, give it {len(shape)} axes after the stack's"
+            )
     if key in ("x", "y") and not stacked:
         if shape is None or math.prod(array.shape[: -len(shape)]) != count:
             raise ValueError(f"{key} must hold {count} examples like y, got shape {array.shape}")

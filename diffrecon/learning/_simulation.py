@@ -13,7 +13,7 @@ from diffrecon._modules import frozen_on_cpu
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry._grid import overlaps
 from diffrecon.learning._batches import DATA_KEYS, physics_of
-from diffrecon.operators import LinearOperator
+from diffrecon.operators import MRI, LinearOperator
 
 Level = float | Sequence[float] | None
 Example = dict[str, Any]
@@ -61,6 +61,7 @@ class Simulation:
             _check_finer(finer, A)
         self.A = frozen_on_cpu(A)
         self.finer = self.A if finer is None else frozen_on_cpu(finer)
+        self.gain = 1.0  # on the finer operator's data
 
     def image_keys(self, example: Example) -> list[str]:
         """The keys of the arrays that lie on the image's grid, the truth's first."""
@@ -76,7 +77,7 @@ class Simulation:
     def __call__(self, example: Example) -> Example:
         low, high = map(math.log, self.range)
         level = math.exp(low + (high - low) * float(torch.rand((), device="cpu")))
-        y = self._project(self.finer, example)
+        y = self.gain * self._project(self.finer, example)
         result = self._on_grid(example, self.A)
         factor = level / y.sum().clamp_min(1e-30) if self.kind == "counts" else self.scale
         for key in ("x", "init"):
@@ -135,9 +136,18 @@ class Simulation:
                 f"each image must give one scan, got data of shape {tuple(y.shape[1:])}, as the operator or a map has "
                 'a batch of its own; let the source give each image its map, as {"x": image, "attenuation": map}'
             )
-        self._check_noise(y * self.scale)
         if self.finer is not self.A:
-            _check_agreement(y, torch.stack([self._project(self.A, example) for example in examples]))
+            coarse = torch.stack([self._project(self.A, example) for example in examples])
+            self.gain = 1 / self._growth()
+            _check_agreement(self.gain * y, coarse)
+        self._check_noise(y * self.gain * self.scale)
+
+    def _growth(self) -> float:
+        """How much larger data get from the number of pixels alone. Line integrals do not."""
+        pixels = math.prod(self.finer.domain_shape) / math.prod(self.A.domain_shape)
+        if isinstance(self.A, MRI):
+            return math.sqrt(pixels)
+        return pixels if self.A._model == "angle-of-view" else 1.0
 
     def _check_noise(self, y: Tensor) -> None:
         if self.kind not in ("counts", "photons"):

@@ -105,6 +105,8 @@ def _check_folder(folder: Path, resume: bool, overwrite: bool) -> None:
             torch.load(last, "cpu", weights_only=True)
     elif last.exists() and not overwrite:
         raise FileExistsError(f"{folder}: it holds a run; resume or overwrite it, or choose another folder")
+    elif overwrite:
+        (folder / "best.ckpt").unlink(missing_ok=True)  # or a run that never validates would end with its weights
 
 
 def _scores(
@@ -114,7 +116,8 @@ def _scores(
     if not runner.global_step:
         raise ValueError("the training loader gave no batch; check its Dataset, batch_size and drop_last")
     if validates:
-        module.load_state_dict(torch.load(folder / "best.ckpt", "cpu", weights_only=True)["state_dict"])
+        if (folder / "best.ckpt").exists():
+            module.load_state_dict(torch.load(folder / "best.ckpt", "cpu", weights_only=True)["state_dict"])
         results = runner.validate(module, datamodule=data, verbose=False)
     else:
         results = [{name: float(value) for name, value in runner.callback_metrics.items()}]

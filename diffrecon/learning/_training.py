@@ -79,9 +79,10 @@ class TrainingModule(lightning.LightningModule):
 
     def forward(self, batch: Batch | list[Batch]) -> Tensor:
         """The batch's images."""
-        calls = map(self._call_for, samples_of(batch))
+        samples = samples_of(batch)
+        calls = map(self._call_for, samples)
         images = [self.solver(call.y, call.A, **{"background": None} | call.arguments) for call in calls]
-        return torch.stack(images) if isinstance(batch, (list, tuple)) else images[0]
+        return images[0] if samples[0] is batch else torch.stack(images)
 
     def _call_for(self, batch: Batch) -> Call:
         call = unpack(batch, self.A, self._say_once)
@@ -252,7 +253,13 @@ def _may_use_guide(solver: torch.nn.Module) -> bool:
     """A user's own solver may read ``problem.guide``."""
     solvers: list[Any] = [part for part in solver.modules() if isinstance(part, Solver)] or [solver]
     own = any(not type(part).__module__.startswith("diffrecon.") for part in solvers)
-    return own or uses_guide(solver)
+    entries = [getattr(solver, name) for name in ("forward", "iterate") if hasattr(solver, name)]
+    return all(map(_accepts_guide, entries)) and (own or uses_guide(solver))
+
+
+def _accepts_guide(method: Callable[..., Any]) -> bool:
+    arguments = inspect.signature(method).parameters.values()
+    return any(argument.name == "guide" or argument.kind is argument.VAR_KEYWORD for argument in arguments)
 
 
 def _quality(x: Tensor, truth: Tensor, axes: int) -> dict[str, Tensor]:

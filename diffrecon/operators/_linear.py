@@ -14,7 +14,7 @@ from diffrecon._kernels.rows import Rows
 from diffrecon._modules import hold, shallow_copy
 from diffrecon._tensors import Array, as_tensor, exact, last, match, precise, root
 from diffrecon.operators._basis import sample
-from diffrecon.operators._transpose import check_linear, pull_back
+from diffrecon.operators._transpose import check_linear, kind_of_images, pull_back
 
 Views = slice | Tensor
 Shapes = Mapping[str, tuple[int, ...] | None]
@@ -70,8 +70,11 @@ class LinearOperator(nn.Module):
         if type(self).forward is LinearOperator.forward:
             raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
         batch = torch.broadcast_shapes(y.shape[: -len(self.range_shape)], self._batch_shape(y))
-        zero = y.new_zeros(*batch, *self.domain_shape)
-        if self._complex(y):
+        zero = y.real.new_zeros(*batch, *self.domain_shape)
+        if "images" not in self._cache:
+            self._cache["images"] = kind_of_images(self.forward, zero)
+        kind = self._cache["images"]
+        if kind == "complex" or (kind == "either" and (y.is_complex() or self._complex(y))):
             zero = zero.to(torch.promote_types(zero.dtype, torch.complex64))
         if not self._cache.get("linear"):
             self._cache["linear"] = check_linear(type(self).__name__, self.forward, zero)
@@ -292,7 +295,10 @@ class LinearOperator(nn.Module):
         """The batch that the operator brings by itself, such as one attenuation map per sample."""
 
         def probe() -> tuple[int, ...]:
-            return tuple(self(like.new_zeros(self.domain_shape)).shape[: -len(self.range_shape)])
+            zero = like.new_zeros(self.domain_shape)
+            if like.is_complex() and kind_of_images(self.forward, zero.real) == "real":
+                zero = zero.real
+            return tuple(self(zero).shape[: -len(self.range_shape)])
 
         if (shape := self._cache.get("batch")) is None:
             with torch.no_grad():

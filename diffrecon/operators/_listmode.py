@@ -63,7 +63,7 @@ class ListModeProjector(CoincidenceProjector):
 
     def _change(self, changes: Mapping[str, Any]) -> None:
         if "events" in changes:
-            geometry = ListMode(self.scanner, _one_list(changes["events"]))
+            geometry = _events_of(self.scanner, changes["events"])
             self._take_rays(geometry, *rays_and_lines(fixed_projector(geometry, self.grid, self.backend)))
         super()._change(changes)
 
@@ -95,6 +95,14 @@ class ListModeProjector(CoincidenceProjector):
                 weights = weights * match(take_views(normalization, views, len(scanner.shape)), like)
             total = total + part.replace(attenuation=self.attenuation).H(weights)
         return self._to_image(total)
+
+
+def _events_of(scanner: PETScanner, events: Any) -> ListMode:
+    if not isinstance(events, ListMode):
+        return ListMode(scanner, _one_list(events))
+    if repr(events.scanner) != repr(scanner):
+        raise ValueError(f"events must come from this operator's {scanner}, got {events.scanner}")
+    return ListMode(scanner, events.events)
 
 
 def _one_list(events: Any) -> Any:

@@ -1,5 +1,6 @@
 """The transpose of an operator that defines only ``forward``."""
 
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -24,6 +25,22 @@ def pull_back(forward: Callable[[Tensor], Tensor], zero: Tensor, y: Tensor, lear
             raise RuntimeError("its result does not depend on x through torch")
         y = y.clone() if y.is_inference() else y
         return torch.autograd.grad(result, x, y.to(result.dtype).expand_as(result), create_graph=keep_graph)[0]
+
+
+@torch.no_grad()
+def kind_of_images(forward: Callable[[Tensor], Tensor], zero: Tensor) -> str:
+    """What the transpose returns: ``"real"`` images, ``"complex"`` ones, or ``"either"``, like the data."""
+    if torch.compiler.is_compiling():
+        return "either"
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of casts to real numbers
+            forward(zero.to(torch.promote_types(zero.dtype, torch.complex64)))
+    except (RuntimeError, TypeError):
+        return "real"  # such as rfft2
+    try:
+        return "complex" if forward(zero).is_complex() else "either"
+    except (RuntimeError, TypeError):
+        return "complex"
 
 
 @torch.no_grad()

@@ -48,7 +48,7 @@ class Bowsher(Gibbs):
 
     def _pairs(self, x: Tensor, ndim: int) -> Iterator[Pairs]:
         for shift, votes in self._votes(ndim).items():
-            weight = votes.to(x.real) / (2 * distance(shift, self.spacing))
+            weight = votes.to(x.real) / (2 * distance(shift, self._spacing))
             yield Pairs(reached(shift), reached(opposite(shift)), weight)
 
     def _votes(self, ndim: int) -> dict[Shift, Tensor]:
@@ -57,7 +57,7 @@ class Bowsher(Gibbs):
             raise ValueError("Bowsher needs a guide; pass guide= to the solver, or use Gibbs")
         memory = memory_of(self)
         if ndim not in memory:
-            shifts = window(ndim, self.size, self.spacing)
+            shifts = window(ndim, self.size, self._spacing)
             chosen = Likeness(guides.detach(), ndim).choose(shifts, self.nearest)
             memory[ndim] = {
                 shift: chosen[shift][reached(back)].byte() + chosen[back][reached(shift)].byte()

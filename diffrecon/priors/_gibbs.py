@@ -64,7 +64,7 @@ class Gibbs(Prior):
         tensor(2.)
     """
 
-    spacing: Spacing = None
+    _spacing: Spacing = None
 
     def __init__(
         self,
@@ -78,11 +78,11 @@ class Gibbs(Prior):
         self.potential = check_potential(potential)
         self.scale = Setting("scale", scale)
         self.neighbors, self.ndim = neighbors, dimensions(neighbors)
-        self.spacing = check_spacing(spacing)
+        self._spacing = check_spacing(spacing)
         self._bounded = isinstance(potential, str)
 
     def _pairs(self, x: Tensor, ndim: int) -> Iterator[Pairs]:
-        return windows(ndim, self.neighbors, self.spacing)
+        return windows(ndim, self.neighbors, self._spacing)
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         scaled = x / self.scale(iteration)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from diffrecon import _checks
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import last
-from diffrecon.priors._guide import Guided, guides_of
+from diffrecon.priors._guide import Guided, guides_of, memory_of
 
 Network = Callable[..., Tensor] | nn.ModuleList
 
@@ -50,11 +50,12 @@ class _Layers:
         self.outputs = convolutions[-1].out_channels if convolutions else None
         declared = (getattr(part, "guides", None) for part in parts)
         self.guides = next((count for count in declared if isinstance(count, int)), None)
+        self.ours = type(network).__module__.startswith("diffrecon.")
         self.dtype = next((p.dtype for p in network.parameters()), None) if isinstance(network, nn.Module) else None
 
     def guides_taken(self, channels: int, given: int) -> int:
         """As many as it declares, or as its first convolution has room for; else all."""
-        if self.guides is not None:
+        if self.guides is not None and (given or self.ours):  # another network may hold its own guides
             return self.guides
         if self.inputs is not None and channels <= self.inputs <= channels + given:
             return self.inputs - channels
@@ -65,28 +66,31 @@ class NetworkUser(Guided):
     """A prior or a solver that shows images to ``self.network``."""
 
     network: Network
-    normalize: str | None = "mean"
-    complex: str | None = "apart"
+    _normalize: str | None = "mean"
+    _complex: str | None = "apart"
+    _passes_sigma = False
 
     def _set_network(self, network: Network, sigma: Real | None, normalize: str | None, complex: str | None) -> None:
         self.network = check_network(network)
         self.sigma = None if sigma is None else Setting("sigma", sigma, closed=True)
-        self.normalize = _checks.choice("normalize", normalize, ("mean", "max", None))
-        self.complex = _checks.choice("complex", complex, ("apart", "channels", None))
+        self._passes_sigma = sigma is not None
+        self._normalize = _checks.choice("normalize", normalize, ("mean", "max", None))
+        self._complex = _checks.choice("complex", complex, ("apart", "channels", None))
 
     def _takes_guide(self) -> bool:
         networks = self.network if isinstance(self.network, nn.ModuleList) else [self.network]
-        channels = 2 if self.complex == "channels" else 1
-        return any(_Layers(network).guides_taken(channels, given=1) for network in networks)
+        return any(
+            layers.guides_taken(2 if self._pairs_channels(layers) else 1, given=1) for layers in map(_Layers, networks)
+        )
 
     def _unit(self, x: Tensor, ndim: int) -> Tensor:
         """What the image is divided by before the network sees it."""
-        return level(x, ndim, self.normalize)
+        return level(x, ndim, self._normalize)
 
     def _denoised(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         """The network's image, in the units of ``x``."""
         image = self._scaled_image(x, iteration, ndim) * self._unit(x, ndim)
-        if self.normalize is None:
+        if self._normalize is None:
             return image
         has_units = (x != 0).any(last(ndim), keepdim=True)
         return image * has_units
@@ -116,32 +120,55 @@ class NetworkUser(Guided):
         channels = self._image_channels(x / self._unit(x, ndim), layers)
         guides = guides_of(self)
         count = layers.guides_taken(len(channels), 0 if guides is None else len(guides))
-        beside = guide_channels(guides, count, channels[0], ndim, self.normalize)
-        if layers.guides is not None and layers.inputs not in (None, len(channels) + count) and self.sigma is None:
+        beside = guide_channels(guides, count, channels[0], ndim, self._normalize)
+        if layers.ours and layers.inputs not in (None, len(channels) + count):
             raise ValueError(
                 f"the network takes {layers.inputs - count} channels of the image, got {len(channels)}; "
                 "complex='channels' goes with a network of channels=2"
             )
         stack = torch.stack([*channels, *beside], -axes - 1)
         stack = stack.reshape(-1, *stack.shape[-axes - 1 :]).to(layers.dtype or stack.dtype)
-        try:
+        if count and layers.guides is None:
+            result = self._call_with_fitting_guides(network, stack, len(channels), iteration)
+        else:
             result = self._call_network(network, stack, iteration)
-        except RuntimeError:
-            if not count or layers.guides is not None or getattr(self, "sigma", None) is None:
-                raise
-            # Networks such as DRUNet keep one of their first convolution's channels for a map of the noise level.
-            result = self._call_network(network, stack[:, :-1], iteration)
         return result.to(x.real.dtype), (len(stack), len(channels), *stack.shape[2:])
 
+    def _call_with_fitting_guides(self, network: Any, stack: Tensor, channels: int, iteration: int) -> Tensor:
+        """Call a network that does not say how many guides it takes. What fits is found once for each guide."""
+        memory, key = memory_of(self), ("channels", id(network))
+        if key in memory:
+            return self._call_network(network, stack[:, : memory[key]], iteration)
+        most = stack.shape[1]
+        # Networks such as DRUNet keep one of their first convolution's channels for a map of the noise level.
+        widths = sorted({most, most - 1 if self._passes_sigma else most, channels}, reverse=True)
+        failure = None
+        for width in widths:
+            try:
+                result = self._call_network(network, stack[:, :width], iteration)
+            except torch.OutOfMemoryError:
+                raise
+            except RuntimeError as error:
+                failure = failure or error
+                continue
+            filters_the_guides_too = width > channels and result.shape == stack[:, :width].shape
+            if not filters_the_guides_too:
+                memory[key] = width
+                return result
+        assert failure is not None
+        raise failure
+
+    def _pairs_channels(self, layers: _Layers) -> bool:
+        return self._complex == "channels" or (self._complex is None and layers.outputs == 2)
+
     def _image_channels(self, x: Tensor, layers: _Layers) -> list[Tensor]:
-        paired = self.complex == "channels" or (self.complex is None and layers.outputs == 2)
-        if paired:
+        if self._pairs_channels(layers):
             return [x.real, x.imag if x.is_complex() else torch.zeros_like(x)]
         return [torch.stack([x.real, x.imag]) if x.is_complex() else x]
 
     def _call_network(self, network: Any, stack: Tensor, iteration: int) -> Tensor:
-        sigma = getattr(self, "sigma", None)
-        noise = (stack.new_ones(()) * sigma(iteration),) if isinstance(sigma, Setting) else ()
+        sigma = self.sigma if self._passes_sigma else None
+        noise = () if sigma is None else (stack.new_ones(()) * sigma(iteration),)
         try:
             result = network(stack, *noise)
         except (RuntimeError, TypeError) as error:

@@ -25,7 +25,7 @@ class RelativeDifference(Prior):
         tensor(0.5000)
     """
 
-    spacing: Spacing = None
+    _spacing: Spacing = None
 
     def __init__(
         self,
@@ -38,7 +38,7 @@ class RelativeDifference(Prior):
         super().__init__(weight)
         self.gamma, self.epsilon = Setting("gamma", gamma, closed=True), Setting("epsilon", epsilon, closed=True)
         self.neighbors, self.ndim = neighbors, dimensions(neighbors)
-        self.spacing = check_spacing(spacing)
+        self._spacing = check_spacing(spacing)
 
     def _level(self, a: Tensor, b: Tensor, iteration: int) -> Tensor:
         total = a.abs() + b.abs() if a.is_complex() else (a + b).clamp_min(0)
@@ -48,10 +48,10 @@ class RelativeDifference(Prior):
         def cost(a: Tensor, b: Tensor) -> Tensor:
             return safe_divide(square(a - b), self._level(a, b, iteration))
 
-        return pair_total(x, ndim, windows(ndim, self.neighbors, self.spacing), cost)
+        return pair_total(x, ndim, windows(ndim, self.neighbors, self._spacing), cost)
 
     def _curvature(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         def stiffness(a: Tensor, b: Tensor) -> Tensor:
             return safe_divide(x.real.new_full((), 4), self._level(a, b, iteration))
 
-        return pair_sums(x, windows(ndim, self.neighbors, self.spacing), stiffness)
+        return pair_sums(x, windows(ndim, self.neighbors, self._spacing), stiffness)

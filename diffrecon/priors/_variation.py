@@ -42,15 +42,15 @@ class TotalVariation(Prior):
     """
 
     _bounded = True
-    spacing: Spacing = None
+    _spacing: Spacing = None
 
     def __init__(self, weight: Real, scale: Real = 0.01, spacing: GivenSpacing = None) -> None:
         super().__init__(weight)
         self.scale = Setting("scale", scale)
-        self.spacing = check_spacing(spacing)
+        self._spacing = check_spacing(spacing)
 
     def _lengths(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        return (square(differences(x, ndim, self.spacing)).sum(-ndim - 1) + self.scale(iteration) ** 2).sqrt()
+        return (square(differences(x, ndim, self._spacing)).sum(-ndim - 1) + self.scale(iteration) ** 2).sqrt()
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         return (self._lengths(x, iteration, ndim) - self.scale(iteration)).sum(last(ndim))
@@ -58,6 +58,6 @@ class TotalVariation(Prior):
     def _curvature(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         stiffness = 2 / self._lengths(x, iteration, ndim)
         total = torch.zeros_like(stiffness)
-        for axis, side in zip(last(ndim), voxel_sides(self.spacing, ndim)):
+        for axis, side in zip(last(ndim), voxel_sides(self._spacing, ndim)):
             total = total + (stiffness + stiffness.roll(1, axis)) / side**2
         return total

@@ -8,7 +8,7 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._tensors import precise
 from diffrecon.solvers._gradients import State, image_of
-from diffrecon.solvers._loop import IterativeSolver, LoopOptions, select
+from diffrecon.solvers._loop import IterativeSolver, LoopOptions, check_wrapped, select
 from diffrecon.solvers._problem import Problem
 
 
@@ -55,9 +55,8 @@ class Extrapolated(IterativeSolver):
         **options: Unpack[LoopOptions],
     ) -> None:
         super().__init__(_checks.integer("cycles", cycles), **options)
-        if not isinstance(solver, IterativeSolver):
-            raise TypeError(f"solver must be an iterative solver, such as MLEM, got {type(solver).__name__}")
-        self.solver, self.method = solver, _checks.choice("method", method, ("mpe", "rre"))
+        self.solver = check_wrapped("Extrapolated", solver, "MLEM")
+        self.method = _checks.choice("method", method, ("mpe", "rre"))
         self.order = _checks.integer("order", order)
 
     @property

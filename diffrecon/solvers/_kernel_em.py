@@ -74,6 +74,8 @@ class KernelEM(Guided, PoissonSolver):
         tensor([[2., 2., 9., 9.]])
     """
 
+    _restarts = False
+
     def __init__(
         self,
         iterations: int,

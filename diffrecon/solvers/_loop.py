@@ -49,6 +49,8 @@ class IterativeSolver(Solver):
         tensor([0.7500, 0.7500])
     """
 
+    _restarts = True  # whether it can go on from any image, as wrappers that change the image between steps need
+
     def __init__(
         self,
         iterations: int,
@@ -126,3 +128,15 @@ class IterativeSolver(Solver):
         x = _gradients.implicit(self, state, previous, done, problem) if mode == "implicit" else image_of(state)
         problem._issue_warnings()
         yield x
+
+
+def check_wrapped(wrapper: str, solver: Any, example: str) -> IterativeSolver:
+    """A solver whose image another one may change between its steps."""
+    if not isinstance(solver, IterativeSolver):
+        raise TypeError(f"solver must be an iterative solver, such as {example}, got {type(solver).__name__}")
+    if not solver._restarts:
+        raise ValueError(
+            f"{wrapper} changes the image between steps, but {type(solver).__name__} cannot go on from an image, as it "
+            f"works on coefficients; use {example}"
+        )
+    return solver

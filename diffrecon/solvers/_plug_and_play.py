@@ -7,7 +7,7 @@ from torch import Tensor
 from diffrecon._settings import Real
 from diffrecon.priors._network_user import Network, NetworkUser
 from diffrecon.solvers._gradients import image_of
-from diffrecon.solvers._loop import IterativeSolver, LoopOptions
+from diffrecon.solvers._loop import IterativeSolver, LoopOptions, check_wrapped
 from diffrecon.solvers._problem import Problem
 
 
@@ -40,9 +40,7 @@ class PlugAndPlay(NetworkUser, IterativeSolver):
         **options: Unpack[LoopOptions],
     ) -> None:
         super().__init__(iterations, **options)
-        if not isinstance(solver, IterativeSolver):
-            raise TypeError(f"solver must be an iterative solver, such as CGLS, got {type(solver).__name__}")
-        self.solver = solver
+        self.solver = check_wrapped("PlugAndPlay", solver, "CGLS")
         self._set_network(network, sigma, normalize, complex)
 
     def check(self, problem: Problem) -> None:

@@ -212,3 +212,47 @@ def test_every_prior_trains_on_two_processes(tmp_path, request):
     command = [sys.executable, tmp_path / "script.py", tmp_path / "run"]
     result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
     assert result.returncode == 0, result.stderr
+
+
+def test_as_many_samples_as_rows_still_get_their_own_line_masks():
+    A = dr.MRI(dr.Grid((4, 6)))
+    masks, x = torch.rand(4, 6) > 0.5, torch.rand(4, 4, 6)
+    own = A.replace(mask=masks[:, None, None])
+    module = TrainingModule(dr.SIRT(1, dr.Learned(1.0)), A)
+    with pytest.warns(UserWarning, match="fits both one for each sample and one for all"):
+        call = module._call_for({"y": own(x), "mask": masks})
+    assert torch.equal(call.A(x), own(x))
+
+
+def test_a_function_that_reads_a_map_and_drops_it_is_named():
+    A = ring()
+    module = TrainingModule(dr.MLEM(1, dr.Learned(1.0)), lambda batch: dict(batch) and A.replace(attenuation=None))
+    with pytest.warns(UserWarning, match="its operator has no attenuation"):
+        module(default_collate(patients(A, 2)) | {"guide": None})
+
+
+def test_monai_tensors_train_and_an_overwritten_run_forgets_its_best(tmp_path):
+    from monai.data import MetaTensor
+
+    A = ring()
+    examples = [{key: MetaTensor(value) for key, value in patient.items()} for patient in patients(A, 2)]
+    loaders = (DataLoader(examples, batch_size=2),) * 2
+    train(guided(), loaders, tmp_path, 1, A=A, **QUIET)
+    other = dr.PlugAndPlay(dr.MLEM(1), ConvNet(2, 2, guides=1), 1)
+    assert "val_loss" in train(other, loaders, tmp_path, 1, A=A, overwrite=True, fast_dev_run=True, **QUIET)
+
+
+@pytest.mark.filterwarnings("error:simulate")
+def test_a_finer_grid_keeps_the_units_of_detection_probabilities():
+    scanner, grids = dr.PETScanner(32, radius=60), (dr.Grid((8, 8), 8.0), dr.Grid((16, 16), 4.0))
+    A, finer = (dr.projector(scanner, grid, "angle-of-view") for grid in grids)
+    data = dr.learning.DataModule([torch.ones(16, 16)] * 8, A, simulate=finer, augment=False)
+    batch = next(iter(data.train_dataloader()))
+    assert float(batch["y"].sum() / A(batch["x"]).sum()) == pytest.approx(1, abs=0.01)
+
+
+def test_an_augmentation_that_would_rescale_the_map_is_named():
+    A = ring()
+    sources = [{"x": patient["x"], "attenuation": patient["attenuation"]} for patient in patients(A, 8)]
+    with pytest.warns(UserWarning, match="augment changes values"):
+        dr.learning.DataModule(sources, A, augment=lambda image: image * (1 + torch.rand(())))

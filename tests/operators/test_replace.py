@@ -196,3 +196,27 @@ def test_autocast_leaves_a_users_operator_alone():
     with torch.autocast("cpu", torch.bfloat16):
         half = dr.CGLS(3)(y, A)
     assert torch.equal(half, dr.CGLS(3)(y, A))
+
+
+def test_autograd_transposes_fourier_transforms():
+    class Spectrum(dr.LinearOperator):
+        def forward(self, x):
+            return torch.fft.fft(x)
+
+    class Half(dr.LinearOperator):
+        def forward(self, x):
+            return torch.fft.rfft(x)
+
+    y = torch.rand(6)
+    assert error(Spectrum((6,), (6,)).H(y), 6 * torch.fft.ifft(y)) < 1e-6
+    y = torch.rand(4, dtype=torch.complex64)
+    assert error(Half((6,), (4,)).H(y), 6 * torch.fft.ifft(y, 6).real) < 1e-6
+
+
+def test_events_may_come_as_a_list_mode_geometry():
+    scanner, grid = dr.PETScanner(16, radius=20), dr.Grid((6, 6), 4.0)
+    first, second = dr.ListMode(scanner, [[0, 0, 0, 8]]), dr.ListMode(scanner, [[0, 1, 0, 9], [0, 3, 0, 10]])
+    A, x = dr.projector(first, grid), torch.rand(6, 6)
+    assert torch.equal(A.replace(events=second)(x), dr.projector(second, grid)(x))
+    with pytest.raises(ValueError, match="must come from this operator's"):
+        A.replace(events=dr.ListMode(dr.PETScanner(16, radius=30), [[0, 0, 0, 8]]))

@@ -103,3 +103,37 @@ def test_other_libraries_denoisers_need_no_wrapper():
     unet = nets.UNet(2, 2, 1, (4, 8), (2,))
     slope = Denoiser(unet, 1.0, normalize=None).gradient(x, guide=x.flip(0))
     assert error(slope, x - unet(torch.stack([x, x.flip(0)], 1))[:, 0]) < 1e-5
+
+
+@pytest.mark.parametrize("kind", ["identity", "filter", "function of one channel"])
+def test_a_denoiser_with_no_use_for_a_guide_gives_the_same_image(kind):
+    convolution = nn.Conv2d(1, 1, 3, padding=1)
+    networks = {"identity": nn.Identity(), "filter": nn.AvgPool2d(3, 1, 1)}
+    solver = dr.PlugAndPlay(dr.SIRT(1), networks.get(kind, lambda x: convolution(x)), 2)
+    A = parallel()
+    y = A(torch.rand(A.domain_shape))
+    assert torch.equal(solver(y, A, guide=torch.rand(A.domain_shape)), solver(y, A))
+
+
+def test_subclasses_keep_attributes_that_share_an_options_name():
+    class Spaced(dr.priors.Gibbs):
+        def __init__(self):
+            super().__init__("quadratic", 1.0, neighbors=4)
+            self.spacing = 4.0
+
+    class Noisy(dr.PlugAndPlay):
+        def __init__(self, network):
+            super().__init__(dr.SIRT(1), network, 1)
+            self.sigma, self.normalize = dr.solvers.Setting("sigma", 0.1), True
+
+    assert float(Spaced()(torch.tensor([[0.0, 2.0]]))) == 4
+    spy, A = Spy(), parallel()
+    spy.guides = 1  # its own business, as no guide is given
+    Noisy(spy)(torch.ones(A.range_shape), A)
+    assert len(spy.seen[0]) == 1 and float(spy.seen[0][0].abs().mean()) == pytest.approx(1)
+
+
+def test_kernel_em_cannot_be_restarted_from_an_image():
+    for wrap in (lambda solver: dr.PlugAndPlay(solver, nn.Identity(), 2), dr.Extrapolated):
+        with pytest.raises(ValueError, match="works on coefficients"):
+            wrap(dr.KernelEM(1))
