@@ -10,6 +10,7 @@ from . import preprocessing as preprocessing
 from . import priors as priors
 from . import simulation as simulation
 from . import solvers as solvers
+from ._defaults.solvers import default_solver as default_solver
 from ._settings import Learned as Learned
 from .geometry import TOF as TOF
 from .geometry import Collimator as Collimator
@@ -17,6 +18,7 @@ from .geometry import ConeBeam as ConeBeam
 from .geometry import EchoPlanar as EchoPlanar
 from .geometry import FanBeam as FanBeam
 from .geometry import FreeConeBeam as FreeConeBeam
+from .geometry import Geometry as Geometry
 from .geometry import Grid as Grid
 from .geometry import KSpace as KSpace
 from .geometry import ListMode as ListMode

@@ -152,7 +152,8 @@ def fits_memory(what: str, size: float, advice: str = "") -> None:
         default = 16.0
     limit = positive("DIFFRECON_MAX_GIB", os.environ.get("DIFFRECON_MAX_GIB", default))
     if size / 2**30 > limit:
-        raise ValueError(
+        problem = (
             f"{what} would take {size / 2**30:.3g} GiB of memory, and the limit is {limit:.3g} GiB "
-            f"(set DIFFRECON_MAX_GIB to change it){'; ' * bool(advice)}{advice}"
+            "(set DIFFRECON_MAX_GIB to change it)"
         )
+        raise ValueError(f"{problem}; {advice}" if advice else problem)

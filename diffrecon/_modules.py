@@ -17,7 +17,7 @@ def shallow_copy(module: Module) -> Module:
 
 
 #: Where a module keeps its tensors and submodules, and where an operator keeps results that depend on them.
-_REGISTERS = ("_parameters", "_buffers", "_modules", "_non_persistent_buffers_set", "_cache")
+_REGISTERS = ("_parameters", "_buffers", "_modules", "_non_persistent_buffers_set", "_results")
 
 
 def rebuilt(module: Module, concerns: Callable[[Any], bool], change: Callable[[Any], None]) -> Module:

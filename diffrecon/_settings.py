@@ -9,6 +9,9 @@ from diffrecon import _checks
 from diffrecon._modules import hold
 from diffrecon._tensors import Array, as_tensor, match
 
+_LOGARITHM = 60  # its exponential, times any sensible datum, stays finite in float32
+_LOGIT = 14  # its sigmoid still differs from one in float32
+
 
 class Learned:
     """Marks a setting as trainable. It stays inside its valid range while it trains.
@@ -59,11 +62,10 @@ class Setting(nn.Module):
         self.fixed: float | None = None
         if isinstance(value, Learned):
             above = _checks.number(f"a learned {name}", value.initial, low, high) - low
-            raw = (
-                value.initial
-                if math.isinf(low)
-                else math.log(above if math.isinf(high) else above / (high - value.initial))
-            )
+            if math.isinf(low):
+                raw = value.initial
+            else:
+                raw = math.log(above if math.isinf(high) else above / (high - value.initial))
             self.raw = nn.Parameter(torch.tensor(float(raw)))
         elif isinstance(value, Tensor):
             if value.ndim > 1:
@@ -85,8 +87,8 @@ class Setting(nn.Module):
         if self.given is None or math.isinf(self.low):
             return self.raw
         if math.isinf(self.high):
-            return self.low + self.raw.clamp(-60, 60).exp()
-        return self.low + (self.high - self.low) * self.raw.clamp(-14, 14).sigmoid()
+            return self.low + self.raw.clamp(-_LOGARITHM, _LOGARITHM).exp()
+        return self.low + (self.high - self.low) * self.raw.clamp(-_LOGIT, _LOGIT).sigmoid()
 
     def forward(self, iteration: int = -1) -> float | Tensor:
         value = self.value
@@ -94,22 +96,23 @@ class Setting(nn.Module):
             return value[min(iteration, len(value) - 1)]
         return value
 
-    def _unroll(self, iterations: int) -> None:
-        """Give a per-iteration setting its length, once the solver is known."""
-        if self.fixed is not None:
-            return
-        if self.given is not None and self.given.per_iteration and self.raw.ndim == 0:
-            self.raw = nn.Parameter(self.raw.detach().repeat(iterations))
-        elif self.raw.ndim and 1 < len(self.raw) < iterations:
-            raise ValueError(
-                f"{self.name} holds values for {len(self.raw)} iterations, got iterations={iterations}; "
-                "build it anew for this solver"
-            )
-
     def extra_repr(self) -> str:
         value = self.value
         values = value.detach().reshape(-1).tolist() if isinstance(value, Tensor) else [value]
         return ", ".join(f"{v:.4g}" for v in values)
+
+
+def unroll(setting: Setting, iterations: int) -> None:
+    """Give a per-iteration setting its length, once the solver is known."""
+    if setting.fixed is not None:
+        return
+    if setting.given is not None and setting.given.per_iteration and setting.raw.ndim == 0:
+        setting.raw = nn.Parameter(setting.raw.detach().repeat(iterations))
+    elif setting.raw.ndim and 1 < len(setting.raw) < iterations:
+        raise ValueError(
+            f"{setting.name} holds values for {len(setting.raw)} iterations, got iterations={iterations}; "
+            "build it anew for this solver"
+        )
 
 
 def varies(setting: Setting) -> bool:

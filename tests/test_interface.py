@@ -45,7 +45,8 @@ def interface():
         promised = [base for base in bases[1:] if base in names.values() or not base.__module__.startswith("diffrecon")]
         for base in (b for b in bases if b not in promised):
             for member in (m for m in (*vars(base), *vars(base).get("__annotations__", ())) if not m.startswith("_")):
-                if not any(hasattr(other, member) for other in promised) or name.endswith((".Solver", ".Prior")):
+                inherited = any(hasattr(other, member) for other in promised if other is not dr.Geometry)
+                if not inherited or name.endswith((".Solver", ".Prior")):
                     method = getattr(value, member, None)
                     parameters = inspect.signature(method).parameters.values() if inspect.isroutine(method) else ()
                     found[f"{name}.{member}"] = describe(parameters)

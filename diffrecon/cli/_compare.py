@@ -6,7 +6,8 @@ from typing import Any
 
 import click
 
-from diffrecon.cli._options import ALL_METHODS, SETTINGS, method_options, model_options, scan_options
+from diffrecon._defaults.methods import ALL_METHODS, SETTINGS
+from diffrecon.cli._options import method_options, model_options, scan_options
 from diffrecon.cli._shell import PATH, check_figure, check_output, choose_device, report, run_options, say, table
 
 _USUAL = {"ct": "fbp,cgls,tv", "pet": "osem,ems,bsrem", "spect": "osem,ems,bsrem", "mri": "fbp,cgls,tv"}
@@ -37,8 +38,9 @@ def compare(
 
     import diffrecon as dr
     from diffrecon import _checks
+    from diffrecon._defaults.solvers import Builder
     from diffrecon.cli import _guides, _scans
-    from diffrecon.cli._methods import Builder, data_for
+    from diffrecon.cli._data import data_for
     from diffrecon.cli._pipeline import check_guides, solve
     from diffrecon.io._files import atomic
     from diffrecon.learning._model_file import shipped_models
@@ -55,7 +57,7 @@ def compare(
     for image in images.values():
         _checks.trailing_shape("--truth", image, A.domain_shape)
     _, guides = _guides.load_guides(scan, flags)
-    build = Builder(scan, A, {name: flags[name] for name in SETTINGS}, flags["seed"], guided=bool(guides))
+    build = Builder(scan, A, {name: flags[name] for name in SETTINGS}, flags["seed"], guided=bool(guides), say=say)
     solvers = {n: build(n) if n in ALL_METHODS else dr.load_model(n) for n in names or _USUAL[scan.modality].split(",")}
     check_guides(list(solvers.values()), guides)
     records = []
@@ -64,7 +66,7 @@ def compare(
             started = time.perf_counter()
             x = images[name] = solve(solver.to(scan.data.device), scan, A, guides)
             record = {"method": name, "seconds": time.perf_counter() - started}
-            if not A._lists_events:
+            if not A.lists_events:
                 y = data_for(dr.BackProjection(), scan)
                 net = y if scan.background is None else y - scan.background.to(y)
                 record["residual"] = float((A(x.to(y.device)) - net).norm() / y.norm())

@@ -12,12 +12,13 @@ from torch import Tensor
 import diffrecon as dr
 from diffrecon._kernels import backends
 from diffrecon.cli import _scans
-from diffrecon.io import _arrays, _pictures
+from diffrecon.io._arrays import ARRAYS, by_role, main_array, read_variables
 from diffrecon.io._files import is_dicom, reading
 from diffrecon.io._interfile import Header, is_interfile
 from diffrecon.io._interfile_image import is_image
 from diffrecon.io._load import stack_shape
 from diffrecon.io._load_image import NIFTI
+from diffrecon.io._pictures import PICTURES, TIFF
 from diffrecon.learning._model_file import model_metadata, model_path, shipped_models
 
 _LARGE = 1 << 27  # values in a stack of which only the middle is read
@@ -53,16 +54,13 @@ def _holds_image(path: Path, variable: str | None) -> bool:
         return "TOMO" not in pydicom.dcmread(path, stop_before_pixels=True).get("ImageType", [])
     if is_interfile(path):
         return is_image(Header(path))
-    if name.endswith(_arrays.ARRAYS):
-        variables = _arrays.read_variables(path)
-        if (
-            any(isinstance(value, dict) for value in variables.values())
-            or _arrays.by_role(variables, "angles") is not None
-        ):
+    if name.endswith(ARRAYS):
+        variables = read_variables(path)
+        if any(isinstance(value, dict) for value in variables.values()) or by_role(variables, "angles") is not None:
             return False
-        array = _arrays.main_array(variables, variable)
+        array = main_array(variables, variable)
         return array.dtype.kind != "c" and array.shape[-1] == array.shape[-2]
-    if name.endswith(_pictures.TIFF):
+    if name.endswith(TIFF):
         import tifffile
 
         with tifffile.TiffFile(path) as tiff:
@@ -70,12 +68,13 @@ def _holds_image(path: Path, variable: str | None) -> bool:
     if h5py.is_hdf5(path):
         with h5py.File(path) as file:
             return file.attrs.get("kind") == "image"
-    return name.endswith((*NIFTI, *_pictures.PICTURES)) or zipfile.is_zipfile(path)
+    return name.endswith((*NIFTI, *PICTURES)) or zipfile.is_zipfile(path)
 
 
 def _contents(data: Tensor, grid: dr.Grid) -> dict[str, Any]:
     values = data.abs() if data.is_complex() else data
-    spread = f", {values.min():.4g} to {values.max():.4g}{' in magnitude' * data.is_complex()}" if data.numel() else ""
+    spread = f", {values.min():.4g} to {values.max():.4g}" if data.numel() else ""
+    spread += " in magnitude" if spread and data.is_complex() else ""
     return {
         "shape": tuple(data.shape),
         "values": f"{str(data.dtype).removeprefix('torch.')}{spread}",

@@ -9,6 +9,7 @@ from torch import Tensor
 
 import diffrecon as dr
 from diffrecon.cli._shell import say
+from diffrecon.io._types import placement_of
 
 _MIDDLE = 0.8  # of a guide's width; an origin outside that is a corner of its file, and not a scanner's centre
 _COVERED = 0.01  # of the image's grid; a guide that covers less is of another place
@@ -38,9 +39,9 @@ def _load_guide(path: Path, target: dr.Image) -> Tensor:
         say(f"{path.name}: took the guide's magnitude")
     if guide.affine is None or not _shares_frame(guide, target, path):
         return _centred(guide, target.grid, path)
-    guide, volume = _as_volume(guide), _as_volume(replace(target, affine=target._placement()))
+    guide, volume = _as_volume(guide), _as_volume(replace(target, affine=placement_of(target)))
     if guide.grid.shape[0] == volume.grid.shape[0] == 1:  # two single slices are taken for the same one
-        volume.affine = _level_with(volume._placement(), guide._placement())
+        volume.affine = _level_with(placement_of(volume), placement_of(guide))
     covered = float(replace(guide, data=torch.ones(guide.grid.shape)).resample(volume).data.mean())
     if covered < _COVERED:
         raise ValueError(f"{path}: the guide lies outside the image, by its place in the patient; register it first")
@@ -53,7 +54,7 @@ def _shares_frame(guide: dr.Image, target: dr.Image, path: Path) -> bool:
     """A scan without a place has its centre at the origin, which then must lie well within the guide."""
     if target.affine is not None:
         return True
-    origin = torch.linalg.inv(guide._placement())[: guide.grid.ndim, 3].flip(0)
+    origin = torch.linalg.inv(placement_of(guide))[: guide.grid.ndim, 3].flip(0)
     sizes = origin.new_tensor(guide.grid.shape)
     if ((origin - (sizes - 1) / 2).abs() <= _MIDDLE * sizes / 2).all():
         return True

@@ -12,7 +12,7 @@ from diffrecon.cli._shell import PATH, json_option, report
 def _lines(facts: dict[str, Any]) -> str:
     width = max(map(len, facts)) + 2
     rows = ((key, value if isinstance(value, list) else [value]) for key, value in facts.items() if value is not None)
-    return "\n".join(f"{key * (k == 0):{width}}{item}" for key, items in rows for k, item in enumerate(items))
+    return "\n".join(f"{'' if k else key:{width}}{item}" for key, items in rows for k, item in enumerate(items))
 
 
 @click.command()

@@ -2,28 +2,8 @@
 
 import click
 
+from diffrecon._defaults.methods import METHODS as METHODS
 from diffrecon.cli._shell import COUNT, PATH, together
-
-_LOOP, _PRIOR = ("iterations", "tolerance", "extrapolate"), ("prior", "weight", "scale")
-#: The settings that each method takes.
-METHODS = {
-    "fbp": ("filter", "cutoff"),
-    "fourier": (),
-    "backprojection": (),
-    **dict.fromkeys(("art", "sart", "sirt", "mart"), (*_LOOP, "relaxation")),
-    "cgls": (*_LOOP, "weight"),
-    "tv": (*_LOOP, "weight"),
-    "least-squares": ("cutoff",),
-    "minimum-variance": ("iterations", "scale"),
-    "mlem": (*_LOOP, "relaxation"),
-    "osem": (*_LOOP, "subsets", "relaxation"),
-    "ems": _LOOP,
-    **dict.fromkeys(("map-osl", "map-em", "transmission-ml"), (*_LOOP, "subsets", *_PRIOR)),
-    **dict.fromkeys(("bsrem", "svrg"), (*_LOOP, "subsets", "relaxation", *_PRIOR)),
-}
-#: With those that work only with a guide.
-ALL_METHODS = METHODS | {"kernel-em": (*_LOOP, "subsets", "scale")}
-SETTINGS = sorted({name for names in METHODS.values() for name in names})
 
 method_options = together(
     click.option("--iterations", type=COUNT, help="By default, enough for a sharp image."),

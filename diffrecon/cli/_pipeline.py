@@ -15,9 +15,10 @@ from torch import Tensor
 from tqdm import tqdm
 
 import diffrecon as dr
+from diffrecon._defaults.methods import SETTINGS
+from diffrecon._defaults.solvers import Builder, check_settings, default_method
 from diffrecon.cli import _guides, _scans
-from diffrecon.cli._methods import Builder, data_for, default_method
-from diffrecon.cli._options import ALL_METHODS, SETTINGS
+from diffrecon.cli._data import data_for
 from diffrecon.cli._shell import choose_device, leads, say
 from diffrecon.io._load import stack_shape
 from diffrecon.io._save import image_format
@@ -51,11 +52,10 @@ def _solver(
     if flags["model"]:
         solver = dr.load_model(flags["model"])
     else:
-        method = flags["method"] or default_method(scan, isinstance(A, dr.Sharded), bool(guides))
-        if extra := [name for name in SETTINGS if flags[name] is not None and name not in ALL_METHODS[method]]:
-            suited = ", ".join(name for name, settings in ALL_METHODS.items() if extra[0] in settings)
-            raise ValueError(f"--{extra[0]} is not for --method {method}, but for {suited}")
-        builder = Builder(scan, A, {name: flags[name] for name in SETTINGS}, flags["seed"], flags["tune"], bool(guides))
+        method = flags["method"] or default_method(scan, A, bool(guides))
+        settings = {name: flags[name] for name in SETTINGS}
+        check_settings(method, settings, prefix="--")
+        builder = Builder(scan, A, settings, flags["seed"], flags["tune"], bool(guides), say)
         solver = builder(method, progress and not flags["tune"])
     check_guides([solver], guides)
     solver = solver.to(scan.data.device)

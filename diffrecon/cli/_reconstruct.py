@@ -5,7 +5,8 @@ from typing import Any
 
 import click
 
-from diffrecon.cli._options import ALL_METHODS, SETTINGS, method_options, model_options, scan_options
+from diffrecon._defaults.methods import ALL_METHODS, SETTINGS
+from diffrecon.cli._options import method_options, model_options, scan_options
 from diffrecon.cli._shell import COUNT, PATH, check_output, report, run_options, say
 
 
@@ -47,5 +48,6 @@ def reconstruct(path: Path, output: Path, as_json: bool, force: bool, **flags: A
 
     result = _pipeline.reconstruct(path, output, flags)
     one_slice = output.suffix.lower() == ".png" and len(result["shape"]) > 2
-    say(f"wrote {output}: {'the middle slice of ' * one_slice}shape {result['shape']}")
+    what = "the middle slice of shape" if one_slice else "shape"
+    say(f"wrote {output}: {what} {result['shape']}")
     report(result, "", as_json)

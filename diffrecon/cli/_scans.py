@@ -7,9 +7,11 @@ from typing import Any
 import diffrecon as dr
 from diffrecon import _checks
 from diffrecon.cli._shell import say
+from diffrecon.geometry._geometry import traits_of
 from diffrecon.io._files import existing, reading
 from diffrecon.io._geometry import read_sections
 from diffrecon.io._text import read_table, read_text
+from diffrecon.io._types import in_hounsfield
 
 
 def locate(name: Path) -> Path:
@@ -46,7 +48,7 @@ def _attenuation(path: Path, scan: dr.Scan, energy: float | None) -> Any:
     grid = scan.image(
         scan.data.new_empty(()).expand(*scan.data.shape[: -len(scan.geometry.shape)], *scan.grid.shape)
     ).grid
-    if image._in_hounsfield():
+    if in_hounsfield(image):
         energy = energy or scan.energy or (511.0 if scan.modality == "pet" else 140.0)
         say(f"converted the CT to attenuation at {energy:g} keV, with its centre at the scanner's")
         return image.to_attenuation(grid, energy).data
@@ -65,7 +67,7 @@ def prepare(scan: dr.Scan, flags: dict[str, Any], device: Any) -> dr.LinearOpera
     """The operator that the flags ask for. The scan takes its grid, and moves to the device."""
     size, pixel, grid = flags["size"], flags["pixel_size"], scan.grid
     options = {} if flags["image_model"] is None else {"model": flags["image_model"]}
-    if isinstance(scan.geometry, dr.KSpace) and (size or pixel or options):
+    if traits_of(scan.geometry).fourier and (size or pixel or options):
         raise ValueError("k-space sets the image's grid, so leave out --size, --pixel-size and --image-model")
     if size or pixel is not None:
         pixel = _checks.positive("--pixel-size", grid.extent[-1] / size if pixel is None else pixel)

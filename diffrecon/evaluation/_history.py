@@ -12,6 +12,7 @@ from diffrecon.priors._guide import GivenGuide, with_guide
 from diffrecon.solvers import IterativeSolver, Solver, TransmissionML
 from diffrecon.solvers._base import if_given
 from diffrecon.solvers._problem import pose
+from diffrecon.solvers._transmission import transmission_likelihood, transmitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,16 +59,18 @@ def history(
     images = solver.iterate(y, A, init, background, **if_given(guide=guide))
     solver = with_guide(solver, problem.guide)
     counts = not problem.y.is_complex() and bool(problem.y.min() >= 0)
-    for problem.iteration, x in enumerate(images):
+    for iteration, x in enumerate(images):
+        problem.iteration = iteration
         record = {"objective": solver.objective(x, problem) if isinstance(solver, IterativeSolver) else None}
         if isinstance(solver, TransmissionML):
-            expected, record["log_likelihood"] = solver._expected(x, problem), solver._log_likelihood(x, problem)
+            expected = transmitted(solver, x, problem)
+            record["log_likelihood"] = transmission_likelihood(solver, x, problem)
         else:
-            expected, record["log_likelihood"] = problem.expected(x), problem.log_likelihood(x) if counts else None
-        if not A._lists_events:
-            record["residual"] = root(
-                problem.data_sum(square(expected - problem.y)) / problem.data_sum(square(problem.y))
-            )
+            expected = problem.expected(x)
+            record["log_likelihood"] = problem.log_likelihood(x) if counts else None
+        if not A.lists_events:
+            misfit = problem.data_sum(square(expected - problem.y))
+            record["residual"] = root(misfit / problem.data_sum(square(problem.y)))
         if truth is not None:
             record["error"] = relative_error(x, truth, problem.ndim)
         records.append({name: value for name, value in record.items() if value is not None})

@@ -2,6 +2,7 @@
 
 from diffrecon.geometry._beams import FanBeam, ParallelBeam
 from diffrecon.geometry._cone import ConeBeam, FreeConeBeam
+from diffrecon.geometry._geometry import Geometry
 from diffrecon.geometry._grid import Grid
 from diffrecon.geometry._kspace import EchoPlanar, KSpace, SpinWarp
 from diffrecon.geometry._listmode import ListMode
@@ -17,6 +18,7 @@ __all__ = [
     "EchoPlanar",
     "FanBeam",
     "FreeConeBeam",
+    "Geometry",
     "Grid",
     "KSpace",
     "ListMode",

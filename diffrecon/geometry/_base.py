@@ -13,6 +13,7 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._settings import Learned
 from diffrecon._tensors import as_tensor
+from diffrecon.geometry._geometry import Geometry
 
 
 def view_angles(angles: Any, turn: float) -> Tensor:
@@ -33,10 +34,12 @@ def view_angles(angles: Any, turn: float) -> Tensor:
 
 def plain(value: Any) -> Any:
     """A setting's present value as a number or a list."""
-    return value.initial if isinstance(value, Learned) else value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Learned):
+        return value.initial
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
-class Orbit:
+class Orbit(Geometry):
     """A detector seen at a list of angles. Geometries are values: build a new one rather than change one.
 
     An argument that was given as a parameter is followed: its attribute shows the parameter's present value.
@@ -47,37 +50,23 @@ class Orbit:
     _followed: Mapping[str, Tensor] = {}
     _chosen: Tensor | None = None  # the views that remain of the followed tensors
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of one scan's data, views first."""
-        raise NotImplementedError
-
-    def rays(self) -> tuple[Tensor, Tensor]:
-        """A point on each ray and its unit direction, as ``(x, y[, z])`` in mm. Both broadcast against the data."""
-        raise NotImplementedError
-
-    def _windows(self) -> Tensor | None:
-        """The time-of-flight bins, if there are any."""
-        return None
-
-    def _gains(self) -> Tensor | None:
-        """How many rays each bin sums, unless that is one everywhere."""
-        return None
-
-    def _check(self, grid: Any) -> None:
-        """Raise ValueError if the grid does not suit."""
-
     def subset(self, views: slice | Tensor) -> Self:
         """The same geometry with only these views."""
         part = copy.copy(self)
         for name in self._per_view:
-            if name in self._followed:
-                part._chosen = (torch.arange(self.shape[0], device="cpu") if self._chosen is None else self._chosen)[
-                    views
-                ]
-            else:
+            if name not in self._followed:
                 setattr(part, name, getattr(self, name)[views])
+            elif self._chosen is None:
+                part._chosen = torch.arange(self.shape[0], device="cpu")[views]
+            else:
+                part._chosen = self._chosen[views]
         return part
+
+    def _checked_rays(self) -> tuple[Tensor, Tensor]:
+        return self.rays()
+
+    def _is_whole(self) -> bool:
+        return self._chosen is None
 
     def _follow(self, **arguments: Any) -> None:
         for name, value in arguments.items():
@@ -89,9 +78,9 @@ class Orbit:
 
     def _view_of(self, name: str, tensor: Tensor) -> Tensor:
         tensor = tensor.cpu().double()
-        return (
-            tensor.squeeze() if name not in self._per_view else tensor if self._chosen is None else tensor[self._chosen]
-        )
+        if name not in self._per_view:
+            return tensor.squeeze()
+        return tensor if self._chosen is None else tensor[self._chosen]
 
     if not TYPE_CHECKING:
 
@@ -99,35 +88,55 @@ class Orbit:
             if name not in self._followed:
                 raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
             value = self._view_of(name, self._followed[name].detach())
-            return value if name in self._per_view else tuple(value.tolist()) if value.ndim else value.item()
-
-    def _at(self, tensors: Sequence[Tensor]) -> Self:
-        """A copy that computes with these tensors, in the graph, in place of the followed ones."""
-        other = copy.copy(self)
-        vars(other).update(
-            {name: self._view_of(name, t) for name, t in zip(self._followed, tensors)}, _followed={}, _chosen=None
-        )
-        return other
-
-    def _frozen(self) -> Self:
-        """A copy with plain numbers in place of single-valued tensors."""
-        other = copy.copy(self)
-        vars(other).update({name: t.item() for name, t in vars(self).items() if isinstance(t, Tensor) and not t.ndim})
-        return other
+            if name in self._per_view:
+                return value
+            return tuple(value.tolist()) if value.ndim else value.item()
 
     def __repr__(self) -> str:
         first, last = (math.degrees(a) for a in self.angles[[0, -1]].tolist())
         fields = [f"angles=<{len(self.angles)} from {first:.4g}° to {last:.4g}°>"]
-        for name, value in (vars(self) | {name: getattr(self, name) for name in self._followed}).items():
-            if name == "angles" or name.startswith("_") or value is None:
-                continue
-            if isinstance(value, Tensor):
-                low, high = float(value.detach().min()), float(value.detach().max())
-                fields.append(f"{name}={low:.6g}" if low == high else f"{name}=<{low:.4g} to {high:.4g}>")
-            else:
-                fields.append(
-                    f"{name}={value:.6g}"
-                    if isinstance(value, float)
-                    else f"{name}={reprlib.repr(value) if isinstance(value, tuple) else repr(value)}"
-                )
+        attributes = vars(self) | {name: getattr(self, name) for name in self._followed}
+        for name, value in attributes.items():
+            if name != "angles" and not name.startswith("_") and value is not None:
+                fields.append(f"{name}={_brief(value)}")
         return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, Tensor):
+        low, high = float(value.detach().min()), float(value.detach().max())
+        return f"{low:.6g}" if low == high else f"<{low:.4g} to {high:.4g}>"
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return reprlib.repr(value) if isinstance(value, tuple) else repr(value)
+
+
+def learned_tensors(geometry: Any) -> Mapping[str, Tensor]:
+    """The arguments that were given as parameters, by name."""
+    return getattr(geometry, "_followed", {})
+
+
+def in_graph(geometry: Orbit, tensors: Sequence[Tensor]) -> Orbit:
+    """A copy that computes with these tensors in place of its ``learned_tensors``, so that gradients reach them."""
+    other = copy.copy(geometry)
+    values = {name: geometry._view_of(name, tensor) for name, tensor in zip(geometry._followed, tensors)}
+    vars(other).update(values, _followed={}, _chosen=None)
+    return other
+
+
+def frozen_at(geometry: Orbit, tensors: Sequence[Tensor]) -> Orbit:
+    """A plain geometry with the present values of these tensors."""
+    other = in_graph(geometry, [tensor.clone() for tensor in tensors])
+    numbers = {
+        name: value.item() for name, value in vars(other).items() if isinstance(value, Tensor) and not value.ndim
+    }
+    vars(other).update(numbers)
+    return other
+
+
+def with_axis(geometry: Any, column: float) -> Any:
+    """A geometry that has the trait ``axis``, with its rotation axis at this column."""
+    spacing = geometry.spacing[-1] if isinstance(geometry.spacing, tuple) else geometry.spacing
+    other = copy.copy(geometry)
+    other.offset = geometry._offset_with((column - (geometry.shape[-1] - 1) / 2) * spacing)
+    return other

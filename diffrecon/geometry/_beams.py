@@ -1,5 +1,6 @@
 """Parallel and fan beams."""
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -10,7 +11,8 @@ from diffrecon import _checks
 from diffrecon._settings import Learned, Real
 from diffrecon._tensors import Array
 from diffrecon.geometry._base import Orbit, view_angles
-from diffrecon.geometry._grid import Grid, centred
+from diffrecon.geometry._geometry import Traits
+from diffrecon.geometry._grid import Grid, centred, corner_radius, signed_steps
 
 Angles = int | Sequence[float] | Array
 
@@ -21,6 +23,8 @@ def _single(value: Real) -> float | Tensor:
 
 class Beam(Orbit):
     """One row of bins that turns in the plane."""
+
+    _traits = Traits(axis=True)
 
     def __init__(self, angles: Tensor, bins: int, spacing: float, offset: Real) -> None:
         self.angles = angles
@@ -36,6 +40,36 @@ class Beam(Orbit):
         """Each bin's coordinate ``t`` in mm, zero where the axis falls."""
         return centred(self.bins) * self.spacing - self.offset
 
+    def default_grid(self) -> Grid:
+        """A pixel for each bin, as large as the bin is at the axis."""
+        return Grid((self.bins, self.bins), self.spacing * self._shrinking())
+
+    def _shrinking(self) -> float:
+        """From a length on the detector to that at the axis."""
+        return 1.0
+
+    def _fan_angles(self) -> Tensor:
+        """Between each bin's ray and the central one."""
+        return torch.zeros_like(self.positions())
+
+    def _curvature(self) -> float:
+        """The angle between the bins of a curved detector; zero for a flat one."""
+        return 0.0
+
+    def _offset_with(self, sideways: float) -> float:
+        return sideways
+
+    def _edges(self, side: float) -> tuple[Tensor, Tensor]:
+        moved = copy.copy(self)
+        moved.offset = self.offset + side * self.spacing
+        return moved.rays()
+
+    def _bin_forms(self, grid: Grid) -> Tensor | None:
+        if self._curvature():
+            return None
+        position, depth = self._pencils(grid).unbind(1)
+        return torch.stack([(position - self.positions()[0] * depth) / self.spacing, depth], 1)
+
     def _pencils(self, grid: Grid) -> Tensor:
         raise NotImplementedError
 
@@ -46,12 +80,12 @@ class Beam(Orbit):
 
     def _forms(self, grid: Grid) -> tuple[Tensor, Tensor]:
         """A pixel's coordinates in each view's frame, as linear forms in ``(row, column, 1)``."""
-        (y, x), (dy, dx) = grid.coordinates(), grid._steps
+        (y, x), (dy, dx) = grid.coordinates(), signed_steps(grid)
         to_point = x.new_tensor([[0, dx, x[0]], [dy, 0, y[0]]])
         across, along = self._frame()
         return across[:, 0] @ to_point, along[:, 0] @ to_point
 
-    def _check(self, grid: Grid) -> None:
+    def check_grid(self, grid: Grid) -> None:
         if grid.ndim != 2:
             raise ValueError(
                 f"grid must be 2D for {type(self).__name__}, got shape {grid.shape}; "
@@ -72,6 +106,8 @@ class ParallelBeam(Beam):
         >>> dr.ParallelBeam(angles=180, bins=3, offset=0.5).positions()
         tensor([-1.5000, -0.5000,  0.5000], dtype=torch.float64)
     """
+
+    _traits = Traits(axis=True, parallel=True)
 
     def __init__(self, angles: Angles, bins: int, spacing: float = 1.0, offset: Real = 0.0) -> None:
         super().__init__(view_angles(angles, math.pi), bins, spacing, offset)
@@ -126,6 +162,12 @@ class FanBeam(Beam):
             angles=angles, offset=offset, source_to_origin=source_to_origin, source_to_detector=source_to_detector
         )
 
+    def _shrinking(self) -> float:
+        return self.source_to_origin / self.source_to_detector
+
+    def _curvature(self) -> float:
+        return self.spacing / self.source_to_detector if self.detector == "curved" else 0.0
+
     def _fan_angles(self) -> Tensor:
         ratio = self.positions() / self.source_to_detector
         return ratio.atan() if self.detector == "flat" else ratio
@@ -140,8 +182,8 @@ class FanBeam(Beam):
         depth = along / self.source_to_origin + along.new_tensor([0, 0, 1])
         return torch.stack([across * (self.source_to_detector / self.source_to_origin), depth], 1)
 
-    def _check(self, grid: Grid) -> None:
-        super()._check(grid)
+    def check_grid(self, grid: Grid) -> None:
+        super().check_grid(grid)
         check_source_outside(self.rays()[0], grid, self.source_to_origin)
 
 
@@ -159,6 +201,6 @@ def source_distances(source_to_origin: Real, source_to_detector: Real) -> tuple[
 def check_source_outside(sources: Tensor, grid: Grid, distance: float) -> None:
     if (sources.abs() < sources.new_tensor(grid.extent[::-1]) / 2).all(-1).any():
         raise ValueError(
-            f"source_to_origin must put the source outside the grid, whose corners are {grid._radius:g} mm from the "
-            f"axis, got {distance:g}; check that both are in mm"
+            f"source_to_origin must put the source outside the grid, whose corners are {corner_radius(grid):g} mm "
+            f"from the axis, got {distance:g}; check that both are in mm"
         )

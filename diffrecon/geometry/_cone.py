@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from diffrecon._settings import Real
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry._base import Orbit, plain, view_angles
 from diffrecon.geometry._beams import Angles, FanBeam, check_source_outside, source_distances
+from diffrecon.geometry._geometry import Traits
 from diffrecon.geometry._grid import Grid, centred
 
 
@@ -18,23 +20,22 @@ class Cone(Orbit):
     """A point source and a flat panel in each view."""
 
     bins: tuple[int, int]
+    _traits = Traits(panel=True)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return (len(self.angles), *self.bins)
 
     def _vectors(self) -> Tensor:
-        """``(views, 4, 3)``: the source, the panel's centre, and the steps to the next column and row."""
         raise NotImplementedError
 
     def rays(self) -> tuple[Tensor, Tensor]:
         source, centre, across, up = self._vectors()[:, None, None].unbind(-2)
-        directions = (
-            centre - source + centred(self.bins[1])[:, None] * across + centred(self.bins[0])[:, None, None] * up
-        )
+        rows, columns = (centred(count) for count in self.bins)
+        directions = centre - source + columns[:, None] * across + rows[:, None, None] * up
         return source, directions / directions.norm(dim=-1, keepdim=True)
 
-    def _check(self, grid: Grid) -> None:
+    def check_grid(self, grid: Grid) -> None:
         if grid.ndim != 3:
             raise ValueError(f"grid must be 3D for a cone beam, got shape {grid.shape}; use Grid({(1, *grid.shape)})")
         sources = self._vectors()[:, 0]
@@ -60,6 +61,8 @@ class ConeBeam(Cone):
         (360, 96, 128)
     """
 
+    _traits = Traits(panel=True, axis=True)
+
     def __init__(
         self,
         angles: Angles,
@@ -74,14 +77,7 @@ class ConeBeam(Cone):
         self.angles = view_angles(angles, 2 * math.pi)
         self.bins, self.spacing = _checks.panel("bins", bins), _checks.per_axis("spacing", spacing, 2)
         self.source_to_origin, self.source_to_detector = source_distances(source_to_origin, source_to_detector)
-        shifts = plain(offset)
-        if isinstance(shifts, (list, tuple)) and len(shifts) != 2:
-            raise ValueError(f"offset must be one number or (rows, columns), got {shifts!r}")
-        self.offset = (
-            tuple(_checks.number("offset", s) for s in shifts)
-            if isinstance(shifts, (list, tuple))
-            else _checks.number("offset", shifts)
-        )
+        self.offset = _check_offset(plain(offset))
         self.pitch = _checks.number("pitch", plain(pitch))
         centring = 0.0 - self.pitch * float(self.angles.max() + self.angles.min()) / (4 * math.pi)
         self.height = centring if height is None else _checks.number("height", height)
@@ -93,23 +89,43 @@ class ConeBeam(Cone):
             pitch=pitch,
         )
 
-    @property
-    def _offsets(self) -> Tensor:
-        shifts = torch.as_tensor(self.offset, dtype=torch.float64, device="cpu").reshape(-1)
-        return torch.nn.functional.pad(shifts, (2 - len(shifts), 0))
+    def default_grid(self) -> Grid:
+        """A voxel for each bin, as large as the bin is at the axis, and further slices along a helix."""
+        rows, columns = self.bins
+        height, width = (step * (self.source_to_origin / self.source_to_detector) for step in self.spacing)
+        turns = float(self.angles.max() - self.angles.min()) / (2 * math.pi)
+        return Grid((rows + round(abs(self.pitch) * turns / height), columns, columns), (height, width, width))
+
+    def _offset_with(self, sideways: float) -> tuple[float, float]:
+        return float(panel_offsets(self)[0]), sideways
 
     def _vectors(self) -> Tensor:
-        angles, (rise, shift) = self.angles, self._offsets
+        angles, (rise, shift) = self.angles, panel_offsets(self)
         cos, sin, zero = angles.cos(), angles.sin(), torch.zeros_like(angles)
         across, along, up = (torch.stack(v, 1) for v in ((cos, sin, zero), (-sin, cos, zero), (zero, zero, zero + 1)))
         source = -self.source_to_origin * along + up * (self.height + self.pitch * angles[:, None] / (2 * math.pi))
         centre = source + self.source_to_detector * along - shift * across - rise * up
         return torch.stack([source, centre, across * self.spacing[1], up * self.spacing[0]], 1)
 
-    def _fan(self) -> FanBeam:
-        """The rays in the source's plane."""
-        distances = self.source_to_origin, self.source_to_detector
-        return FanBeam(self.angles, self.bins[1], self.spacing[1], *distances, float(self._offsets[1]))
+
+def _check_offset(offset: Any) -> float | tuple[float, ...]:
+    if not isinstance(offset, (list, tuple)):
+        return _checks.number("offset", offset)
+    if len(offset) != 2:
+        raise ValueError(f"offset must be one number or (rows, columns), got {offset!r}")
+    return tuple(_checks.number("offset", shift) for shift in offset)
+
+
+def panel_offsets(cone: ConeBeam) -> Tensor:
+    """Where the central ray falls, in mm from the panel's middle, along the rows and along the columns."""
+    shifts = torch.as_tensor(cone.offset, dtype=torch.float64, device="cpu").reshape(-1)
+    return torch.nn.functional.pad(shifts, (2 - len(shifts), 0))
+
+
+def central_fan(cone: ConeBeam) -> FanBeam:
+    """The rays in the source's plane."""
+    distances = cone.source_to_origin, cone.source_to_detector
+    return FanBeam(cone.angles, cone.bins[1], cone.spacing[1], *distances, float(panel_offsets(cone)[1]))
 
 
 class FreeConeBeam(Cone):

@@ -43,28 +43,36 @@ class Grid:
 
     def coordinates(self) -> tuple[Tensor, ...]:
         """The pixel centres along each axis in mm, in array order."""
-        return tuple(centred(n) * step for n, step in zip(self.shape, self._steps))
-
-    @property
-    def _steps(self) -> tuple[float, ...]:
-        return (*self.spacing[:-2], -self.spacing[-2], self.spacing[-1])
-
-    @property
-    def _radius(self) -> float:
-        """From the z axis to the farthest corner."""
-        return math.hypot(*self.extent[-2:]) / 2
+        return tuple(centred(n) * step for n, step in zip(self.shape, signed_steps(self)))
 
     @property
     def _plane(self) -> "Grid":
         return Grid(self.shape[-2:], self.spacing[-2:])
 
-    def _index_rates(self, directions: Tensor) -> Tensor:
-        """Vectors ``(..., (x, y[, z]))`` in mm as changes of the array index."""
-        return directions.flip(-1) / directions.new_tensor(self._steps)
 
-    def _indices(self, points: Tensor) -> Tensor:
-        """Points ``(..., (x, y[, z]))`` in mm as fractional array indices."""
-        return self._index_rates(points) + (points.new_tensor(self.shape) - 1) / 2
+def plane_of(grid: Grid) -> Grid:
+    """The grid of one slice."""
+    return grid._plane
+
+
+def signed_steps(grid: Grid) -> tuple[float, ...]:
+    """How each coordinate changes from one index to the next. Rows run against y."""
+    return (*grid.spacing[:-2], -grid.spacing[-2], grid.spacing[-1])
+
+
+def corner_radius(grid: Grid) -> float:
+    """From the z axis to the farthest corner."""
+    return math.hypot(*grid.extent[-2:]) / 2
+
+
+def index_rates(grid: Grid, directions: Tensor) -> Tensor:
+    """Vectors ``(..., (x, y[, z]))`` in mm as changes of the array index."""
+    return directions.flip(-1) / directions.new_tensor(signed_steps(grid))
+
+
+def indices_of(grid: Grid, points: Tensor) -> Tensor:
+    """Points ``(..., (x, y[, z]))`` in mm as fractional array indices."""
+    return index_rates(grid, points) + (points.new_tensor(grid.shape) - 1) / 2
 
 
 def centred(count: int) -> Tensor:

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
-from diffrecon.geometry._grid import Grid
+from diffrecon.geometry._geometry import Geometry, Traits
+from diffrecon.geometry._grid import Grid, signed_steps
 
 PROTON = 2 * math.pi * 42.577478  # rad per ms and mT
 
@@ -18,7 +19,7 @@ def from_middle(count: int) -> Tensor:
     return torch.arange(count, dtype=torch.float64, device="cpu") - count // 2
 
 
-class KSpace:
+class KSpace(Geometry):
     """The geometry of a measured MRI scan. Data are ``(..., coils, *grid)``, centred, and zero where unsampled.
 
     Args:
@@ -29,6 +30,10 @@ class KSpace:
         >>> dr.KSpace((8, 64, 64)).shape
         (8, 64, 64)
     """
+
+    shape: tuple[int, ...] = ()
+    modality = "mri"
+    _traits = Traits(views=False, fourier=True)
 
     def __init__(self, shape: Sequence[int], mask: Array | None = None) -> None:
         self.shape = tuple(_checks.integer("each size in shape", n) for n in shape)
@@ -93,7 +98,7 @@ class SpinWarp:
 
     def positions(self) -> tuple[Tensor, ...]:
         """The samples' ``k`` along each axis in rad/mm, in array order. Like y itself, ``k_y`` falls with the row."""
-        return tuple(2 * math.pi * from_middle(n) / (n * step) for n, step in zip(self.shape, self.grid._steps))
+        return tuple(2 * math.pi * from_middle(n) / (n * step) for n, step in zip(self.shape, signed_steps(self.grid)))
 
     def times(self) -> Tensor:
         """When each sample is taken after its excitation, in ms."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
+from diffrecon.geometry._geometry import Geometry, Traits
 from diffrecon.geometry._grid import Grid
 from diffrecon.geometry._pet import PETScanner
 
@@ -27,7 +28,7 @@ def locate(scanner: PETScanner, events: Tensor) -> Tensor:
     return torch.stack([torch.maximum(forward, backward), plane, timing], 1)
 
 
-class ListMode:
+class ListMode(Geometry):
     """Coincidences, one by one. Data are ``(..., events)``: pass ``torch.ones(len(listmode))`` to a solver.
 
     The operator holds the row of the scanner's operator for each event, and the whole scanner's sensitivity.
@@ -43,6 +44,9 @@ class ListMode:
         tensor([[0., 2., 0.],
                 [0., 0., 0.]])
     """
+
+    modality = "pet"
+    _traits = Traits(views=False)
 
     def __init__(self, scanner: PETScanner, events: Array) -> None:
         if not isinstance(scanner, PETScanner):
@@ -90,14 +94,14 @@ class ListMode:
     def histogram(self) -> Tensor:
         """The count of each bin, with the scanner's shape."""
         counts = torch.zeros(self.scanner.shape, device="cpu")
-        return counts.index_put_(self._index(), counts.new_ones(()), accumulate=True)
+        return counts.index_put_(sinogram_index(self), counts.new_ones(()), accumulate=True)
 
     def sample(self, sinogram: Array) -> Tensor:
         """Each event's value in something that broadcasts against the scanner's data, such as a background."""
         values, shape = as_tensor("sinogram", sinogram), self.scanner.shape
         _checks.broadcasts("sinogram", values, shape)
         values = values.reshape(*(1,) * (len(shape) - values.ndim), *values.shape)
-        where: Any = (..., *(index % size for index, size in zip(self._index(), values.shape[-len(shape) :])))
+        where: Any = (..., *(index % size for index, size in zip(sinogram_index(self), values.shape[-len(shape) :])))
         return values[where]
 
     def rays(self) -> tuple[Tensor, Tensor]:
@@ -106,16 +110,13 @@ class ListMode:
         first, second = (detector.flatten()[tube] for detector in scanner.detector_pairs())
         return scanner._lines(first, second, scanner._plane_rings[plane] if scanner.rings > 1 else None)
 
-    def _index(self) -> tuple[Tensor, ...]:
-        scanner, (tube, plane, timing) = self.scanner, self._bins.unbind(1)
-        return (
-            tube // scanner.bins,
-            *[plane] * (scanner.rings > 1),
-            tube % scanner.bins,
-            *[timing] * bool(scanner.tof),
-        )
+    def default_grid(self) -> Grid:
+        return self.scanner.default_grid()
 
-    def _untimed(self) -> Self:
+    def _checked_rays(self) -> tuple[Tensor, Tensor]:
+        return self.rays()
+
+    def _without_timing(self) -> Self:
         plain = copy.copy(self)
         plain.scanner = self.scanner.replace(tof=None)
         return plain
@@ -126,5 +127,21 @@ class ListMode:
     def _gains(self) -> Tensor:
         return self.scanner._pair_counts[self._bins[:, 1]].float()
 
-    def _check(self, grid: Grid) -> None:
-        self.scanner._check(grid)
+    def check_grid(self, grid: Grid) -> None:
+        self.scanner.check_grid(grid)
+
+
+def sinogram_index(events: ListMode) -> tuple[Tensor, ...]:
+    """Each event's place along each axis of the scanner's data."""
+    scanner = events.scanner
+    tube, plane, timing = events._bins.unbind(1)
+    planes = (plane,) if scanner.rings > 1 else ()
+    timings = (timing,) if scanner.tof else ()
+    return tube // scanner.bins, *planes, tube % scanner.bins, *timings
+
+
+def events_in(scanner: PETScanner, tube: Tensor, plane: Tensor) -> ListMode:
+    """One event in each of these bins of a scanner of span 1. A tube is ``view * bins + bin``."""
+    first, second = (detector.flatten().int()[tube] for detector in scanner.detector_pairs())
+    rings = scanner._plane_rings.int()[plane]
+    return ListMode(scanner, torch.stack([rings[:, 0], first, rings[:, 1], second], 1))

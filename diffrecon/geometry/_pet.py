@@ -72,6 +72,7 @@ class PETScanner(Orbit):
         (64, 13, 127)
     """
 
+    modality = "pet"
     _per_view = ("angles", "_views")
 
     def __init__(
@@ -103,13 +104,17 @@ class PETScanner(Orbit):
         self.clockwise = bool(clockwise)
         self._views = torch.arange((self.detectors + 1) // 2, device="cpu")
         self.angles = self._views.double() * ((-2 if clockwise else 2) * math.pi / self.detectors)
+        self._sort_ring_pairs()
 
+    def _sort_ring_pairs(self) -> None:
+        """Find each pair's plane, and for each plane how many pairs it sums and their mean first and second ring."""
         ring = torch.arange(self.rings, device="cpu")
         difference, total = ring - ring[:, None], ring + ring[:, None]
         kept = difference.abs() <= self.max_ring_difference
         rank = 2 * ((difference.abs() + self.span // 2) // self.span)
         rank -= ((difference < 0) & (rank > 0)).long()  # of the segments, in the order 0, -1, +1, ...
-        _, plane, self._pair_counts = (rank * 2 * self.rings + total)[kept].unique(True, True, True)
+        order = (rank * 2 * self.rings + total)[kept]  # by segment, then by height
+        _, plane, self._pair_counts = order.unique(sorted=True, return_inverse=True, return_counts=True)
         self._michelogram = torch.full_like(total, -1).masked_scatter(kept, plane)
         sums = [plane.bincount(r.expand_as(total)[kept].double()) for r in (ring[:, None], ring)]
         self._plane_rings = torch.stack(sums, 1) / self._pair_counts[:, None]
@@ -124,6 +129,16 @@ class PETScanner(Orbit):
         arguments = {name: value for name, value in vars(self).items() if name != "angles" and name[0] != "_"}
         scanner = PETScanner(**arguments | changes)
         return scanner if "detectors" in changes else scanner.subset(self._views)
+
+    def default_grid(self) -> Grid:
+        """Pixels of one detector's width across the field of view, and a slice for each direct and cross plane."""
+        pixel = 2 * math.pi * self.radius / self.detectors
+        side = (self.bins + 1) // 2
+        if self.rings == 1:
+            return Grid((side, side), pixel)
+        if self.max_ring_difference == 0:
+            return Grid((self.rings, side, side), (self.ring_spacing, pixel, pixel))
+        return Grid((2 * self.rings - 1, side, side), (self.ring_spacing / 2, pixel, pixel))
 
     def michelogram(self) -> Tensor:
         """``(rings, rings)``: the plane of each first and second ring, or -1 beyond the maximum ring difference."""
@@ -155,12 +170,21 @@ class PETScanner(Orbit):
             factor = (pitch * self.ring_spacing * level / (2 * self.radius)) ** 2 / (2 * math.pi)
         return (factor[..., None] if self.tof else factor).float()
 
-    def _positions(self, detectors: Tensor) -> Tensor:
-        angle = detectors.double() * (2 * math.pi / self.detectors)
-        return self.radius * torch.stack([angle.sin(), angle.cos() if self.clockwise else -angle.cos()], -1)
+    def _without_timing(self) -> "PETScanner":
+        return self.replace(tof=None)
+
+    def _is_whole(self) -> bool:
+        return torch.equal(self._views, torch.arange((self.detectors + 1) // 2, device="cpu"))
+
+    def _edges(self, side: float) -> tuple[Tensor, Tensor]:
+        points, directions = self.rays()
+        normal = directions.flip(-1) * directions.new_tensor([1, -1])
+        distance = (points * normal).sum(-1, keepdim=True)
+        slant = (1 - (distance / self.radius) ** 2).clamp_min(1e-6).sqrt()  # tubes narrow toward the ring
+        return points + normal * side * slant * 2 * self.radius * math.sin(math.pi / self.detectors), directions
 
     def _lines(self, first: Tensor, second: Tensor, rings: Tensor | None) -> tuple[Tensor, Tensor]:
-        ends = [self._positions(first), self._positions(second)]
+        ends = [detector_places(self, first), detector_places(self, second)]
         if rings is not None:
             heights = ((rings - (self.rings - 1) / 2) * self.ring_spacing).unbind(-1)
             ends = [torch.stack(torch.broadcast_tensors(*end.unbind(-1), z), -1) for end, z in zip(ends, heights)]
@@ -193,6 +217,17 @@ class PETScanner(Orbit):
         table = torch.full((self.detectors, self.detectors), -1, device="cpu")
         return table.index_put((first[live], second[live]), live.flatten().nonzero()[:, 0])
 
-    def _check(self, grid: Grid) -> None:
+    def check_grid(self, grid: Grid) -> None:
         if grid.ndim != (needed := 2 if self.rings == 1 else 3):
             raise ValueError(f"grid must be {needed}D for a scanner with rings={self.rings}, got shape {grid.shape}")
+
+
+def detector_places(scanner: PETScanner, detectors: Tensor) -> Tensor:
+    """``(..., (x, y))`` of these positions in the ring, which need not be whole."""
+    angle = detectors.double() * (2 * math.pi / scanner.detectors)
+    return scanner.radius * torch.stack([angle.sin(), angle.cos() if scanner.clockwise else -angle.cos()], -1)
+
+
+def live_tubes(scanner: PETScanner) -> Tensor:
+    """``(views, bins)``: the bins that join two detectors, each pair once."""
+    return scanner._live()

@@ -26,6 +26,7 @@ class Radon3D(Orbit):
         (500, 64)
     """
 
+    modality = "mri"
     _per_view = ("directions",)
 
     def __init__(self, directions: int | Array, bins: int, spacing: float = 1.0) -> None:
@@ -50,22 +51,28 @@ class Radon3D(Orbit):
         """Each plane's ``t`` in mm."""
         return centred(self.bins) * self.spacing
 
-    def _solid_angles(self) -> Tensor:
-        """The part of the sphere that is nearest to each direction or its opposite. Repeated ones share it."""
-        from scipy.spatial import SphericalVoronoi
+    def rays(self) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError("Radon3D measures planes, not rays; see its directions and positions()")
 
-        if torch.linalg.matrix_rank(self.directions, rtol=1e-5) < 3:
-            raise ValueError(
-                "directions must not all lie in one plane for FBP; spread them over the sphere, or use CGLS"
-            )
-        both = torch.cat([self.directions, -self.directions]).round(decimals=5) + 0.0
-        points, which, counts = both.unique(dim=0, return_inverse=True, return_counts=True)
-        areas = SphericalVoronoi((points / points.norm(dim=1, keepdim=True)).numpy()).calculate_areas()
-        return (torch.from_numpy(areas) / counts)[which].view(2, -1).sum(0)
+    def default_grid(self) -> Grid:
+        """A voxel for each plane."""
+        return Grid((self.bins,) * 3, self.spacing)
 
-    def _check(self, grid: Grid) -> None:
+    def check_grid(self, grid: Grid) -> None:
         if grid.ndim != 3:
             raise ValueError(f"grid must be 3D for Radon3D, got shape {grid.shape}; in 2D use ParallelBeam")
 
     def __repr__(self) -> str:
         return f"Radon3D(directions=<{len(self.directions)}>, bins={self.bins}, spacing={self.spacing:.6g})"
+
+
+def solid_angles(planes: Radon3D) -> Tensor:
+    """The part of the sphere that is nearest to each direction or its opposite. Repeated ones share it."""
+    from scipy.spatial import SphericalVoronoi
+
+    if torch.linalg.matrix_rank(planes.directions, rtol=1e-5) < 3:
+        raise ValueError("directions must not all lie in one plane for FBP; spread them over the sphere, or use CGLS")
+    both = torch.cat([planes.directions, -planes.directions]).round(decimals=5) + 0.0
+    points, which, counts = both.unique(dim=0, return_inverse=True, return_counts=True)
+    areas = SphericalVoronoi((points / points.norm(dim=1, keepdim=True)).numpy()).calculate_areas()
+    return (torch.from_numpy(areas) / counts)[which].view(2, -1).sum(0)

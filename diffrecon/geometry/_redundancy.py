@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from diffrecon.geometry._beams import Beam, FanBeam
+from diffrecon.geometry._beams import Beam
+from diffrecon.geometry._geometry import traits_of
 
 TURN = 2 * math.pi
 
@@ -51,11 +52,9 @@ def ray_weights(geometry: Beam) -> Tensor:
     (after Parker, Med. Phys. 9, 254, 1982, and Noo et al., Phys. Med. Biol. 47, 2525, 2002).
     """
     turn, t = coverage(geometry.angles, TURN), geometry.positions().detach()
-    if isinstance(geometry, FanBeam):
-        fan = geometry._fan_angles().detach()
-    elif turn.complete and len(turn.share) > 2 and turn.share.max() < TURN / 4 and geometry.offset != 0:
-        fan = torch.zeros_like(t)
-    else:
+    fan = geometry._fan_angles().detach()
+    goes_round = turn.complete and len(turn.share) > 2 and turn.share.max() < TURN / 4
+    if traits_of(geometry).parallel and not (goes_round and geometry.offset != 0):
         return coverage(geometry.angles, math.pi).share[:, None].expand(geometry.shape)
 
     low, high = float(t[0]) - geometry.spacing / 2, float(t[-1]) + geometry.spacing / 2

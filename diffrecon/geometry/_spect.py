@@ -10,6 +10,7 @@ from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry._base import Orbit, view_angles
 from diffrecon.geometry._beams import Angles
+from diffrecon.geometry._geometry import Traits
 from diffrecon.geometry._grid import Grid, centred
 from diffrecon.geometry._response import Collimator, Scatter
 
@@ -32,6 +33,8 @@ class SPECTCamera(Orbit):
         (120, 64, 128)
     """
 
+    modality = "spect"
+    _traits = Traits(panel=True)
     _per_view = ("angles", "radius")
 
     def __init__(
@@ -61,6 +64,11 @@ class SPECTCamera(Orbit):
     def shape(self) -> tuple[int, ...]:
         return (len(self.angles), *self.bins)
 
+    def default_grid(self) -> Grid:
+        """A voxel for each bin."""
+        (rows, columns), (height, width) = self.bins, self.spacing
+        return Grid((rows, columns, columns), (height, width, width))
+
     def rays(self) -> tuple[Tensor, Tensor]:
         """A point on the axis of each bin's hole and its unit direction toward the camera, as ``(x, y, z)``."""
         cos, sin = self.angles.cos()[:, None, None], self.angles.sin()[:, None, None]
@@ -68,6 +76,6 @@ class SPECTCamera(Orbit):
         points = torch.stack(torch.broadcast_tensors(t * cos, t * sin, z[:, None]), -1)
         return points, torch.stack([-sin, cos, torch.zeros_like(cos)], -1)
 
-    def _check(self, grid: Grid) -> None:
+    def check_grid(self, grid: Grid) -> None:
         if grid.ndim != 3:
             raise ValueError(f"grid must be 3D for SPECTCamera, got shape {grid.shape}; use Grid({(1, *grid.shape)})")

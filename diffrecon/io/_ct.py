@@ -1,21 +1,21 @@
 """From a stack of projections to a scan."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import as_tensor
-from diffrecon.geometry import ConeBeam, Grid, ParallelBeam
-from diffrecon.geometry._beams import Beam
+from diffrecon.geometry import Grid
+from diffrecon.geometry._base import with_axis
+from diffrecon.geometry._geometry import traits_of
 from diffrecon.io._files import check_size
-from diffrecon.io._geometry import default_grid, fitted_geometry, modality_of
+from diffrecon.io._geometry import fitted_geometry
 from diffrecon.io._types import Scan
 from diffrecon.preprocessing import find_center, flat_field, remove_stripes
+from diffrecon.preprocessing._flat_field import logged_counts
 
 
 @dataclass(frozen=True)
@@ -86,12 +86,11 @@ def _corrected(
 
 
 def _centred(geometry: Any, data: Tensor, center: float | None, search: bool, notes: list[str]) -> Any:
-    if not isinstance(geometry, (Beam, ConeBeam)):
+    if not traits_of(geometry).axis:
         if center is not None:
             raise ValueError(f"center is for CT, got a {type(geometry).__name__}")
         return geometry
-    bins, spacing = geometry.shape[-1], np.ravel(geometry.spacing)[-1]
-    if center is None and search and isinstance(geometry, ParallelBeam):
+    if center is None and search and traits_of(geometry).parallel:
         try:
             center = find_center(data, geometry.angles)
             notes.append(f"found the rotation axis at column {center:.2f}")
@@ -99,12 +98,9 @@ def _centred(geometry: Any, data: Tensor, center: float | None, search: bool, no
             notes.append(f"took the detector's middle as the rotation axis ({error})")
     if center is None:
         return geometry
-    offset = float(
-        (_checks.number("center (a column index)", center, 0, bins - 1, closed=True) - (bins - 1) / 2) * spacing
+    return with_axis(
+        geometry, _checks.number("center (a column index)", center, 0, geometry.shape[-1] - 1, closed=True)
     )
-    geometry = copy.copy(geometry)
-    geometry.offset = (float(geometry._offsets[0]), offset) if isinstance(geometry, ConeBeam) else offset
-    return geometry
 
 
 def to_scan(
@@ -118,11 +114,9 @@ def to_scan(
     if isinstance(geometry, dict):
         entry = raw.geometry | geometry
         geometry = fitted_geometry(entry, raw.data.shape, notes)
-    modality, stacked = (
-        sections.get("modality") or modality_of(geometry),
-        isinstance(geometry, Beam) and len(raw.data.shape) == 3,
-    )
-    if rows is not None and not (stacked and isinstance(geometry, ParallelBeam)):
+    modality = sections.get("modality") or geometry.modality
+    stacked = geometry.modality == "ct" and len(geometry.shape) == 2 and len(raw.data.shape) == 3
+    if rows is not None and not (stacked and traits_of(geometry).parallel):
         raise ValueError(
             f"only a parallel-beam stack can be read by rows, got {type(geometry).__name__} data of shape "
             f"{raw.data.shape}"
@@ -141,8 +135,8 @@ def to_scan(
         axis = -len(geometry.shape)
         data = remove_stripes(data.movedim(axis, -2), stripes).movedim(-2, axis)
         notes.append(f"removed stripes with a median over {stripes} bins")
-    lines = data if blank is None else (blank.clamp_min(0.5) / data.clamp_min(0.5)).log()
+    lines = data if blank is None else logged_counts(data, blank)
     geometry = _centred(geometry, lines, center, "offset" not in entry and modality == "ct", notes)
-    grid = sections.get("grid") or raw.grid or default_grid(geometry)
+    grid = sections.get("grid") or raw.grid or geometry.default_grid()
     pitch = (raw.row_spacing or grid.spacing[-1]) if stacked else None
     return Scan(data, geometry, grid, modality, blank=blank, slice_spacing=pitch, notes=notes)

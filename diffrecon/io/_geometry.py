@@ -1,20 +1,25 @@
 """Geometries as plain data, with angles in degrees."""
 
-import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from diffrecon import _checks, _config
 from diffrecon import geometry as geometries
 from diffrecon._settings import Setting
-from diffrecon.geometry import ConeBeam, FanBeam, Grid, KSpace, ListMode, ParallelBeam, PETScanner, Radon3D, SPECTCamera
+from diffrecon.geometry import Grid
+from diffrecon.geometry._geometry import OWN_KINDS, traits_of
 
-KINDS = {name: getattr(geometries, name) for name in geometries.__all__}
-_MOST_VIEWS = 10**7
+_MOST_VIEWS = 10**7  # far beyond any scan, and still quick to list
+
+
+def kinds() -> dict[str, Any]:
+    """The classes that a file may name: users' own scanners that have been imported, and ours."""
+    return OWN_KINDS | {name: getattr(geometries, name) for name in geometries.__all__ if name != "Geometry"}
 
 
 def _radians(where: str, angles: Any) -> Any:
@@ -33,12 +38,13 @@ def _radians(where: str, angles: Any) -> Any:
     return _checks.integer(f"{where} (a count, a list or an arc)", angles, 1, _MOST_VIEWS)
 
 
-def build_geometry(entry: Any, table: _config.Table = KINDS) -> Any:
+def build_geometry(entry: Any, further: _config.Table | None = None) -> Any:
     if not isinstance(entry, dict):
         raise ValueError(f"geometry must hold a type and its arguments, got {entry!r}")
     if "angles" in entry:
         entry = entry | {"angles": _radians("geometry.angles", entry["angles"])}
-    if not hasattr(geometry := _config.build("geometry", entry, table), "shape") or isinstance(geometry, Grid):
+    geometry = _config.build("geometry", entry, {**kinds(), **(further or {})})
+    if not hasattr(geometry, "shape") or isinstance(geometry, Grid):
         raise ValueError(f"geometry must be a scanner, got {type(geometry).__name__}")
     return geometry
 
@@ -49,12 +55,22 @@ def describe_geometry(geometry: Any, store: Callable[[Tensor], Any]) -> dict[str
     def special(value: Any) -> Any:
         if isinstance(value, Setting):
             return _checks.number(value.name, value())
-        if not isinstance(value, Tensor):
-            raise ValueError(f"only diffrecon's own geometries can be saved, got a {type(value).__name__}")
-        return store(value)
+        if isinstance(value, np.generic):
+            return value.item()
+        if not isinstance(value, (Tensor, np.ndarray)):
+            raise ValueError(f"only a dr.Geometry of numbers and arrays can be saved, got a {type(value).__name__}")
+        return store(torch.as_tensor(value))
 
-    entry = _config.describe(geometry, KINDS, lambda value: None if value is angles else special(value))
-    return entry | {"angles": geometry.angles.rad2deg().tolist()} if "angles" in entry else entry
+    try:
+        entry = _config.describe(geometry, kinds(), lambda value: None if value is angles else special(value))
+    except AttributeError as error:
+        raise ValueError(
+            f"to be saved, {type(geometry).__name__} must keep each argument as an attribute of the same name, and "
+            f"lacks {error.name.removeprefix('_') if error.name else 'one'}"
+        ) from error
+    if "angles" in entry and not isinstance(angles, int):
+        entry["angles"] = torch.as_tensor(angles, dtype=torch.float64, device="cpu").rad2deg().tolist()
+    return entry
 
 
 def build_grid(entry: Any) -> Grid:
@@ -80,50 +96,24 @@ def read_sections(source: Any) -> dict[str, Any]:
 
 def fitted_geometry(entry: dict[str, Any], shape: tuple[int, ...], notes: list[str]) -> Any:
     """A geometry whose missing type, view count, bins and spacing come from the data's shape."""
-    panel = len(shape) == 3 and shape[1] > 1
-    diverging = "source_to_origin" in entry or "source_to_detector" in entry
-    entry = {"type": ("ConeBeam" if panel else "FanBeam") if diverging else "ParallelBeam"} | entry
-    arguments = _config.arguments_of(KINDS[_checks.choice("geometry.type", entry["type"], KINDS)])
-    if "angles" in arguments:
-        if "angles" not in entry:
-            notes.append(
-                f"found no angles, so spread {shape[0]} views over {180 if entry['type'] == 'ParallelBeam' else 360}°"
-            )
-        angles = entry.get("angles", shape[0])
-        entry["angles"] = {"count": shape[0]} | angles if isinstance(angles, dict) else angles
-        entry.setdefault("bins", list(shape[1:]) if entry["type"] in ("ConeBeam", "SPECTCamera") else shape[-1])
-        if "spacing" not in entry:
-            notes.append("took a detector pixel as 1 mm, so values are per pixel")
-            entry["spacing"] = 1.0
+    entry = {"type": _likely_type(entry, shape)} | entry
+    kind = kinds()[_checks.choice("geometry.type", entry["type"], kinds())]
+    arguments, traits = _config.arguments_of(kind), traits_of(kind)
+    if "angles" not in arguments:
+        return build_geometry(entry)
+    if "angles" not in entry:
+        notes.append(f"found no angles, so spread {shape[0]} views over {180 if traits.parallel else 360}°")
+    angles = entry.get("angles", shape[0])
+    entry["angles"] = {"count": shape[0]} | angles if isinstance(angles, dict) else angles
+    if "bins" in arguments:
+        entry.setdefault("bins", list(shape[1:]) if traits.panel else shape[-1])
+    if "spacing" in arguments and "spacing" not in entry:
+        notes.append("took a detector pixel as 1 mm, so values are per pixel")
+        entry["spacing"] = 1.0
     return build_geometry(entry)
 
 
-def modality_of(geometry: Any) -> str:
-    kinds = {PETScanner: "pet", ListMode: "pet", SPECTCamera: "spect", KSpace: "mri", Radon3D: "mri"}
-    return kinds.get(type(geometry), "ct")
-
-
-def pet_grid(scanner: PETScanner) -> Grid:
-    """Pixels of one detector's width across the field of view, and a slice for each direct and cross plane."""
-    pixel, side = 2 * math.pi * scanner.radius / scanner.detectors, (scanner.bins + 1) // 2
-    if scanner.rings == 1:
-        return Grid((side, side), pixel)
-    if scanner.max_ring_difference == 0:
-        return Grid((scanner.rings, side, side), (scanner.ring_spacing, pixel, pixel))
-    return Grid((2 * scanner.rings - 1, side, side), (scanner.ring_spacing / 2, pixel, pixel))
-
-
-def default_grid(geometry: Any) -> Grid:
-    """A pixel for each bin, as large as the bin is at the axis."""
-    shrink = geometry.source_to_origin / geometry.source_to_detector if isinstance(geometry, (FanBeam, ConeBeam)) else 1
-    if isinstance(geometry, (ParallelBeam, FanBeam, Radon3D)):
-        return Grid((geometry.bins,) * (3 if isinstance(geometry, Radon3D) else 2), geometry.spacing * shrink)
-    if isinstance(geometry, (ConeBeam, SPECTCamera)):
-        (rows, bins), (height, width) = geometry.bins, (step * shrink for step in geometry.spacing)
-        travel = (
-            abs(getattr(geometry, "pitch", 0)) * float(geometry.angles.max() - geometry.angles.min()) / (2 * math.pi)
-        )
-        return Grid((rows + round(travel / height), bins, bins), (height, width, width))
-    if isinstance(geometry, PETScanner):
-        return pet_grid(geometry)
-    raise ValueError(f"a {type(geometry).__name__} suggests no grid; give one in the geometry file")
+def _likely_type(entry: dict[str, Any], shape: tuple[int, ...]) -> str:
+    if "source_to_origin" not in entry and "source_to_detector" not in entry:
+        return "ParallelBeam"
+    return "ConeBeam" if len(shape) == 3 and shape[1] > 1 else "FanBeam"

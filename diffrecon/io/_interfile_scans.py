@@ -7,7 +7,6 @@ from torch import Tensor
 
 from diffrecon.geometry import TOF, Grid, ParallelBeam, PETScanner, SPECTCamera
 from diffrecon.io._files import check_size
-from diffrecon.io._geometry import pet_grid
 from diffrecon.io._interfile import Header
 from diffrecon.io._types import Scan
 from diffrecon.preprocessing import single_slice_rebin
@@ -22,9 +21,7 @@ def is_mmr(header: Header) -> bool:
 
 
 def spect_scan(data: Tensor, camera: SPECTCamera, notes: list[str], background: Tensor | None = None) -> Scan:
-    (rows, bins), (height, width) = camera.bins, camera.spacing
-    grid = Grid((rows, bins, bins), (height, width, width))
-    return Scan(data, camera, grid, "spect", background=background, notes=notes)
+    return Scan(data, camera, camera.default_grid(), "spect", background=background, notes=notes)
 
 
 def read_spect(header: Header) -> Scan:
@@ -97,8 +94,8 @@ def read_sinogram(header: Header) -> Scan:
     hardware, (data, span, widest) = _hardware(header), _segments(header)
     timings, views, planes, bins = data.shape
     scanner = PETScanner(**hardware, span=span, max_ring_difference=widest, clockwise=True)
-    if planes != len(scanner._pair_counts):
-        raise ValueError(f"span {span} on {scanner.rings} rings gives {len(scanner._pair_counts)} planes, got {planes}")
+    if planes != (expected := int(scanner.michelogram().max()) + 1):
+        raise ValueError(f"span {span} on {scanner.rings} rings gives {expected} planes, got {planes}")
     if "arccorrection" in header.word("applied corrections"):
         return _arc_corrected(header, data.sum(0), scanner)
     if views != len(scanner.angles):
@@ -116,7 +113,7 @@ def read_sinogram(header: Header) -> Scan:
         if (turn := header.number("view offset (degrees)", 0.0))
         else []
     )
-    return Scan(data.movedim(0, -1).reshape(scanner.shape), scanner, pet_grid(scanner), "pet", notes=notes)
+    return Scan(data.movedim(0, -1).reshape(scanner.shape), scanner, scanner.default_grid(), "pet", notes=notes)
 
 
 def _arc_corrected(header: Header, data: Tensor, scanner: PETScanner) -> Scan:

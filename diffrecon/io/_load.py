@@ -9,7 +9,7 @@ from typing import Any
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
-from diffrecon.geometry import Collimator, Grid, SPECTCamera
+from diffrecon.geometry import Collimator, Grid
 from diffrecon.io import _interfile_image, _interfile_scans, _projections
 from diffrecon.io._arrays import ARRAYS, main_array, read_variables
 from diffrecon.io._ct import Projections, to_scan
@@ -74,7 +74,7 @@ def load_scan(
             scan = found
             scan.grid = given.get("grid", scan.grid)
     if collimator is not None:
-        if not isinstance(scan.geometry, SPECTCamera):
+        if not hasattr(scan.geometry, "collimator"):
             raise ValueError(f"collimator is for SPECT, got a {scan.modality.upper()} scan")
         scan.geometry = copy.copy(scan.geometry)
         scan.geometry.collimator = collimator

@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import torch
 from torch import Tensor
 
 import diffrecon
 from diffrecon._tensors import as_tensor
 from diffrecon.io._files import FORMAT_VERSION, check_version
-from diffrecon.io._geometry import KINDS, build_geometry, build_grid, describe_geometry
+from diffrecon.io._geometry import build_geometry, build_grid, describe_geometry
 from diffrecon.io._hdf5 import values
 from diffrecon.io._types import Image, Scan
 
@@ -51,15 +52,15 @@ def write_native(path: Path, item: Scan | Image) -> None:
 
 def _geometry(file: h5py.File, entry: Any) -> Any:
     def array(name: str) -> Any:
-        return values(file[name])
+        return torch.from_numpy(values(file[name]))
 
-    return build_geometry(entry, KINDS | {"Array": array})
+    return build_geometry(entry, {"Array": array})
 
 
 def read_native(file: h5py.File, kind: type[Any]) -> Any:
     check_version(int(file.attrs["diffrecon_format"]))
     if (held := file.attrs["kind"]) != kind.__name__.lower():
-        raise ValueError(f"it holds a{'n' * (held == 'image')} {held}; use load_{held}")
+        raise ValueError("it holds an image; use load_image" if held == "image" else "it holds a scan; use load_scan")
     details = json.loads(file["details"][()])
     arguments: dict[str, Any] = {name: as_tensor(name, values(file[name])) for name in _ARRAYS[kind] if name in file}
     arguments |= {name: details[name] for name in _PLAIN[kind]} | {"grid": build_grid(details["grid"])}

@@ -10,6 +10,7 @@ from nibabel import orientations
 
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid
+from diffrecon.geometry._grid import plane_of
 from diffrecon.io._files import FORMAT_VERSION, check_size, check_version
 from diffrecon.io._types import Image
 
@@ -42,7 +43,7 @@ def read_nifti(path: Path) -> Image:
         data = data[..., 0]
     image = placed(np.atleast_3d(data), affine, unit=stamp.get("unit"), notes=stamp.get("notes", []))
     if planar and image.grid.shape[0] == 1:
-        image.data, image.grid = image.data[..., 0, :, :], image.grid._plane
+        image.data, image.grid = image.data[..., 0, :, :], plane_of(image.grid)
     return image
 
 

@@ -11,7 +11,6 @@ from diffrecon import _checks
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import SPECTCamera
 from diffrecon.io._files import check_size
-from diffrecon.io._geometry import default_grid
 from diffrecon.io._types import Scan
 
 
@@ -147,7 +146,7 @@ def read_nm(path: Path, energy_window: int | None) -> Scan:
     return Scan(
         as_tensor("data", counts[peak]).float(),
         camera,
-        default_grid(camera),
+        camera.default_grid(),
         "spect",
         background=background,
         energy=energy_kev,

@@ -5,9 +5,10 @@ import warnings
 import numpy as np
 import torch
 
-from diffrecon.geometry import ListMode, PETScanner
+from diffrecon.geometry import PETScanner
+from diffrecon.geometry._listmode import events_in
+from diffrecon.geometry._pet import live_tubes
 from diffrecon.io._files import check_size
-from diffrecon.io._geometry import pet_grid
 from diffrecon.io._interfile import Header
 from diffrecon.io._interfile_scans import MMR, is_mmr
 from diffrecon.io._types import Scan
@@ -49,13 +50,9 @@ def read_petlink(header: Header) -> Scan:
         raise ValueError(
             f"prompt {int(beyond.nonzero()[0])} is outside the scanner's {planes} planes; is the file damaged?"
         )
-    (first, second), rings = (
-        (d.flatten().int()[tube] for d in scanner.detector_pairs()),
-        scanner._plane_rings.int()[plane],
-    )
-    listmode = ListMode(scanner, torch.stack([rings[:, 0], first, rings[:, 1], second], 1))
+    listmode = events_in(scanner, tube, plane)
 
     delayeds = len(words) - len(address)
-    randoms = torch.tensor(delayeds / (int(scanner._live().sum()) * planes))
+    randoms = torch.tensor(delayeds / (int(live_tubes(scanner).sum()) * planes))
     notes = [f"read {len(address):,} prompts, and spread {delayeds:,} delayeds evenly as the randoms"]
-    return Scan(torch.ones(len(listmode)), listmode, pet_grid(scanner), "pet", background=randoms, notes=notes)
+    return Scan(torch.ones(len(listmode)), listmode, scanner.default_grid(), "pet", background=randoms, notes=notes)

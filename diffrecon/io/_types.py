@@ -8,7 +8,8 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import as_tensor
-from diffrecon.geometry import Grid, KSpace
+from diffrecon.geometry import Grid
+from diffrecon.geometry._geometry import traits_of
 from diffrecon.io._resample import average_onto, sample_onto
 from diffrecon.mri import estimate_coil_maps
 from diffrecon.operators import MRI, LinearOperator, projector
@@ -75,7 +76,7 @@ class Scan:
         """
         grid = grid or self.grid
         corrections: dict[str, Any] = {"attenuation": self.attenuation, "normalization": self.normalization}
-        if not isinstance(self.geometry, KSpace):
+        if not traits_of(self.geometry).fourier:
             return projector(self.geometry, grid, **corrections | options)
         if self.geometry.shape[0] > 1 and "coil_maps" not in options:
             options["coil_maps"] = estimate_coil_maps(self.data, grid.ndim)
@@ -129,31 +130,36 @@ class Image:
         if grid.ndim != self.grid.ndim:
             raise ValueError(f"target must be {self.grid.ndim}D like the image, got shape {grid.shape}")
         if isinstance(target, Image) and target.affine is not None and self.affine is not None and grid.ndim == 3:
-            return replace(
-                self,
-                data=sample_onto(self.data, self.grid, self.affine, grid, target.affine),
-                grid=grid,
-                affine=target.affine,
-            )
+            data = sample_onto(self.data, self.grid, self.affine, grid, target.affine)
+            return replace(self, data=data, grid=grid, affine=target.affine)
         moved = Image(average_onto(self.data, self.grid, grid), grid, unit=self.unit, notes=list(self.notes))
         if self.affine is not None:
-            moved.affine = self.affine @ torch.linalg.solve(replace(self, affine=None)._placement(), moved._placement())
+            moved.affine = self.affine @ torch.linalg.solve(centred_placement(self.grid), centred_placement(grid))
         return moved
 
     def to_attenuation(self, target: "Grid | Image", energy: float = 511.0) -> "Image":
         """A CT in Hounsfield units as a map per mm for photons of ``energy`` keV, resampled onto the emission grid."""
         return replace(self, data=hounsfield_to_attenuation(self.data, energy), unit="1/mm").resample(target)
 
-    def _in_hounsfield(self) -> bool:
-        """By its unit, or for want of one by the air in it."""
-        if self.unit is not None or self.data.is_complex():
-            return self.unit == "HU"
-        return bool(self.data.min() <= -900 and (self.data < -500).float().mean() > 0.05)
-
     def _placement(self) -> Tensor:
-        if self.affine is not None:
-            return self.affine
-        shape, spacing = (1, *self.grid.shape)[-3:], (self.grid.spacing[-1], *self.grid.spacing)[-3:]
-        affine = torch.diag(torch.tensor([-spacing[2], -spacing[1], spacing[0], 1], dtype=torch.float64, device="cpu"))
-        affine[:3, 3] = -affine.diagonal()[:3] * (affine.new_tensor(shape[::-1]) - 1) / 2
-        return affine
+        return centred_placement(self.grid) if self.affine is None else self.affine
+
+
+def centred_placement(grid: Grid) -> Tensor:
+    """The affine of a grid whose middle is the origin. A 2D grid's slice is as thick as its pixels are wide."""
+    shape, spacing = (1, *grid.shape)[-3:], (grid.spacing[-1], *grid.spacing)[-3:]
+    affine = torch.diag(torch.tensor([-spacing[2], -spacing[1], spacing[0], 1], dtype=torch.float64, device="cpu"))
+    affine[:3, 3] = -affine.diagonal()[:3] * (affine.new_tensor(shape[::-1]) - 1) / 2
+    return affine
+
+
+def placement_of(image: Image) -> Tensor:
+    """Its affine, or for want of one that of its centred grid."""
+    return image._placement()
+
+
+def in_hounsfield(image: Image) -> bool:
+    """By its unit, or for want of one by the air in it: some values near -1000, and a twentieth below fat's."""
+    if image.unit is not None or image.data.is_complex():
+        return image.unit == "HU"
+    return bool(image.data.min() <= -900 and (image.data < -500).float().mean() > 0.05)

@@ -11,7 +11,7 @@ from diffrecon._settings import Real
 from diffrecon._tensors import root, safe_divide, square
 from diffrecon.learning._networks import UNet, channels_last, check_guides, layers
 from diffrecon.priors._guide import Guided, guides_of
-from diffrecon.priors._network_user import Network, NetworkUser, guide_channels
+from diffrecon.priors._network_user import Network, NetworkUser, denoised, guide_channels, set_network
 from diffrecon.solvers import FBP, IterativeSolver, Problem
 from diffrecon.solvers._loop import LoopOptions
 from diffrecon.solvers._problem import check_binned, check_whole
@@ -42,10 +42,10 @@ class FBPUNet(NetworkUser, FBP):
         complex: str | None = "apart",
     ) -> None:
         super().__init__(filter, cutoff)
-        self._set_network(UNet(16, 4) if network is None else network, sigma, normalize, complex)
+        set_network(self, UNet(16, 4) if network is None else network, sigma, normalize, complex)
 
     def solve(self, problem: Problem) -> Tensor:
-        return self._denoised(super().solve(problem), -1, problem.ndim)
+        return denoised(self, super().solve(problem), -1, problem.ndim)
 
 
 class LearnedPrimalDual(Guided, IterativeSolver):
@@ -90,7 +90,7 @@ class LearnedPrimalDual(Guided, IterativeSolver):
         if self.gradient == "implicit":
             raise ValueError("gradient='implicit' needs the same step at every iteration; use gradient='checkpoint'")
 
-    def _takes_guide(self) -> bool:
+    def takes_guide(self) -> bool:
         return self.guides > 0
 
     def check(self, problem: Problem) -> None:

@@ -19,7 +19,7 @@ KINDS: dict[str, Callable[..., Any]] = {
     **{name: getattr(package, name) for package in (solvers, priors) for name in package.__all__ if name not in _BASES},
     **{kind.__name__: kind for kind in (Learned, ConvNet, UNet, FBPUNet, LearnedPrimalDual, MoDL)},
 }
-_WITH_GEOMETRIES = KINDS | {name: getattr(geometry, name) for name in geometry.__all__}
+_WITH_GEOMETRIES = KINDS | {name: getattr(geometry, name) for name in geometry.__all__ if name != "Geometry"}
 
 
 def describe(value: Any, tensors: dict[str, Tensor], operators: bool = False) -> Any:

@@ -7,7 +7,7 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._settings import Learned, Real, Setting
 from diffrecon._tensors import safe_divide, square
-from diffrecon.priors._network_user import Network, NetworkUser
+from diffrecon.priors._network_user import Network, NetworkUser, denoised, set_network
 from diffrecon.solvers import IterativeSolver, Problem
 from diffrecon.solvers._cgls import damped_least_squares
 from diffrecon.solvers._loop import LoopOptions
@@ -47,7 +47,7 @@ class MoDL(NetworkUser, IterativeSolver):
         **options: Unpack[LoopOptions],
     ) -> None:
         super().__init__(iterations, **options)
-        self._set_network(network, sigma, normalize, complex)
+        set_network(self, network, sigma, normalize, complex)
         self.weight, self.steps = Setting("weight", weight), _checks.integer("steps", steps)
 
     def check(self, problem: Problem) -> None:
@@ -57,7 +57,7 @@ class MoDL(NetworkUser, IterativeSolver):
         return self._toward_data(problem.y.new_zeros(*problem.batch_shape, *problem.A.domain_shape), problem)
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
-        return self._toward_data(self._denoised(x, problem.iteration, problem.ndim), problem)
+        return self._toward_data(denoised(self, x, problem.iteration, problem.ndim), problem)
 
     def _toward_data(self, x: Tensor, problem: Problem) -> Tensor:
         damping = self.weight(problem.iteration) * problem.once("gain", lambda: _gain(problem))

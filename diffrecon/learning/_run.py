@@ -9,7 +9,8 @@ import torch
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from diffrecon import _config
-from diffrecon.geometry import Grid, KSpace
+from diffrecon.geometry import Grid
+from diffrecon.geometry._geometry import traits_of
 from diffrecon.io._geometry import build_geometry, build_grid
 from diffrecon.io._yaml import read_yaml
 from diffrecon.learning._data import DataModule
@@ -26,7 +27,7 @@ _SET_HERE = ("max_epochs", "callbacks", "enable_progress_bar", "logger")
 
 
 def _operator(where: str, options: Any, geometry: Any, grid: Grid) -> LinearOperator:
-    if isinstance(geometry, KSpace):
+    if traits_of(geometry).fourier:
         return _config.call(where, MRI, options, {}, grid=grid, mask=geometry.mask)
     return _config.call(where, projector, options, {}, geometry=geometry, grid=grid)
 

@@ -13,7 +13,8 @@ from diffrecon._modules import frozen_on_cpu
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry._grid import overlaps
 from diffrecon.learning._batches import DATA_KEYS, physics_of
-from diffrecon.operators import MRI, LinearOperator
+from diffrecon.operators import LinearOperator
+from diffrecon.operators._linear import image_model, is_complex
 
 Level = float | Sequence[float] | None
 Example = dict[str, Any]
@@ -123,7 +124,7 @@ class Simulation:
         x = examples[0]["x"]
         if tuple(x.shape[-len(self.finer.domain_shape) :]) != self.finer.domain_shape:
             _checks.trailing_shape("each image", x, self.A.domain_shape)
-        if self.A._lists_events:
+        if self.A.lists_events:
             raise ValueError(
                 "a DataModule cannot simulate list mode, whose events differ from scan to scan; let a Dataset call "
                 "dr.simulation.monte_carlo, and give its DataLoader to train"
@@ -145,9 +146,9 @@ class Simulation:
     def _growth(self) -> float:
         """How much larger data get from the number of pixels alone. Line integrals do not."""
         pixels = math.prod(self.finer.domain_shape) / math.prod(self.A.domain_shape)
-        if isinstance(self.A, MRI):
-            return math.sqrt(pixels)
-        return pixels if self.A._model == "angle-of-view" else 1.0
+        if is_complex(self.A):
+            return math.sqrt(pixels)  # the orthonormal Fourier transform
+        return pixels if image_model(self.A) == "angle-of-view" else 1.0
 
     def _check_noise(self, y: Tensor) -> None:
         if self.kind not in ("counts", "photons"):
@@ -178,11 +179,9 @@ def _check_finer(finer: Any, A: LinearOperator) -> None:
             f"{finer.domain_shape} -> {finer.range_shape}"
         )
     grids = [getattr(operator, "grid", None) for operator in (A, finer)]
-    if (
-        grids[0]
-        and grids[1]
-        and not all(math.isclose(*two, rel_tol=0.01) for two in zip(grids[0].extent, grids[1].extent))
-    ):
+    if grids[0] is None or grids[1] is None:
+        return
+    if not all(math.isclose(*two, rel_tol=0.01) for two in zip(grids[0].extent, grids[1].extent)):
         raise ValueError(f"simulate's grid must span the same {grids[0].extent} mm as A's, got {grids[1].extent}")
 
 

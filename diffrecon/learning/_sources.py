@@ -12,11 +12,10 @@ from diffrecon.geometry import Grid
 from diffrecon.io._files import PathLike, existing, is_dicom, natural_order
 from diffrecon.io._load_image import NIFTI, read_images
 from diffrecon.io._pictures import PICTURES, TIFF
-from diffrecon.io._types import Image
+from diffrecon.io._types import Image, in_hounsfield
 from diffrecon.learning._random import mix
 from diffrecon.preprocessing import hounsfield_to_attenuation
-
-_CT_ENERGY = 70.0  # keV
+from diffrecon.preprocessing._hounsfield import CT_ENERGY
 
 
 class RandomPhantoms:
@@ -70,8 +69,8 @@ def _volumes(path: Path) -> list[list[Image]]:
 def _fit(image: Image, grid: Grid) -> Tensor:
     """The slices, not negative, shrunk or enlarged to fit the grid with their proportions kept."""
     data = (image.data.abs() if image.data.is_complex() else image.data).float().nan_to_num(0, 0, 0)
-    if image._in_hounsfield():
-        data = hounsfield_to_attenuation(data, _CT_ENERGY)
+    if in_hounsfield(image):
+        data = hounsfield_to_attenuation(data, CT_ENERGY)
     zoom = min(room / size for room, size in zip(grid.extent[-2:], image.grid.extent[-2:]))
     size = [max(round(zoom * length / step), 1) for length, step in zip(image.grid.extent[-2:], grid.spacing[-2:])]
     data = functional.interpolate(

@@ -8,6 +8,7 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, last, root, safe_divide, square
 from diffrecon.geometry import Grid
+from diffrecon.geometry._grid import corner_radius
 from diffrecon.geometry._kspace import from_middle
 from diffrecon.operators._mri import centred_fft
 
@@ -83,6 +84,6 @@ def simulate_coil_maps(grid: Grid, coils: int = 8) -> Tensor:
     """
     *_, y, x = grid.coordinates()
     turns = torch.arange(_checks.integer("coils", coils), dtype=torch.float64, device="cpu") * 2 * math.pi / coils
-    fields = 1 / (x + 1j * y[:, None] - 1.1 * grid._radius * torch.exp(1j * turns)[:, None, None])
+    fields = 1 / (x + 1j * y[:, None] - 1.1 * corner_radius(grid) * torch.exp(1j * turns)[:, None, None])
     maps = (fields / square(fields).sum(0).sqrt()).to(torch.complex64)
     return maps if grid.ndim == 2 else maps[:, None].expand(-1, *grid.shape).clone()

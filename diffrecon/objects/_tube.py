@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from diffrecon.geometry import Grid, ParallelBeam
+from diffrecon.geometry._geometry import traits_of
+from diffrecon.geometry._grid import plane_of
 from diffrecon.phantoms import Ellipse, Phantom
 
 Floats = NDArray[np.float64]
@@ -41,7 +43,7 @@ class Tube:
 def check_scene(grid: Grid, geometry: Any = None) -> None:
     if grid.ndim != 3:
         raise ValueError(f"grid must be 3D, got shape {grid.shape}")
-    if geometry is not None and not isinstance(geometry, ParallelBeam):
+    if geometry is not None and not traits_of(geometry).parallel:
         raise ValueError(f"geometry must be a ParallelBeam, got {type(geometry).__name__}; rebin a fan first")
 
 
@@ -97,4 +99,4 @@ def rasterize(tubes: Iterable[Tube], grid: Grid) -> Tensor:
     planes = (
         Phantom([Ellipse((x, y), r, 0, density) for x, y, r, density in discs], 1.0) for discs in _discs(tubes, grid)
     )
-    return torch.stack([plane.rasterize(grid._plane) for plane in planes])
+    return torch.stack([plane.rasterize(plane_of(grid)) for plane in planes])

@@ -1,7 +1,8 @@
 """Linear maps with exact transposes."""
 
-from diffrecon.operators._linear import LinearOperator  # isort: skip  # before its algebra
+from diffrecon.operators import _algebra  # noqa: F401  # it gives LinearOperator its arithmetic
 from diffrecon.operators._blur import GaussianBlur
+from diffrecon.operators._linear import LinearOperator
 from diffrecon.operators._matrix import MatrixOperator
 from diffrecon.operators._mri import MRI
 from diffrecon.operators._projector import projector

@@ -7,10 +7,13 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._kernels.rows import Rows
+from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon._modules import hold
-from diffrecon._tensors import Array, as_tensor, match, take_views
-from diffrecon.operators._linear import LinearOperator, Shapes, Views, parts_of
+from diffrecon._tensors import Array, as_tensor, match, safe_divide, take_views
+from diffrecon.geometry._geometry import Invert
+from diffrecon.operators._linear import COMBINATIONS, LinearOperator, Shapes, Views, parts_of
+from diffrecon.operators._memory import sensitivity_of
+from diffrecon.operators._rows import lists_rows, sparse_rows
 
 
 class Derived(LinearOperator):
@@ -18,13 +21,15 @@ class Derived(LinearOperator):
 
     def __init__(self, source: LinearOperator, domain_shape: Sequence[int], range_shape: Sequence[int]) -> None:
         super().__init__(domain_shape, range_shape)
-        self._anchor, self._lists_events, self._model = source._anchor, source._lists_events, source._model
+        self._anchor = source._anchor
+        self._model = source._model
+        self.lists_events = source.lists_events
 
     def replaceable(self) -> Shapes:
         return {name: shape for part in parts_of(self).values() for name, shape in part.replaceable().items()}
 
-    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
-        return tuple(torch.broadcast_shapes((), *(part._batch_shape(like) for part in parts_of(self).values())))
+    def own_batch(self, like: Tensor) -> tuple[int, ...]:
+        return tuple(torch.broadcast_shapes((), *(part.own_batch(like) for part in parts_of(self).values())))
 
     def _change(self, changes: Mapping[str, Any]) -> None:
         parts = {}
@@ -39,10 +44,12 @@ class Derived(LinearOperator):
 
 
 class Adjoint(LinearOperator):
+    _input = "y"
+
     def __init__(self, operator: LinearOperator) -> None:
         super(LinearOperator, self).__init__()  # built on every A.H, so it skips the checks
         self.domain_shape, self.range_shape = operator.range_shape, operator.domain_shape
-        self.operator, self._cache = operator, {}
+        self.operator, self._results = operator, {}
 
     @property
     def _anchor(self) -> Tensor:  # type: ignore[override]
@@ -64,8 +71,8 @@ class Adjoint(LinearOperator):
     def replace(self, **changes: Any) -> LinearOperator:
         return self.operator.replace(**changes).H
 
-    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
-        return self.operator._batch_shape(like)
+    def own_batch(self, like: Tensor) -> tuple[int, ...]:
+        return self.operator.own_batch(like)
 
 
 class Composition(Derived):
@@ -82,10 +89,10 @@ class Composition(Derived):
         return self.inner.H(self.outer.H(y))
 
     def _sensitivity(self, like: Tensor) -> Tensor:
-        return self.inner.H(self.outer._shared_sensitivity(like))
+        return self.inner.H(sensitivity_of(self.outer, like))
 
     def _subset(self, views: Views) -> LinearOperator:
-        return self.outer._subset(views) @ self.inner
+        return self.outer.subset(views) @ self.inner
 
 
 class Sum(Derived):
@@ -105,10 +112,10 @@ class Sum(Derived):
         return self.first.H(y) + self.second.H(y)
 
     def _sensitivity(self, like: Tensor) -> Tensor:
-        return self.first._shared_sensitivity(like) + self.second._shared_sensitivity(like)
+        return sensitivity_of(self.first, like) + sensitivity_of(self.second, like)
 
     def _subset(self, views: Views) -> LinearOperator:
-        return self.first._subset(views) + self.second._subset(views)
+        return self.first.subset(views) + self.second.subset(views)
 
 
 class Weighted(Derived):
@@ -127,9 +134,9 @@ class Weighted(Derived):
     def _rebuild(self, parts: Mapping[str, Any]) -> None:
         super()._rebuild({**parts, "weights": self.weights})
 
-    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
+    def own_batch(self, like: Tensor) -> tuple[int, ...]:
         own = self.weights.shape[: -len(self.range_shape)]
-        return tuple(torch.broadcast_shapes(own, self.operator._batch_shape(like)))
+        return tuple(torch.broadcast_shapes(own, self.operator.own_batch(like)))
 
     def forward(self, x: Tensor) -> Tensor:
         return match(self.weights, x) * self.operator(x)
@@ -137,12 +144,16 @@ class Weighted(Derived):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.operator.H(match(self.weights, y).conj() * y)
 
+    def analytic_inverse(self, y: Tensor, invert: Invert) -> Tensor:
+        weights = match(self.weights, y)
+        return self.operator.analytic_inverse(safe_divide(y * weights.sgn().conj(), weights.abs()), invert)
+
     def _sensitivity(self, like: Tensor) -> Tensor:
         if self.weights.shape[-len(self.range_shape) :].numel() == 1:
             factor = match(self.weights, like).conj()
             batch = factor.shape[: -len(self.range_shape)]
-            return factor.reshape(*batch, *(1,) * len(self.domain_shape)) * self.operator._shared_sensitivity(like)
-        if self._lists_events:
+            return factor.reshape(*batch, *(1,) * len(self.domain_shape)) * sensitivity_of(self.operator, like)
+        if self.lists_events:
             raise ValueError(
                 "weights for each event do not give the scanner's sensitivity; "
                 "pass them for each bin, as dr.projector(listmode, grid, normalization=...)"
@@ -150,19 +161,18 @@ class Weighted(Derived):
         return super()._sensitivity(like)
 
     def _subset(self, views: Views) -> LinearOperator:
-        return Weighted(take_views(self.weights, views, len(self.range_shape)), self.operator._subset(views))
+        return Weighted(take_views(self.weights, views, len(self.range_shape)), self.operator.subset(views))
 
     @property
     def _lists_rows(self) -> bool:
-        return (
-            self.operator._lists_rows and self.weights.ndim <= len(self.range_shape) and not self.weights.is_complex()
-        )
+        plain = self.weights.ndim <= len(self.range_shape) and not self.weights.is_complex()
+        return plain and lists_rows(self.operator)
 
-    def _rows(self, rows: Tensor, dtype: torch.dtype) -> Rows:
+    def _rows(self, rows: Tensor, dtype: torch.dtype) -> SparseRows:
         if not self._lists_rows:
             return super()._rows(rows, dtype)
         factors = self.weights.detach().cpu().expand(self.range_shape)[torch.unravel_index(rows, self.range_shape)]
-        return self.operator._rows(rows, dtype).scaled(factors.to(dtype))
+        return sparse_rows(self.operator, rows, dtype).scaled(factors.to(dtype))
 
 
 class Selection(Derived):
@@ -183,3 +193,11 @@ class Selection(Derived):
         axis = -len(self.range_shape)
         whole = y.new_zeros(*y.shape[:axis], *self.operator.range_shape)
         return self.operator.H(whole.index_add(axis, self.views.to(y.device), y))
+
+    def _sensitivity(self, like: Tensor) -> Tensor:
+        if not self.lists_events:
+            return super()._sensitivity(like)
+        return len(self.views) / max(self.operator.range_shape[0], 1) * sensitivity_of(self.operator, like)
+
+
+COMBINATIONS.update(adjoint=Adjoint, composition=Composition, sum=Sum, weighted=Weighted, selection=Selection)

@@ -6,17 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from diffrecon.geometry import Grid
+from diffrecon.operators._coincidence import BareProjector
 from diffrecon.operators._compiled import CompiledMap, Factory
 from diffrecon.operators._linear import LinearOperator, Views
-from diffrecon.operators._pet import BareProjector
-
-PIECE = 1 << 16  # rays that are worked out at once
-
-
-def split_views(geometry: Any, rays: int) -> list[slice]:
-    views, *others = geometry.shape
-    size = max(1, rays // math.prod(others))
-    return [slice(first, min(first + size, views)) for first in range(0, views, size)]
 
 
 class KernelProjector(BareProjector):
@@ -36,7 +28,7 @@ class KernelProjector(BareProjector):
     def extra_repr(self) -> str:
         return f"{self.geometry}, {self.grid}"
 
-    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
+    def own_batch(self, like: Tensor) -> tuple[int, ...]:
         return ()
 
     def _subset(self, views: Views) -> LinearOperator:
@@ -51,8 +43,5 @@ class KernelProjector(BareProjector):
         raise NotImplementedError
 
     def _dense_rows(self, rows: Tensor, like: Tensor) -> Tensor:
-        return (
-            like.real.new_zeros(len(rows), math.prod(self.domain_shape))
-            .scatter_add(1, *self._taps(rows, like.real))
-            .to(like)
-        )
+        empty = like.real.new_zeros(len(rows), math.prod(self.domain_shape))
+        return empty.scatter_add(1, *self._taps(rows, like.real)).to(like)

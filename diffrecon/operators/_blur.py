@@ -12,6 +12,7 @@ from diffrecon._tensors import exact, match
 from diffrecon.geometry import Grid
 from diffrecon.geometry._pet import FWHM
 from diffrecon.operators._linear import LinearOperator
+from diffrecon.operators._memory import remembered
 
 REACH = 4  # standard deviations
 
@@ -69,7 +70,7 @@ class GaussianBlur(LinearOperator):
             sigma = self._widths(x) / FWHM
             return [blur_matrix(size, sigma / step) for size, step in zip(self.grid.shape, self.grid.spacing)]
 
-        return blur(x, build() if self.fwhm.fixed is None else self._cached(self.fwhm.fixed, x, build))
+        return blur(x, build() if self.fwhm.fixed is None else remembered(self, self.fwhm.fixed, x, build))
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.forward(y)
@@ -80,5 +81,5 @@ class GaussianBlur(LinearOperator):
             return match(widths, like).squeeze()
         return like.real.new_full((), widths)
 
-    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
+    def own_batch(self, like: Tensor) -> tuple[int, ...]:
         return () if self.fwhm.fixed is not None else tuple(self.fwhm.raw.squeeze().shape)

@@ -7,33 +7,17 @@ import torch
 from torch import Tensor
 
 from diffrecon._kernels import backends
-from diffrecon._kernels.cpu.joseph_rows import joseph_rows
-from diffrecon._kernels.lines import Lines
-from diffrecon._kernels.rows import Rows
+from diffrecon._kernels.cpu.joseph_2d_rows import joseph_rows
+from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon.geometry import Grid
-from diffrecon.geometry._beams import Beam
-from diffrecon.operators._base import PIECE, KernelProjector, split_views
+from diffrecon.geometry._tables import rays_2d
+from diffrecon.operators._base import KernelProjector
 from diffrecon.operators._compiled import Kernel
-
-
-def bin_pencils(geometry: Beam, grid: Grid) -> Tensor:
-    """The bin of a flat detector that sees a pixel, as the ratio of two linear forms in ``(row, column, 1)``."""
-    position, depth = geometry._pencils(grid).unbind(1)
-    return torch.stack([(position - geometry.positions()[0] * depth) / geometry.spacing, depth], 1)
-
-
-def ray_table(geometry: Any, grid: Grid, dtype: torch.dtype) -> Lines:
-    def piece(views: slice) -> Lines:
-        points, directions = geometry.subset(views).rays()
-        return Lines.through(grid._indices(points), grid._index_rates(directions), grid.shape).to(dtype)
-
-    straight = isinstance(geometry, Beam) and getattr(geometry, "detector", "flat") == "flat"
-    pencils = bin_pencils(geometry, grid) if straight else None
-    return Lines.join([piece(views) for views in split_views(geometry, PIECE)], pencils)
+from diffrecon.operators._memory import remembered
 
 
 def _kernel(geometry: Any, grid: Grid, backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
-    return backends.module(backend, "joseph").Joseph(ray_table(geometry, grid, dtype), device)
+    return backends.module(backend, "joseph_2d").Joseph2D(rays_2d(geometry, grid, dtype), device)
 
 
 class JosephProjector(KernelProjector):
@@ -46,12 +30,12 @@ class JosephProjector(KernelProjector):
     def _lists_rows(self) -> bool:
         return True
 
-    def _rows(self, rows: Tensor, dtype: torch.dtype) -> Rows:
+    def _rows(self, rows: Tensor, dtype: torch.dtype) -> SparseRows:
         like = self._like(dtype, "cpu")
-        return joseph_rows(self._cached("lines", like, lambda: ray_table(self.geometry, self.grid, dtype)), rows)
+        return joseph_rows(remembered(self, "lines", like, lambda: rays_2d(self.geometry, self.grid, dtype)), rows)
 
     def _taps(self, rows: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
         def build() -> Kernel:
             return _kernel(self.geometry, self.grid, "torch", like.dtype, like.device)
 
-        return self._cached("reference", like, build).taps(rows.to(like.device))
+        return remembered(self, "reference", like, build).taps(rows.to(like.device))

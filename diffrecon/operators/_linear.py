@@ -10,23 +10,23 @@ import torch
 from torch import Tensor, nn
 
 from diffrecon import _checks
-from diffrecon._kernels.rows import Rows
+from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon._modules import hold, shallow_copy
-from diffrecon._tensors import Array, as_tensor, exact, last, match, precise, root
+from diffrecon._tensors import Array, as_tensor, exact, precise
+from diffrecon.geometry._geometry import Geometry, Invert, is_sinogram
 from diffrecon.operators._basis import sample
-from diffrecon.operators._transpose import check_linear, kind_of_images, pull_back
+from diffrecon.operators._hooks import default, supplies
+from diffrecon.operators._memory import norm_of, remembered, sensitivity_of, tensors_of
+from diffrecon.operators._processes import Processes
+from diffrecon.operators._rows import back_projected_rows, check_matrix_size, compressed_rows, sparse_rows
+from diffrecon.operators._self_check import check_operator
+from diffrecon.operators._transpose import autograd_transpose, probe_batch
 
 Views = slice | Tensor
 Shapes = Mapping[str, tuple[int, ...] | None]
 
-
-def check_matrix_size(count: int, build: Callable[[Tensor], Rows]) -> None:
-    """Judge a sparse matrix of ``count`` rows from a sample of them, before it is built."""
-    if count > 4096:
-        rows = torch.randint(count, (256,), generator=torch.Generator().manual_seed(0), device="cpu")
-        entries = len(build(rows).values) * count / len(rows)
-        what = f"a matrix of about {entries:,.0f} entries, with its transpose,"
-        _checks.fits_memory(what, 28 * entries, "model='joseph' marches along the rays and stores no matrix")
+#: What ``A.H``, ``A @ B`` and the like build. They are operators themselves, so ``_algebra`` enters them here.
+COMBINATIONS: dict[str, Callable[..., "LinearOperator"]] = {}
 
 
 class LinearOperator(nn.Module):
@@ -35,9 +35,16 @@ class LinearOperator(nn.Module):
     Subclass it with ``forward``, and the transpose, the solvers, subsets and algebra (``A @ B``, ``A + B``,
     ``weights * A``) follow. Define ``adjoint`` too if ``forward`` is not plain torch, or to halve the transpose's cost.
 
+    Solvers know an operator only through its public methods. Each of ``subset``, ``own_batch``, ``matrix_rows``,
+    ``analytic_inverse``, ``held_out_shape``, ``divide_views`` and ``sum_over_processes`` has a default, which you may
+    override with a faster or a truer answer.
+
     Args:
         domain_shape: The shape of one image.
         range_shape: The shape of one scan's data. Its first axis holds the views.
+
+    Attributes:
+        lists_events: Set it if each datum is one detected event, and override ``sensitivity`` with the scanner's.
 
     Example:
         >>> class Total(dr.LinearOperator):
@@ -51,7 +58,8 @@ class LinearOperator(nn.Module):
 
     __array_ufunc__ = None  # so that ``array * A`` reaches __rmul__
     _anchor: Tensor
-    _lists_events = False  # whether the data are list-mode events
+    lists_events = False
+    _input = "x"  # its name in messages
     _model = "joseph"  # what the unknowns stand for
 
     def __init__(self, domain_shape: Sequence[int], range_shape: Sequence[int]) -> None:
@@ -59,7 +67,7 @@ class LinearOperator(nn.Module):
         self.domain_shape = tuple(_checks.integer("each size in domain_shape", n) for n in domain_shape)
         self.range_shape = tuple(_checks.integer("each size in range_shape", n, 0) for n in range_shape)
         self.register_buffer("_anchor", torch.empty(0), persistent=False)  # follows .to()
-        self._cache: dict[Any, Any] = {}
+        self._results: dict[Any, Any] = {}
 
     def forward(self, x: Tensor) -> Tensor:
         """Map ``(..., *domain_shape)`` to ``(..., *range_shape)``. Override this, and call ``A(x)``."""
@@ -69,19 +77,10 @@ class LinearOperator(nn.Module):
         """The conjugate transpose of ``forward``, by default from autograd. Override this, and call ``A.H(y)``."""
         if type(self).forward is LinearOperator.forward:
             raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
-        batch = torch.broadcast_shapes(y.shape[: -len(self.range_shape)], self._batch_shape(y))
-        zero = y.real.new_zeros(*batch, *self.domain_shape)
-        if "images" not in self._cache:
-            self._cache["images"] = kind_of_images(self.forward, zero)
-        kind = self._cache["images"]
-        if kind == "complex" or (kind == "either" and (y.is_complex() or self._complex(y))):
-            zero = zero.to(torch.promote_types(zero.dtype, torch.complex64))
-        if not self._cache.get("linear"):
-            self._cache["linear"] = check_linear(type(self).__name__, self.forward, zero)
-        return pull_back(self.forward, zero, y, self._learns())
+        return autograd_transpose(self, y)
 
     def __call__(self, x: Array) -> Tensor:
-        name = "y" if isinstance(self, _algebra.Adjoint) else "x"
+        name = self._input
         x = as_tensor(name, x)
         _checks.trailing_shape(name, x, self.domain_shape)
         if torch._C._is_any_autocast_enabled() or torch.is_autocast_enabled("cpu"):
@@ -91,7 +90,7 @@ class LinearOperator(nn.Module):
             result = super().__call__(x)
         batch = x.shape[: -len(self.domain_shape)]
         if batch and result.shape[: -len(self.range_shape)] != batch:
-            _checks.batches({name: batch, "the operator": self._batch_shape(x)})
+            _checks.batches({name: batch, "the operator": self.own_batch(x)})
         return result
 
     def replace(self, **changes: Any) -> "LinearOperator":
@@ -139,10 +138,15 @@ class LinearOperator(nn.Module):
     @property
     def H(self) -> "LinearOperator":
         """The conjugate transpose, as an operator."""
-        return _algebra.Adjoint(self)
+        return COMBINATIONS["adjoint"](self)
 
+    @default
     def subset(self, views: slice | Sequence[int] | Array) -> "LinearOperator":
-        """The operator of some views only: ``A.subset(views)(x)`` is ``A(x)`` indexed on its first data axis."""
+        """The operator of some views only: ``A.subset(views)(x)`` is ``A(x)`` indexed on its first data axis.
+
+        By default it computes all views and drops the others. If you override it, solvers pass a slice or a tensor of
+        indices.
+        """
         count = self.range_shape[0]
         if isinstance(views, slice) and (views.step or 1) > 0:
             return self._subset(slice(*views.indices(count)))
@@ -153,47 +157,83 @@ class LinearOperator(nn.Module):
             raise ValueError(f"views must be a slice, a mask or indices below {count}: {error}") from None
         return self._subset(index)
 
+    def divide_views(self, count: int) -> list[slice]:
+        """The views of each of ``count`` ordered subsets. By default, subset k holds views k, k + count, ..."""
+        if (inner := self._data_source()) is not None:
+            return inner.divide_views(count)
+        if count > self.range_shape[0]:
+            raise ValueError(f"subsets must be at most the number of views, {self.range_shape[0]}, got {count}")
+        return [slice(k, None, count) for k in range(count)]
+
+    def own_batch(self, like: Tensor) -> tuple[int, ...]:
+        """The batch that the operator brings by itself, such as one attenuation map for each sample.
+
+        By default it is found once, from an empty image on the device and in the precision of ``like``.
+        """
+        if "batch" not in self._results:
+            self._results["batch"] = probe_batch(self, like)
+        return self._results["batch"]
+
+    @default
+    def matrix_rows(self, rows: Tensor) -> Tensor:
+        """``(len(rows), pixels)``, dense or sparse: these rows of the matrix, with data and image flattened.
+
+        ``ART`` and ``MART`` go through them. By default each costs a back-projection.
+        """
+        if self._lists_rows:
+            return self._rows(rows, self._anchor.dtype).to_torch()
+        return self._dense_rows(rows, self._like())
+
+    @default
+    def analytic_inverse(self, y: Tensor, invert: Invert) -> Tensor:
+        """The image for ``FBP`` and its relatives.
+
+        Turn ``y`` into line integrals of a standard beam, and return ``invert(data, beam, grid)``, which applies the
+        solver's formula and filter. Or return an inverse of your own. By default it asks ``self.geometry``.
+        """
+        geometry, grid = getattr(self, "geometry", None), getattr(self, "grid", None)
+        if isinstance(geometry, Geometry) and grid is not None:
+            return geometry.analytic_inverse(y, grid, invert)
+        return invert(y, self, grid)  # type: ignore[arg-type]  # which knows no formula, and says so
+
+    def held_out_shape(self) -> tuple[int, ...]:
+        """The shape of the mask that holds data out for tuning. Data stay together along its axes of size one.
+
+        A sinogram gives ``(views, 1, ...)``, and so loses whole views. By default each datum is drawn by itself.
+        """
+        if (inner := self._data_source()) is not None and (shape := inner.held_out_shape()) != self.range_shape:
+            return shape
+        geometry = next((part.geometry for part in self.modules() if hasattr(part, "geometry")), None)
+        views, *others = self.range_shape
+        return (views, *(1,) * len(others)) if is_sinogram(geometry) else self.range_shape
+
+    @default
+    def sum_over_processes(self, values: Tensor) -> Tensor:
+        """Override it with an all-reduce if each process holds only some of the data, as in ``dr.Sharded``.
+
+        Solvers pass every sum over the data through it, and see to the gradients. ``values`` may be changed in place.
+        """
+        inner = next((found for found in map(Processes, self.children()) if found.several), None)
+        return values if inner is None else inner.total(values)
+
+    @default
     def sensitivity(self, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> Tensor:
-        """``A.H(1)``: each pixel's weight summed over all data."""
-        return self._shared_sensitivity(self._like(dtype, device)).clone()
+        """``A.H(1)``: each pixel's weight summed over all data. For events, over all that could be detected."""
+        return sensitivity_of(self, self._like(dtype, device)).clone()
 
     def norm(self, iterations: int = 30) -> Tensor:
         """The largest singular value, by power iteration; one per sample if the operator is batched."""
-        return self._shared_norm(self._like(), iterations).clone()
+        return norm_of(self, self._like(), iterations).clone()
 
-    @torch.no_grad()
     def check(self) -> None:
-        """Raise ValueError if the shapes, the batches or the transpose are wrong. Run it on an operator of your own."""
-        random, like = torch.Generator().manual_seed(0), precise(self._like())
-        batch = (2, *self._batch_shape(like))
-        kind = torch.complex128 if self(like.new_zeros(self.domain_shape)).is_complex() else torch.float64
-        x, y = (
-            match(torch.randn(*batch, *s, generator=random, dtype=kind, device="cpu"), like)
-            for s in (self.domain_shape, self.range_shape)
-        )
-        for name, result, other, alone in (
-            ("forward", self(x), y, self(x[1])),
-            ("adjoint", self.H(y), x, self.H(y[1])),
-        ):
-            if result.shape != other.shape or not torch.allclose(
-                result[1], alone, atol=1e-4 * float(alone.abs().max())
-            ):
-                raise ValueError(
-                    f"{name} must map each sample by itself, to shape {tuple(other.shape)} here; got "
-                    f"{tuple(result.shape)}"
-                )
-        left, right = (self(x).conj() * y).sum(), (x.conj() * self.H(y)).sum()
-        if not (left - right).abs() <= 1e-4 * self(x).norm():
-            raise ValueError(
-                f"adjoint must be the conjugate transpose of forward, got <Ax, y> = {left:.6g} and <x, A.H y> = "
-                f"{right:.6g}"
-            )
+        """Raise ValueError if the shapes, the batches, the transpose, or your own subsets or rows are wrong."""
+        check_operator(self, precise(self._like()))
 
     def to_sparse(self, dtype: torch.dtype | None = None) -> Tensor:
         """The matrix as a CSR tensor on the CPU, with rows and columns in flattened order."""
         every, dtype = torch.arange(math.prod(self.range_shape), device="cpu"), dtype or self._anchor.dtype
-        check_matrix_size(len(every), lambda rows: self._rows(rows, dtype))
-        return self._rows(every, dtype).to_torch()
+        check_matrix_size(len(every), lambda rows: sparse_rows(self, rows, dtype))
+        return sparse_rows(self, every, dtype).to_torch()
 
     def to_image(self, x: Array, factor: int = 1) -> Tensor:
         """The function that coefficients ``x`` stand for in the image model, on a grid ``factor`` times as fine."""
@@ -202,10 +242,10 @@ class LinearOperator(nn.Module):
         return sample(self._model, x, len(self.domain_shape), _checks.integer("factor", factor))
 
     def __matmul__(self, other: Any) -> Any:
-        return _algebra.Composition(self, other) if isinstance(other, LinearOperator) else self(other)
+        return COMBINATIONS["composition"](self, other) if isinstance(other, LinearOperator) else self(other)
 
     def __add__(self, other: "LinearOperator") -> "LinearOperator":
-        return _algebra.Sum(self, other) if isinstance(other, LinearOperator) else NotImplemented
+        return COMBINATIONS["sum"](self, other) if isinstance(other, LinearOperator) else NotImplemented
 
     def __sub__(self, other: "LinearOperator") -> "LinearOperator":
         return self + -other
@@ -214,7 +254,7 @@ class LinearOperator(nn.Module):
         return -1.0 * self
 
     def __rmul__(self, weights: float | Array) -> "LinearOperator":
-        return NotImplemented if isinstance(weights, LinearOperator) else _algebra.Weighted(weights, self)
+        return NotImplemented if isinstance(weights, LinearOperator) else COMBINATIONS["weighted"](weights, self)
 
     def __mul__(self, factor: float) -> "LinearOperator":
         if isinstance(factor, LinearOperator) or getattr(factor, "ndim", 0) > 0:
@@ -228,101 +268,54 @@ class LinearOperator(nn.Module):
         return f"{self.domain_shape} -> {self.range_shape}"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_cache": {}}
+        return {**super().__getstate__(), "_results": {}}
 
     def _like(self, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> Tensor:
         return self._anchor.to(device or self._anchor.device, dtype or self._anchor.dtype)
 
-    def _tensors(self) -> list[Tensor]:
-        return list(itertools.chain(self.parameters(), self.buffers()))
-
-    def _learns(self) -> bool:
-        return any(t.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(t) for t in self._tensors())
-
-    def _cached(self, name: Any, like: Tensor, compute: Callable[[], Any]) -> Any:
-        """Remember a result for as long as it cannot have changed and needs no gradient."""
-        if not _checks.readable(like) or torch._C._are_functorch_transforms_active() or self._learns():
-            return compute()
-        tensors = self._tensors()
-        stamp = [(id(t), 0 if t.is_inference() else t._version) for t in tensors]
-        key = (name, like.dtype, like.device)
-        if (entry := self._cache.get(key)) is None or entry[0] != stamp:
-            with torch.inference_mode(False), torch.autocast(like.device.type, enabled=False):
-                entry = self._cache[key] = (stamp, compute(), tensors)  # holding the tensors keeps their ids unique
-        return entry[1]
-
-    def _shared_sensitivity(self, like: Tensor) -> Tensor:
-        return self._cached("sensitivity", like, lambda: self._sensitivity(like))
+    def _data_source(self) -> "LinearOperator | None":
+        """The operator inside this one whose data these are, if any."""
+        inside = (part for part in itertools.islice(self.modules(), 1, None) if isinstance(part, LinearOperator))
+        return next((part for part in inside if part.range_shape == self.range_shape), None)
 
     def _sensitivity(self, like: Tensor) -> Tensor:
-        return self.H(like.new_ones(self.range_shape))
-
-    def _shared_norm(self, like: Tensor, iterations: int = 30) -> Tensor:
-        def compute() -> Tensor:
-            x = torch.rand(self.domain_shape, generator=torch.Generator().manual_seed(0), device="cpu").to(like)
-            with torch.no_grad():
-                for _ in range(iterations):
-                    x = self.H(self(x))
-                    size = torch.linalg.vector_norm(x, dim=last(len(self.domain_shape)), keepdim=True)
-                    x = x / size.clamp_min(torch.finfo(size.dtype).tiny)
-            return root((x.conj() * self.H(self(x))).real.sum(last(len(self.domain_shape))))
-
-        return self._cached(("norm", iterations), like, compute)
+        if not self.lists_events:
+            return self.H(like.new_ones(self.range_shape))
+        if not supplies(self, "sensitivity"):
+            raise NotImplementedError(
+                f"{type(self).__name__} lists events, so it must define the scanner's sensitivity(dtype, device)"
+            )
+        return self.sensitivity(like.dtype, like.device).to(like)
 
     def _subset(self, views: Views) -> "LinearOperator":
-        return _algebra.Selection(self, views)
+        return COMBINATIONS["selection"](self, views)
 
     def _kept_subset(self, views: Views, build: Callable[[], "LinearOperator"]) -> "LinearOperator":
         """Solvers ask for the same slices at every call, so those are remembered."""
         if isinstance(views, slice):
-            return self._cached((views.start, views.stop, views.step), self._anchor, build)
+            return remembered(self, (views.start, views.stop, views.step), self._anchor, build)
         return build()
 
     def _shallow_copy(self) -> Self:
         """A copy that shares tensors and submodules, and remembers no results."""
         other = shallow_copy(self)
-        other._cache = {}
+        other._results = {}
         return other
 
-    def _dense_rows(self, rows: Tensor, like: Tensor) -> Tensor:
-        """Rows of the matrix, ``(..., len(rows), pixels)``, differentiable and on any device."""
-        units = like.new_zeros(len(rows), math.prod(self.range_shape)).scatter(1, rows.to(like.device)[:, None], 1)
-        batch = self._batch_shape(like)
-        units = units.view(-1, *(1,) * len(batch), *self.range_shape).expand(-1, *batch, *self.range_shape)
-        return self.H(units).flatten(1 + len(batch)).movedim(0, -2).conj()
-
-    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
-        """The batch that the operator brings by itself, such as one attenuation map per sample."""
-
-        def probe() -> tuple[int, ...]:
-            zero = like.new_zeros(self.domain_shape)
-            if like.is_complex() and kind_of_images(self.forward, zero.real) == "real":
-                zero = zero.real
-            return tuple(self(zero).shape[: -len(self.range_shape)])
-
-        if (shape := self._cache.get("batch")) is None:
-            with torch.no_grad():
-                shape = self._cache["batch"] = probe()
-        return shape
-
-    def _complex(self, like: Tensor) -> bool:
-        """Whether the matrix has complex entries."""
+    def _has_complex_entries(self) -> bool:
         parts = parts_of(self).values()
-        return any(t.is_complex() for t in self._tensors()) or any(part._complex(like) for part in parts)
+        return any(t.is_complex() for t in tensors_of(self)) or any(part._has_complex_entries() for part in parts)
 
     @property
     def _lists_rows(self) -> bool:
-        """Whether ``_rows`` is cheap. If not, each row costs a whole back-projection."""
+        """Whether ``_rows`` is cheap."""
         return False
 
-    def _rows(self, rows: Tensor, dtype: torch.dtype) -> Rows:
-        """Rows of the matrix on the CPU, outside autograd."""
-        like = self._like(dtype)
-        if batch := self._batch_shape(like):
-            raise ValueError(f"a matrix needs an operator without a batch, got one with batch shape {batch}")
-        size = max(1, (1 << 22) // max(math.prod(self.domain_shape), math.prod(self.range_shape)))
-        with torch.no_grad():
-            return Rows.join([Rows.from_dense(self._dense_rows(part, like).cpu()) for part in rows.split(size)])
+    def _rows(self, rows: Tensor, dtype: torch.dtype) -> SparseRows:
+        return compressed_rows(self, rows, self._like(dtype))
+
+    def _dense_rows(self, rows: Tensor, like: Tensor) -> Tensor:
+        return back_projected_rows(self, rows, like)
 
 
 def parts_of(operator: LinearOperator) -> dict[str, LinearOperator]:
@@ -330,4 +323,11 @@ def parts_of(operator: LinearOperator) -> dict[str, LinearOperator]:
     return {name: part for name, part in operator._modules.items() if isinstance(part, LinearOperator)}
 
 
-from diffrecon.operators import _algebra  # noqa: E402  # it subclasses LinearOperator
+def is_complex(A: LinearOperator) -> bool:
+    """Whether the matrix has complex entries."""
+    return A._has_complex_entries()
+
+
+def image_model(A: LinearOperator) -> str:
+    """What the unknowns stand for: the ``model`` of ``dr.projector``."""
+    return A._model

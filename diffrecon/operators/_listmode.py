@@ -6,13 +6,15 @@ from typing import Any
 
 from torch import Tensor
 
+from diffrecon._kernels.chunks import split_views
 from diffrecon._tensors import match, take_views
 from diffrecon.geometry import Grid, ListMode, PETScanner
-from diffrecon.operators._base import split_views
+from diffrecon.geometry._geometry import Invert
+from diffrecon.operators._coincidence import CoincidenceProjector
 from diffrecon.operators._linear import Shapes, Views
-from diffrecon.operators._pet import CoincidenceProjector
+from diffrecon.operators._memory import learns, sensitivity_of
+from diffrecon.operators._pet import PETProjector, axial_sensitivity
 from diffrecon.operators._rays import fixed_projector, rays_and_lines
-from diffrecon.operators._scanner import axial_sensitivity
 
 _BINS_AT_ONCE = 1 << 22  # of the scanner's sinogram, which is too large to hold
 
@@ -27,25 +29,24 @@ class _Sinogram:
     def parts(self, scanner: PETScanner) -> Iterable[tuple[slice, CoincidenceProjector]]:
         if scanner.shape in self.kept:
             return self.kept[scanner.shape]
-        parts = ((views, self._projector(scanner.subset(views))) for views in split_views(scanner, _BINS_AT_ONCE))
+        parts = ((views, self._projector(scanner.subset(views))) for views in split_views(scanner.shape, _BINS_AT_ONCE))
         if math.prod(scanner.shape) > _BINS_AT_ONCE:
             return parts
         return self.kept.setdefault(scanner.shape, list(parts))
 
     def _projector(self, scanner: PETScanner) -> CoincidenceProjector:
-        rays = fixed_projector(scanner, self.grid, self.backend)
-        return CoincidenceProjector(scanner, self.grid, self.backend, *rays_and_lines(rays))
+        return PETProjector(scanner, scanner, self.grid, self.backend)
 
 
-class ListModeProjector(CoincidenceProjector):
+class ListModeProjector(PETProjector):
     """The scanner's row for each event. Its sensitivity is the whole scanner's; a subset's is its share of that."""
 
-    _lists_events = True
+    lists_events = True
     _share = 1.0
     _whole: "ListModeProjector | None" = None  # whose sensitivity this one shares
 
     def __init__(self, geometry: ListMode, grid: Grid, backend: str) -> None:
-        super().__init__(geometry, grid, backend, *rays_and_lines(fixed_projector(geometry, grid, backend)))
+        super().__init__(geometry, geometry.scanner, grid, backend)
         self._sinogram = _Sinogram(grid, backend)
 
     def replaceable(self) -> Shapes:
@@ -56,9 +57,9 @@ class ListModeProjector(CoincidenceProjector):
         physics = {name: value for name, value in changes.items() if name != "events"}
         if "events" in changes:
             # The sensitivity does not depend on the events. One that is learned must stay in its own graph.
-            other._follow(None if physics or self._learns() else self._whole or self, share=1.0)
+            other._share_sensitivity(None if physics or learns(self) else self._whole or self, share=1.0)
         elif self._whole is not None:
-            other._follow(self._whole.replace(**physics), self._share)
+            other._share_sensitivity(self._whole.replace(**physics), self._share)
         return other
 
     def _change(self, changes: Mapping[str, Any]) -> None:
@@ -67,7 +68,10 @@ class ListModeProjector(CoincidenceProjector):
             self._take_rays(geometry, *rays_and_lines(fixed_projector(geometry, self.grid, self.backend)))
         super()._change(changes)
 
-    def _follow(self, whole: "ListModeProjector | None", share: float) -> None:
+    def analytic_inverse(self, y: Tensor, invert: Invert) -> Tensor:
+        return self.geometry.analytic_inverse(y, self.grid, invert)
+
+    def _share_sensitivity(self, whole: "ListModeProjector | None", share: float) -> None:
         vars(self).update(_whole=whole, _share=share)  # so that it does not become a submodule
 
     def _per_datum(self, sinogram: Tensor) -> Tensor:
@@ -75,12 +79,12 @@ class ListModeProjector(CoincidenceProjector):
 
     def _part(self, views: Views) -> CoincidenceProjector:
         part: Any = super()._part(views)
-        part._follow(self._whole or self, self._share * len(part.geometry) / max(len(self.geometry), 1))
+        part._share_sensitivity(self._whole or self, self._share * len(part.geometry) / max(len(self.geometry), 1))
         return part
 
     def _sensitivity(self, like: Tensor) -> Tensor:
         if self._whole is not None:
-            return self._share * self._whole._shared_sensitivity(like)
+            return self._share * sensitivity_of(self._whole, like)
         scanner, normalization = self.scanner, self.normalization
         if scanner.tof and (normalization is None or normalization.shape[-1:].numel() == 1):
             # The bins of a line sum to the line.
@@ -98,7 +102,7 @@ class ListModeProjector(CoincidenceProjector):
 
 
 def _events_of(scanner: PETScanner, events: Any) -> ListMode:
-    if not isinstance(events, ListMode):
+    if not hasattr(events, "scanner"):
         return ListMode(scanner, _one_list(events))
     if repr(events.scanner) != repr(scanner):
         raise ValueError(f"events must come from this operator's {scanner}, got {events.scanner}")

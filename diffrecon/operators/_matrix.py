@@ -10,7 +10,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._kernels import backends
-from diffrecon._kernels.rows import Rows
+from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon._modules import hold
 from diffrecon._tensors import as_tensor, exact, match
 from diffrecon.operators import _scipy
@@ -19,7 +19,7 @@ from diffrecon.operators._linear import LinearOperator, Views
 from diffrecon.operators._sparse import check_indices
 
 
-def _kernel(rows: Rows, backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
+def _kernel(rows: SparseRows, backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
     return backends.module(backend, "sparse").Sparse(rows.to(dtype), device)
 
 
@@ -51,7 +51,7 @@ class MatrixOperator(LinearOperator):
     ) -> None:
         is_function = _scipy.is_scipy_operator(matrix)
         from_scipy = hasattr(matrix, "tocsr")
-        if not (is_function or from_scipy or isinstance(matrix, Rows)):
+        if not (is_function or from_scipy or isinstance(matrix, SparseRows)):
             matrix = as_tensor("matrix", matrix)
         if len(matrix.shape) != 2:
             raise ValueError(f"matrix must have two axes, got shape {tuple(matrix.shape)}")
@@ -63,7 +63,7 @@ class MatrixOperator(LinearOperator):
             if math.prod(getattr(self, name)) != size:
                 raise ValueError(f"{name} must hold the matrix's {size} {side}, got {getattr(self, name)}")
         self.backend = backend
-        self._sparse: Rows | None = None
+        self._sparse: SparseRows | None = None
         self._function = matrix if is_function else None
         if is_function:
             self._wrap(matrix)
@@ -71,14 +71,14 @@ class MatrixOperator(LinearOperator):
         if from_scipy or getattr(matrix, "layout", torch.strided) != torch.strided:
             check_indices(matrix)
             if from_scipy:
-                matrix = Rows.from_scipy(matrix)
+                matrix = SparseRows.from_scipy(matrix)
             elif not matrix.requires_grad:
-                matrix = Rows.from_torch(matrix)
-        if isinstance(matrix, Rows) and matrix.values.is_complex():
+                matrix = SparseRows.from_torch(matrix)
+        if isinstance(matrix, SparseRows) and matrix.values.is_complex():
             matrix = matrix.to_torch().to_sparse_coo()
 
-        self._sparse = matrix if isinstance(matrix, Rows) else None
-        if isinstance(matrix, Rows):
+        self._sparse = matrix if isinstance(matrix, SparseRows) else None
+        if isinstance(matrix, SparseRows):
             values = matrix.values
             self._map = CompiledMap(partial(_kernel, matrix), backend, self.domain_shape, self.range_shape)
         else:
@@ -93,8 +93,8 @@ class MatrixOperator(LinearOperator):
         shapes = (*self.domain_shape, *parts), (*self.range_shape, *parts)
         self._map = CompiledMap(partial(_scipy.SciPyKernel, operator), "torch", *shapes)
 
-    def _complex(self, like: Tensor) -> bool:
-        return super()._complex(like) if self._function is None else _scipy.is_complex(self._function)
+    def _has_complex_entries(self) -> bool:
+        return super()._has_complex_entries() if self._function is None else _scipy.is_complex(self._function)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._multiply(x, transposed=False)
@@ -103,7 +103,7 @@ class MatrixOperator(LinearOperator):
         return self._multiply(y, transposed=True)
 
     def _multiply(self, x: Tensor, transposed: bool) -> Tensor:
-        if self._function is not None and self._complex(x):
+        if self._function is not None and self._has_complex_entries():
             parts = torch.stack([x.real, x.imag if x.is_complex() else torch.zeros_like(x)], -1)
             return torch.complex(*self._map(parts, transposed).unbind(-1))
         if self._sparse is not None or self._function is not None:
@@ -122,18 +122,19 @@ class MatrixOperator(LinearOperator):
         result = flat.new_zeros(*flat.shape[:-1], math.prod(made))
         return result.index_add(-1, target, flat[..., source] * values).unflatten(-1, made)
 
-    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
+    def own_batch(self, like: Tensor) -> tuple[int, ...]:
         return ()
 
     @property
     def _lists_rows(self) -> bool:
         return self._sparse is not None
 
-    def _rows(self, rows: Tensor, dtype: torch.dtype) -> Rows:
+    def _rows(self, rows: Tensor, dtype: torch.dtype) -> SparseRows:
         return super()._rows(rows, dtype) if self._sparse is None else self._sparse.take(rows).to(dtype)
 
     def _subset(self, views: Views) -> LinearOperator:
-        if self._function is not None or (self._sparse is None and self.matrix.layout != torch.strided):
+        can_cut = self._function is None and (self._sparse is not None or self.matrix.layout == torch.strided)
+        if not can_cut or self.lists_events:
             return super()._subset(views)
 
         def build() -> LinearOperator:

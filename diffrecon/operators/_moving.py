@@ -8,13 +8,16 @@ import torch
 from torch import Tensor
 
 from diffrecon._kernels import backends
-from diffrecon._kernels.reference.rays import Joseph3D
+from diffrecon._kernels.chunks import split_views
+from diffrecon._kernels.reference.joseph_3d import Joseph3D
 from diffrecon._modules import hold
 from diffrecon.geometry import Grid
-from diffrecon.operators._base import PIECE, KernelProjector, split_views
+from diffrecon.geometry._base import frozen_at, in_graph, learned_tensors
+from diffrecon.geometry._tables import PIECE, rays_3d_at_once
+from diffrecon.operators._base import KernelProjector
 from diffrecon.operators._compiled import CompiledMap, is_transformed
 from diffrecon.operators._linear import LinearOperator, Views
-from diffrecon.operators._rays import fixed_projector, ray_piece
+from diffrecon.operators._rays import fixed_projector
 
 
 class _Kernel:
@@ -26,10 +29,10 @@ class _Kernel:
 
     def _fixed(self, parameters: Sequence[Tensor]) -> Any:
         if any(p.requires_grad or is_transformed(p) for p in parameters):  # only plain torch can follow these
-            return Joseph3D(ray_piece(self.geometry._at(parameters), self.grid).to(self.dtype), self.device)
+            return Joseph3D(rays_3d_at_once(in_graph(self.geometry, parameters), self.grid).to(self.dtype), self.device)
         values, latest = [p.tolist() for p in parameters], self.latest
         if latest is None or latest[0] != values:
-            A = fixed_projector(self.geometry._at([p.clone() for p in parameters])._frozen(), self.grid, self.backend)
+            A = fixed_projector(frozen_at(self.geometry, parameters), self.grid, self.backend)
             latest = self.latest = values, A._map.plans.kernel(self.dtype, self.device)
         return latest[1]
 
@@ -41,10 +44,13 @@ class _Kernel:
 
     def products(self, x: Tensor, y: Tensor, parameters: Sequence[Tensor], deeper: bool) -> Iterator[Tensor]:
         """Terms with the gradient of ``<forward(x), y>``. The fast ones serve first derivatives only."""
-        moments = backends.module(self.backend, "moments").Moments(x, (1, *self.grid.shape)[-3:], self.grid.ndim == 2)
+        moments = backends.module(self.backend, "ray_gradients").RayGradients(
+            x, (1, *self.grid.shape)[-3:], self.grid.ndim == 2
+        )
         data = y.reshape(len(y), self.geometry.shape[0], -1)
-        for views in split_views(self.geometry, PIECE):
-            rays, part = ray_piece(self.geometry._at(parameters).subset(views), self.grid), data[:, views].flatten(1)
+        for views in split_views(self.geometry.shape, PIECE):
+            rays = rays_3d_at_once(in_graph(self.geometry, parameters).subset(views), self.grid)
+            part = data[:, views].flatten(1)
             if deeper:
                 yield (Joseph3D(rays.to(x.dtype), x.device).forward(x) * part).sum()
             else:
@@ -56,14 +62,14 @@ class MovingProjector(KernelProjector):
 
     def __init__(self, geometry: Any, grid: Grid, backend: str) -> None:
         super().__init__(geometry, grid, backend, partial(_Kernel, geometry, grid))
-        for name, tensor in geometry._followed.items():
+        for name, tensor in learned_tensors(geometry).items():
             hold(self, name, tensor)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._map(x, False, *(getattr(self, name) for name in self.geometry._followed))
+        return self._map(x, False, *(getattr(self, name) for name in learned_tensors(self.geometry)))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._map(y, True, *(getattr(self, name) for name in self.geometry._followed))
+        return self._map(y, True, *(getattr(self, name) for name in learned_tensors(self.geometry)))
 
     def _subset(self, views: Views) -> LinearOperator:
         part = self._shallow_copy()

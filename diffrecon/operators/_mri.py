@@ -13,10 +13,13 @@ from diffrecon._modules import hold
 from diffrecon._settings import Field, Real
 from diffrecon._tensors import Array, as_tensor, exact, last, match, safe_divide, square
 from diffrecon.geometry import Grid, SpinWarp
+from diffrecon.geometry._geometry import Invert
+from diffrecon.geometry._grid import signed_steps
 from diffrecon.geometry._kspace import from_middle
 from diffrecon.operators._linear import LinearOperator, Shapes
+from diffrecon.operators._memory import remembered
 
-_MOST_NODES = 96
+_MOST_NODES = 96  # each costs a transform; these serve a readout several hundred times as long as the shortest T2
 
 
 def centred_fft(x: Tensor, axes: tuple[int, ...], inverse: bool = False) -> Tensor:
@@ -31,10 +34,9 @@ def _interpolation(times: Tensor, count: int) -> tuple[Tensor, Tensor]:
     degree = torch.arange(count, dtype=times.dtype, device=times.device)
     turns, place = (degree + 0.5) * math.pi / count, safe_divide(times - middle, half).clamp(-1, 1).acos()
     transform = (turns[:, None] * degree).cos() * (2 - (degree == 0).to(times)) / count
+    polynomials = (place[..., None] * degree).cos().movedim(-1, 0)
     with exact(times):
-        return middle + half * turns.cos(), torch.tensordot(
-            transform, (place[..., None] * degree).cos().movedim(-1, 0), 1
-        )
+        return middle + half * turns.cos(), torch.tensordot(transform, polynomials, 1)
 
 
 class MRI(LinearOperator):
@@ -115,7 +117,7 @@ class MRI(LinearOperator):
         }
         return {name: tuple(array.shape[:-own]) for name, (array, own) in arrays.items() if array is not None}
 
-    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
+    def own_batch(self, like: Tensor) -> tuple[int, ...]:
         return tuple(torch.broadcast_shapes((), *self._batches().values()))
 
     def _dft(self, acquisition: SpinWarp) -> list[Tensor] | None:
@@ -131,7 +133,7 @@ class MRI(LinearOperator):
             warnings.warn(f"{message}; shorten the dwell or the phase step", stacklevel=3)
         if grid.shape == own.shape and all(map(math.isclose, grid.spacing, own.spacing)):
             return None
-        axes = zip(acquisition.positions(), grid.shape, grid._steps)
+        axes = zip(acquisition.positions(), grid.shape, signed_steps(grid))
         return [torch.exp(-1j * k[:, None] * from_middle(n) * step) / n**0.5 for k, n, step in axes]
 
     def _transform(self, x: Tensor, inverse: bool) -> Tensor:
@@ -147,11 +149,9 @@ class MRI(LinearOperator):
         values = None if self.t2 is None else self.t2.values
         if values is None or self.times is None or not _checks.readable(values):
             return otherwise
-        return (
-            float((self.times.max() - self.times.min()).detach())
-            / 2
-            * float(safe_divide(values.new_ones(()), values.detach()).max())
-        )
+        duration = float((self.times.max() - self.times.min()).detach())
+        fastest = float(safe_divide(values.new_ones(()), values.detach()).max())
+        return duration / 2 * fastest
 
     def _terms(self, like: Tensor) -> Iterator[tuple[Any, Any]]:
         """Pairs of factors, on the image and on the data, whose products sum to the decay."""
@@ -166,20 +166,18 @@ class MRI(LinearOperator):
         def plan() -> tuple[Tensor, Tensor]:
             self._stiffness = self._measure_stiffness(self._stiffness)
             digits = -math.log(torch.finfo(t2.dtype).eps)
-            return _interpolation(
-                times, min(math.ceil(math.sqrt(2 * digits * self._stiffness) + digits / 5), _MOST_NODES)
-            )
+            nodes = math.ceil(math.sqrt(2 * digits * self._stiffness) + digits / 5)  # Chebyshev's bound for exp
+            return _interpolation(times, min(nodes, _MOST_NODES))
 
         rate = safe_divide(t2.new_ones(()), t2)
-        for node, weight in zip(*self._cached("nodes", like.real, plan)):
+        for node, weight in zip(*remembered(self, "nodes", like.real, plan)):
             yield torch.exp(-node * rate) * (t2 > 0), weight
 
     def forward(self, x: Tensor) -> Tensor:
         x, y = x.to(torch.promote_types(x.dtype, torch.complex64)), None
         for decay, weight in self._terms(x):
-            part = _times(
-                self._transform(_times(_times(x, decay).unsqueeze(-self.grid.ndim - 1), self.coil_maps), False), weight
-            )
+            coils = _times(_times(x, decay).unsqueeze(-self.grid.ndim - 1), self.coil_maps)
+            part = _times(self._transform(coils, False), weight)
             y = part if y is None else y + part
         return _times(y, self.mask)
 
@@ -191,14 +189,18 @@ class MRI(LinearOperator):
             x = part if x is None else x + part
         return x  # type: ignore[return-value]
 
-    def _invert(self, y: Tensor) -> Tensor:
+    def analytic_inverse(self, y: Tensor, invert: Invert) -> Tensor:
         """The inverse transform, with the coils combined by least squares. It ignores the decay and the mask."""
         coils, axis = _times(self._transform(y, True), self.coil_maps, True), -self.grid.ndim - 1
         if self.coil_maps is None:
             return coils.sum(axis)
         return safe_divide(coils.sum(axis), square(match(self.coil_maps, y)).sum(axis), self.grid.ndim)
 
-    def _complex(self, like: Tensor) -> bool:
+    def held_out_shape(self) -> tuple[int, ...]:
+        """A sample of k-space goes with all its coils."""
+        return (1, *self.range_shape[1:])
+
+    def _has_complex_entries(self) -> bool:
         return True
 
     def _apply(self, function: Any, recurse: bool = True) -> "MRI":

@@ -1,185 +1,73 @@
-"""The model of coincidence counts: normalisation, attenuation, projection and resolution."""
+"""Projectors for rings of PET detectors."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from diffrecon import _checks
-from diffrecon._kernels.rows import Rows
+from diffrecon._kernels import backends
+from diffrecon._kernels.cpu import angle_of_view
+from diffrecon._kernels.cpu.sparse_assembly import assemble
 from diffrecon._modules import hold
-from diffrecon._tensors import as_tensor, match, take_views
-from diffrecon.geometry import Grid, ListMode, PETScanner
-from diffrecon.operators._attenuation import attenuation_map, on_grid
-from diffrecon.operators._blur import GaussianBlur
-from diffrecon.operators._linear import LinearOperator, Shapes, Views
+from diffrecon.geometry import Grid, PETScanner
+from diffrecon.geometry._geometry import Invert
+from diffrecon.geometry._grid import plane_of
+from diffrecon.geometry._pet_tables import angle_of_view_table, axial_slabs
+from diffrecon.geometry._rebin import arc_correct, to_parallel_slices
+from diffrecon.operators._coincidence import CoincidenceProjector
+from diffrecon.operators._linear import LinearOperator
+from diffrecon.operators._matrix import MatrixOperator
+from diffrecon.operators._rays import fixed_projector, ray_kernel, rays_and_lines
+from diffrecon.operators._rows import check_entries
+from diffrecon.operators._slices import invert_slices
 
 
-def physics_shapes(scanner: Any, grid: Grid) -> Shapes:
-    return {"attenuation": grid.shape, "normalization": scanner.shape, "resolution": ()}
+class PETProjector(CoincidenceProjector):
+    """Coincidences from the pixels inside a ring. ``stored`` is the matrix of a model that has one."""
+
+    def __init__(
+        self, geometry: Any, scanner: PETScanner, grid: Grid, backend: str, stored: LinearOperator | None = None
+    ) -> None:
+        rays, lines = rays_and_lines(fixed_projector(geometry, grid, backend))
+        super().__init__(geometry, grid, backend, rays if stored is None else stored, lines)
+        self.scanner = scanner
+        y, x = plane_of(grid).coordinates()
+        inside = torch.hypot(y[:, None], x) < scanner.radius
+        hold(self, "inside", None if inside.all() else inside)
+
+    def _from_line_integrals(self, y: Tensor, invert: Invert) -> Tensor:
+        scanner = self.scanner
+        if scanner.tof:
+            y, scanner = y.sum(-1), scanner.replace(tof=None)
+        if self._model == "angle-of-view":  # whose data are detection probabilities
+            y = y * (math.prod(self.grid.spacing) / scanner.efficiency().to(y))
+        if scanner.rings == 1:
+            return invert(*arc_correct(y, scanner), self.grid)
+        return invert_slices(*to_parallel_slices(y, scanner), self.grid, invert)
 
 
-class CoincidenceProjector(LinearOperator):
-    """``normalization * exp(-∫ attenuation) * rays(blur(x))``, for pixels inside the ring.
-
-    ``rays`` is the bare projector of the geometry, and ``lines`` the one that integrates the attenuation. It starts
-    without the three parts of the physics, which ``replace`` brings.
-    """
-
-    attenuation: Tensor | None
-    normalization: Tensor | None
-    gains: Tensor | None
-    inside: Tensor | None
-    blur: GaussianBlur | None
-
-    def __init__(self, geometry: Any, grid: Grid, backend: str, rays: LinearOperator, lines: LinearOperator) -> None:
-        super().__init__(grid.shape, geometry.shape)
-        self.grid, self.backend = grid, backend
-        self.scanner = geometry.scanner if isinstance(geometry, ListMode) else geometry
-        self._take_rays(geometry, rays, lines)
-        self._model = rays._model
-        self.blur = None
-        hold(self, "attenuation", None)
-        hold(self, "normalization", None)
-        hold(self, "inside", _inside_ring(self.scanner, grid))
-
-    def _take_rays(self, geometry: Any, rays: LinearOperator, lines: LinearOperator) -> None:
-        self.geometry, self.range_shape = geometry, geometry.shape
-        self.rays, self.lines = rays, lines
-        gains = geometry._gains()
-        hold(self, "gains", None if gains is None or (gains == 1).all() else gains)
-
-    def replaceable(self) -> Shapes:
-        return physics_shapes(self.scanner, self.grid)
-
-    def _change(self, changes: Mapping[str, Any]) -> None:
-        if "attenuation" in changes:
-            mu = changes["attenuation"]
-            hold(self, "attenuation", None if mu is None else attenuation_map(mu, self.grid))
-        if "normalization" in changes:
-            hold(self, "normalization", _normalization(changes["normalization"], self.scanner.shape))
-        if "resolution" in changes:
-            self.blur = None if changes["resolution"] is None else GaussianBlur(self.grid, changes["resolution"])
-        _checks.batches(self._batches())
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self._weigh(self.rays(self._clip(x if self.blur is None else self.blur(x))))
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self._to_image(self.rays.H(self._weigh(y)))
-
-    def _clip(self, x: Tensor) -> Tensor:
-        return x if self.inside is None else x * self.inside.to(x.device)
-
-    def _to_image(self, x: Tensor) -> Tensor:
-        return self._clip(x) if self.blur is None else self.blur(self._clip(x))
-
-    def _weigh(self, y: Tensor) -> Tensor:
-        factors = self._factors(y.real)
-        return y if factors is None else y * factors
-
-    def _factors(self, like: Tensor) -> Tensor | None:
-        """What multiplies each datum's line integral."""
-
-        def compute() -> Tensor | None:
-            parts = [] if self.gains is None else [match(self.gains, like)]
-            if self.normalization is not None:
-                parts.append(self._per_datum(match(self.normalization, like)))
-            if self.attenuation is not None:
-                mu = self._clip(on_grid(match(self.attenuation, like), self.grid))
-                survival = torch.exp(-self.lines(mu))
-                timed = len(self.range_shape) > len(self.lines.range_shape)
-                parts.append(survival[..., None] if timed else survival)
-            return math.prod(parts[1:], start=parts[0]) if parts else None
-
-        return self._cached("factors", like, compute)
-
-    def _per_datum(self, sinogram: Tensor) -> Tensor:
-        return sinogram
-
-    def _batches(self) -> dict[str, tuple[int, ...]]:
-        found = {}
-        if self.attenuation is not None:
-            found["attenuation"] = tuple(self.attenuation.shape[: -self.grid.ndim])
-        if self.normalization is not None:
-            found["normalization"] = tuple(self.normalization.shape[: -len(self.scanner.shape)])
-        if self.blur is not None:
-            found["resolution"] = self.blur._batch_shape(self._anchor)
-        return found
-
-    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
-        return tuple(torch.broadcast_shapes((), *self._batches().values()))
-
-    def _subset(self, views: Views) -> LinearOperator:
-        return self._kept_subset(views, lambda: self._part(views))
-
-    def _part(self, views: Views) -> "CoincidenceProjector":
-        part = self._shallow_copy()
-        part.geometry, part.rays = self.geometry.subset(views), self.rays._subset(views)
-        part.range_shape = part.geometry.shape
-        part.lines = part.rays if self.lines is self.rays else self.lines._subset(views)
-        part.gains = None if self.gains is None else take_views(self.gains, views, len(self.range_shape))
-        if self.scanner is self.geometry:
-            part.scanner = part.geometry
-            if self.normalization is not None:
-                hold(part, "normalization", take_views(self.normalization, views, len(self.range_shape)))
-        return part
-
-    @property
-    def _lists_rows(self) -> bool:
-        return self.rays._lists_rows and self.blur is None and not self._batch_shape(self._anchor)
-
-    def _rows(self, rows: Tensor, dtype: torch.dtype) -> Rows:
-        if not self._lists_rows:
-            return super()._rows(rows, dtype)
-        matrix, factors = self.rays._rows(rows, dtype), self._factors(self._like(dtype, "cpu"))
-        if self.inside is not None:
-            kept = self.inside.cpu().flatten()[matrix.columns % self.inside.numel()]
-            matrix = Rows(matrix.bounds, matrix.columns, matrix.values * kept, matrix.width)
-        if factors is None:
-            return matrix
-        return matrix.scaled(factors.detach().expand(self.range_shape)[torch.unravel_index(rows, self.range_shape)])
-
-    def extra_repr(self) -> str:
-        return f"{self.geometry}, {self.grid}"
+def angle_of_view_matrix(scanner: PETScanner, grid: Grid, backend: str) -> MatrixOperator:
+    """For each pixel and tube of one ring, the fraction of directions that end in the tube's two detectors."""
+    table = angle_of_view_table(scanner, grid)
+    pixels, samples = len(table.centres), len(table.shifts)
+    # A point sees one tube for each detector, and a pixel one more for each detector's width across it.
+    check_entries(pixels * scanner.detectors * (1 + math.sqrt(samples) / 6))
+    shape, longest = (pixels, math.prod(scanner.shape)), samples * (scanner.detectors + 1)
+    columns = assemble(angle_of_view.fill, shape, longest, torch.float64, *table)
+    A = MatrixOperator(columns.transposed(), grid.shape, scanner.shape, backend=backend).float()
+    vars(A).update(geometry=scanner, grid=grid, _model="angle-of-view")
+    return A
 
 
-def _inside_ring(scanner: Any, grid: Grid) -> Tensor | None:
-    """Which pixels lie inside the ring, unless all do."""
-    if not isinstance(scanner, PETScanner):
-        return None
-    y, x = grid._plane.coordinates()
-    inside = torch.hypot(y[:, None], x) < scanner.radius
-    return None if inside.all() else inside
-
-
-def _normalization(given: Any, shape: tuple[int, ...]) -> Tensor | None:
-    if given is None:
-        return None
-    factors = as_tensor("normalization", given)
-    _checks.broadcasts("normalization", factors, shape)
-    _checks.finite("normalization", factors)
-    return factors
-
-
-class BareProjector(LinearOperator):
-    """A projector of line integrals alone. Given some physics, it becomes the rays of a ``CoincidenceProjector``."""
-
-    geometry: Any
-    grid: Grid
-    backend: str
-
-    def replaceable(self) -> Shapes:
-        return physics_shapes(self.geometry, self.grid)
-
-    def replace(self, **changes: Any) -> LinearOperator:
-        self._check_replaceable(changes)
-        whole = CoincidenceProjector(self.geometry, self.grid, self.backend, self, self._lines())
-        whole._anchor = self._anchor
-        return whole.replace(**changes)
-
-    def _lines(self) -> LinearOperator:
-        """The projector that integrates an attenuation map along the same lines."""
-        return self
+def axial_sensitivity(scanner: PETScanner, grid: Grid, backend: str, like: Tensor) -> Tensor:
+    """The back-projection of all lines, from that of a few planes."""
+    total, backend = like.new_zeros(grid.shape), backends.choose(backend, like.device)
+    for rays, copies in axial_slabs(scanner, grid):
+        kernel = ray_kernel(rays.to(like.dtype), backend, like.device)
+        slab = kernel.adjoint(like.new_ones(1, len(rays))).view(rays.shape)
+        for bottom, pairs in copies:
+            low, high = max(bottom, 0), min(bottom + len(slab), len(total))
+            if low < high:
+                total[low:high].add_(slab[low - bottom : high - bottom], alpha=pairs)
+    return total

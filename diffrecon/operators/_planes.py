@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from diffrecon._kernels import backends
-from diffrecon._kernels.pencils import Pencils
-from diffrecon._kernels.rays import Chunked
+from diffrecon._kernels.chunks import Chunked
+from diffrecon._kernels.tables.pixel_map import PixelMap
 from diffrecon.geometry import Grid, Radon3D
+from diffrecon.geometry._grid import signed_steps
 from diffrecon.operators._base import KernelProjector
 from diffrecon.operators._linear import LinearOperator, Shapes
 
@@ -18,14 +19,15 @@ class _Kernel:
     """Each voxel is shared between its two nearest planes. Slice by slice, that is the transpose of FBP's kernel."""
 
     def __init__(self, geometry: Radon3D, grid: Grid, backend: str, dtype: torch.dtype, device: torch.device) -> None:
-        (z, y, x), (nx, ny, nz), (_, dy, dx) = grid.coordinates(), geometry.directions.T / geometry.spacing, grid._steps
+        z, y, x = grid.coordinates()
+        _, dy, dx = signed_steps(grid)
+        nx, ny, nz = geometry.directions.T / geometry.spacing
 
         def build(k: int) -> object:
             across = torch.stack([ny * dy, nx * dx, nx * x[0] + ny * y[0] + nz * z[k]], 1)
             forms = torch.stack([across, across.new_tensor([0, 0, 1]).expand_as(across)], 1).to(dtype)
-            return backends.module(backend, "backprojection").Backprojection(
-                Pencils(grid.shape[1:], geometry.bins, forms, (geometry.bins - 1) / 2, 0.0), device
-            )
+            table = PixelMap(grid.shape[1:], geometry.bins, forms, (geometry.bins - 1) / 2, 0.0)
+            return backends.module(backend, "backprojection").Backprojection(table, device)
 
         self.slices = Chunked(build, [math.prod(grid.shape[1:])] * len(z), keep=True)
         self.area = math.prod(grid.spacing) / geometry.spacing

@@ -1,27 +1,30 @@
 """From a geometry and a grid to an operator."""
 
+from collections.abc import Callable
 from typing import Any
 
 from diffrecon import _checks
 from diffrecon._settings import Real
 from diffrecon._tensors import Array
-from diffrecon.geometry import Grid, ListMode, PETScanner, Radon3D, SPECTCamera
-from diffrecon.geometry._base import Orbit
+from diffrecon.geometry import Geometry, Grid, KSpace, ListMode, PETScanner, Radon3D, SPECTCamera
+from diffrecon.geometry._base import learned_tensors
+from diffrecon.geometry._tables import check_rays
+from diffrecon.operators._coincidence import CoincidenceProjector
 from diffrecon.operators._linear import LinearOperator
 from diffrecon.operators._listmode import ListModeProjector
 from diffrecon.operators._models import IMAGE_MODELS, ModelProjector
 from diffrecon.operators._moving import MovingProjector
-from diffrecon.operators._pet import CoincidenceProjector
+from diffrecon.operators._pet import PETProjector, angle_of_view_matrix
 from diffrecon.operators._planes import PlaneProjector
-from diffrecon.operators._rays import fixed_projector, rays_and_lines
-from diffrecon.operators._scanner import angle_of_view_matrix
+from diffrecon.operators._rays import fixed_projector
 from diffrecon.operators._spect import SPECTProjector
 
 MODELS = ("joseph", *IMAGE_MODELS, "angle-of-view")
+Physics = dict[str, Any]  # those of attenuation, normalization and resolution that were given
 
 
 def projector(
-    geometry: Orbit | ListMode,
+    geometry: Geometry,
     grid: Grid,
     model: str | None = None,
     attenuation: Any = None,
@@ -36,7 +39,7 @@ def projector(
     resolution, a camera's constants, and a beam's angles, offset and distances.
 
     Args:
-        geometry: A scanner.
+        geometry: A scanner: one of diffrecon's, or your own ``dr.Geometry``.
         grid: The image's grid.
         model: ``"joseph"`` (the default) marches along each ray and stores no matrix. ``"angle-of-view"``, for one
             PET ring, gives detection probabilities, so the image is in emissions per pixel. In 2D, ``"pixel"``,
@@ -55,34 +58,80 @@ def projector(
         tensor([[4., 6.],
                 [7., 3.]])
     """
-    if not isinstance(geometry, (Orbit, ListMode)) or not isinstance(grid, Grid):
+    if not isinstance(geometry, Geometry) or isinstance(geometry, KSpace) or not isinstance(grid, Grid):
         raise TypeError(
             f"projector takes a geometry and a dr.Grid, got {type(geometry).__name__} and {type(grid).__name__}; for "
             "MRI use dr.MRI"
         )
     model = _checks.choice("model", model or "joseph", MODELS)
-    geometry._check(grid)
-    if isinstance(geometry, Radon3D):
-        if model != "joseph" or any(part is not None for part in (attenuation, normalization, resolution)):
-            raise ValueError("Radon3D has one model, without attenuation, normalization or resolution; leave those out")
-        return PlaneProjector(geometry, grid, backend)
+    geometry.check_grid(grid)
+    given = {"attenuation": attenuation, "normalization": normalization, "resolution": resolution}
+    physics = {name: value for name, value in given.items() if value is not None}
+    if (own := geometry.own_operator(grid)) is not None:
+        return _checked_own(own, geometry, grid, model, backend, physics)
+    build = next(build for kind, build in _BUILDERS.items() if isinstance(geometry, kind))
+    return build(geometry, grid, model, backend, physics)
+
+
+def _along_rays(geometry: Geometry, grid: Grid, model: str, backend: str, physics: Physics) -> LinearOperator:
+    check_rays(geometry, grid)
+    marching = (MovingProjector if learned_tensors(geometry) else fixed_projector)(geometry, grid, backend)
     stored = _stored_matrix(geometry, grid, model, backend)
-    if isinstance(geometry, SPECTCamera):
-        if normalization is not None or resolution is not None:
-            raise ValueError("normalization and resolution are for PET; for SPECT use weights * A and a dr.Collimator")
-        return SPECTProjector(geometry, grid, backend, attenuation)
-    physics = {"attenuation": attenuation, "normalization": normalization, "resolution": resolution}
-    if isinstance(geometry, ListMode):
-        return ListModeProjector(geometry, grid, backend).replace(**physics)
-    marching = (MovingProjector if geometry._followed else fixed_projector)(geometry, grid, backend)
-    if not isinstance(geometry, PETScanner) and all(part is None for part in physics.values()):
-        return marching if stored is None else stored
-    rays, lines = rays_and_lines(marching)
-    return CoincidenceProjector(geometry, grid, backend, rays if stored is None else stored, lines).replace(**physics)
+    rays = marching if stored is None else stored
+    return CoincidenceProjector(geometry, grid, backend, rays, marching).replace(**physics) if physics else rays
 
 
-def _stored_matrix(geometry: Any, grid: Grid, model: str, backend: str) -> LinearOperator | None:
+def _pet(scanner: PETScanner, grid: Grid, model: str, backend: str, physics: Physics) -> LinearOperator:
+    return PETProjector(scanner, scanner, grid, backend, _stored_matrix(scanner, grid, model, backend)).replace(
+        **physics
+    )
+
+
+def _list_mode(events: ListMode, grid: Grid, model: str, backend: str, physics: Physics) -> LinearOperator:
+    _stored_matrix(events, grid, model, backend)  # which refuses every model but Joseph's
+    return ListModeProjector(events, grid, backend).replace(**physics)
+
+
+def _spect(camera: SPECTCamera, grid: Grid, model: str, backend: str, physics: Physics) -> LinearOperator:
+    _stored_matrix(camera, grid, model, backend)  # likewise
+    if physics.keys() - {"attenuation"}:
+        raise ValueError("normalization and resolution are for PET; for SPECT use weights * A and a dr.Collimator")
+    return SPECTProjector(camera, grid, backend, physics.get("attenuation"))
+
+
+def _planes(planes: Radon3D, grid: Grid, model: str, backend: str, physics: Physics) -> LinearOperator:
+    if model != "joseph" or physics:
+        raise ValueError("Radon3D has one model, without attenuation, normalization or resolution; leave those out")
+    return PlaneProjector(planes, grid, backend)
+
+
+#: The first entry that fits makes the operator. A new scanner whose data are plain line integrals needs none.
+_BUILDERS: dict[type[Geometry], Callable[..., LinearOperator]] = {
+    PETScanner: _pet,
+    ListMode: _list_mode,
+    SPECTCamera: _spect,
+    Radon3D: _planes,
+    Geometry: _along_rays,
+}
+
+
+def _stored_matrix(geometry: Geometry, grid: Grid, model: str, backend: str) -> LinearOperator | None:
     """The projector of a model that stores its matrix."""
-    if model == "angle-of-view":
-        return angle_of_view_matrix(geometry, grid, backend)
-    return ModelProjector(geometry, grid, model, backend) if model in IMAGE_MODELS else None
+    if model != "angle-of-view":
+        return ModelProjector(geometry, grid, model, backend) if model in IMAGE_MODELS else None
+    if not isinstance(geometry, PETScanner) or geometry.rings > 1 or geometry.tof:
+        raise ValueError(
+            f"model='angle-of-view' needs one PET ring without time of flight, got {geometry}; use 'joseph'"
+        )
+    return angle_of_view_matrix(geometry, grid, backend)
+
+
+def _checked_own(A: Any, geometry: Geometry, grid: Grid, model: str, backend: str, physics: Physics) -> LinearOperator:
+    name = f"{type(geometry).__name__}.own_operator"
+    if not isinstance(A, LinearOperator):
+        raise TypeError(f"{name} must return an operator or None, got {type(A).__name__}")
+    if (A.domain_shape, A.range_shape) != (grid.shape, tuple(geometry.shape)):
+        raise ValueError(f"{name} must map {grid.shape} to {geometry.shape}, got {A.domain_shape} to {A.range_shape}")
+    if model != "joseph" or backend != "auto":
+        raise ValueError(f"{name} chooses the model and the back end itself; leave those out")
+    return A.replace(**physics) if physics else A

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from diffrecon.geometry import PETScanner
+from diffrecon.geometry._base import learned_tensors
+from diffrecon.geometry._geometry import follows_from_arguments
 from diffrecon.operators._algebra import Adjoint, Composition, Selection, Sum, Weighted
 from diffrecon.operators._blur import GaussianBlur
 from diffrecon.operators._linear import LinearOperator
@@ -56,11 +56,8 @@ def recipe(A: Any) -> Recipe | None:
 
 def _projector_recipe(A: Any, arguments: dict[str, Any]) -> Recipe | None:
     geometry = A.geometry
-    some_views = isinstance(geometry, PETScanner) and not torch.equal(
-        geometry._views, torch.arange((geometry.detectors + 1) // 2, device="cpu")
-    )
-    if some_views or getattr(geometry, "_chosen", None) is not None or getattr(A, "_share", 1) != 1:
+    if not follows_from_arguments(geometry) or getattr(A, "_share", 1) != 1:
         return None  # no argument says which views remain
     arguments |= {key: getattr(A, key, None) for key in ("attenuation", "normalization")}
     arguments |= {"model": A._model, "resolution": getattr(getattr(A, "blur", None), "fwhm", None)}
-    return Recipe("projector", arguments, getattr(geometry, "_followed", {}))
+    return Recipe("projector", arguments, learned_tensors(geometry))

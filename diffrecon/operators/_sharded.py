@@ -1,11 +1,7 @@
-"""An operator whose views are spread over processes.
-
-Every process holds the whole image and computes the same loss. A sum over processes passes gradients through, and an
-image that enters one process's views has its gradients summed, so each process ends with the whole gradient.
-"""
+"""An operator whose views are spread over processes."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -16,25 +12,8 @@ from diffrecon._modules import shallow_copy, with_tensors
 from diffrecon._tensors import Array, as_tensor, take_views
 from diffrecon.operators._algebra import Derived
 from diffrecon.operators._linear import LinearOperator, Shapes, Views
-
-
-class _Across(torch.autograd.Function):
-    """The sum over processes if ``summing``, and else its transpose, the copy to each."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, group: Any, summing: bool) -> Tensor:
-        ctx.reverse = group, not summing
-        x = x.resolve_conj().clone(memory_format=torch.contiguous_format)
-        if summing:
-            try:
-                dist.all_reduce(x, group=group)
-            except RuntimeError as error:
-                raise ConnectionError(f"process {dist.get_rank(group)} lost another one, and stops: {error}") from error
-        return x
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Across.apply(gradient, *ctx.reverse), None, None
+from diffrecon.operators._memory import learns, sensitivity_of, tensors_of
+from diffrecon.operators._processes import Processes
 
 
 class _Part(torch.nn.Module):
@@ -42,11 +21,11 @@ class _Part(torch.nn.Module):
 
     def __init__(self, A: LinearOperator, views: Tensor) -> None:
         super().__init__()
-        self.A = A if A._learns() else A.subset(views)
+        self.A = A if learns(A) else A.subset(views)
         self.views = views if self.A is A else None
 
-    def forward(self, method: str, x: Tensor) -> Tensor:
-        return getattr(self.A if self.views is None else self.A.subset(self.views), method)(x)
+    def forward(self, action: Callable[[LinearOperator], Tensor]) -> Tensor:
+        return action(self.A if self.views is None else self.A.subset(self.views))
 
 
 class Sharded(Derived):
@@ -93,25 +72,36 @@ class Sharded(Derived):
         self.part.A = self.part.A.replace(**changes)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._call("forward", self._share(x))
+        x = Processes(self).share(x)
+        return self._locally(lambda A: A.forward(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._total(self._call("adjoint", y))
+        return Processes(self).total(self._locally(lambda A: A.adjoint(y)))
 
-    def _call(self, method: str, x: Tensor) -> Tensor:
-        return with_tensors(self.part, {id(t): self._share(t) for t in self._tensors() if t.requires_grad})(method, x)
+    def sum_over_processes(self, values: Tensor) -> Tensor:
+        try:
+            dist.all_reduce(values, group=self._group)
+        except RuntimeError as error:
+            rank = dist.get_rank(self._group)
+            raise ConnectionError(f"process {rank} lost another one, and stops: {error}") from error
+        return values
 
-    def _total(self, values: Tensor) -> Tensor:
-        return _Across.apply(values, self._group, True)
+    def divide_views(self, count: int) -> list[slice]:
+        """Subset k holds those of the whole scan's views k, k + count, ... that lie in this block."""
+        if count > self._fewest:
+            raise ValueError(f"subsets must be at most the number of views in a process, {self._fewest}, got {count}")
+        return [slice((k - self.views.start) % count, None, count) for k in range(count)]
 
-    def _share(self, values: Tensor) -> Tensor:
-        return _Across.apply(values, self._group, False) if values.requires_grad else values
+    def _locally(self, action: Callable[[LinearOperator], Tensor]) -> Tensor:
+        """Act on this block, such that the gradients of the operator's tensors are summed over the processes."""
+        shared = {id(t): Processes(self).share(t) for t in tensors_of(self) if t.requires_grad}
+        return with_tensors(self.part, shared)(action)
 
     def _sensitivity(self, like: Tensor) -> Tensor:
-        return self._total(self._call("_shared_sensitivity", like))
+        return Processes(self).total(self._locally(lambda A: sensitivity_of(A, like)))
 
-    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
-        return self.part.A._batch_shape(like)
+    def own_batch(self, like: Tensor) -> tuple[int, ...]:
+        return self.part.A.own_batch(like)
 
     def _subset(self, views: Views) -> LinearOperator:
         def build() -> LinearOperator:

@@ -11,21 +11,24 @@ from torch.nn.functional import pad
 
 from diffrecon import _checks
 from diffrecon._kernels import backends
-from diffrecon._kernels.planes import Planes
+from diffrecon._kernels.tables.camera_planes import CameraPlanes
 from diffrecon._modules import hold
 from diffrecon._tensors import exact, match
-from diffrecon.geometry import Grid, SPECTCamera
-from diffrecon.geometry._grid import centred, overlaps
+from diffrecon.geometry import Grid, ParallelBeam, SPECTCamera
+from diffrecon.geometry._geometry import Invert
+from diffrecon.geometry._grid import centred, corner_radius, index_rates, indices_of, overlaps, plane_of
 from diffrecon.operators._attenuation import attenuation_map, on_grid
 from diffrecon.operators._blur import REACH, blur, blur_matrix, gaussian_taps
 from diffrecon.operators._compiled import CompiledMap
 from diffrecon.operators._linear import LinearOperator, Shapes, Views
+from diffrecon.operators._memory import remembered
+from diffrecon.operators._slices import invert_slices
 
 #: Scatter is blurred exactly for these depths in mm, and shared between the two nearest for any other.
 _DEPTHS = (0.0, 25.0, 55.0, 90.0, 135.0, 200.0, 300.0)
 
 
-def _kernel(planes: Planes, backend: str, dtype: torch.dtype, device: torch.device) -> Any:
+def _kernel(planes: CameraPlanes, backend: str, dtype: torch.dtype, device: torch.device) -> Any:
     return backends.module(backend, "spect").Spect(planes, dtype, device)
 
 
@@ -35,7 +38,7 @@ class _Tables:
     def __init__(self, geometry: SPECTCamera, grid: Grid, backend: str) -> None:
         self.geometry, self.grid, self.backend = geometry, grid, backend
         self.subsets: dict[tuple[Any, ...], _Tables] = {}
-        (rows, bins), (height, width), plane = geometry.bins, geometry.spacing, grid._plane
+        (rows, bins), (height, width), plane = geometry.bins, geometry.spacing, plane_of(grid)
 
         # Empty slices carry the blur to rows beyond the grid.
         blurred = geometry.collimator is not None or geometry.scatter is not None
@@ -46,12 +49,12 @@ class _Tables:
         if (rows, height) != (slices, grid.spacing[0]):
             self.to_rows = overlaps(rows, height, slices, grid.spacing[0])
 
-        depths = grid.shape[1] + 2 * math.ceil(grid._radius / step - grid.shape[1] / 2 + 1)
+        depths = grid.shape[1] + 2 * math.ceil(corner_radius(grid) / step - grid.shape[1] / 2 + 1)
         toward, t = -centred(depths) * step, centred(bins) * width
         cos, sin = geometry.angles.cos(), geometry.angles.sin()
         across, along = torch.stack([cos, sin], 1), torch.stack([-sin, cos], 1)
-        origin = plane._indices(toward[0] * along + t[0] * across)
-        frames = torch.stack([origin, plane._index_rates(-step * along), plane._index_rates(width * across)], 2)
+        origin = indices_of(plane, toward[0] * along + t[0] * across)
+        frames = torch.stack([origin, index_rates(plane, -step * along), index_rates(plane, width * across)], 2)
         self.distances = (geometry.radius[:, None] - toward).clamp_min(0)
 
         # Interpolation already widens a point by this variance, which the collimator's blur leaves out.
@@ -59,7 +62,7 @@ class _Tables:
         spread = (fractions * (1 - fractions)).mean(2) * (across.flip(1) * across.new_tensor(plane.spacing)) ** 2
         self.interpolation = spread.sum(1, keepdim=True)
 
-        planes = Planes((slices, *plane.shape), depths, bins, step, frames)
+        planes = CameraPlanes((slices, *plane.shape), depths, bins, step, frames)
         self.map = CompiledMap(partial(_kernel, planes), backend, planes.shape, (len(frames), slices, bins))
 
     def subset(self, views: Views) -> "_Tables":
@@ -115,6 +118,11 @@ class SPECTProjector(LinearOperator):
             x = x + self._tables.map(self._spread(y, sigma), True, mu, *blurs, weights)
         return x.narrow(-3, self._tables.extra, self.grid.shape[0])
 
+    def analytic_inverse(self, y: Tensor, invert: Invert) -> Tensor:
+        """It ignores attenuation, blur and scatter."""
+        (_, columns), (height, width) = self.geometry.bins, self.geometry.spacing
+        return invert_slices(y, ParallelBeam(self.geometry.angles, columns, width), height, self.grid, invert)
+
     def _extend(self, x: Tensor) -> Tensor:
         return pad(x, (0, 0, 0, 0, self._tables.extra, self._tables.extra)) if self._tables.extra else x
 
@@ -149,11 +157,10 @@ class SPECTProjector(LinearOperator):
                 remaining = (variance - self._tables.interpolation.to(like)).clamp_min(0)
                 across = gaussian_taps(remaining / self.geometry.spacing[1] ** 2, self._radius)
                 along = gaussian_taps(variance / self.grid.spacing[0] ** 2, self._radius)
-            return (across, along), [] if self.scatter is None else [
-                self._channel(k, like) for k in range(len(_DEPTHS))
-            ]
+            depths = range(0 if self.scatter is None else len(_DEPTHS))
+            return (across, along), [self._channel(k, like) for k in depths]
 
-        return self._cached("response", like, compute)
+        return remembered(self, "response", like, compute)
 
     def _channel(self, k: int, like: Tensor) -> tuple[Tensor, Tensor]:
         assert self.scatter is not None
@@ -164,7 +171,7 @@ class SPECTProjector(LinearOperator):
         weights = torch.stack([one * value for value in (self.scatter.c1(), self.scatter.c2() / mu, *sides)])
         return weights.to(like), self.scatter.sigma(one * _DEPTHS[k]).to(like)
 
-    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
+    def own_batch(self, like: Tensor) -> tuple[int, ...]:
         return () if self.attenuation is None else tuple(self.attenuation.shape[:-3])
 
     def _subset(self, views: Views) -> LinearOperator:

@@ -1,23 +1,47 @@
-"""The transpose of an operator that defines only ``forward``."""
+"""What follows from an operator's ``forward`` alone: its transpose and its batch."""
 
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from diffrecon import _checks
+from diffrecon.operators._memory import learns
 
 # Between <Ax, y> and <x, Aᴴy>, relative to their bound. Rounding stays far below it, and a constant term does not.
 _MISMATCH = 1e-3
 
 
-def pull_back(forward: Callable[[Tensor], Tensor], zero: Tensor, y: Tensor, learns: bool) -> Tensor:
+def autograd_transpose(A: Any, y: Tensor) -> Tensor:
+    batch = torch.broadcast_shapes(y.shape[: -len(A.range_shape)], A.own_batch(y))
+    zero = y.real.new_zeros(*batch, *A.domain_shape)
+    if "images" not in A._results:
+        A._results["images"] = kind_of_images(A.forward, zero)
+    kind = A._results["images"]
+    if kind == "complex" or (kind == "either" and (y.is_complex() or A._has_complex_entries())):
+        zero = zero.to(torch.promote_types(zero.dtype, torch.complex64))
+    if not A._results.get("linear"):
+        A._results["linear"] = check_linear(type(A).__name__, A.forward, zero)
+    return pull_back(A.forward, zero, y, learns(A))
+
+
+@torch.no_grad()
+def probe_batch(A: Any, like: Tensor) -> tuple[int, ...]:
+    """The batch that the data of one empty image have."""
+    zero = like.new_zeros(A.domain_shape)
+    if like.is_complex() and kind_of_images(A.forward, zero.real) == "real":
+        zero = zero.real
+    return tuple(A(zero).shape[: -len(A.range_shape)])
+
+
+def pull_back(forward: Callable[[Tensor], Tensor], zero: Tensor, y: Tensor, has_parameters: bool) -> Tensor:
     """``Aᴴy``: the gradient of ``<Ax, y>``, which for a linear map is the same at every ``x``."""
     if torch._C._are_functorch_transforms_active() or torch.compiler.is_compiling():
         result, pull = torch.func.vjp(forward, zero)[:2]
         return pull(y.to(result.dtype).expand_as(result))[0]
-    keep_graph = torch.is_grad_enabled() and (learns or y.requires_grad)
+    keep_graph = torch.is_grad_enabled() and (has_parameters or y.requires_grad)
     with torch.inference_mode(False), torch.enable_grad():
         x = zero.clone().requires_grad_()
         result = forward(x)
@@ -51,7 +75,7 @@ def check_linear(name: str, forward: Callable[[Tensor], Tensor], zero: Tensor) -
     x = torch.randn(zero.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(zero)
     y = forward(x)
     try:
-        back = pull_back(forward, zero, y, learns=False)
+        back = pull_back(forward, zero, y, has_parameters=False)
     except RuntimeError as error:
         raise NotImplementedError(
             f"{name} must define adjoint(y), since autograd cannot follow its forward: {error}"

@@ -12,6 +12,7 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry import Grid, Radon3D
+from diffrecon.geometry._geometry import checked_rays, rays_in_each_bin, timing_windows
 from diffrecon.geometry._grid import centred
 from diffrecon.phantoms._shapes import Ellipsoid, Shape
 
@@ -82,9 +83,9 @@ class Phantom:
         """Exact line integrals, of shape ``geometry.shape``. ``grid`` gives the size of a phantom that fits one."""
         if isinstance(geometry, Radon3D):
             return self._planes(geometry, self._unit(grid, 3)).to(dtype)
-        points, directions = (t.detach() for t in geometry.rays())
+        points, directions = (t.detach() for t in checked_rays(geometry))
         unit = self._unit(grid, points.shape[-1])
-        total, windows, gains = points.new_zeros(geometry.shape), geometry._windows(), geometry._gains()
+        total, windows, gains = points.new_zeros(geometry.shape), timing_windows(geometry), rays_in_each_bin(geometry)
         if windows is not None and len(geometry.shape) > 1:
             points, directions = points[..., None, :], directions[..., None, :]
         for shape in self.shapes:
@@ -124,3 +125,8 @@ class Phantom:
         if grid is None:
             raise ValueError("grid must be given for a phantom without a unit, got None; it sets the phantom's size")
         return min(grid.extent[-2:]) / 2
+
+
+def half_width(phantom: Phantom) -> float:
+    """Of the smallest box around the origin that holds all shapes, in their own unit."""
+    return max(abs(middle) + reach for shape in phantom.shapes for middle, reach in zip(shape.center, shape._reach()))

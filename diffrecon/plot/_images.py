@@ -5,11 +5,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry import Grid
+from diffrecon.geometry._geometry import timing_windows
 from diffrecon.plot._figure import Figure, panels
 
 Named = Mapping[str, Array] | Sequence[Array] | Array
@@ -80,11 +82,13 @@ def sinogram(y: Array, geometry: Any = None) -> Figure:
     y, label, first, last = as_tensor("y", y), "view", 0.0, None
     if geometry is not None:
         _checks.trailing_shape("y", y, geometry.shape)
-        y = y.sum(-1) if geometry._windows() is not None else y
-        y = y[..., y.shape[-2] // 2, :] if len(geometry.shape) - (geometry._windows() is not None) == 3 else y
-        steps = geometry.angles.detach().diff()
+        timed = timing_windows(geometry) is not None
+        y = y.sum(-1) if timed else y
+        if len(geometry.shape) - timed == 3:
+            y = y[..., y.shape[-2] // 2, :]
+        steps = torch.as_tensor(getattr(geometry, "angles", ())).detach().reshape(-1).diff()
         if len(steps) and steps.allclose(steps[0], atol=1e-4) and steps[0] != 0:
-            label, (first, last) = "angle (°)", geometry.angles.detach()[[0, -1]].rad2deg().tolist()
+            label, (first, last) = "angle (°)", torch.as_tensor(geometry.angles).detach()[[0, -1]].rad2deg().tolist()
     data = picture("y", y)
     figure, (axes,) = panels(1, 1, 5, 4)
     extent = None if last is None else (-0.5, data.shape[1] - 0.5, last, first)

@@ -7,6 +7,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.patches import Rectangle
 
 from diffrecon.geometry import Grid, ListMode, ParallelBeam, PETScanner, SPECTCamera
+from diffrecon.geometry._geometry import checked_rays, traits_of
+from diffrecon.geometry._grid import corner_radius
+from diffrecon.geometry._pet import detector_places, live_tubes
 from diffrecon.plot._figure import Figure, panels
 
 
@@ -18,26 +21,29 @@ def scanner(geometry: Any, grid: Grid | None = None, view: int = 0) -> Figure:
     """
     geometry = geometry.scanner if isinstance(geometry, ListMode) else geometry
     figure, (axes,) = panels(1, 1, 5, 5)
-    points, directions = torch.broadcast_tensors(*(t.detach()[..., :2] for t in geometry.rays()))
+    points, directions = torch.broadcast_tensors(*(t.detach()[..., :2] for t in checked_rays(geometry)))
     if points.ndim == 4:
         points, directions = (t[:, t.shape[1] // 2] for t in (points, directions))
     directions = torch.nn.functional.normalize(directions, dim=-1)
     starts, ends = points[view], points[view]
     if isinstance(geometry, PETScanner):
-        places = geometry._positions(torch.arange(geometry.detectors))
+        places = detector_places(geometry, torch.arange(geometry.detectors))
         axes.plot(*places[[d for d in range(len(places)) if d not in geometry.gaps]].T, "s", ms=3, label="detectors")
         axes.annotate("0", places[0].tolist(), xytext=(4, 4), textcoords="offset points")
-        starts, ends = (places[d[view][geometry._live()[view]]] for d in geometry.detector_pairs())
+        starts, ends = (places[d[view][live_tubes(geometry)[view]]] for d in geometry.detector_pairs())
     elif isinstance(geometry, (ParallelBeam, SPECTCamera)):
         radius = getattr(geometry, "radius", points.norm(dim=-1).amax(1) * 1.2)
         starts, ends = (points[view] + sign * radius[view] * directions[view] for sign in (-1, 1))
         axes.plot(*(radius[:, None] * directions[:, 0]).T, ".", ms=3, label="the detector's path")
+    elif not hasattr(geometry, "source_to_detector"):  # only the lines are known
+        reach = float(points.norm(dim=-1).max()) + (0 if grid is None else corner_radius(grid))
+        starts, ends = (points[view] + sign * reach * directions[view] for sign in (-1, 1))
     else:
         middle = directions[view].mean(0)
         reach = geometry.source_to_detector * middle.norm() / (directions[view] @ middle)[:, None]
         ends = starts + directions[view] * (reach if getattr(geometry, "detector", "") != "curved" else reach.min())
         axes.plot(*points[:, 0].T, ".", ms=3, label="the source's path")
-    if not isinstance(geometry, PETScanner):
+    if traits_of(geometry).axis or isinstance(geometry, SPECTCamera):
         axes.plot(*ends.T, lw=3, color="C3", label="detector")
     rays = torch.stack([starts, ends], 1)[:: max(1, len(starts) // 32)]
     axes.add_collection(LineCollection(list(rays.numpy()), colors="C1", linewidths=0.5, label=f"view {view}"))

@@ -9,6 +9,7 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, precise, safe_divide
 from diffrecon.geometry import FanBeam, ParallelBeam
+from diffrecon.geometry._geometry import traits_of
 from diffrecon.geometry._redundancy import coverage
 
 
@@ -67,13 +68,9 @@ def _wrapped(data: Tensor, geometry: Any) -> Tensor:
     angles = geometry.angles.detach()
     if coverage(angles, 2 * math.pi).complete and angles.max() - angles.min() > math.pi:
         return torch.cat([data] * 3, -2)
-    if isinstance(geometry, ParallelBeam) and coverage(angles, math.pi).complete:
-        mirrored = (
-            geometry.bins
-            - 1
-            + round(2 * float(geometry.offset) / geometry.spacing)
-            - torch.arange(geometry.bins, device=data.device)
-        )
+    if traits_of(geometry).parallel and coverage(angles, math.pi).complete:
+        twice_the_axis = geometry.bins - 1 + round(2 * float(geometry.offset) / geometry.spacing)
+        mirrored = twice_the_axis - torch.arange(geometry.bins, device=data.device)
         opposite = data[..., mirrored.clamp(0, geometry.bins - 1)]
         return torch.cat([opposite, data, opposite], -2)
     return data

@@ -5,7 +5,7 @@ import warnings
 from torch import Tensor
 
 from diffrecon._tensors import Array, as_tensor
-from diffrecon.operators._rebin import fill_bins
+from diffrecon.geometry._rebin import fill_bins
 
 
 def flat_field(counts: Array, flats: Array, darks: Array | None = None) -> Tensor:
@@ -42,3 +42,8 @@ def flat_field(counts: Array, flats: Array, darks: Array | None = None) -> Tenso
         warnings.warn(f"interpolated {bad} readings that were dead or not above the dark level", stacklevel=2)
         return fill_bins(integrals, good)
     return integrals
+
+
+def logged_counts(counts: Tensor, blank: Tensor) -> Tensor:
+    """Line integrals from counts and the open beam's. An empty bin counts as half a photon."""
+    return (blank.to(counts).clamp_min(0.5) / counts.clamp_min(0.5)).log()

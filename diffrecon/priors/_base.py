@@ -1,7 +1,8 @@
 """The interface of a prior."""
 
+import contextlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import torch
@@ -11,6 +12,10 @@ from diffrecon._settings import Real, Setting
 from diffrecon._tensors import Array, as_tensor, exact, last, root, safe_divide, square
 from diffrecon.priors._guide import GivenGuide, Guided, check_guide, guides_of, images_of, with_guide
 
+_POWER_STEPS = 3  # each costs a gradient
+_SAFETY = 1.2  # since so few steps approach the norm from below
+_PROBE_LENGTH = 1e-2  # of the image's size: well above float32's rounding, and still local
+
 
 def differentiate(total: Callable[[Tensor], Tensor], x: Tensor, owner: nn.Module, *others: Tensor) -> Tensor:
     """The gradient of a scalar function, itself differentiable whenever ``x``, ``owner`` or ``others`` need that."""
@@ -18,9 +23,19 @@ def differentiate(total: Callable[[Tensor], Tensor], x: Tensor, owner: nn.Module
         return torch.func.grad(total)(x)
     learns = any(t.requires_grad for t in (x, *others, *owner.parameters(), *owner.buffers()))
     keep = torch.is_grad_enabled() and learns
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.enable_grad():
         point = x if keep and x.requires_grad else x.detach().clone().requires_grad_()
         return torch.autograd.grad(total(point), point, create_graph=keep)[0]
+
+
+@contextlib.contextmanager
+def _allowing_autograd(x: Tensor) -> Iterator[Tensor]:
+    """A prior differentiates inside, which inference mode forbids. So leave that mode, with a plain copy of ``x``."""
+    if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
+        yield x
+        return
+    with torch.inference_mode(False), torch.no_grad():
+        yield x.clone()
 
 
 class Prior(Guided):
@@ -29,6 +44,11 @@ class Prior(Guided):
     Solvers tell a prior which ``iteration`` it serves, for per-iteration settings, and how many trailing axes
     (``ndim``) make one image. Called by hand, it takes the last iteration's settings and 2D images. If your ``energy``
     has a further argument ``guide``, it gets the solver's guide: one image, or a tuple of several.
+
+    Attributes:
+        has_energy: Set it to False if you define only ``gradient``. Solvers then report no objective.
+        curvature_is_bound: Set it if your ``curvature`` holds for steps of any length. ``MAPEM`` then need not check
+            each step against the energy.
 
     Example:
         >>> class Small(dr.priors.Prior):
@@ -40,8 +60,8 @@ class Prior(Guided):
 
     #: How many axes an image must have, if the prior is made for one kind.
     ndim: int | None = None
-    _has_energy = True
-    _bounded = False  # whether the curvature holds for steps of any length
+    has_energy = True
+    curvature_is_bound = False
     _energy_takes_guide = False
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -67,20 +87,21 @@ class Prior(Guided):
         """The energy's gradient, with the shape of ``x``."""
         x = as_tensor("x", x)
         prior = self._guided_by(guide, x, ndim)
-        with exact(x):
+        with exact(x), _allowing_autograd(x) as x:
             return differentiate(lambda x: prior(x, iteration, ndim).sum(), x, prior)
 
     def curvature(self, x: Array, iteration: int = -1, ndim: int | None = None, guide: GivenGuide = None) -> Tensor:
-        """For each pixel, a second derivative that bounds the energy near ``x``. It sets the solvers' step lengths."""
+        """For each pixel, a second derivative near ``x``, which sets the solvers' steps. By default an estimate."""
         x = as_tensor("x", x)
         prior = self._guided_by(guide, x, ndim)
-        if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():  # it needs autograd inside
-            with torch.inference_mode(False), torch.no_grad():
-                return prior.curvature(x.clone(), iteration, ndim)
-        with exact(x):
+        with exact(x), _allowing_autograd(x) as x:
             return self.weight(iteration) * prior._curvature(x, iteration, self._axes(x, ndim))
 
-    def _takes_guide(self) -> bool:
+    def gradient_and_curvature(self, x: Tensor, iteration: int, ndim: int) -> tuple[Tensor, Tensor]:
+        """What most solvers ask for in each step. Override it if the two share their work."""
+        return self.gradient(x, iteration, ndim), self.curvature(x, iteration, ndim)
+
+    def takes_guide(self) -> bool:
         return self._energy_takes_guide
 
     def _guided_by(self, given: GivenGuide, x: Tensor, ndim: int | None) -> Self:
@@ -90,10 +111,6 @@ class Prior(Guided):
             if image.ndim > x.ndim or any(a not in (1, b) for a, b in zip(image.shape[::-1], x.shape[::-1])):
                 raise ValueError(f"guide must broadcast to the shape of x, {tuple(x.shape)}, got {tuple(image.shape)}")
         return with_guide(self, guide)
-
-    def _parabola(self, x: Tensor, problem: Any) -> tuple[Tensor, Tensor]:
-        """The gradient and the curvature, for a step on a solver's problem."""
-        return self.gradient(x, problem.iteration, problem.ndim), self.curvature(x, problem.iteration, problem.ndim)
 
     def _curvature(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         """One number for each image: the Hessian's norm, by a few power steps on differences of the gradient."""
@@ -105,11 +122,11 @@ class Prior(Guided):
             return root(square(t).mean(last(ndim), keepdim=True))
 
         probe = torch.rand(x.shape[-ndim:], generator=torch.Generator().manual_seed(0), device="cpu").to(x) - 0.5
-        reach = 1e-2 * torch.where(size(x) > 0, size(x), 1)
+        reach = _PROBE_LENGTH * torch.where(size(x) > 0, size(x), 1)
         here = slope(x)
-        for _ in range(3):
+        for _ in range(_POWER_STEPS):
             probe = (slope(x + reach * safe_divide(probe, size(probe))) - here) / reach
-        return 1.2 * size(probe)
+        return _SAFETY * size(probe)
 
     def _axes(self, x: Tensor, ndim: int | None) -> int:
         """How many axes the energy spans. A 2D prior treats a volume slice by slice."""

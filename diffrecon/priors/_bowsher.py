@@ -43,7 +43,7 @@ class Bowsher(Gibbs):
         super().__init__(potential, weight, scale, spacing=spacing)
         self.nearest, self.size = _checks.integer("nearest", nearest), check_window(size)
 
-    def _takes_guide(self) -> bool:
+    def takes_guide(self) -> bool:
         return True
 
     def _pairs(self, x: Tensor, ndim: int) -> Iterator[Pairs]:

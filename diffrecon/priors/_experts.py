@@ -110,7 +110,7 @@ class FieldsOfExperts(_Filtered):
         spacing: GivenSpacing = None,
     ) -> None:
         super().__init__(weight, scale, filters, size, ndim, spacing, experts=1)
-        self.potential, self._bounded = check_potential(potential), isinstance(potential, str)
+        self.potential, self.curvature_is_bound = check_potential(potential), isinstance(potential, str)
 
     def _costs(self, t: Tensor, gains: Tensor) -> Tensor:
         return gains[0] * cost(self.potential, t)
@@ -127,7 +127,7 @@ class ConvexRidge(_Filtered):
         tensor(1.5000)
     """
 
-    _bounded = True
+    curvature_is_bound = True
 
     def __init__(
         self,

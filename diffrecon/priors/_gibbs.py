@@ -79,7 +79,7 @@ class Gibbs(Prior):
         self.scale = Setting("scale", scale)
         self.neighbors, self.ndim = neighbors, dimensions(neighbors)
         self._spacing = check_spacing(spacing)
-        self._bounded = isinstance(potential, str)
+        self.curvature_is_bound = isinstance(potential, str)
 
     def _pairs(self, x: Tensor, ndim: int) -> Iterator[Pairs]:
         return windows(ndim, self.neighbors, self._spacing)

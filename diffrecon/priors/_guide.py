@@ -50,7 +50,8 @@ def stacked(guide: Guide) -> Tensor:
 class Guided(nn.Module):
     """A part of a solver that may take the guide."""
 
-    def _takes_guide(self) -> bool:
+    def takes_guide(self) -> bool:
+        """Whether the solver's guide has an effect here."""
         raise NotImplementedError
 
 
@@ -64,12 +65,12 @@ def memory_of(part: Guided) -> dict[Any, Any]:
     return vars(part)["_guide_memory"]
 
 
-def _takes_guide(part: nn.Module) -> bool:
-    return isinstance(part, Guided) and part._takes_guide()
+def _takes_one(part: nn.Module) -> bool:
+    return isinstance(part, Guided) and part.takes_guide()
 
 
 def uses_guide(module: nn.Module) -> bool:
-    return any(map(_takes_guide, module.modules()))
+    return any(map(_takes_one, module.modules()))
 
 
 def with_guide(module: Module, guide: Guide | None) -> Module:
@@ -85,4 +86,4 @@ def with_guide(module: Module, guide: Guide | None) -> Module:
         hold(part, "_guide_images", images)
         vars(part)["_guide_memory"] = {}
 
-    return rebuilt(module, _takes_guide, give)
+    return rebuilt(module, _takes_one, give)

@@ -25,7 +25,7 @@ class Gaussian(Prior):
         tensor(9.)
     """
 
-    _bounded = True
+    curvature_is_bound = True
 
     def __init__(self, mean: Real | Array, weight: Real = 1.0, sigma: Real | Array = 1.0) -> None:
         super().__init__(weight)

@@ -66,18 +66,12 @@ class NetworkUser(Guided):
     """A prior or a solver that shows images to ``self.network``."""
 
     network: Network
+    sigma: Setting | None
     _normalize: str | None = "mean"
     _complex: str | None = "apart"
     _passes_sigma = False
 
-    def _set_network(self, network: Network, sigma: Real | None, normalize: str | None, complex: str | None) -> None:
-        self.network = check_network(network)
-        self.sigma = None if sigma is None else Setting("sigma", sigma, closed=True)
-        self._passes_sigma = sigma is not None
-        self._normalize = _checks.choice("normalize", normalize, ("mean", "max", None))
-        self._complex = _checks.choice("complex", complex, ("apart", "channels", None))
-
-    def _takes_guide(self) -> bool:
+    def takes_guide(self) -> bool:
         networks = self.network if isinstance(self.network, nn.ModuleList) else [self.network]
         return any(
             layers.guides_taken(2 if self._pairs_channels(layers) else 1, given=1) for layers in map(_Layers, networks)
@@ -86,14 +80,6 @@ class NetworkUser(Guided):
     def _unit(self, x: Tensor, ndim: int) -> Tensor:
         """What the image is divided by before the network sees it."""
         return level(x, ndim, self._normalize)
-
-    def _denoised(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        """The network's image, in the units of ``x``."""
-        image = self._scaled_image(x, iteration, ndim) * self._unit(x, ndim)
-        if self._normalize is None:
-            return image
-        has_units = (x != 0).any(last(ndim), keepdim=True)
-        return image * has_units
 
     def _scaled_image(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         """The image that the network makes of ``x / unit``."""
@@ -180,3 +166,22 @@ class NetworkUser(Guided):
         if not isinstance(result, Tensor):
             raise ValueError(f"the network must return one tensor, got {type(result).__name__}")
         return result
+
+
+def set_network(
+    user: NetworkUser, network: Network, sigma: Real | None, normalize: str | None, complex: str | None
+) -> None:
+    user.network = check_network(network)
+    user.sigma = None if sigma is None else Setting("sigma", sigma, closed=True)
+    user._passes_sigma = sigma is not None
+    user._normalize = _checks.choice("normalize", normalize, ("mean", "max", None))
+    user._complex = _checks.choice("complex", complex, ("apart", "channels", None))
+
+
+def denoised(user: NetworkUser, x: Tensor, iteration: int, ndim: int) -> Tensor:
+    """The network's image, in the units of ``x``."""
+    image = user._scaled_image(x, iteration, ndim) * user._unit(x, ndim)
+    if user._normalize is None:
+        return image
+    has_units = (x != 0).any(last(ndim), keepdim=True)
+    return image * has_units

@@ -7,7 +7,7 @@ from diffrecon._settings import Learned, Real
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.priors._base import Prior
 from diffrecon.priors._guide import GivenGuide
-from diffrecon.priors._network_user import Network, NetworkUser
+from diffrecon.priors._network_user import Network, NetworkUser, set_network
 
 
 class _Networked(NetworkUser, Prior):
@@ -20,7 +20,7 @@ class _Networked(NetworkUser, Prior):
         complex: str | None = "apart",
     ) -> None:
         super().__init__(weight)
-        self._set_network(network, sigma, normalize, complex)
+        set_network(self, network, sigma, normalize, complex)
 
 
 class Energy(_Networked):
@@ -58,7 +58,7 @@ class Gradient(_Networked):
         tensor([[0., 4.]])
     """
 
-    _has_energy = False
+    has_energy = False
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         raise ValueError(f"a {type(self).__name__} prior has a gradient but no energy; use dr.priors.Energy for one")

@@ -41,7 +41,7 @@ class TotalVariation(Prior):
         tensor(2.)
     """
 
-    _bounded = True
+    curvature_is_bound = True
     _spacing: Spacing = None
 
     def __init__(self, weight: Real, scale: Real = 0.01, spacing: GivenSpacing = None) -> None:

@@ -1,7 +1,7 @@
 """PET photon by photon. Nothing here uses a projector, so each is a check on the other."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -10,24 +10,19 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._tensors import Array, Seed, as_tensor, generator
 from diffrecon.geometry import Grid, ListMode, PETScanner
-from diffrecon.geometry._listmode import locate
+from diffrecon.geometry._grid import indices_of
+from diffrecon.geometry._listmode import locate, sinogram_index
 from diffrecon.geometry._pet import FWHM
 from diffrecon.operators._attenuation import attenuation_map, on_grid
 from diffrecon.phantoms import Phantom
+from diffrecon.phantoms._points import Draw, choose, random_points
 
-_CHUNK = 1 << 17
-Draw = Callable[..., Tensor]
+_CHUNK = 1 << 17  # pairs that are followed at once
 
 
 def _uniform(seed: Seed) -> Draw:
     source = generator(seed)
     return lambda *shape: torch.rand(shape, generator=source, dtype=torch.float64, device="cpu")
-
-
-def _choose(cumulative: Tensor, count: int, draw: Draw) -> Tensor:
-    if not len(cumulative) or cumulative[-1] <= 0:
-        raise ValueError("activity must be positive somewhere, got none")
-    return torch.searchsorted(cumulative, draw(count) * cumulative[-1], right=True)
 
 
 def _in_pixels(pixels: Tensor, grid: Grid, draw: Draw) -> Tensor:
@@ -44,40 +39,18 @@ def _from_image(activity: Array, grid: Grid, draw: Draw) -> Iterator[Tensor]:
     _checks.non_negative("activity", image, "clip it at zero")
     cumulative = image.flatten().double().cumsum(0)
     while True:
-        yield _in_pixels(_choose(cumulative, _CHUNK, draw), grid, draw)
-
-
-def _from_phantom(phantom: Phantom, grid: Grid | None, ndim: int, draw: Draw) -> Iterator[Tensor]:
-    """Propose points in the boxes around the hot shapes, and keep them in proportion to the density."""
-    unit, hot = phantom._unit(grid, ndim), [shape for shape in phantom.shapes if shape.density > 0]
-    centres, reaches = (torch.tensor(v, device="cpu") for v in ([s.center for s in hot], [s._reach() for s in hot]))
-    cumulative = torch.tensor([s.density * math.prod(s._reach()) for s in hot], device="cpu").double().cumsum(0)
-    while True:
-        chosen = _choose(cumulative, _CHUNK, draw)
-        points = centres[chosen] + (2 * draw(_CHUNK, ndim).float() - 1) * reaches[chosen]
-        coordinates, (density, proposal) = points.T.contiguous().unbind(), points.new_zeros(2, _CHUNK)
-        own = torch.zeros_like(chosen, dtype=torch.bool)
-        for k, shape in enumerate([*hot, *(s for s in phantom.shapes if s.density < 0)]):
-            inside = shape._contains(coordinates)
-            own |= inside & (chosen == k)
-            density.add_(inside, alpha=shape.density)
-            proposal.add_(inside, alpha=max(shape.density, 0))
-        if not len(kept := points[own & (draw(_CHUNK) * proposal < density)]):
-            raise ValueError("activity must be positive somewhere, got shapes that cancel")
-        yield kept.double() * unit
+        yield _in_pixels(choose(cumulative, _CHUNK, draw), grid, draw)
 
 
 def _survivors(start: Tensor, direction: Tensor, length: Tensor, mu: Tensor, grid: Grid, draw: Draw) -> Tensor:
     """Woodcock tracking: step as if through the densest medium, and let each collision be real in proportion."""
     alive, densest = torch.ones_like(length, dtype=torch.bool), float(mu.max())
-    moving, travelled, size = (
-        torch.arange(len(length), device="cpu"),
-        torch.zeros_like(length),
-        start.new_tensor(mu.shape),
-    )
+    moving = torch.arange(len(length), device="cpu")
+    travelled = torch.zeros_like(length)
+    size = start.new_tensor(mu.shape)
     while len(moving) and densest > 0:
         travelled = travelled - torch.log1p(-draw(len(moving))) / densest
-        cell = grid._indices(start[moving] + travelled[:, None] * direction[moving]).round()
+        cell = indices_of(grid, start[moving] + travelled[:, None] * direction[moving]).round()
         inside = ((cell >= 0) & (cell < size)).all(1) & (on_the_way := travelled < length[moving])
         absorbed = inside & (draw(len(moving)) * densest < mu[(cell * inside[:, None]).long().unbind(1)])
         alive[moving[absorbed]] = False
@@ -144,13 +117,13 @@ def monte_carlo(
     """
     remaining, draw, medium = _checks.integer("emissions", emissions), _uniform(seed), None
     if grid is not None:
-        scanner._check(grid)
+        scanner.check_grid(grid)
         if attenuation is not None:
             medium = on_grid(attenuation_map(attenuation, grid), grid).detach().cpu().reshape(grid.shape), grid
     elif attenuation is not None or not isinstance(activity, Phantom):
         raise ValueError("grid must be given with an activity image or an attenuation map, got None")
     if isinstance(activity, Phantom):
-        chunks = _from_phantom(activity, grid, 2 if scanner.rings == 1 else 3, draw)
+        chunks = random_points(activity, grid, 2 if scanner.rings == 1 else 3, _CHUNK, draw)
     else:
         assert grid is not None
         chunks = _from_image(activity, grid, draw)
@@ -171,14 +144,14 @@ def probability_matrix(scanner: PETScanner, grid: Grid, emissions: int = 1000, s
         >>> dr.simulation.probability_matrix(dr.PETScanner(8, radius=50), dr.Grid((2, 2)), 64).to_dense().sum(0)
         tensor([1., 1., 1., 1.])
     """
-    scanner._check(grid)
+    scanner.check_grid(grid)
     emissions, draw, pixels = _checks.integer("emissions", emissions), _uniform(seed), math.prod(grid.shape)
     found = []
     for first in range(0, pixels * emissions, _CHUNK):
         pixel = torch.arange(first, min(first + _CHUNK, pixels * emissions), device="cpu") // emissions
         events, source = _detect(_in_pixels(pixel, grid, draw), scanner, draw)
         row = torch.zeros_like(source)
-        for index, size in zip(ListMode(scanner, events)._index(), scanner.shape):
+        for index, size in zip(sinogram_index(ListMode(scanner, events)), scanner.shape):
             row = row * size + index
         found.append((row * pixels + pixel[source]).unique(return_counts=True))
     keys, counts = (torch.cat(part) for part in zip(*found))

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from diffrecon.operators._rows import lists_rows
 from diffrecon.solvers._algebraic import AlgebraicSolver, check_clipping
 from diffrecon.solvers._problem import Problem, check_binned, check_whole
 from diffrecon.solvers._sweep import sweep
@@ -16,7 +17,7 @@ def check_rows(method: str, problem: Problem) -> None:
     check_binned(method, problem)
     check_whole(method, problem)
     rows, pixels = math.prod(problem.A.range_shape), math.prod(problem.A.domain_shape)
-    if not problem.A._lists_rows and rows * max(rows, pixels) > _PROBE_LIMIT:
+    if not lists_rows(problem.A) and rows * max(rows, pixels) > _PROBE_LIMIT:
         raise ValueError(
             f"{method} works row by row, and this operator would take {rows:,} back-projections to list its rows; "
             "use CGLS or SART"

@@ -75,7 +75,7 @@ class Solver(nn.Module):
         _checks.trailing_shape("init", start, problem.A.domain_shape)
         _checks.batches({"y": problem.batch_shape, "init": start.shape[: -problem.ndim]})
         _checks.finite("init", start)
-        if any(getattr(part, "_positive", False) for part in self.modules()):
+        if multiplies(self):
             _checks.non_negative(
                 "init", start, "pass init.clamp(min=...) with a small positive floor, as zeros stay zero"
             )
@@ -95,3 +95,8 @@ class Solver(nn.Module):
     def extra_repr(self) -> str:
         plain = {k: v for k, v in vars(self).items() if isinstance(v, (int, float, str)) and not k.startswith("_")}
         return ", ".join(f"{k}={v!r}" for k, v in plain.items() if k not in ("training", "progress"))
+
+
+def multiplies(solver: nn.Module) -> bool:
+    """Whether it, or a solver inside it, multiplies the image, and so needs values that are not negative."""
+    return any(part._positive for part in solver.modules() if isinstance(part, Solver))

@@ -9,6 +9,7 @@ from diffrecon import _checks
 from diffrecon._settings import Field, Real
 from diffrecon._tensors import Array, exact, match, precise, safe_divide, square
 from diffrecon.operators import LinearOperator
+from diffrecon.operators._memory import remembered
 from diffrecon.solvers._base import Solver
 from diffrecon.solvers._cgls import CGLS
 from diffrecon.solvers._problem import Problem, check_binned, check_whole
@@ -71,7 +72,7 @@ class LeastSquares(Solver):
             matrix = torch.cat([rows for _, rows in dense_blocks(A, every, precise(y))], -2)
             return torch.linalg.pinv(matrix, rtol=cutoff)
 
-        inverse = A._cached(("inverse", cutoff), y, invert)
+        inverse = remembered(A, ("inverse", cutoff), y, invert)
         with exact(y):
             x = (y.to(inverse.dtype)[..., None, :] @ inverse.mT)[..., 0, :]
         return match(x, y).unflatten(-1, A.domain_shape)
@@ -132,8 +133,7 @@ class MinimumVariance(Solver):
         A, y, factor = problem.A, problem.y, self.image_sigma
         mean = self.mean(y, A.domain_shape) * y.new_ones(A.domain_shape)
         weights = 1 / self.noise_sigma(y, A.range_shape)
-        weights = weights if weights.ndim else problem._share(weights)
+        weights = weights if weights.ndim else problem._processes.share(weights)
         whitened = _Whitened(A, weights, factor(y, A.domain_shape) if isinstance(factor, Field) else factor)
-        return mean + whitened.color(
-            CGLS(self.iterations, damping=1.0)(weights * (y - problem.expected(mean)), whitened)
-        )
+        white = CGLS(self.iterations, damping=1.0)(weights * (y - problem.expected(mean)), whitened)
+        return mean + whitened.color(white)

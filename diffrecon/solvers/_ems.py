@@ -5,7 +5,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import safe_divide
-from diffrecon.solvers._poisson import MARGIN, PoissonSolver, em_change, em_step, longest_step
+from diffrecon.solvers._poisson import MARGIN, PoissonSolver, em_factor, em_step, longest_step
 from diffrecon.solvers._problem import Problem
 
 
@@ -58,7 +58,7 @@ class EMS(PoissonSolver):
 
     def step(self, state: tuple[Tensor, Tensor], problem: Problem) -> tuple[Tensor, Tensor]:
         x, expected = state
-        change = em_change(expected, problem)
+        change = em_factor(expected, problem) - 1
         correction = x * change
         direction, loss = problem.A(correction), problem.image_sum(problem.sensitivity * correction)
         mu = _line_search(expected, direction, loss, longest_step(x, change, problem), problem)

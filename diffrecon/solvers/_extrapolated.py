@@ -74,7 +74,8 @@ class Extrapolated(IterativeSolver):
 
     def step(self, state: State, problem: Problem) -> State:
         cycle, images = problem.iteration, [image_of(state)]
-        for problem.iteration in range(cycle * (self.order + 1), (cycle + 1) * (self.order + 1)):
+        for k in range(self.order + 1):
+            problem.iteration = cycle * (self.order + 1) + k
             state = self.solver.step(state, problem)
             images.append(image_of(state))
         plain = images[-1]

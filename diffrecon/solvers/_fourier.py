@@ -7,8 +7,11 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from diffrecon.geometry import FanBeam, Grid, ParallelBeam
-from diffrecon.operators._rebin import between_angles, fan_to_parallel
+from diffrecon.geometry import Grid, ParallelBeam
+from diffrecon.geometry._geometry import traits_of
+from diffrecon.geometry._grid import signed_steps
+from diffrecon.geometry._rebin import between_angles, fan_to_parallel
+from diffrecon.operators import LinearOperator
 from diffrecon.solvers._analytic import AnalyticSolver
 
 _PADDING = 4  # of each view, so that linear interpolation along its spectrum is accurate
@@ -27,29 +30,45 @@ class DirectFourier(AnalyticSolver):
         tensor(1.)
     """
 
-    def _planar(self, y: Tensor, A: Any, geometry: ParallelBeam | FanBeam, grid: Grid) -> Tensor:
-        if isinstance(geometry, FanBeam):
+    def _invert(self, y: Tensor, geometry: Any, grid: Grid, keeper: LinearOperator) -> Tensor:
+        traits = traits_of(geometry)
+        if not traits.axis or traits.panel:
+            self._refuse(geometry)
+        if not traits.parallel:
             y, geometry = fan_to_parallel(y, geometry)
-        t, angles = geometry.positions().detach(), geometry.angles.detach()
-        length = 2 * next_fast_len(_PADDING * math.ceil(t.abs().max() / geometry.spacing + 1), real=True)
-        period = length * geometry.spacing
-        # Interpolating a spectrum linearly multiplies the view by sinc², which is divided out beforehand.
-        spectra = torch.fft.rfft(y * (geometry.spacing / torch.sinc(t / period) ** 2).to(y), length)
-        radii = torch.arange(length // 2 + 1, dtype=t.dtype, device="cpu") / period
-        spectra = spectra * torch.exp(-2j * math.pi * radii * t[0]).to(spectra)
-        spectra = torch.cat([spectra, spectra.conj()], -2).flatten(-2)
-
-        reach = float(t.abs().max())  # the padded image holds all that the detector saw
+        spectra, period = _spectra(y, geometry)
+        reach = float(geometry.positions().detach().abs().max())  # the padded image holds all that the detector saw
         sizes = [2 * next_fast_len(max(n, math.ceil(reach / d)), real=True) for n, d in zip(grid.shape, grid.spacing)]
-        ky = torch.fft.fftfreq(sizes[0], dtype=t.dtype, device="cpu")[:, None] / grid._steps[0]
-        kx = torch.fft.rfftfreq(sizes[1], dtype=t.dtype, device="cpu") / grid._steps[1]
-        before, after, turn = between_angles(torch.cat([angles, angles + math.pi]), torch.atan2(ky, kx))
-        radius, (rows, columns) = torch.hypot(ky, kx) * period, grid.coordinates()
-        inner = radius.floor().clamp_max(len(radii) - 2)
-        shift = torch.exp(2j * math.pi * (ky * rows[0] + kx * columns[0])) * (radius < len(radii) - 1)
-        plane = spectra.new_zeros(())
-        for view, share in ((before, 1 - turn), (after, turn)):
-            for ring in (inner, inner + 1):
-                weight = share * (1 - (radius - ring).abs()) * shift / math.prod(grid.spacing)
-                plane = plane + spectra[..., (view * len(radii) + ring.long()).to(y.device)] * weight.to(spectra)
+        plane = _interpolated(spectra, geometry.angles.detach(), period, sizes, grid)
         return torch.fft.irfft2(plane, sizes)[..., : grid.shape[0], : grid.shape[1]]
+
+
+def _spectra(y: Tensor, beam: ParallelBeam) -> tuple[Tensor, float]:
+    """Each view's spectrum about the axis, and the length in mm that the views were padded to."""
+    t = beam.positions().detach()
+    length = 2 * next_fast_len(_PADDING * math.ceil(t.abs().max() / beam.spacing + 1), real=True)
+    period = length * beam.spacing
+    # Interpolating a spectrum linearly multiplies the view by sinc², which is divided out beforehand.
+    spectra = torch.fft.rfft(y * (beam.spacing / torch.sinc(t / period) ** 2).to(y), length)
+    radii = torch.arange(length // 2 + 1, dtype=t.dtype, device="cpu") / period
+    return spectra * torch.exp(-2j * math.pi * radii * t[0]).to(spectra), period
+
+
+def _interpolated(spectra: Tensor, angles: Tensor, period: float, sizes: list[int], grid: Grid) -> Tensor:
+    """Half the spectrum of an image of these sizes, which begins with the grid's first pixel."""
+    rings = spectra.shape[-1]
+    spokes = torch.cat([spectra, spectra.conj()], -2).flatten(-2)  # a real view's opposite is its conjugate
+    down, across = signed_steps(grid)
+    ky = torch.fft.fftfreq(sizes[0], dtype=angles.dtype, device="cpu")[:, None] / down
+    kx = torch.fft.rfftfreq(sizes[1], dtype=angles.dtype, device="cpu") / across
+    before, after, turn = between_angles(torch.cat([angles, angles + math.pi]), torch.atan2(ky, kx))
+    radius = torch.hypot(ky, kx) * period
+    inner = radius.floor().clamp_max(rings - 2)
+    rows, columns = grid.coordinates()
+    shift = torch.exp(2j * math.pi * (ky * rows[0] + kx * columns[0])) * (radius < rings - 1)
+    plane = spectra.new_zeros(())
+    for view, share in ((before, 1 - turn), (after, turn)):
+        for ring in (inner, inner + 1):
+            weight = share * (1 - (radius - ring).abs()) * shift / math.prod(grid.spacing)
+            plane = plane + spokes[..., (view * rings + ring.long()).to(spectra.device)] * weight.to(spectra)
+    return plane

@@ -47,7 +47,7 @@ class _Kernel(LinearOperator):
         terms = (_moved(weight * y, opposite(shift)) for shift, weight in zip(self.shifts, self.weights))
         return sum(terms, y.new_zeros(()))
 
-    def _batch_shape(self, like: Tensor) -> tuple[int, ...]:
+    def own_batch(self, like: Tensor) -> tuple[int, ...]:
         return tuple(self.weights.shape[1 : -len(self.domain_shape)])
 
 
@@ -96,7 +96,7 @@ class KernelEM(Guided, PoissonSolver):
         if spacing is not None and reach is None and nearest is None:
             raise ValueError("spacing has no effect without reach or nearest; give one of them, or leave it out")
 
-    def _takes_guide(self) -> bool:
+    def takes_guide(self) -> bool:
         return True
 
     def check(self, problem: Problem) -> None:

@@ -1,6 +1,6 @@
 """The one iteration loop."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TypedDict
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from diffrecon import _checks
-from diffrecon._settings import Setting
+from diffrecon._settings import Setting, unroll
 from diffrecon._tensors import per_sample
 from diffrecon.solvers import _gradients
 from diffrecon.solvers._base import Solver
@@ -69,7 +69,7 @@ class IterativeSolver(Solver):
         if isinstance(value, nn.Module) and not isinstance(value, Solver):
             for module in value.modules():
                 if isinstance(module, Setting):
-                    module._unroll(self.iterations)
+                    unroll(module, self.iterations)
         super().__setattr__(name, value)
 
     def initial(self, problem: Problem) -> Tensor:
@@ -100,6 +100,10 @@ class IterativeSolver(Solver):
         """The state from which to go on after the image was replaced."""
         return self.start(x, problem)
 
+    def _steps(self) -> Iterable[int]:
+        steps = range(self.iterations)
+        return tqdm(steps, type(self).__name__) if self.progress else steps
+
     def _run(self, problem: Problem, init: Tensor | None) -> Iterator[Tensor]:
         mode = self.gradient
         if mode != "unrolled" and not (torch.is_grad_enabled() and _gradients.differentiates(self, problem, init)):
@@ -114,9 +118,9 @@ class IterativeSolver(Solver):
             batch = torch.broadcast_shapes(x.shape[: -problem.ndim], problem.batch_shape)
             state = self.start(x.expand(*batch, *problem.A.domain_shape), working)
         done = torch.zeros(batch, dtype=torch.bool, device=x.device)
-        steps = range(self.iterations)
-        for problem.iteration in tqdm(steps, type(self).__name__) if self.progress else steps:
-            if problem.iteration:
+        for iteration in self._steps():
+            problem.iteration = iteration
+            if iteration:
                 yield image_of(state)
             previous, state = state, _gradients.advance(self, state, problem, mode)
             if self.stop is not None:

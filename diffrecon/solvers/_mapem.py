@@ -4,9 +4,14 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import precise, root, safe_divide, significant
+from diffrecon._tensors import precise, root, safe_divide
 from diffrecon.solvers._penalized import PenalizedSolver
+from diffrecon.solvers._poisson import seen_pixels
 from diffrecon.solvers._problem import Problem
+
+_HALVINGS = 20  # down to a millionth of the step
+_BLIND_HALVINGS = 5  # on a device that the loop must not wait for, where all of them are always taken
+_ROUNDING = 8  # units in the last place that an energy may be off by
 
 
 def positive_root(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
@@ -36,14 +41,14 @@ class MAPEM(PenalizedSolver):
     """
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
-        seen = problem.once("seen", lambda: significant(problem.sensitivity, problem.ndim))
+        seen = seen_pixels(problem)
         for subset in problem.subsets(self.subsets):
             counts = self.subsets * x * subset.backprojected_ratio(subset.expected(x))
             sensitivity = self.subsets * subset.sensitivity
-            slope, curvature = self.prior._parabola(x, problem)
+            slope, curvature = self.prior.gradient_and_curvature(x, problem.iteration, problem.ndim)
             new = positive_root(curvature, sensitivity + slope - curvature * x, counts)
             change = (new - x) * (seen & (sensitivity + curvature > 0))
-            if self.prior._has_energy and not self.prior._bounded:
+            if self.prior.has_energy and not self.prior.curvature_is_bound:
                 change = change * problem.per_image(self._backtrack(x, change, counts, sensitivity, problem))
             x = x + change
         return x
@@ -51,13 +56,14 @@ class MAPEM(PenalizedSolver):
     @torch.no_grad()
     def _backtrack(self, x: Tensor, change: Tensor, counts: Tensor, sensitivity: Tensor, problem: Problem) -> Tensor:
         """Where the parabola holds only nearby, halve the step until the true energy confirms a gain."""
-        before, relative = self.prior(x, problem.iteration, problem.ndim), precise(safe_divide(change, x))
-        length, slack = torch.ones_like(before), 8 * torch.finfo(x.dtype).eps * before.abs()
-        for _ in range(20 if _checks.free_to_read(x) else 5):
+        before = self.prior(x, problem.iteration, problem.ndim)
+        slack = _ROUNDING * torch.finfo(x.dtype).eps * before.abs()
+        relative = precise(safe_divide(change, x))
+        length = torch.ones_like(before)
+        for _ in range(_HALVINGS if _checks.free_to_read(x) else _BLIND_HALVINGS):
             t = problem.per_image(length)
-            gain = problem.image_sum(
-                torch.special.xlog1py(counts, (t * relative).clamp_min(1e-12 - 1)) - sensitivity * t * change
-            )
+            logs = torch.special.xlog1py(counts, (t * relative).clamp_min(1e-12 - 1))
+            gain = problem.image_sum(logs - sensitivity * t * change)
             good = gain + slack >= self.prior(x + t * change, problem.iteration, problem.ndim) - before
             if _checks.free_to_read(good) and good.all():
                 break

@@ -7,14 +7,14 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from diffrecon import _checks
-from diffrecon._kernels.cpu import multiplicative
+from diffrecon._kernels.cpu import mart
 from diffrecon._settings import Real
 from diffrecon._tensors import last, safe_divide, significant
 from diffrecon.operators import LinearOperator
 from diffrecon.solvers._algebraic import AlgebraicSolver
 from diffrecon.solvers._art import check_rows
 from diffrecon.solvers._loop import LoopOptions
-from diffrecon.solvers._poisson import check_counts, mean_activity
+from diffrecon.solvers._poisson import JUMP_FLOOR, check_counts, mean_activity
 from diffrecon.solvers._problem import Problem
 from diffrecon.solvers._sweep import dense_blocks, matrix_blocks, needs_graph
 
@@ -32,7 +32,7 @@ class _Sweep(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, logs: Tensor, relaxation: Tensor, A: LinearOperator, rays: Tensor) -> Tensor:
         images, ratios = _host(x), _host(logs)
         for block, rows in matrix_blocks(A, rays, images):
-            multiplicative.sweep(rows, block, float(relaxation), images, ratios)
+            mart.sweep(rows, block, float(relaxation), images, ratios)
         ctx.record = images, ratios, float(relaxation), A, rays
         return images.to(x, copy=True).view(x.shape)
 
@@ -42,7 +42,7 @@ class _Sweep(torch.autograd.Function):
         images, ratios, relaxation, A, rays = ctx.record
         images, to_x, pulls = images.clone(), _host(gradient), torch.zeros_like(ratios)
         for block, rows in matrix_blocks(A, rays.flip(0), images):
-            multiplicative.undo(rows, block, relaxation, images, ratios, to_x, pulls)
+            mart.undo(rows, block, relaxation, images, ratios, to_x, pulls)
         shaped = (t.to(gradient).view(*gradient.shape[:-1], -1) for t in (to_x, relaxation * pulls))
         return *shaped, (pulls * ratios).sum().to(gradient), None, None
 
@@ -103,4 +103,4 @@ class MART(AlgebraicSolver):
         return run(flat, logs, relaxation, problem.A, self._rays(problem)).view(x.shape)
 
     def _admit(self, x: Tensor, plain: Tensor, problem: Problem) -> Tensor:
-        return torch.maximum(x, 0.01 * plain)
+        return torch.maximum(x, JUMP_FLOOR * plain)

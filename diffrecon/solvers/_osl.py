@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from diffrecon.solvers._penalized import PenalizedSolver
-from diffrecon.solvers._poisson import rescale
+from diffrecon.solvers._poisson import divide_where_seen
 from diffrecon.solvers._problem import Problem
 
 _FLOOR = 0.1  # of the sensitivity
@@ -37,5 +37,6 @@ class MAPOSL(PenalizedSolver):
             denominator = subset.sensitivity + self.prior.gradient(x, problem.iteration, problem.ndim) / self.subsets
             floor = _FLOOR * subset.sensitivity
             problem.warn((denominator < floor) & (x * floor > 0), _TOO_STRONG)
-            x = rescale(x, subset.backprojected_ratio(subset.expected(x)), torch.maximum(denominator, floor), subset)
+            numerator = subset.backprojected_ratio(subset.expected(x))
+            x = x * divide_where_seen(numerator, torch.maximum(denominator, floor), subset)
         return x

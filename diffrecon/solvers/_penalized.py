@@ -25,7 +25,7 @@ def penalized(misfit: Tensor, prior: Prior | None, x: Tensor, problem: Problem) 
     """The misfit plus the prior's energy, or None if the prior has only a gradient."""
     if prior is None:
         return misfit
-    return misfit + precise(prior(x, problem.iteration, problem.ndim)) if prior._has_energy else None
+    return misfit + precise(prior(x, problem.iteration, problem.ndim)) if prior.has_energy else None
 
 
 class PenalizedSolver(PoissonSolver):

@@ -5,7 +5,7 @@ from typing import Unpack
 from torch import Tensor
 
 from diffrecon._settings import Real
-from diffrecon.priors._network_user import Network, NetworkUser
+from diffrecon.priors._network_user import Network, NetworkUser, denoised, set_network
 from diffrecon.solvers._gradients import image_of
 from diffrecon.solvers._loop import IterativeSolver, LoopOptions, check_wrapped
 from diffrecon.solvers._problem import Problem
@@ -41,7 +41,7 @@ class PlugAndPlay(NetworkUser, IterativeSolver):
     ) -> None:
         super().__init__(iterations, **options)
         self.solver = check_wrapped("PlugAndPlay", solver, "CGLS")
-        self._set_network(network, sigma, normalize, complex)
+        set_network(self, network, sigma, normalize, complex)
 
     def check(self, problem: Problem) -> None:
         self.solver.check(problem)
@@ -51,10 +51,12 @@ class PlugAndPlay(NetworkUser, IterativeSolver):
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
         outer, state = problem.iteration, self.solver.start(x, problem)
-        for problem.iteration in range(self.solver.iterations):
+        for inner in range(self.solver.iterations):
+            problem.iteration = inner
             state = self.solver.step(state, problem)
-        problem.iteration, x = outer, image_of(state)
-        return self._admit(self._denoised(x, outer, problem.ndim), x, problem)
+        problem.iteration = outer
+        x = image_of(state)
+        return self._admit(denoised(self, x, outer, problem.ndim), x, problem)
 
     def _admit(self, x: Tensor, plain: Tensor, problem: Problem) -> Tensor:
         return self.solver._admit(x, plain, problem)

@@ -10,6 +10,8 @@ from diffrecon.solvers._loop import IterativeSolver
 from diffrecon.solvers._problem import Problem, check_unsigned
 
 MARGIN = 1e-3  # a lengthened step leaves each pixel at least this fraction of its value
+JUMP_FLOOR = 0.01  # likewise for an extrapolation, from which a pixel must be able to grow back in a few steps
+_LONGEST = 1e4  # multiples of a correction, where no pixel shrinks and so none sets a limit
 
 
 def check_counts(method: str, problem: Problem) -> None:
@@ -19,34 +21,44 @@ def check_counts(method: str, problem: Problem) -> None:
         _checks.non_negative("background", problem.background, "it is a mean count")
 
 
-def rescale(x: Tensor, numerator: Tensor, denominator: Tensor, problem: Problem) -> Tensor:
-    """``x * numerator / denominator``. A pixel that this subset does not see keeps its value."""
-    seen = problem.once("seen", lambda: significant(problem.sensitivity, problem.ndim))
-    return x * torch.where(seen, numerator / torch.where(seen, denominator, 1), 1)
+def seen_pixels(problem: Problem) -> Tensor:
+    return problem.once("seen", lambda: significant(problem.sensitivity, problem.ndim))
 
 
-def em_change(expected: Tensor, problem: Problem) -> Tensor:
-    """The fraction by which the EM step changes each pixel."""
-    return rescale(expected.new_ones(()), problem.backprojected_ratio(expected), problem.sensitivity, problem) - 1
+def divide_where_seen(numerator: Tensor, denominator: Tensor, problem: Problem) -> Tensor:
+    """A factor on the image. It is one for a pixel that this subset does not see, which so keeps its value."""
+    seen = seen_pixels(problem)
+    return torch.where(seen, numerator / torch.where(seen, denominator, 1), 1)
+
+
+def em_factor(expected: Tensor, problem: Problem) -> Tensor:
+    """``A.H(y / expected) / A.H(1)``, by which the EM step multiplies each pixel."""
+    return divide_where_seen(problem.backprojected_ratio(expected), problem.sensitivity, problem)
 
 
 def longest_step(x: Tensor, change: Tensor, problem: Problem) -> Tensor:
     """For each sample, the largest ``μ ≥ 1`` that keeps ``x · (1 + μ · change)`` positive."""
     shrink = (-change * (x > 0)).amax(last(problem.ndim))
-    return ((1 - MARGIN) / shrink.clamp_min(1e-4)).clamp_min(1)
+    return ((1 - MARGIN) / shrink.clamp_min(1 / _LONGEST)).clamp_min(1)
+
+
+def lengthened(
+    factor: Tensor, x: Tensor, problem: Problem, relaxation: float | Tensor, exponent: float | Tensor
+) -> Tensor:
+    """EM's factor raised to ``exponent`` with the counts kept, and then its correction times ``relaxation``."""
+    if isinstance(exponent, Tensor) or exponent != 1:
+        raised = torch.where(factor > 0, factor, 1) ** exponent * (factor > 0)
+        counts = problem.sensitivity * x
+        keep_counts = safe_divide(problem.image_sum(counts * factor), problem.image_sum(counts * raised))
+        factor = raised * problem.per_image(keep_counts)
+    if isinstance(relaxation, Tensor) or relaxation != 1:
+        length = longest_step(x, factor - 1, problem).clamp(max=relaxation)
+        factor = 1 + problem.per_image(length) * (factor - 1)
+    return factor
 
 
 def em_step(x: Tensor, problem: Problem, relaxation: float | Tensor = 1.0, exponent: float | Tensor = 1.0) -> Tensor:
-    """``x * A.H(y / (A(x) + background)) / A.H(1)``, with the factor raised and the correction lengthened."""
-    factor = rescale(x.new_ones(()), problem.backprojected_ratio(problem.expected(x)), problem.sensitivity, problem)
-    if isinstance(exponent, Tensor) or exponent != 1:
-        raised, mass = torch.where(factor > 0, factor, 1) ** exponent * (factor > 0), problem.sensitivity * x
-        factor = raised * problem.per_image(
-            safe_divide(problem.image_sum(mass * factor), problem.image_sum(mass * raised))
-        )
-    if isinstance(relaxation, Tensor) or relaxation != 1:
-        factor = 1 + problem.per_image(longest_step(x, factor - 1, problem).clamp(max=relaxation)) * (factor - 1)
-    return x * factor
+    return x * lengthened(em_factor(problem.expected(x), problem), x, problem, relaxation, exponent)
 
 
 class PoissonSolver(IterativeSolver):
@@ -75,7 +87,7 @@ class PoissonSolver(IterativeSolver):
         return -problem.log_likelihood(x)
 
     def _admit(self, x: Tensor, plain: Tensor, problem: Problem) -> Tensor:
-        x = torch.maximum(x, 0.01 * plain)
+        x = torch.maximum(x, JUMP_FLOOR * plain)
         counts = [problem.image_sum(problem.sensitivity * image) for image in (plain, x)]
         return x * problem.per_image(safe_divide(counts[0], counts[1]))
 

@@ -15,6 +15,9 @@ from diffrecon.solvers._problem import Problem, check_binned
 
 State = tuple[Tensor, Tensor, Tensor, Tensor]  # image, its extrapolation, and the duals of the data and the differences
 
+# With A and the differences scaled to the same norm, convergence needs σ τ < 1/2. The rest is for the norm's error.
+_STEP = 0.68
+
 
 class LeastSquaresTV(IterativeSolver):
     """Minimise ``‖Ax - y‖² / 2 + weight · Σ |∇x|`` by the primal-dual hybrid gradient method, for real or complex data.
@@ -35,7 +38,7 @@ class LeastSquaresTV(IterativeSolver):
         tensor([2.5000, 5.5000])
     """
 
-    spacing: Spacing = None
+    _spacing: Spacing = None
 
     def __init__(
         self,
@@ -48,7 +51,7 @@ class LeastSquaresTV(IterativeSolver):
     ) -> None:
         super().__init__(iterations, **options)
         self.weight, self.balance = Setting("weight", weight, closed=True), Setting("balance", balance)
-        self.nonnegative, self.spacing = nonnegative, check_spacing(spacing)
+        self.nonnegative, self._spacing = nonnegative, check_spacing(spacing)
 
     def check(self, problem: Problem) -> None:
         check_binned("LeastSquaresTV", problem)
@@ -59,23 +62,26 @@ class LeastSquaresTV(IterativeSolver):
         return x, x, data, torch.zeros_like(differences(x, problem.ndim))
 
     def step(self, state: State, problem: Problem) -> State:
-        (x, ahead, p, q), ndim, balance = state, problem.ndim, self.balance(problem.iteration)
-        # With A and the differences scaled to the same norm, σ τ ‖K‖² stays below one.
-        stiffness, sigma = problem.per_image(problem.norm**2), 0.68 / balance
-        p = p + problem._share(sigma / (1 + sigma)) * (problem.expected(ahead) - problem.y - p)
-        roughest = sum(4 / side**2 for side in voxel_sides(self.spacing, ndim))  # the differences' squared norm
-        q = q + sigma / roughest * stiffness.unsqueeze(-ndim - 1) * differences(ahead, ndim, self.spacing)
-        size, weight = root(square(q).sum(-ndim - 1, keepdim=True)), self.weight(problem.iteration)
+        x, ahead, p, q = state
+        ndim, balance, weight = problem.ndim, self.balance(problem.iteration), self.weight(problem.iteration)
+        stiffness = problem.per_image(problem.norm**2)
+        sigma, tau = _STEP / balance, _STEP * balance
+
+        p = p + problem._processes.share(sigma / (1 + sigma)) * (problem.expected(ahead) - problem.y - p)
+
+        roughest = sum(4 / side**2 for side in voxel_sides(self._spacing, ndim))  # the differences' squared norm
+        q = q + sigma / roughest * stiffness.unsqueeze(-ndim - 1) * differences(ahead, ndim, self._spacing)
+        size = root(square(q).sum(-ndim - 1, keepdim=True))
         q = q * safe_divide(size.new_ones(()) * weight, size.clamp(min=weight))
-        new = x - safe_divide(
-            0.68 * balance * (problem.A.H(p) + differences_transposed(q, ndim, self.spacing)), stiffness
-        )
+
+        slope = problem.A.H(p) + differences_transposed(q, ndim, self._spacing)
+        new = x - safe_divide(tau * slope, stiffness)
         new = self._admit(new, x, problem)
         return new, 2 * new - x, p, q
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
         misfit = problem.data_sum(square(precise(problem.y - problem.expected(x)))) / 2
-        variation = root(square(differences(precise(x), problem.ndim, self.spacing)).sum(-problem.ndim - 1))
+        variation = root(square(differences(precise(x), problem.ndim, self._spacing)).sum(-problem.ndim - 1))
         return misfit + self.weight(problem.iteration) * problem.image_sum(variation)
 
     def _admit(self, x: Tensor, plain: Tensor, problem: Problem) -> Tensor:

@@ -9,7 +9,10 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, last, match, precise, root, safe_divide, square, take_views
-from diffrecon.operators import LinearOperator, Sharded
+from diffrecon.operators import LinearOperator
+from diffrecon.operators._linear import image_model, is_complex
+from diffrecon.operators._memory import norm_of, sensitivity_of
+from diffrecon.operators._processes import Processes
 from diffrecon.priors._guide import GivenGuide, Guide, check_guide, images_of
 
 T = TypeVar("T")
@@ -38,7 +41,7 @@ class Problem:
         self.y, self.A, self.background, self.guide = y, A, background, guide
         self.ndim, self.data_ndim = len(A.domain_shape), len(A.range_shape)
         self.iteration = 0
-        self._shard = next((part for part in A.modules() if isinstance(part, Sharded)), None)
+        self._processes = Processes(A)
         self._memory: dict[Any, Any] = {}
         self._subsets: list[Problem] = []  # the latest that were asked for
         self._warnings: dict[str, Tensor] = {}
@@ -59,7 +62,7 @@ class Problem:
 
     def _whole_sensitivity(self) -> Tensor:
         if not self._subsets:
-            return self.A._shared_sensitivity(self.y.real)
+            return sensitivity_of(self.A, self.y.real)
         # A solver needs these anyway, so with a new operator in each batch their sum saves a projector pair.
         first, *others = (subset.sensitivity for subset in self._subsets)
         return sum(others, first)
@@ -67,44 +70,28 @@ class Problem:
     @property
     def norm(self) -> Tensor:
         """The operator's largest singular value."""
-        return self.once("norm", lambda: self.A._shared_norm(self.y.real))
+        return self.once("norm", lambda: norm_of(self.A, self.y.real))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         shapes = [t.shape[: -self.data_ndim] for t in (self.y, self.background) if t is not None]
         shapes += [image.shape[: -self.ndim] for image in images_of(self.guide)]
-        return tuple(torch.broadcast_shapes(self.A._batch_shape(self.y), *shapes))
+        return tuple(torch.broadcast_shapes(self.A.own_batch(self.y), *shapes))
 
     def backprojected_ratio(self, expected: Tensor) -> Tensor:
         """``A.H(y / expected)``, the heart of every EM method."""
         return self.A.H(safe_divide(self.y, expected, self.data_ndim))
 
     def subsets(self, count: int) -> list["Problem"]:
-        """Problems for ``count`` interleaved subsets: subset k holds views k, k + count, ..."""
+        """Problems for ``count`` ordered subsets. Usually subset k holds views k, k + count, ..."""
         if count == 1:
             return [self]
-        if count > (views := self.A.range_shape[0] if self._shard is None else self._shard._fewest):
-            raise ValueError(
-                f"subsets must be at most the number of views{' in a process' * bool(self._shard)}, {views}, got "
-                f"{count}"
-            )
-        self._subsets = self.once(("subsets", count), lambda: [self._part(self._views(k, count)) for k in range(count)])
+
+        def divide() -> list[Problem]:
+            return [part_of(self, views) for views in self.A.divide_views(count)]
+
+        self._subsets = self.once(("subsets", count), divide)
         return self._subsets
-
-    def _views(self, subset: int, count: int) -> slice:
-        """A subset's views among those that this process holds."""
-        return slice((subset - (self._shard.views.start if self._shard else 0)) % count, None, count)
-
-    def _total(self, values: Tensor) -> Tensor:
-        return values if self._shard is None else self._shard._total(values)
-
-    def _share(self, values: Any) -> Any:
-        """A setting or a per-sample number, for use on this process's data."""
-        return self._shard._share(values) if self._shard is not None and isinstance(values, Tensor) else values
-
-    def _part(self, views: slice | Tensor) -> "Problem":
-        background = None if self.background is None else take_views(self.background, views, self.data_ndim)
-        return Problem(take_views(self.y, views, self.data_ndim), self.A.subset(views), background, self.guide)
 
     def image_sum(self, x: Tensor) -> Tensor:
         """One sum for each sample."""
@@ -112,7 +99,7 @@ class Problem:
 
     def data_sum(self, y: Tensor) -> Tensor:
         """One sum for each sample."""
-        return self._total(y.sum(last(self.data_ndim)))
+        return self._processes.total(y.sum(last(self.data_ndim)))
 
     def image_norm(self, x: Tensor) -> Tensor:
         """One Euclidean norm for each sample."""
@@ -130,7 +117,7 @@ class Problem:
 
     def per_data(self, values: Tensor) -> Tensor:
         """One number for each sample, shaped to broadcast against data."""
-        return self._share(values)[..., *(None,) * self.data_ndim]
+        return self._processes.share(values)[..., *(None,) * self.data_ndim]
 
     def once(self, key: Any, compute: Callable[[], T]) -> T:
         """Compute something that all iterations share."""
@@ -155,6 +142,13 @@ class Problem:
         self._warnings.clear()
 
 
+def part_of(problem: Problem, views: slice | Tensor) -> Problem:
+    """The problem of some views only."""
+    y = take_views(problem.y, views, problem.data_ndim)
+    background = None if problem.background is None else take_views(problem.background, views, problem.data_ndim)
+    return Problem(y, problem.A.subset(views), background, problem.guide)
+
+
 def pose(y: Array, A: LinearOperator, background: Array | float | None, guide: GivenGuide = None) -> Problem:
     """A problem from a user's arguments, checked."""
     if not isinstance(A, LinearOperator):
@@ -165,14 +159,14 @@ def pose(y: Array, A: LinearOperator, background: Array | float | None, guide: G
     y = as_tensor("y", y)
     _checks.trailing_shape("y", y, A.range_shape)
     _checks.finite("y", y)
-    y = y.to(torch.promote_types(y.dtype, torch.complex64)) if A._complex(y) else y
+    y = y.to(torch.promote_types(y.dtype, torch.complex64)) if is_complex(A) else y
     extra = None
     if background is not None:
         extra = match(as_tensor("background", background), y)
         check_broadcast("background", extra.shape, y.shape)
         _checks.finite("background", extra)
     problem = Problem(y, A, extra, check_guide(guide, A.domain_shape, y))
-    batches = {"y": y.shape[: -problem.data_ndim], "the operator": A._batch_shape(y)}
+    batches = {"y": y.shape[: -problem.data_ndim], "the operator": A.own_batch(y)}
     if extra is not None:
         batches["background"] = extra.shape[: -problem.data_ndim]
     for k, image in enumerate(images_of(problem.guide)):
@@ -188,20 +182,20 @@ def check_broadcast(name: str, shape: tuple[int, ...], other: tuple[int, ...]) -
 
 
 def check_binned(method: str, problem: Problem) -> None:
-    if problem.A._lists_events:
+    if problem.A.lists_events:
         raise ValueError(f"{method} needs binned data, got list-mode events; use OSEM, or the events' histogram()")
 
 
 def check_unsigned(method: str, problem: Problem) -> None:
     """Methods that divide by sums of the matrix need its entries to be real and not negative."""
-    if problem.y.is_complex() or problem.A._complex(problem.y):
+    if problem.y.is_complex() or is_complex(problem.A):
         raise ValueError(f"{method} needs real data, got complex ones; for MRI use CGLS or LeastSquaresTV")
-    if problem.A._model == "biquadratic":
+    if image_model(problem.A) == "biquadratic":
         raise ValueError(
             f"{method} needs a matrix without negative entries, got the biquadratic model; use ART or CGLS"
         )
 
 
 def check_whole(method: str, problem: Problem) -> None:
-    if problem._shard is not None:
+    if problem._processes.several:
         raise ValueError(f"{method} needs all views in one process, got a sharded operator; use SIRT, CGLS or OSEM")

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from diffrecon._settings import Real
 from diffrecon._tensors import precise, safe_divide
+from diffrecon.operators._memory import remembered
 from diffrecon.solvers._algebraic import AlgebraicSolver, visit
 from diffrecon.solvers._loop import LoopOptions
 from diffrecon.solvers._problem import Problem, check_binned, check_unsigned, check_whole
@@ -19,7 +20,7 @@ def _row_weights(problem: Problem) -> Tensor:
         ones = problem.y.new_ones(problem.A.domain_shape)
         return safe_divide(problem.y.new_ones(()), problem.A(ones), problem.data_ndim)
 
-    return problem.once("row weights", lambda: problem.A._cached("row weights", problem.y, compute))
+    return problem.once("row weights", lambda: remembered(problem.A, "row weights", problem.y, compute))
 
 
 def _correction(x: Tensor, problem: Problem, sensitivity: Tensor) -> Tensor:

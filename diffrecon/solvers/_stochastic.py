@@ -7,12 +7,12 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._settings import Real, Setting
-from diffrecon._tensors import safe_divide, significant, take_views
+from diffrecon._tensors import safe_divide, take_views
 from diffrecon.priors import Prior
 from diffrecon.solvers._algebraic import visit
 from diffrecon.solvers._loop import LoopOptions
 from diffrecon.solvers._penalized import PenalizedSolver
-from diffrecon.solvers._poisson import mean_activity
+from diffrecon.solvers._poisson import mean_activity, seen_pixels
 from diffrecon.solvers._problem import Problem
 
 _OFFSET = 1e-3  # of the mean activity: lets a pixel that came near zero grow again
@@ -36,9 +36,9 @@ class _Ascent(PenalizedSolver):
 
     def _ascend(self, x: Tensor, slope: Tensor, problem: Problem, length: float | Tensor) -> Tensor:
         """One step, given an estimate of the likelihood's gradient."""
-        seen = problem.once("seen", lambda: significant(problem.sensitivity, problem.ndim))
+        seen = seen_pixels(problem)
         offset = problem.once("offset", lambda: _OFFSET * problem.per_image(mean_activity(problem)))
-        penalty, curvature = self.prior._parabola(x, problem)
+        penalty, curvature = self.prior.gradient_and_curvature(x, problem.iteration, problem.ndim)
         scaling = safe_divide((x + offset) * seen, problem.sensitivity + curvature * (x + offset))
         return torch.maximum(x + length * scaling * (slope - penalty), _SHRINK * x)
 
@@ -122,9 +122,10 @@ class SVRG(_Ascent):
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
         anchor = safe_divide(problem.y, problem.expected(x), problem.data_ndim)
-        whole, subsets = problem.A.H(anchor) - problem.sensitivity, problem.subsets(self.subsets)
+        whole = problem.A.H(anchor) - problem.sensitivity
+        subsets, views = problem.subsets(self.subsets), problem.A.divide_views(self.subsets)
         for k in visit("random", self.subsets, 1, self.seed + problem.iteration).tolist():
             ratio = safe_divide(subsets[k].y, subsets[k].expected(x), problem.data_ndim)
-            change = ratio - take_views(anchor, problem._views(k, self.subsets), problem.data_ndim)
+            change = ratio - take_views(anchor, views[k], problem.data_ndim)
             x = self._ascend(x, whole + self.subsets * subsets[k].A.H(change), problem, self._length(problem))
         return x

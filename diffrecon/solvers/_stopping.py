@@ -75,9 +75,9 @@ class VeklerovLlacer(StoppingRule):
         below = torch.special.gammaincc(y.clamp_min(1), mean) * (y > 0)
         place = torch.lerp(below, torch.special.gammaincc(y + 1, mean), draw.to(y)).flatten(-problem.data_ndim)
         index = (place * self.classes).long().clamp(0, self.classes - 1)
-        seen = problem._total(used.new_zeros(*used.shape[:-1], self.classes).scatter_add(-1, index, used))
+        seen = problem._processes.total(used.new_zeros(*used.shape[:-1], self.classes).scatter_add(-1, index, used))
         even = seen.mean(-1, keepdim=True).clamp_min(1e-9)
         statistic = ((seen - even) ** 2 / even).sum(-1)
         chance = torch.special.gammaincc(torch.full_like(statistic, (self.classes - 1) / 2), statistic / 2)
-        overfitted = problem._total((used * ((place - 0.5) ** 2 - 1 / 12)).sum(-1)) < 0
+        overfitted = problem._processes.total((used * ((place - 0.5) ** 2 - 1 / 12)).sum(-1)) < 0
         return (chance > self.significance) | overfitted

@@ -13,31 +13,33 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._kernels.cpu import kaczmarz
+from diffrecon._kernels.cpu import art
 from diffrecon._kernels.cpu.sparse import stacked, unstacked
-from diffrecon._kernels.rows import Rows
+from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon._tensors import exact, root, safe_divide
 from diffrecon.operators import LinearOperator
+from diffrecon.operators._memory import learns, remembered
+from diffrecon.operators._rows import dense_rows, lists_rows, sparse_rows
 
 _COMPILED_BLOCK, _DENSE_ENTRIES = 1024, 1 << 25
 
 
-def matrix_blocks(A: LinearOperator, rays: Tensor, like: Tensor) -> Iterator[tuple[Tensor, Rows]]:
+def matrix_blocks(A: LinearOperator, rays: Tensor, like: Tensor) -> Iterator[tuple[Tensor, SparseRows]]:
     """The rows of these rays, a few at a time."""
-    if not A._lists_rows:
-        matrix = A._cached("rows", like, lambda: A._rows(torch.arange(math.prod(A.range_shape)), like.dtype))
+    if not lists_rows(A):
+        matrix = remembered(A, "rows", like, lambda: sparse_rows(A, torch.arange(math.prod(A.range_shape)), like.dtype))
         return ((block, matrix.take(block)) for block in rays.split(_COMPILED_BLOCK))
-    return ((block, A._rows(block, like.dtype)) for block in rays.split(_COMPILED_BLOCK))
+    return ((block, sparse_rows(A, block, like.dtype)) for block in rays.split(_COMPILED_BLOCK))
 
 
 def dense_blocks(A: LinearOperator, rays: Tensor, like: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     size = min(512, max(1, _DENSE_ENTRIES // max(math.prod(A.domain_shape), math.prod(A.range_shape))))
-    return ((block.to(like.device), A._dense_rows(block, like)) for block in rays.split(size))
+    return ((block.to(like.device), dense_rows(A, block, like)) for block in rays.split(size))
 
 
 def needs_graph(A: LinearOperator, like: Tensor) -> bool:
     """Whether the rows themselves are batched, complex or differentiated, which only plain torch can follow."""
-    return like.is_complex() or bool(A._batch_shape(like)) or (torch.is_grad_enabled() and A._learns())
+    return like.is_complex() or bool(A.own_batch(like)) or (torch.is_grad_enabled() and learns(A))
 
 
 def _compiled(A: LinearOperator, like: Tensor) -> bool:
@@ -51,13 +53,13 @@ def row_scales(A: LinearOperator, like: Tensor) -> Tensor:
     def compute() -> Tensor:
         every = torch.arange(math.prod(A.range_shape), device="cpu")
         if _compiled(A, like):
-            squares = [kaczmarz.squared_norms(rows) for _, rows in matrix_blocks(A, every, like)]
+            squares = [art.squared_norms(rows) for _, rows in matrix_blocks(A, every, like)]
         else:
             squares = [(rows * rows.conj()).real.sum(-1) for _, rows in dense_blocks(A, every, like)]
         inverse = safe_divide(like.real.new_ones(()), torch.cat(squares, -1), 1)
         return root(inverse)
 
-    return A._cached("row scales", like, compute)
+    return remembered(A, "row scales", like, compute)
 
 
 def _torch_sweep(x: Tensor, y: Tensor, relaxation: Tensor, A: LinearOperator, scales: Tensor, rays: Tensor) -> Any:
@@ -80,7 +82,7 @@ class _Sweep(torch.autograd.Function):
             return _torch_sweep(x, y, relaxation, A, scales, rays)
         images, data = (stacked(t.reshape(-1, t.shape[-1])).clone() for t in (x, y))
         for block, rows in matrix_blocks(A, rays, x):
-            kaczmarz.sweep(rows, block, scales, float(relaxation), images, data)
+            art.sweep(rows, block, scales, float(relaxation), images, data)
         batch = x.shape[:-1].numel()
         return unstacked(images, batch).view_as(x).detach(), unstacked(data, batch).view_as(y).detach()
 

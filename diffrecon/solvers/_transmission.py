@@ -51,30 +51,37 @@ class TransmissionML(IterativeSolver):
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
         blank = self.blank(x, problem.A.range_shape)
-        blank = blank if blank.ndim else problem._share(blank)
-        for k, subset in enumerate(problem.subsets(self.subsets)):
-            lengths = subset.once("lengths", lambda A=subset.A: A(problem.y.new_ones(A.domain_shape)))  # type: ignore[misc]
-            primary = take_views(blank, problem._views(k, self.subsets), problem.data_ndim) * torch.exp(-subset.A(x))
+        blank = blank if blank.ndim else problem._processes.share(blank)
+        for subset, views in zip(problem.subsets(self.subsets), problem.A.divide_views(self.subsets)):
+            primary = take_views(blank, views, problem.data_ndim) * torch.exp(-subset.A(x))
             mean = primary if subset.background is None else primary + subset.background
             fitted = subset.y * safe_divide(primary, mean)
-            both = torch.stack([fitted - primary, lengths * torch.maximum(primary, fitted)])
+            both = torch.stack([fitted - primary, _ray_lengths(subset) * torch.maximum(primary, fitted)])
             slope, curvature = self.subsets * subset.A.H(both)
             if self.prior is not None:
-                penalty, stiffness = self.prior._parabola(x, problem)
+                penalty, stiffness = self.prior.gradient_and_curvature(x, problem.iteration, problem.ndim)
                 slope, curvature = slope + penalty, curvature + stiffness
             x = (x - safe_divide(slope, curvature, problem.ndim)).clamp_min(0)
         return x
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor | None:
-        return penalized(-self._log_likelihood(x, problem), self.prior, x, problem)
-
-    def _expected(self, x: Tensor, problem: Problem) -> Tensor:
-        primary = self.blank(x, problem.A.range_shape) * torch.exp(-precise(problem.A(x)))
-        return primary if problem.background is None else primary + problem.background
-
-    def _log_likelihood(self, x: Tensor, problem: Problem) -> Tensor:
-        mean = self._expected(x, problem)
-        return problem.data_sum(problem.y * torch.where(mean > 0, mean, 1).log() - mean)
+        return penalized(-transmission_likelihood(self, x, problem), self.prior, x, problem)
 
     def _admit(self, x: Tensor, plain: Tensor, problem: Problem) -> Tensor:
         return x.clamp_min(0)
+
+
+def _ray_lengths(problem: Problem) -> Tensor:
+    return problem.once("lengths", lambda: problem.A(problem.y.new_ones(problem.A.domain_shape)))
+
+
+def transmitted(solver: TransmissionML, x: Tensor, problem: Problem) -> Tensor:
+    """The counts that ``x`` predicts."""
+    primary = solver.blank(x, problem.A.range_shape) * torch.exp(-precise(problem.A(x)))
+    return primary if problem.background is None else primary + problem.background
+
+
+def transmission_likelihood(solver: TransmissionML, x: Tensor, problem: Problem) -> Tensor:
+    """Each sample's Poisson log-likelihood, up to a constant."""
+    mean = transmitted(solver, x, problem)
+    return problem.data_sum(problem.y * torch.where(mean > 0, mean, 1).log() - mean)

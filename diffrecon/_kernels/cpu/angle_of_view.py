@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from diffrecon._kernels.cpu.assemble import add, close
 from diffrecon._kernels.cpu.runtime import inline, kernel
+from diffrecon._kernels.cpu.sparse_assembly import add, close
 
 
 @inline

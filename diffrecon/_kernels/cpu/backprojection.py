@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from diffrecon._kernels.cpu import stack
+from diffrecon._kernels.cpu import batch_vectors
 from diffrecon._kernels.cpu import vector as v
-from diffrecon._kernels.cpu.joseph_window import LANES, WINDOW, around
 from diffrecon._kernels.cpu.runtime import inline, kernel, parallel
-from diffrecon._kernels.pencils import Pencils
+from diffrecon._kernels.cpu.window import LANES, SPAN, WINDOW, around
+from diffrecon._kernels.tables.pixel_map import PixelMap
 
-_L, _VIEWS = (0,) * LANES, 32  # views that share the cache
+_L = (0,) * LANES
+_VIEWS = 32  # that share the cache
+_FEW = 3  # sinograms; from four on, the batch makes the better vector
 
 
 @inline
@@ -43,48 +45,59 @@ def _gather(first: int, last: int, image: Any, fan: bool, table: Any) -> None:
                     v.store(image, at, _add_views(v.load(image, at, _L), row, column, views, False, table))
 
 
-def _fits_window(pencils: Pencils) -> bool:
+def _fits_window(pencils: PixelMap) -> bool:
     """Whether each vector of pixels sees one window in every view."""
     if not LANES or pencils.curvature or pencils.forms.dtype != torch.float32:
         return False
     forms, (rows, columns) = pencils.forms, pencils.shape
-    corners = forms.new_tensor([[r, c, 1] for r in (0, rows) for c in (0, stack.round_up(columns, LANES))])
+    corners = forms.new_tensor([[r, c, 1] for r in (0, rows) for c in (0, batch_vectors.round_up(columns, LANES))])
     above, below = (forms @ corners.T).unbind(1)
     rate = (forms[:, 0, 1:2] * below - forms[:, 1, 1:2] * above).abs().amax(1) / below.amin(1) ** 2
-    return bool((below > 1e-3).all() and rate.max() * (LANES - 1) < WINDOW - 2.1)
+    return bool((below > 1e-3).all() and rate.max() * (LANES - 1) < SPAN)
 
 
 class Backprojection:
-    def __init__(self, pencils: Pencils, device: torch.device) -> None:
+    def __init__(self, pencils: PixelMap, device: torch.device) -> None:
         self.shape, self.pixels = (len(pencils.forms), pencils.bins), math.prod(pencils.shape)
-        forms = pad(pencils.forms.flatten(1).T, (0, -self.shape[0] % stack.BAND), value=1)
+        forms = pad(pencils.forms.flatten(1).T, (0, -self.shape[0] % batch_vectors.BAND), value=1)
         self.table = (forms.contiguous().numpy(), pencils.shape[1], pencils.curvature, pencils.centre)
         self.cost = 2 * self.pixels * self.shape[0]
-        self.pencils, self.windowed = pencils, _fits_window(pencils)
+        self.image_shape, self.windowed = pencils.shape, _fits_window(pencils)
+        by_view = pencils.forms.flatten(1).contiguous()
+        self.window_table = by_view.numpy(), pencils.centre
+        self.fan = bool((by_view[:, 3:] != by_view.new_tensor([0, 0, 1])).any())
 
     def _through_window(self, sinogram: Tensor) -> Tensor:
-        forms, (rows, columns) = self.pencils.forms.flatten(1).contiguous(), self.pencils.shape
-        image, padded = sinogram.new_zeros(rows, stack.round_up(columns, LANES)), pad(sinogram, (WINDOW, WINDOW))
-        fan, table = bool((forms[:, 3:] != forms.new_tensor([0, 0, 1])).any()), (forms.numpy(), self.pencils.centre)
-        parallel(_gather, rows, self.cost, image, fan, (*table, padded.numpy()))
+        rows, columns = self.image_shape
+        image = sinogram.new_zeros(rows, batch_vectors.round_up(columns, LANES))
+        padded = pad(sinogram, (WINDOW, WINDOW)).numpy()
+        parallel(_gather, rows, self.cost, image, self.fan, (*self.window_table, padded))
         return image[:, :columns].flatten()
 
     def forward(self, y: Tensor) -> Tensor:
-        if self.windowed and len(y) <= 3:
+        if self.windowed and len(y) <= _FEW:
             return torch.stack([self._through_window(sinogram.view(self.shape)) for sinogram in y])
         x = y.new_empty(len(y), self.pixels)
-        for part, lanes in stack.parts(y):
-            (array, inside), image = stack.padded(y, *self.shape, lanes), y.new_zeros(self.pixels, lanes)
+        for part, lanes in batch_vectors.parts(y):
+            (array, inside), image = batch_vectors.padded(y, *self.shape, lanes), y.new_zeros(self.pixels, lanes)
             inside[: len(y[part])] = y[part].view(-1, *self.shape)
-            parallel(stack.gather_pixels, self.pixels, self.cost, array, self.table, image, (0,) * lanes)
+            parallel(batch_vectors.gather_pixels, self.pixels, self.cost, array, self.table, image, (0,) * lanes)
             x[part] = image.T[: len(y[part])]
         return x
 
     def adjoint(self, x: Tensor) -> Tensor:
         y = x.new_empty(len(x), *self.shape)
-        for part, lanes in stack.parts(x):
-            (array, inside), image = stack.padded(x, *self.shape, lanes), x.new_zeros(self.pixels, lanes)
+        for part, lanes in batch_vectors.parts(x):
+            (array, inside), image = batch_vectors.padded(x, *self.shape, lanes), x.new_zeros(self.pixels, lanes)
             image.T[: len(x[part])] = x[part]
-            parallel(stack.scatter_pixels, len(array) // stack.BAND, self.cost, array, self.table, image, (0,) * lanes)
+            parallel(
+                batch_vectors.scatter_pixels,
+                len(array) // batch_vectors.BAND,
+                self.cost,
+                array,
+                self.table,
+                image,
+                (0,) * lanes,
+            )
             y[part] = inside[: len(x[part])]
         return y.flatten(1)

@@ -18,6 +18,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffrecon._kernels.cpu.cache import SourceCache
+
 # Reassociation and contraction stay off: a kernel and its transpose must compute identical weights.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"nsz", "arcp"}, "_nrt": False}
 _SERIAL_BELOW = 150_000  # multiply-adds that take about as long as waking a thread
@@ -29,7 +31,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first call, and cache on disk if some folder is writable. Kernels cannot allocate arrays."""
     compiled = numba.njit(**_OPTIONS)(function)
     with contextlib.suppress(RuntimeError):
-        compiled.enable_caching()
+        compiled._cache = SourceCache(function)
     return compiled
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from diffrecon._kernels.cpu import vector as v
 from diffrecon._kernels.cpu.runtime import inline, kernel, parallel
-from diffrecon._kernels.rows import Rows
+from diffrecon._kernels.tables.sparse_rows import SparseRows
 
 
 @inline
@@ -45,7 +45,7 @@ def unstacked(stacks: Tensor, batch: int) -> Tensor:
     return stacks.mT.flatten(0, 1)[:batch].contiguous()
 
 
-def _product(rows: Rows, x: Tensor) -> Tensor:
+def _product(rows: SparseRows, x: Tensor) -> Tensor:
     stacks = stacked(x)
     result = x.new_empty(len(stacks), rows.shape[0], stacks.shape[2])
     for source, target in zip(stacks, result):
@@ -55,11 +55,11 @@ def _product(rows: Rows, x: Tensor) -> Tensor:
 
 
 class Sparse:
-    def __init__(self, rows: Rows, device: torch.device) -> None:
+    def __init__(self, rows: SparseRows, device: torch.device) -> None:
         self.rows = rows
 
     @cached_property
-    def transposed(self) -> Rows:
+    def transposed(self) -> SparseRows:
         return self.rows.transposed()
 
     def forward(self, x: Tensor) -> Tensor:

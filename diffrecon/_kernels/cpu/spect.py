@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from diffrecon._kernels.cpu import vector as v
+from diffrecon._kernels.cpu.batch_vectors import round_up
 from diffrecon._kernels.cpu.runtime import aligned_zeros, inline, kernel, parallel
-from diffrecon._kernels.cpu.stack import round_up
-from diffrecon._kernels.planes import Planes
 from diffrecon._kernels.reference import spect as reference
+from diffrecon._kernels.tables.camera_planes import CameraPlanes
 
 LANES = 16
 _L = (0,) * LANES
@@ -137,7 +137,7 @@ def _backproject(volume: Any, mu: Any, frame: Any, across: Any, along: Any, scat
 
 
 class Spect:
-    def __init__(self, planes: Planes, dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(self, planes: CameraPlanes, dtype: torch.dtype, device: torch.device) -> None:
         self.planes, self.frames = planes, planes.frames.double().contiguous().numpy()
         self.slices, rows, columns = planes.shape
         self.padded = (rows + 3, columns + 3, round_up(self.slices, LANES))

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from diffrecon._kernels.gpu.items import items
 from diffrecon._kernels.gpu.launch import atomics_allowed, launch
-from diffrecon._kernels.pencils import Pencils
 from diffrecon._kernels.reference import backprojection as reference
+from diffrecon._kernels.tables.pixel_map import PixelMap
 
 
 @triton.jit
@@ -76,7 +76,7 @@ def backproject(
 
 
 class Backprojection:
-    def __init__(self, pencils: Pencils, device: torch.device) -> None:
+    def __init__(self, pencils: PixelMap, device: torch.device) -> None:
         self.reference, (_, rows, *heights) = (
             reference.Backprojection(pencils, device),
             pencils.heights or (1, 1, 0, 0, 0),

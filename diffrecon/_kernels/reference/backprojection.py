@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from diffrecon._kernels.pencils import Pencils
 from diffrecon._kernels.reference.taps import Taps
+from diffrecon._kernels.tables.pixel_map import PixelMap
 
 
 class Backprojection(Taps):
-    def __init__(self, pencils: Pencils, device: torch.device) -> None:
+    def __init__(self, pencils: PixelMap, device: torch.device) -> None:
         self.heights, views = pencils.heights or (1, 1, 0.0, 0.0, 0.0), len(pencils.forms)
         super().__init__(self.heights[0] * math.prod(pencils.shape), views * self.heights[1] * pencils.bins, 4 * views)
         self.pencils, self.forms = pencils, pencils.forms.to(device)

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from diffrecon._kernels.rows import Rows
+from diffrecon._kernels.tables.sparse_rows import SparseRows
 
 
 class Sparse:
-    def __init__(self, rows: Rows, device: torch.device) -> None:
+    def __init__(self, rows: SparseRows, device: torch.device) -> None:
         self.shape = rows.shape
         self.rows = torch.repeat_interleave(rows.bounds.diff()).int().to(device)
         self.columns, self.values = rows.columns.to(device), rows.values.to(device)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from diffrecon._kernels.planes import Planes
+from diffrecon._kernels.tables.camera_planes import CameraPlanes
 
 
 def toeplitz(taps: Tensor, size: int) -> Tensor:
@@ -15,7 +15,7 @@ def toeplitz(taps: Tensor, size: int) -> Tensor:
 
 
 class Spect:
-    def __init__(self, planes: Planes, dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(self, planes: CameraPlanes, dtype: torch.dtype, device: torch.device) -> None:
         self.planes, self.frames = planes, planes.frames.to(device, dtype)
         self.slices, self.rows, self.columns = planes.shape
 

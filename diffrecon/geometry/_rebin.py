@@ -1,0 +1,136 @@
+"""Resampling sinograms."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._tensors import Array, as_tensor, safe_divide
+from diffrecon.geometry._beams import FanBeam, ParallelBeam
+from diffrecon.geometry._pet import PETScanner
+from diffrecon.geometry._redundancy import TURN, coverage
+
+
+def fill_bins(values: Tensor, good: Tensor) -> Tensor:
+    """Replace the other entries by interpolating between the nearest ``good`` ones along the last axis."""
+    count = values.shape[-1]
+    index = torch.arange(count, device=values.device).expand(good.shape)
+    left = torch.where(good, index, -1).cummax(-1).values
+    right = torch.where(good, index, count).flip(-1).cummin(-1).values.flip(-1)
+    left, right = torch.where(left < 0, right, left), torch.where(right == count, left, right)
+    values = torch.where(good, values, 0)
+    a, b = (values.gather(-1, side.clamp(0, count - 1).expand(values.shape)) for side in (left, right))
+    return a + (b - a) * ((index - left) / (right - left).clamp_min(1)).to(values.real.dtype)
+
+
+def single_slice_rebin(y: Array, scanner: PETScanner) -> tuple[Tensor, PETScanner]:
+    """Add each oblique sinogram to the plane halfway between its rings (Daube-Witherspoon and Muehllehner, 1987).
+
+    Returns the counts and their scanner, which has one segment of at most ``2 * rings - 1`` planes.
+
+    Example:
+        >>> scanner = dr.PETScanner(16, radius=100, rings=3)
+        >>> dr.preprocessing.single_slice_rebin(torch.ones(scanner.shape), scanner)[0][0, :, 0]
+        tensor([1., 2., 3., 2., 1.])
+    """
+    y = as_tensor("y", y)
+    _checks.trailing_shape("y", y, scanner.shape)
+    if scanner.rings == 1:
+        return y, scanner
+    flat, kept = scanner.replace(span=2 * scanner.max_ring_difference + 1), scanner._michelogram >= 0
+    target = torch.empty_like(scanner._pair_counts).index_put((scanner._michelogram[kept],), flat._michelogram[kept])
+    axes = len(scanner.shape)
+    return y.new_zeros(*y.shape[:-axes], *flat.shape).index_add(1 - axes, target.to(y.device), y), flat
+
+
+def arc_correct(y: Array, scanner: PETScanner) -> tuple[Tensor, ParallelBeam]:
+    """Resample one ring's line integrals ``(..., views, bins)`` to evenly spaced parallel rays, filling the gaps.
+
+    Returns the sinogram and its geometry.
+
+    Example:
+        >>> scanner = dr.PETScanner(64, radius=100)
+        >>> dr.preprocessing.arc_correct(torch.ones(scanner.shape), scanner)[1].shape
+        (32, 41)
+    """
+    y, count = as_tensor("y", y), scanner.detectors
+    if len(scanner.angles) != (count + 1) // 2:
+        raise ValueError(f"arc correction needs all {(count + 1) // 2} views, got {len(scanner.angles)}")
+    _checks.trailing_shape("y", y, (len(scanner.angles), scanner.bins))
+    y = fill_bins(y, scanner._live().to(y.device)).flatten(-2)
+    tubes, pitch = scanner.replace(gaps=())._tubes(), math.pi * scanner.radius / count
+    tubes = torch.maximum(tubes, tubes.T)
+    reach = scanner.radius * math.sin(math.pi * ((scanner.bins - 1) // 2) / count)
+    beam = ParallelBeam(len(scanner.angles), 2 * int(reach / pitch) + 1, pitch)
+    # The line through detectors d and d - apart has t = radius * sin(α), with α = π (apart / count - 1 / 2).
+    apart = ((beam.positions() / scanner.radius).asin() / math.pi + 0.5) * count
+    result = y.new_zeros(())
+    for m in (apart.floor(), apart.floor() + 1):
+        first = beam.angles[:, None] * count / (2 * math.pi) + m / 2 - count / 4
+        for d in (first.floor(), first.floor() + 1):
+            tube = tubes[d.long() % count, (d - m).long() % count]
+            weight = (1 - (apart - m).abs()) * (1 - (first - d).abs()) * (tube >= 0)
+            result = result + y[..., tube.to(y.device)] * weight.to(y.real)
+    return result, ParallelBeam(-beam.angles, beam.bins, pitch) if scanner.clockwise else beam
+
+
+def to_parallel_slices(y: Tensor, scanner: PETScanner) -> tuple[Tensor, ParallelBeam, float]:
+    """Several rings' line integrals as ``(..., views, rows, bins)``, with their beam and the distance between rows."""
+    level = scanner.rays()[1][..., :2].norm(dim=-1)  # an oblique line is longer than its shadow
+    sums, flat = single_slice_rebin(y * (level * scanner._pair_counts[:, None]).to(y), scanner)
+    means = sums / flat._pair_counts[:, None].to(y)
+    even, beam = arc_correct(means.movedim(-2, -3), flat)
+    return even.movedim(-3, -2), beam, scanner.ring_spacing / (2 if scanner.max_ring_difference else 1)
+
+
+def between_angles(angles: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each wanted angle, the views before and after it on the circle, and how far it lies toward the second."""
+    folded, order = (angles % TURN).sort()
+    ring = torch.cat([folded[-1:] - TURN, folded, folded[:1] + TURN])
+    wanted = wanted % TURN
+    after = torch.searchsorted(ring, wanted.contiguous(), right=True).clamp_max(len(ring) - 1)
+    fraction = (wanted - ring[after - 1]) / (ring[after] - ring[after - 1]).clamp_min(1e-12)
+    return order[(after - 2) % len(order)], order[(after - 1) % len(order)], fraction
+
+
+def fan_to_parallel(y: Array, geometry: FanBeam) -> tuple[Tensor, ParallelBeam]:
+    """Rebin a fan sinogram ``(..., views, bins)`` to parallel rays over 180°: first across views, then along each.
+
+    A line that was measured twice gets the mean, and one that was not measured gets zero. Returns the sinogram and its
+    geometry.
+
+    Example:
+        >>> fan = dr.FanBeam(120, 64, 2.0, source_to_origin=300, source_to_detector=600)
+        >>> dr.preprocessing.fan_to_parallel(torch.ones(120, 64), fan)[0].shape
+        torch.Size([60, 63])
+    """
+    y = as_tensor("y", y)
+    if not isinstance(geometry, FanBeam) or geometry.bins < 2:
+        raise ValueError(f"geometry must be a FanBeam with at least two bins, got {geometry}")
+    _checks.trailing_shape("y", y, geometry.shape)
+    angles, fan = geometry.angles.detach(), geometry._fan_angles().detach()
+    turn, radius = coverage(angles, TURN), float(geometry.source_to_origin)
+    t, pitch = radius * fan.sin(), geometry.spacing * radius / float(geometry.source_to_detector)
+    views = max(1, round(len(angles) * math.pi / turn.span))
+    beam = ParallelBeam(views, 2 * int(t.abs().max() / pitch) + 1, pitch)
+
+    source = torch.cat([beam.angles, beam.angles + math.pi])[:, None] + fan
+    before, after, fraction = between_angles(angles, source)
+    measured = ((source - turn.start) % TURN <= turn.span + 1e-9).double()
+    if not turn.complete:  # at the arc's ends, take the nearest view
+        fraction = torch.where((angles[after] - angles[before]) % TURN > TURN - turn.span, fraction.round(), fraction)
+    column = torch.arange(geometry.bins, device=y.device)
+    ends = [y[..., view.to(y.device), column] for view in (before, after)]
+    uneven = (ends[0] + (ends[1] - ends[0]) * fraction.to(y.real)) * measured.to(y.real)
+
+    right = torch.searchsorted(t, beam.positions()).clamp(1, len(t) - 1)
+    share = (beam.positions() - t[right - 1]) / (t[right] - t[right - 1])
+
+    def resample(values: Tensor) -> Tensor:
+        index, weights = right.to(values.device), torch.stack([1 - share, share]) * ((share - 0.5).abs() <= 0.501)
+        weights = weights.to(values.real)
+        even = values[..., index - 1] * weights[0] + values[..., index] * weights[1]
+        return even[..., :views, :] + even[..., views:, :].flip(-1)
+
+    return safe_divide(resample(uneven), resample(measured).to(y.real)), beam
