@@ -57,6 +57,8 @@ def describe_geometry(geometry: Any, store: Callable[[Tensor], Any]) -> dict[str
             return _checks.number(value.name, value())
         if isinstance(value, np.generic):
             return value.item()
+        if value is geometry and type(value).__name__ in geometries.__all__:
+            raise ValueError(f"files would take your {type(value).__name__} for diffrecon's own; give it another name")
         if not isinstance(value, (Tensor, np.ndarray)):
             raise ValueError(f"only a dr.Geometry of numbers and arrays can be saved, got a {type(value).__name__}")
         return store(torch.as_tensor(value))

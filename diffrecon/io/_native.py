@@ -10,13 +10,16 @@ from torch import Tensor
 
 import diffrecon
 from diffrecon._tensors import as_tensor
+from diffrecon.geometry._geometry import OWN_KINDS, checked_rays
 from diffrecon.io._files import FORMAT_VERSION, check_version
 from diffrecon.io._geometry import build_geometry, build_grid, describe_geometry
 from diffrecon.io._hdf5 import values
 from diffrecon.io._types import Image, Scan
+from diffrecon.operators._hooks import from_outside
 
 _ARRAYS = {Scan: ("data", "background", "blank", "attenuation", "normalization"), Image: ("data", "affine")}
 _PLAIN = {Scan: ("modality", "slice_spacing", "energy", "notes"), Image: ("unit", "notes")}
+_CHECKED_VIEWS = 8  # of a user's geometry, whose rays may be too many to list
 
 
 def is_native(file: h5py.File) -> bool:
@@ -37,10 +40,7 @@ def write_native(path: Path, item: Scan | Image) -> None:
         }
         if isinstance(item, Scan):
             details["geometry"] = describe_geometry(item.geometry, store)
-            if _geometry(file, details["geometry"]).shape != item.geometry.shape:
-                raise ValueError(
-                    f"a subset of a {type(item.geometry).__name__}'s views cannot be saved; save the whole scan"
-                )
+            _check_rebuilt(item.geometry, _geometry(file, details["geometry"]))
         file.attrs.update(
             diffrecon_format=FORMAT_VERSION, kind=kind.__name__.lower(), written_by=f"diffrecon {diffrecon.__version__}"
         )
@@ -48,6 +48,24 @@ def write_native(path: Path, item: Scan | Image) -> None:
         for name in _ARRAYS[kind]:
             if (array := getattr(item, name)) is not None:
                 file.create_dataset(name, data=as_tensor(name, array).numpy(force=True))
+
+
+def _check_rebuilt(geometry: Any, rebuilt: Any) -> None:
+    """What the file holds must give the same scanner again."""
+    name, same = type(geometry).__name__, rebuilt.shape == geometry.shape
+    if name not in OWN_KINDS:
+        if not same:
+            raise ValueError(f"a subset of a {name}'s views cannot be saved; save the whole scan")
+        return
+    if same and from_outside(geometry, "rays"):
+        views = slice(None, None, max(geometry.shape[0] // _CHECKED_VIEWS, 1))
+        rays = [checked_rays(one.subset(views)) for one in (geometry, rebuilt)]
+        same = all(torch.allclose(a, b, atol=1e-3) for a, b in zip(*rays))
+    if not same:
+        raise ValueError(
+            f"the named arguments of {name} do not give its rays again, so it cannot be saved; name each argument of "
+            "its __init__, without **options, and keep it as an attribute"
+        )
 
 
 def _geometry(file: h5py.File, entry: Any) -> Any:

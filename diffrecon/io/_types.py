@@ -9,7 +9,7 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid
-from diffrecon.geometry._geometry import traits_of
+from diffrecon.geometry._geometry import OWN_KINDS, traits_of
 from diffrecon.io._resample import average_onto, sample_onto
 from diffrecon.mri import estimate_coil_maps
 from diffrecon.operators import MRI, LinearOperator, projector
@@ -28,6 +28,10 @@ def _summary(record: Any) -> str:
     return f"{type(record).__name__}({', '.join(shown)})"
 
 
+class _Unstated(str):
+    """A default that can be told from the same word when it is given."""
+
+
 @dataclass(eq=False)
 class Scan:
     """Measured data with their geometry.
@@ -36,7 +40,7 @@ class Scan:
         data: ``(..., *geometry.shape)``. CT data are line integrals, and slices are a batch.
         geometry: Where the rays are.
         grid: A grid that suits the scan.
-        modality: ``"ct"``, ``"pet"``, ``"spect"`` or ``"mri"``.
+        modality: ``"ct"``, ``"pet"``, ``"spect"`` or ``"mri"``. A geometry of your own brings its own default.
         background: Mean randoms and scatter, to pass to a solver; or None.
         blank: The counts without the object, if the data are transmission counts.
         attenuation, normalization: Corrections that ``projector`` applies unless it is given others.
@@ -53,7 +57,7 @@ class Scan:
     data: Tensor
     geometry: Any
     grid: Grid
-    modality: str = "ct"
+    modality: str = _Unstated("ct")
     background: Tensor | None = field(default=None, kw_only=True)
     blank: Tensor | None = field(default=None, kw_only=True)
     attenuation: Tensor | None = field(default=None, kw_only=True)
@@ -67,6 +71,8 @@ class Scan:
     def __post_init__(self) -> None:
         self.data = as_tensor("data", self.data)
         _checks.trailing_shape("data", self.data, self.geometry.shape)
+        if isinstance(self.modality, _Unstated):
+            self.modality = self.geometry.modality if type(self.geometry).__name__ in OWN_KINDS else "ct"
         _checks.choice("modality", self.modality, ("ct", "pet", "spect", "mri"))
 
     def projector(self, grid: Grid | None = None, **options: Any) -> LinearOperator:

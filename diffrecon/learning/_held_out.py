@@ -88,7 +88,9 @@ def _split_views(whole: Problem, fraction: float, random: torch.Generator | None
 def _split_rays(solver: Solver, whole: Problem, fraction: float, random: torch.Generator | None) -> Split:
     y, A, background = whole.y, whole.A, whole.background
     shape = A.range_shape if _has_views(A) else _mask_shape(A)
-    held = (torch.rand(shape, generator=random, device=y.device) < fraction).to(y.real)
+    draws = torch.rand(shape, generator=random, device=y.device)
+    held = ((draws < fraction) | (draws == draws.min())) & (draws < draws.max())  # neither part may be empty
+    held = held.to(y.real)
     kept = 1 - held
     if isinstance(solver, TransmissionML):
         rest = Problem(y, held * A, background)

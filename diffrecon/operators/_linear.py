@@ -13,9 +13,10 @@ from diffrecon import _checks
 from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon._modules import hold, shallow_copy
 from diffrecon._tensors import Array, as_tensor, exact, precise
+from diffrecon.geometry import Grid
 from diffrecon.geometry._geometry import Geometry, Invert, is_sinogram
 from diffrecon.operators._basis import sample
-from diffrecon.operators._hooks import default, supplies
+from diffrecon.operators._hooks import default, from_outside, supplies
 from diffrecon.operators._memory import norm_of, remembered, sensitivity_of, tensors_of
 from diffrecon.operators._processes import Processes
 from diffrecon.operators._rows import back_projected_rows, check_matrix_size, compressed_rows, sparse_rows
@@ -43,9 +44,6 @@ class LinearOperator(nn.Module):
         domain_shape: The shape of one image.
         range_shape: The shape of one scan's data. Its first axis holds the views.
 
-    Attributes:
-        lists_events: Set it if each datum is one detected event, and override ``sensitivity`` with the scanner's.
-
     Example:
         >>> class Total(dr.LinearOperator):
         ...     def forward(self, x):
@@ -58,7 +56,8 @@ class LinearOperator(nn.Module):
 
     __array_ufunc__ = None  # so that ``array * A`` reaches __rmul__
     _anchor: Tensor
-    lists_events = False
+    _lists_events: bool | None = None
+    _inverted_by: tuple[Geometry, Grid] | None = None  # the geometry whose ``own_operator`` this is
     _input = "x"  # its name in messages
     _model = "joseph"  # what the unknowns stand for
 
@@ -136,6 +135,21 @@ class LinearOperator(nn.Module):
                 self._modules[key] = part.replace(**taken)
 
     @property
+    def lists_events(self) -> bool:
+        """Set it if each datum is one detected event, and override ``sensitivity`` with the scanner's.
+
+        By default it is that of an operator inside this one whose data these are, or else False.
+        """
+        if self._lists_events is not None:
+            return self._lists_events
+        inner = self._data_source()
+        return inner is not None and inner.lists_events
+
+    @lists_events.setter
+    def lists_events(self, value: bool) -> None:
+        self._lists_events = value
+
+    @property
     def H(self) -> "LinearOperator":
         """The conjugate transpose, as an operator."""
         return COMBINATIONS["adjoint"](self)
@@ -189,9 +203,11 @@ class LinearOperator(nn.Module):
         """The image for ``FBP`` and its relatives.
 
         Turn ``y`` into line integrals of a standard beam, and return ``invert(data, beam, grid)``, which applies the
-        solver's formula and filter. Or return an inverse of your own. By default it asks ``self.geometry``.
+        solver's formula and filter. Or return an inverse of your own. A projector asks its geometry.
         """
         geometry, grid = getattr(self, "geometry", None), getattr(self, "grid", None)
+        if from_outside(self, "forward"):  # which may do anything with a geometry that it holds
+            geometry, grid = self._inverted_by or (None, grid)
         if isinstance(geometry, Geometry) and grid is not None:
             return geometry.analytic_inverse(y, grid, invert)
         return invert(y, self, grid)  # type: ignore[arg-type]  # which knows no formula, and says so
@@ -331,3 +347,9 @@ def is_complex(A: LinearOperator) -> bool:
 def image_model(A: LinearOperator) -> str:
     """What the unknowns stand for: the ``model`` of ``dr.projector``."""
     return A._model
+
+
+def belongs_to(A: LinearOperator, geometry: Geometry, grid: Grid) -> None:
+    """Let a geometry's own operator use that geometry's ``analytic_inverse``."""
+    if from_outside(geometry, "analytic_inverse"):
+        A._inverted_by = geometry, grid

@@ -15,6 +15,7 @@ from diffrecon._modules import hold
 from diffrecon._tensors import as_tensor, exact, match
 from diffrecon.operators import _scipy
 from diffrecon.operators._compiled import CompiledMap, Kernel
+from diffrecon.operators._hooks import from_outside
 from diffrecon.operators._linear import LinearOperator, Views
 from diffrecon.operators._sparse import check_indices
 
@@ -127,14 +128,16 @@ class MatrixOperator(LinearOperator):
 
     @property
     def _lists_rows(self) -> bool:
-        return self._sparse is not None
+        return self._sparse is not None and not from_outside(self, "forward")
 
     def _rows(self, rows: Tensor, dtype: torch.dtype) -> SparseRows:
-        return super()._rows(rows, dtype) if self._sparse is None else self._sparse.take(rows).to(dtype)
+        if self._sparse is None or not self._lists_rows:
+            return super()._rows(rows, dtype)
+        return self._sparse.take(rows).to(dtype)
 
     def _subset(self, views: Views) -> LinearOperator:
         can_cut = self._function is None and (self._sparse is not None or self.matrix.layout == torch.strided)
-        if not can_cut or self.lists_events:
+        if not can_cut or self.lists_events or from_outside(self, "forward"):
             return super()._subset(views)
 
         def build() -> LinearOperator:

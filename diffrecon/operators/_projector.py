@@ -10,7 +10,7 @@ from diffrecon.geometry import Geometry, Grid, KSpace, ListMode, PETScanner, Rad
 from diffrecon.geometry._base import learned_tensors
 from diffrecon.geometry._tables import check_rays
 from diffrecon.operators._coincidence import CoincidenceProjector
-from diffrecon.operators._linear import LinearOperator
+from diffrecon.operators._linear import LinearOperator, belongs_to
 from diffrecon.operators._listmode import ListModeProjector
 from diffrecon.operators._models import IMAGE_MODELS, ModelProjector
 from diffrecon.operators._moving import MovingProjector
@@ -134,4 +134,5 @@ def _checked_own(A: Any, geometry: Geometry, grid: Grid, model: str, backend: st
         raise ValueError(f"{name} must map {grid.shape} to {geometry.shape}, got {A.domain_shape} to {A.range_shape}")
     if model != "joseph" or backend != "auto":
         raise ValueError(f"{name} chooses the model and the back end itself; leave those out")
+    belongs_to(A, geometry, grid)
     return A.replace(**physics) if physics else A

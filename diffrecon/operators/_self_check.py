@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from diffrecon._tensors import match
-from diffrecon.operators._hooks import supplies
+from diffrecon.geometry._geometry import Geometry, ListedRays
+from diffrecon.operators._hooks import from_outside, supplies
 from diffrecon.operators._rows import dense_rows
 
 _ROWS = 64  # enough that some cross the image
@@ -31,6 +32,7 @@ def check_operator(A: Any, like: Tensor) -> None:
             f"adjoint must be the conjugate transpose of forward, got <Ax, y> = {left:.6g} and <x, A.H y> = {right:.6g}"
         )
     _check_subset(A, x)
+    _check_geometry(getattr(A, "geometry", None))
     _check_rows(A, x[0])
 
 
@@ -54,6 +56,15 @@ def _check_subset(A: Any, x: Tensor) -> None:
         wanted = A(x).movedim(axis, 0)[views].movedim(0, axis)
         if not _agree(A.subset(views)(x), wanted):
             raise ValueError(f"subset(views) must give those views of the data, and does not for {views}")
+
+
+def _check_geometry(geometry: Any) -> None:
+    if not isinstance(geometry, Geometry) or not from_outside(geometry, "subset"):
+        return
+    views = slice(geometry.shape[0] // 2, None, 2)
+    given, wanted = ListedRays.of(geometry.subset(views)), ListedRays.of(geometry).subset(views)
+    if not all(map(_agree, given.rays(), wanted.rays())):
+        raise ValueError(f"{type(geometry).__name__}.subset(views) must have the rays of those views, and does not")
 
 
 def _check_rows(A: Any, x: Tensor) -> None:

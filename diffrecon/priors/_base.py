@@ -1,6 +1,7 @@
 """The interface of a prior."""
 
 import contextlib
+import functools
 import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, Self
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import Array, as_tensor, exact, last, root, safe_divide, square
-from diffrecon.priors._guide import GivenGuide, Guided, check_guide, guides_of, images_of, with_guide
+from diffrecon.priors._guide import GivenGuide, Guide, Guided, check_guide, guides_of, images_of, with_guide
 
 _POWER_STEPS = 3  # each costs a gradient
 _SAFETY = 1.2  # since so few steps approach the norm from below
@@ -36,6 +37,28 @@ def _allowing_autograd(x: Tensor) -> Iterator[Tensor]:
         return
     with torch.inference_mode(False), torch.no_grad():
         yield x.clone()
+
+
+def _handed_the_guide(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """A user's method that gets the solver's guide, if it has an argument for one."""
+    names = list(inspect.signature(method).parameters)
+    if "guide" not in names:
+        return method
+
+    @functools.wraps(method)
+    def guided(prior: "Prior", *arguments: Any, **named: Any) -> Tensor:
+        given = len(arguments) >= names.index("guide") or named.get("guide") is not None
+        if not given and (guide := _guide_of(prior)) is not None:
+            named["guide"] = guide
+        return method(prior, *arguments, **named)
+
+    return guided
+
+
+def _guide_of(prior: "Prior") -> Guide | None:
+    if (guides := guides_of(prior)) is None:
+        return None
+    return guides[0] if len(guides) == 1 else tuple(guides)
 
 
 class Prior(Guided):
@@ -67,6 +90,10 @@ class Prior(Guided):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         cls._energy_takes_guide = "guide" in inspect.signature(cls.energy).parameters
+        for name in ("gradient", "curvature"):
+            method = vars(cls).get(name)
+            if inspect.isfunction(method) and not cls.__module__.startswith("diffrecon."):
+                setattr(cls, name, _handed_the_guide(method))
 
     def __init__(self, weight: Real = 1.0) -> None:
         super().__init__()
@@ -116,6 +143,8 @@ class Prior(Guided):
         """One number for each image: the Hessian's norm, by a few power steps on differences of the gradient."""
 
         def slope(x: Tensor) -> Tensor:
+            if not self.has_energy:
+                return safe_divide(self.gradient(x, iteration, ndim), self.weight(iteration) * x.real.new_ones(()))
             return differentiate(lambda x: _energy(self, x, iteration, ndim).sum(), x, self)
 
         def size(t: Tensor) -> Tensor:
@@ -144,8 +173,8 @@ def _energy(prior: Prior, x: Tensor, iteration: int, ndim: int) -> Tensor:
     if not prior._energy_takes_guide:
         return prior.energy(x, iteration, ndim)
     energy: Any = prior.energy
-    if (guides := guides_of(prior)) is not None:
-        return energy(x, iteration, ndim, guide=guides[0] if len(guides) == 1 else tuple(guides))
+    if (guide := _guide_of(prior)) is not None:
+        return energy(x, iteration, ndim, guide=guide)
     if inspect.signature(energy).parameters["guide"].default is inspect.Parameter.empty:
         raise ValueError(f"{type(prior).__name__} needs a guide; pass guide= to the solver")
     return energy(x, iteration, ndim)

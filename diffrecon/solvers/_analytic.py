@@ -7,7 +7,9 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon.geometry import Geometry, Grid
+from diffrecon.geometry._geometry import traits_of
 from diffrecon.operators import LinearOperator
+from diffrecon.operators._hooks import from_outside
 from diffrecon.solvers._base import Solver
 from diffrecon.solvers._problem import Problem, check_whole
 
@@ -26,9 +28,16 @@ class AnalyticSolver(Solver):
                 return torch.complex(invert(y.real, geometry, grid), invert(y.imag, geometry, grid))
             if isinstance(geometry, Geometry):
                 _checks.trailing_shape("the data for invert", y, geometry.shape)
+            if traits_of(geometry).axis and from_outside(geometry, "rays"):
+                _checks.warn(
+                    f"{type(self).__name__} does not see the rays() of {type(geometry).__name__}, but takes those of "
+                    "its base class; define analytic_inverse, or use CGLS"
+                )
             return self._invert(y, geometry, grid, keeper)
 
-        return problem.A.analytic_inverse(problem.net, invert)
+        x = problem.A.analytic_inverse(problem.net, invert)
+        _checks.trailing_shape("the result of analytic_inverse", x, problem.A.domain_shape)
+        return x
 
     def _invert(self, y: Tensor, geometry: Any, grid: Grid, keeper: LinearOperator) -> Tensor:
         raise NotImplementedError

@@ -10,6 +10,7 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, last, match, precise, root, safe_divide, square, take_views
 from diffrecon.operators import LinearOperator
+from diffrecon.operators._hooks import any_from_outside
 from diffrecon.operators._linear import image_model, is_complex
 from diffrecon.operators._memory import norm_of, sensitivity_of
 from diffrecon.operators._processes import Processes
@@ -44,6 +45,7 @@ class Problem:
         self._processes = Processes(A)
         self._memory: dict[Any, Any] = {}
         self._subsets: list[Problem] = []  # the latest that were asked for
+        self._events_of: tuple[Problem, float] | None = None  # for some of a list's events: the whole, and their share
         self._warnings: dict[str, Tensor] = {}
 
     def expected(self, x: Tensor) -> Tensor:
@@ -61,6 +63,9 @@ class Problem:
         return self.once("sensitivity", self._whole_sensitivity)
 
     def _whole_sensitivity(self) -> Tensor:
+        if self._events_of is not None:
+            whole, share = self._events_of
+            return share * whole.once("scanner", lambda: sensitivity_of(whole.A, whole.y.real))
         if not self._subsets:
             return sensitivity_of(self.A, self.y.real)
         # A solver needs these anyway, so with a new operator in each batch their sum saves a projector pair.
@@ -88,7 +93,7 @@ class Problem:
             return [self]
 
         def divide() -> list[Problem]:
-            return [part_of(self, views) for views in self.A.divide_views(count)]
+            return [part_of(self, views) for views in _divided_views(self.A, count)]
 
         self._subsets = self.once(("subsets", count), divide)
         return self._subsets
@@ -146,7 +151,23 @@ def part_of(problem: Problem, views: slice | Tensor) -> Problem:
     """The problem of some views only."""
     y = take_views(problem.y, views, problem.data_ndim)
     background = None if problem.background is None else take_views(problem.background, views, problem.data_ndim)
-    return Problem(y, problem.A.subset(views), background, problem.guide)
+    part = Problem(y, problem.A.subset(views), background, problem.guide)
+    if problem.A.lists_events and any_from_outside(problem.A, "subset"):  # which knows the whole scanner's sensitivity
+        part._events_of = problem, part.A.range_shape[0] / max(problem.A.range_shape[0], 1)
+    return part
+
+
+def _divided_views(A: LinearOperator, count: int) -> list[slice]:
+    parts = A.divide_views(count)
+    if any_from_outside(A, "divide_views") and not Processes(A).several:
+        every = torch.arange(A.range_shape[0], device="cpu")
+        chosen = [every[views] for views in parts]
+        if len(chosen) != count or not all(map(len, chosen)) or len(torch.cat(chosen).unique()) != len(every):
+            raise ValueError(
+                f"divide_views({count}) must give {count} subsets that are not empty and together hold all "
+                f"{len(every)} views, got subsets of {[len(views) for views in chosen]} views"
+            )
+    return parts
 
 
 def pose(y: Array, A: LinearOperator, background: Array | float | None, guide: GivenGuide = None) -> Problem:
