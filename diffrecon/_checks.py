@@ -15,6 +15,8 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
+LONGEST = 10**7  # pixels or bins along one axis: beyond any scanner, and still quick to list
+
 
 def integer(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) -> int:
     try:
@@ -22,7 +24,12 @@ def integer(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) 
     except TypeError:
         result = None
     if result is None or not minimum <= result <= maximum:
-        limit = f"of at least {minimum}" if math.isinf(maximum) else f"from {minimum} to {maximum}"
+        too_large = result is not None and result > maximum
+        limit = (
+            f"of at least {minimum}"
+            if math.isinf(maximum) or (maximum >= LONGEST and not too_large)
+            else f"from {minimum} to {maximum}"
+        )
         raise ValueError(f"{name} must be an integer {limit}, got {value!r}")
     return result
 
@@ -32,7 +39,7 @@ def panel(name: str, value: Any) -> tuple[int, int]:
     sizes = list(value) if hasattr(value, "__len__") else [value] * 2
     if len(sizes) != 2:
         raise ValueError(f"{name} must be (rows, columns), got {value!r}")
-    return integer(name, sizes[0]), integer(name, sizes[1])
+    return integer(name, sizes[0], 1, LONGEST), integer(name, sizes[1], 1, LONGEST)
 
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, closed: bool = False) -> float:
@@ -68,8 +75,9 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
 
 
 def suggestion(value: Any, options: Collection[Any]) -> str:
-    close = difflib.get_close_matches(str(value).lower(), [o for o in options if isinstance(o, str)], n=1)
-    return f"; did you mean {close[0]!r}?" if close else ""
+    names = {option.lower(): option for option in options if isinstance(option, str)}
+    close = difflib.get_close_matches(str(value).lower(), names, n=1)
+    return f"; did you mean {names[close[0]]!r}?" if close else ""
 
 
 def trailing_shape(name: str, tensor: Tensor, shape: Sequence[int]) -> None:

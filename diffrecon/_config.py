@@ -7,6 +7,8 @@ from typing import Any
 from diffrecon import _checks
 
 Table = Mapping[str, Callable[..., Any]]
+#: Arguments that the first release lacks. They are left out at their defaults, so that it can open such files.
+_ADDED_LATER = ("extend", "mashing", "segments", "view_offset")
 
 
 def arguments_of(kind: Callable[..., Any]) -> dict[str, inspect.Parameter]:
@@ -49,6 +51,12 @@ def call(where: str, kind: Callable[..., Any], given: Any, table: Table, **fixed
         raise ValueError(f"{where}: {error}") from error
 
 
+def kind_of(where: str, name: Any, table: Table) -> Callable[..., Any]:
+    """The class of this name, in any letter case."""
+    alike = [known for known in table if known.lower() == str(name).lower()]
+    return table[alike[0] if len(alike) == 1 else _checks.choice(f"{where}.type", name, table)]
+
+
 def build(where: str, value: Any, table: Table) -> Any:
     if isinstance(value, list):
         return [build(f"{where}[{k}]", item, table) for k, item in enumerate(value)]
@@ -56,7 +64,7 @@ def build(where: str, value: Any, table: Table) -> Any:
         return value
     if "type" not in value:
         raise ValueError(f"{where} needs a type, got only {', '.join(map(str, value)) or 'an empty entry'}")
-    kind = table[_checks.choice(f"{where}.type", value["type"], table)]
+    kind = kind_of(where, value["type"], table)
     return call(where, kind, {key: item for key, item in value.items() if key != "type"}, table)
 
 
@@ -68,7 +76,12 @@ def describe(value: Any, table: Table, special: Callable[[Any], Any]) -> Any:
         return [describe(item, table, special) for item in value]
     if table.get(name := type(value).__name__) is not type(value):
         return special(value)
-    return {"type": name} | {key: describe(_argument(value, key), table, special) for key in arguments_of(type(value))}
+    entry = {"type": name}
+    for key, argument in arguments_of(type(value)).items():
+        given = _argument(value, key)
+        if key not in _ADDED_LATER or given != argument.default:
+            entry[key] = describe(given, table, special)
+    return entry
 
 
 def _argument(value: Any, name: str) -> Any:

@@ -3,7 +3,6 @@
 import copy
 import math
 import reprlib
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,22 +12,24 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._settings import Learned
 from diffrecon._tensors import as_tensor
+from diffrecon.geometry._angles import likely_unit
 from diffrecon.geometry._geometry import Geometry
 
+MOST_VIEWS = 10**7  # far beyond any scan, and still quick to list
 
-def view_angles(angles: Any, turn: float) -> Tensor:
+
+def view_angles(angles: Any, turn: float, helix: bool = False) -> Tensor:
     """Angles in radians, from a list of them or from a count of even views over ``turn``."""
     if getattr(angles, "ndim", int(hasattr(angles, "__len__"))) == 0:
-        count = _checks.integer("angles (a view count, or a list of radians)", angles)
+        count = _checks.integer("angles (a view count, or a list of radians)", angles, 1, MOST_VIEWS)
         return torch.arange(count, dtype=torch.float64, device="cpu") * (turn / count)
     values = as_tensor("angles", angles)
     if values.ndim != 1 or len(values) == 0:
         raise ValueError(f"angles must be a view count or a non-empty list of radians, got shape {tuple(values.shape)}")
     _checks.finite("angles", values)
     values = values.detach().to("cpu", torch.float64, copy=True)
-    if len(values) > 1 and values.abs().max() > 8 * math.pi and values.diff().abs().median() >= 0.249:
-        message = f"angles reach {values.abs().max():g}, which looks like degrees; pass radians (torch.deg2rad)"
-        warnings.warn(message, stacklevel=3)
+    if likely_unit(values, helix) == "degrees":
+        _checks.warn(f"angles reach {values.abs().max():g}, which looks like degrees; pass radians (torch.deg2rad)")
     return values
 
 

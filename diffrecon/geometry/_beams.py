@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,8 +14,10 @@ from diffrecon._tensors import Array
 from diffrecon.geometry._base import Orbit, view_angles
 from diffrecon.geometry._geometry import Traits
 from diffrecon.geometry._grid import Grid, centred, corner_radius, signed_steps
+from diffrecon.geometry._redundancy import detector_sides, joins_halves
 
 Angles = int | Sequence[float] | Array
+SLIGHT = 1 / 16  # of a detector's size; a smaller shift is a misalignment, and leaves the default grid as it is
 
 
 def _single(value: Real) -> float | Tensor:
@@ -28,7 +31,7 @@ class Beam(Orbit):
 
     def __init__(self, angles: Tensor, bins: int, spacing: float, offset: Real) -> None:
         self.angles = angles
-        self.bins = _checks.integer("bins", bins)
+        self.bins = _checks.integer("bins", bins, 1, _checks.LONGEST)
         self.spacing = _checks.positive("spacing", spacing)
         self.offset = _checks.number("offset", _single(offset))
 
@@ -41,8 +44,19 @@ class Beam(Orbit):
         return centred(self.bins) * self.spacing - self.offset
 
     def default_grid(self) -> Grid:
-        """A pixel for each bin, as large as the bin is at the axis."""
-        return Grid((self.bins, self.bins), self.spacing * self._shrinking())
+        """A pixel for each bin, as large as the bin is at the axis. Half acquisition sees more, and gets more."""
+        return self._seen_grid(SLIGHT * self.bins)
+
+    def _seen_grid(self, slack: float) -> Grid:
+        """With the pixels that a shifted detector adds at each side, if they are more than ``slack``."""
+        pixel = self.spacing * self._shrinking()
+        extra = math.ceil(self._from_axis(detector_sides(self)[1]) / pixel - self.bins / 2)
+        size = self.bins + 2 * extra if extra > slack and joins_halves(self) else self.bins
+        return Grid((size, size), pixel)
+
+    def _from_axis(self, t: Any) -> Any:
+        """How far from the axis the ray to this place on the detector passes."""
+        return t
 
     def _shrinking(self) -> float:
         """From a length on the detector to that at the axis."""
@@ -169,8 +183,14 @@ class FanBeam(Beam):
         return self.spacing / self.source_to_detector if self.detector == "curved" else 0.0
 
     def _fan_angles(self) -> Tensor:
-        ratio = self.positions() / self.source_to_detector
+        return self._fan_angle(self.positions())
+
+    def _fan_angle(self, t: Any) -> Tensor:
+        ratio = torch.as_tensor(t, dtype=torch.float64, device="cpu") / self.source_to_detector
         return ratio.atan() if self.detector == "flat" else ratio
+
+    def _from_axis(self, t: Any) -> Any:
+        return self.source_to_origin * self._fan_angle(t).sin()
 
     def rays(self) -> tuple[Tensor, Tensor]:
         (across, along), fan = self._frame(), self._fan_angles()[:, None]
@@ -204,3 +224,18 @@ def check_source_outside(sources: Tensor, grid: Grid, distance: float) -> None:
             f"source_to_origin must put the source outside the grid, whose corners are {corner_radius(grid):g} mm "
             f"from the axis, got {distance:g}; check that both are in mm"
         )
+
+
+def fan_angles(beam: Beam) -> Tensor:
+    """Between each bin's ray and the central one."""
+    return beam._fan_angles().detach()
+
+
+def axis_distances(beam: Beam) -> Tensor:
+    """How far from the axis each bin's ray passes, with the sign of its place on the detector."""
+    return beam._from_axis(beam.positions()).detach()
+
+
+def seen_grid(beam: Beam) -> Grid:
+    """The default grid, with all that even a slight shift of the detector adds to the field of view."""
+    return beam._seen_grid(0)

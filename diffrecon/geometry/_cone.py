@@ -10,9 +10,10 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._settings import Real
 from diffrecon._tensors import Array, as_tensor
+from diffrecon.geometry._angles import TURN, distinct, unwrapped
 from diffrecon.geometry._base import Orbit, plain, view_angles
-from diffrecon.geometry._beams import Angles, FanBeam, check_source_outside, source_distances
-from diffrecon.geometry._geometry import Traits
+from diffrecon.geometry._beams import SLIGHT, Angles, Beam, FanBeam, check_source_outside, source_distances
+from diffrecon.geometry._geometry import Traits, traits_of
 from diffrecon.geometry._grid import Grid, centred
 
 
@@ -53,7 +54,7 @@ class ConeBeam(Cone):
         source_to_detector: From the source to the panel, in mm.
         offset: Where the central ray falls, in mm from the panel's middle: ``(rows, columns)``, or one number for the
             columns.
-        pitch: How far the source rises in a turn, in mm.
+        pitch: How far the source rises in a turn, in mm. Angles that start again at each turn are unwrapped.
         height: The source's z at angle zero. By default the orbit is centred on z = 0.
 
     Example:
@@ -74,11 +75,13 @@ class ConeBeam(Cone):
         pitch: Real = 0.0,
         height: float | None = None,
     ) -> None:
-        self.angles = view_angles(angles, 2 * math.pi)
+        self.pitch = _checks.number("pitch", plain(pitch))
+        self.angles = view_angles(angles, 2 * math.pi, helix=bool(self.pitch))
+        if self.pitch:
+            self.angles = _along_helix(self.angles, learned=getattr(angles, "requires_grad", False))
         self.bins, self.spacing = _checks.panel("bins", bins), _checks.per_axis("spacing", spacing, 2)
         self.source_to_origin, self.source_to_detector = source_distances(source_to_origin, source_to_detector)
         self.offset = _check_offset(plain(offset))
-        self.pitch = _checks.number("pitch", plain(pitch))
         centring = 0.0 - self.pitch * float(self.angles.max() + self.angles.min()) / (4 * math.pi)
         self.height = centring if height is None else _checks.number("height", height)
         self._follow(
@@ -90,11 +93,18 @@ class ConeBeam(Cone):
         )
 
     def default_grid(self) -> Grid:
-        """A voxel for each bin, as large as the bin is at the axis, and further slices along a helix."""
-        rows, columns = self.bins
-        height, width = (step * (self.source_to_origin / self.source_to_detector) for step in self.spacing)
+        """A voxel for each bin, as large as the bin is at the axis.
+
+        A helix, a raised panel and half acquisition see more, and get more.
+        """
+        rows, plane = self.bins[0], central_fan(self).default_grid()
+        thickness = self.spacing[0] * self.source_to_origin / self.source_to_detector
         turns = float(self.angles.max() - self.angles.min()) / (2 * math.pi)
-        return Grid((rows + round(abs(self.pitch) * turns / height), columns, columns), (height, width, width))
+        slices = rows + round(abs(self.pitch) * turns / thickness)
+        off_centre = abs(sum(seen_heights(self, 0.0)) / 2) / thickness
+        if off_centre > SLIGHT * rows:
+            slices += 2 * math.ceil(off_centre - 1e-6)
+        return Grid((slices, *plane.shape), (thickness, *plane.spacing))
 
     def _offset_with(self, sideways: float) -> tuple[float, float]:
         return float(panel_offsets(self)[0]), sideways
@@ -106,6 +116,32 @@ class ConeBeam(Cone):
         source = -self.source_to_origin * along + up * (self.height + self.pitch * angles[:, None] / (2 * math.pi))
         centre = source + self.source_to_detector * along - shift * across - rise * up
         return torch.stack([source, centre, across * self.spacing[1], up * self.spacing[0]], 1)
+
+
+def _along_helix(angles: Tensor, learned: bool) -> Tensor:
+    """The angle gives the source's height too, so it must count the turns."""
+    if len(angles) < 3 or angles.max() - angles.min() > 1.001 * TURN:
+        return angles
+    counted = unwrapped(angles)
+    if counted is None:
+        if 2 * len(distinct(angles)[0]) <= len(angles):
+            _checks.warn(
+                "the helix's angles repeat within one turn and are out of order, so its turns cannot be counted and "
+                "all lie at one height; give angles that go on beyond 2π"
+            )
+        return angles
+    if learned and not torch.equal(counted, angles):
+        raise ValueError("a helix's angles start again at each turn; to learn them, unwrap them first (numpy.unwrap)")
+    return counted
+
+
+def seen_heights(cone: ConeBeam, radius: float) -> tuple[float, float]:
+    """The lowest and the highest z at which a ray passes within ``radius`` of the axis."""
+    sources = cone.height + cone.pitch * cone.angles / TURN
+    edges = cone.angles.new_tensor([-0.5, 0.5]) * cone.bins[0] * cone.spacing[0] - panel_offsets(cone)[0]
+    depths = cone.source_to_origin + edges.new_tensor([[-radius], [radius]])
+    rises = edges * depths / cone.source_to_detector
+    return float(sources.min() + rises.min()), float(sources.max() + rises.max())
 
 
 def _check_offset(offset: Any) -> float | tuple[float, ...]:
@@ -125,7 +161,16 @@ def panel_offsets(cone: ConeBeam) -> Tensor:
 def central_fan(cone: ConeBeam) -> FanBeam:
     """The rays in the source's plane."""
     distances = cone.source_to_origin, cone.source_to_detector
-    return FanBeam(cone.angles, cone.bins[1], cone.spacing[1], *distances, float(panel_offsets(cone)[1]))
+    fan = FanBeam(1, cone.bins[1], cone.spacing[1], *distances, float(panel_offsets(cone)[1]))
+    fan.angles = cone.angles  # which have been checked
+    return fan
+
+
+def central_beam(geometry: Any) -> Beam | None:
+    """The row of rays that turns about the axis: a beam itself, a cone's central fan, or None."""
+    if not traits_of(geometry).axis:
+        return None
+    return central_fan(geometry) if traits_of(geometry).panel else geometry
 
 
 class FreeConeBeam(Cone):

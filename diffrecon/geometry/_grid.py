@@ -29,7 +29,9 @@ class Grid:
     def __init__(self, shape: Sequence[int], spacing: float | Sequence[float] = 1.0) -> None:
         if not hasattr(shape, "__len__") or len(shape) not in (2, 3):
             raise ValueError(f"shape must be (y, x) or (z, y, x), got {shape!r}")
-        object.__setattr__(self, "shape", tuple(_checks.integer("each size in shape", n) for n in shape))
+        object.__setattr__(
+            self, "shape", tuple(_checks.integer("each size in shape", n, 1, _checks.LONGEST) for n in shape)
+        )
         object.__setattr__(self, "spacing", _checks.per_axis("spacing", spacing, len(shape)))
 
     @property

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
-from diffrecon.geometry._base import Orbit
+from diffrecon.geometry._base import MOST_VIEWS, Orbit
 from diffrecon.geometry._grid import Grid, centred
 
 
@@ -37,11 +37,16 @@ class Radon3D(Orbit):
                     f"directions must be a count or non-zero vectors (views, 3), got shape {tuple(normals.shape)}"
                 )
         else:  # a Fibonacci spiral
-            k = torch.arange(_checks.integer("directions", directions), dtype=torch.float64, device="cpu")
+            k = torch.arange(
+                _checks.integer("directions", directions, 1, MOST_VIEWS), dtype=torch.float64, device="cpu"
+            )
             z, turn = (k + 0.5) / len(k), k * math.pi * (3 - math.sqrt(5))
             normals = torch.stack([(1 - z**2).sqrt() * turn.cos(), (1 - z**2).sqrt() * turn.sin(), z], 1)
         self.directions = normals / normals.norm(dim=1, keepdim=True)
-        self.bins, self.spacing = _checks.integer("bins", bins), _checks.positive("spacing", spacing)
+        self.bins, self.spacing = (
+            _checks.integer("bins", bins, 1, _checks.LONGEST),
+            _checks.positive("spacing", spacing),
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -7,9 +7,11 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, safe_divide
-from diffrecon.geometry._beams import FanBeam, ParallelBeam
+from diffrecon.geometry._angles import TURN, between_angles, coverage
+from diffrecon.geometry._beams import Beam, FanBeam, ParallelBeam, axis_distances, fan_angles
 from diffrecon.geometry._pet import PETScanner
-from diffrecon.geometry._redundancy import TURN, coverage
+
+_GUESSED = 1e-4  # the weight of an interpolated ray, which so counts only where its opposite was not measured
 
 
 def fill_bins(values: Tensor, good: Tensor) -> Tensor:
@@ -84,16 +86,6 @@ def to_parallel_slices(y: Tensor, scanner: PETScanner) -> tuple[Tensor, Parallel
     return even.movedim(-3, -2), beam, scanner.ring_spacing / (2 if scanner.max_ring_difference else 1)
 
 
-def between_angles(angles: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For each wanted angle, the views before and after it on the circle, and how far it lies toward the second."""
-    folded, order = (angles % TURN).sort()
-    ring = torch.cat([folded[-1:] - TURN, folded, folded[:1] + TURN])
-    wanted = wanted % TURN
-    after = torch.searchsorted(ring, wanted.contiguous(), right=True).clamp_max(len(ring) - 1)
-    fraction = (wanted - ring[after - 1]) / (ring[after] - ring[after - 1]).clamp_min(1e-12)
-    return order[(after - 2) % len(order)], order[(after - 1) % len(order)], fraction
-
-
 def fan_to_parallel(y: Array, geometry: FanBeam) -> tuple[Tensor, ParallelBeam]:
     """Rebin a fan sinogram ``(..., views, bins)`` to parallel rays over 180°: first across views, then along each.
 
@@ -109,20 +101,28 @@ def fan_to_parallel(y: Array, geometry: FanBeam) -> tuple[Tensor, ParallelBeam]:
     if not isinstance(geometry, FanBeam) or geometry.bins < 2:
         raise ValueError(f"geometry must be a FanBeam with at least two bins, got {geometry}")
     _checks.trailing_shape("y", y, geometry.shape)
-    angles, fan = geometry.angles.detach(), geometry._fan_angles().detach()
-    turn, radius = coverage(angles, TURN), float(geometry.source_to_origin)
-    t, pitch = radius * fan.sin(), geometry.spacing * radius / float(geometry.source_to_detector)
+    return to_half_turn(y, geometry, bridged=False)
+
+
+def to_half_turn(y: Tensor, geometry: Beam, bridged: bool) -> tuple[Tensor, ParallelBeam]:
+    """Any beam's lines as a centred parallel beam over 180°.
+
+    With ``bridged``, a line that was not measured is interpolated across its missing wedge.
+    """
+    angles, t = geometry.angles.detach(), axis_distances(geometry)
+    turn, pitch = coverage(angles, TURN), geometry.spacing * geometry._shrinking()
     views = max(1, round(len(angles) * math.pi / turn.span))
     beam = ParallelBeam(views, 2 * int(t.abs().max() / pitch) + 1, pitch)
 
-    source = torch.cat([beam.angles, beam.angles + math.pi])[:, None] + fan
+    source = torch.cat([beam.angles, beam.angles + math.pi])[:, None] + fan_angles(geometry)
     before, after, fraction = between_angles(angles, source)
-    measured = ((source - turn.start) % TURN <= turn.span + 1e-9).double()
-    if not turn.complete:  # at the arc's ends, take the nearest view
-        fraction = torch.where((angles[after] - angles[before]) % TURN > TURN - turn.span, fraction.round(), fraction)
+    measured = turn.contains(source)
+    beside_wedge = ~turn.contains(angles[before] + (angles[after] - angles[before]) % TURN / 2)
+    fraction = torch.where(measured & beside_wedge, fraction.round(), fraction)  # at an arc's end, its last view
+    trust = measured.double().clamp_min(_GUESSED if bridged else 0)
     column = torch.arange(geometry.bins, device=y.device)
     ends = [y[..., view.to(y.device), column] for view in (before, after)]
-    uneven = (ends[0] + (ends[1] - ends[0]) * fraction.to(y.real)) * measured.to(y.real)
+    uneven = (ends[0] + (ends[1] - ends[0]) * fraction.to(y.real)) * trust.to(y.real)
 
     right = torch.searchsorted(t, beam.positions()).clamp(1, len(t) - 1)
     share = (beam.positions() - t[right - 1]) / (t[right] - t[right - 1])
@@ -133,4 +133,4 @@ def fan_to_parallel(y: Array, geometry: FanBeam) -> tuple[Tensor, ParallelBeam]:
         even = values[..., index - 1] * weights[0] + values[..., index] * weights[1]
         return even[..., :views, :] + even[..., views:, :].flip(-1)
 
-    return safe_divide(resample(uneven), resample(measured).to(y.real)), beam
+    return safe_divide(resample(uneven), resample(trust).to(y.real)), beam

@@ -1,43 +1,37 @@
 """Quadrature weights that make every line through the object count once."""
 
 import math
-from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from diffrecon.geometry._beams import Beam
+from diffrecon.geometry._angles import TURN, Coverage, coverage
 from diffrecon.geometry._geometry import traits_of
 
-TURN = 2 * math.pi
+_BRIDGED = math.radians(60)  # a shifted detector's turn that lacks a wider wedge is a short scan
+_ARC_TAPER = math.radians(30)  # over which a view's weight rises from the end of an arc
+_SAMPLES = 720, 32  # angles and distances from the axis, of the lines that are looked for
 
 
-@dataclass(frozen=True)
-class Coverage:
-    """Each view's ``share`` of the circle, and the ``start`` and ``span`` of the arc that they cover."""
-
-    share: Tensor
-    start: float
-    span: float
-    complete: bool
+def detector_ends(beam: Any) -> tuple[float, float]:
+    """The outer edges of the first and of the last bin, in mm from where the axis falls."""
+    half = beam.bins * beam.spacing / 2
+    return -half - float(beam.offset), half - float(beam.offset)
 
 
-def coverage(angles: Tensor, period: float) -> Coverage:
-    """Give each view the angles nearest to it. Repeated views split their share, and a missing wedge goes to none."""
-    same = 1e-5
-    folded, order = ((angles.detach() + same) % period).sort()
-    fresh = folded.diff(prepend=folded[:1] - 1) > same
-    distinct, group = folded[fresh] - same, fresh.cumsum(0) - 1
-    gaps = distinct.diff(append=distinct[:1] + period)
-    widest, complete = int(gaps.argmax()), True
-    if len(gaps) > 1:
-        others = torch.cat([gaps[:widest], gaps[widest + 1 :]])
-        if gaps[widest] > max(2.5 * float(others.max()), math.radians(10)):
-            gaps[widest], complete = others.mean(), False
-    share = torch.empty_like(folded)
-    share[order] = ((gaps + gaps.roll(1)) / 2 / group.bincount())[group]
-    start = float(distinct[(widest + 1) % len(gaps)] - gaps[widest] / 2)
-    return Coverage(share, start, float(gaps.sum()), complete)
+def detector_sides(beam: Any) -> tuple[float, float]:
+    """From the axis to the nearer end of the detector and to the farther one."""
+    low, high = detector_ends(beam)
+    return min(-low, high), max(-low, high)
+
+
+def joins_halves(beam: Any) -> bool:
+    """Whether the detector is shifted, and the views go far enough round for its long side to serve for both."""
+    if beam.offset == 0:
+        return False
+    turn = coverage(beam.angles, TURN)
+    return len(turn.share) > 2 and float(turn.share.max()) < TURN / 4 and turn.widest_wedge <= _BRIDGED
 
 
 def _rise(distance: Tensor, width: float) -> Tensor:
@@ -45,28 +39,51 @@ def _rise(distance: Tensor, width: float) -> Tensor:
     return (math.pi / 2 * (distance / max(width, 1e-12)).clamp(0, 1)).sin() ** 2
 
 
-def ray_weights(geometry: Beam) -> Tensor:
+def ray_weights(beam: Any) -> Tensor:
     """``(views, bins)``: the angle that each ray stands for, times the cosine of its fan angle.
 
     A line that is measured twice is split between its two rays by smooth windows over the arc and over the detector
     (after Parker, Med. Phys. 9, 254, 1982, and Noo et al., Phys. Med. Biol. 47, 2525, 2002).
     """
-    turn, t = coverage(geometry.angles, TURN), geometry.positions().detach()
-    fan = geometry._fan_angles().detach()
-    goes_round = turn.complete and len(turn.share) > 2 and turn.share.max() < TURN / 4
-    if traits_of(geometry).parallel and not (goes_round and geometry.offset != 0):
-        return coverage(geometry.angles, math.pi).share[:, None].expand(geometry.shape)
+    turn, joined, parallel = coverage(beam.angles, TURN), joins_halves(beam), traits_of(beam).parallel
+    if parallel and not (joined and turn.complete):
+        weights = coverage(beam.angles, math.pi).share[:, None].expand(beam.shape)
+    else:
+        weights = _split_weights(beam, turn)
+    if turn.complete or not joined:
+        return weights
+    # Near the axis, opposite rays make up for a missing wedge. Farther out there are none, so its neighbours must.
+    short, long = detector_sides(beam)
+    near_axis = _rise(short - beam.positions().detach().abs(), min(long - short, short / 2))
+    return near_axis * weights + (1 - near_axis) * _split_weights(beam, coverage(beam.angles, TURN, bridged=True))
 
-    low, high = float(t[0]) - geometry.spacing / 2, float(t[-1]) + geometry.spacing / 2
-    taper = min(abs(low + high), 2 * max(min(-low, high), 0))
+
+def _split_weights(beam: Any, turn: Coverage) -> Tensor:
+    t, fan = beam.positions().detach(), beam._fan_angles().detach()
+    (low, high), (short, long) = detector_ends(beam), detector_sides(beam)
+    taper = min(long - short, 2 * max(short, 0))
+    arc_taper = min(_ARC_TAPER, float(turn.spans.mean()) / 4)
 
     def presence(angle: Tensor, t: Tensor) -> Tensor:
         on_detector = _rise(torch.minimum(t - low, high - t), taper)
-        if turn.complete:
-            return on_detector
-        along = (angle - turn.start) % TURN
-        return on_detector * _rise(torch.minimum(along, turn.span - along), min(math.radians(30), turn.span / 4))
+        return on_detector if turn.complete else on_detector * _rise(turn.depth(angle), arc_taper)
 
-    angle = geometry.angles.detach()[:, None]
+    angle = beam.angles.detach()[:, None]
     own, opposite = presence(angle, t), presence(angle + math.pi - 2 * fan, -t)
     return turn.share[:, None] * fan.cos() * own / (own + opposite).clamp_min(1e-300)
+
+
+def missing_lines(beam: Any) -> float:
+    """The share of the lines through the field of view that no ray measures."""
+    turn, (short, long) = coverage(beam.angles, TURN), detector_sides(beam)
+    joined = joins_halves(beam)
+    if traits_of(beam).parallel and not joined:
+        return 1 - coverage(beam.angles, math.pi).span / math.pi
+    if turn.complete:
+        return 0.0
+    t, fan = beam.positions().detach(), beam._fan_angles().detach()
+    chosen = (t.abs() <= max(long if joined else short, float(t.abs().min()))).nonzero()[:, 0]
+    chosen = chosen[:: max(len(chosen) // _SAMPLES[1], 1)]
+    angle = torch.arange(_SAMPLES[0], dtype=t.dtype, device="cpu")[:, None] * (TURN / _SAMPLES[0])
+    opposite = turn.contains(angle + math.pi - 2 * fan[chosen]) & (t[chosen].abs() <= short)
+    return 1 - float((turn.contains(angle) | opposite).double().mean())

@@ -9,8 +9,8 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, precise, safe_divide
 from diffrecon.geometry import FanBeam, ParallelBeam
+from diffrecon.geometry._angles import coverage, path_order
 from diffrecon.geometry._geometry import traits_of
-from diffrecon.geometry._redundancy import coverage
 
 
 def burg(lines: Tensor, known: Tensor, order: int) -> Tensor:
@@ -88,7 +88,7 @@ def complete(
     Args:
         y: ``(..., views, bins)``, with any values where data are missing.
         known: True where ``y`` was measured. It broadcasts against ``y``.
-        geometry: The whole scan, the missing rays included, with its views in order.
+        geometry: The whole scan, the missing rays included.
         order: How many earlier samples predict the next.
         radius: The object lies within this many mm of the axis. By default, within the detector.
 
@@ -109,6 +109,10 @@ def complete(
         raise ValueError("known must be true somewhere, got no measured data")
     y, mask = torch.where(mask, y, 0), mask.expand(y.shape)
     _checks.finite("y", y)
+    sweep = path_order(geometry.angles)
+    if not torch.equal(sweep, sweep.sort().values):
+        in_order = complete(y[..., sweep, :], mask[..., sweep, :], geometry.subset(sweep), order, radius)
+        return in_order[..., sweep.argsort(), :]
     points, directions = geometry.rays()
     reach = (points[..., 0] * directions[..., 1] - points[..., 1] * directions[..., 0]).abs()
     outside = (reach > (math.inf if radius is None else _checks.positive("radius", radius))).to(y.device) & ~mask

@@ -1,5 +1,6 @@
 """What the solvers with an inversion formula share. The operator brings its data into a form that a formula takes."""
 
+import math
 from typing import Any, NoReturn
 
 import torch
@@ -7,14 +8,27 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon.geometry import Geometry, Grid
+from diffrecon.geometry._angles import TURN, coverage
+from diffrecon.geometry._cone import central_beam
 from diffrecon.geometry._geometry import traits_of
+from diffrecon.geometry._redundancy import detector_sides, missing_lines
+from diffrecon.geometry._truncation import extended, is_truncated
 from diffrecon.operators import LinearOperator
 from diffrecon.operators._hooks import from_outside
+from diffrecon.operators._memory import remembered
 from diffrecon.solvers._base import Solver
 from diffrecon.solvers._problem import Problem, check_whole
 
+_FEW_MISSING = 0.01  # of the lines; fewer leave no visible trace
+
 
 class AnalyticSolver(Solver):
+    _extend = False
+
+    def __init__(self, *, extend: bool = False) -> None:
+        super().__init__()
+        self._extend = bool(extend)
+
     def check(self, problem: Problem) -> None:
         check_whole(type(self).__name__, problem)
 
@@ -28,16 +42,32 @@ class AnalyticSolver(Solver):
                 return torch.complex(invert(y.real, geometry, grid), invert(y.imag, geometry, grid))
             if isinstance(geometry, Geometry):
                 _checks.trailing_shape("the data for invert", y, geometry.shape)
-            if traits_of(geometry).axis and from_outside(geometry, "rays"):
-                _checks.warn(
-                    f"{type(self).__name__} does not see the rays() of {type(geometry).__name__}, but takes those of "
-                    "its base class; define analytic_inverse, or use CGLS"
-                )
+            if traits_of(geometry).axis:
+                self._review(y, geometry, keeper)
+                if self._extend:
+                    y, geometry = extended(y, geometry)
             return self._invert(y, geometry, grid, keeper)
 
         x = problem.A.analytic_inverse(problem.net, invert)
         _checks.trailing_shape("the result of analytic_inverse", x, problem.A.domain_shape)
         return x
+
+    def _review(self, y: Tensor, geometry: Any, keeper: LinearOperator) -> None:
+        """Warn of what the formula assumes and the scan lacks."""
+        if torch.compiler.is_compiling() or getattr(geometry, "pitch", None):
+            return
+        own = geometry is getattr(keeper, "geometry", None)
+        faults = remembered(keeper, "faults", y, lambda: _faults(geometry)) if own else _faults(geometry)
+        if own and not self._extend and _checks.free_to_read(y) and not y.requires_grad and is_truncated(y, geometry):
+            faults = [
+                *faults,
+                "gives a bright rim, since the object is wider than the truncated views; use extend=True",
+            ]
+        for fault in faults:
+            _checks.warn(f"{type(self).__name__} {fault}")
+
+    def extra_repr(self) -> str:
+        return ", ".join(filter(None, [super().extra_repr(), "extend=True" if self._extend else ""]))
 
     def _invert(self, y: Tensor, geometry: Any, grid: Grid, keeper: LinearOperator) -> Tensor:
         raise NotImplementedError
@@ -46,3 +76,22 @@ class AnalyticSolver(Solver):
         raise ValueError(
             f"{type(self).__name__} has no formula for {type(geometry).__name__}; use CGLS, or OSEM for counts"
         )
+
+
+def _faults(geometry: Any) -> list[str]:
+    beam, found = central_beam(geometry), []
+    assert beam is not None
+    if from_outside(geometry, "rays"):
+        found.append(
+            f"does not see the rays() of {type(geometry).__name__}, but takes those of its base class; define "
+            "analytic_inverse, or use CGLS"
+        )
+    if detector_sides(beam)[0] <= 0:
+        found.append("needs the lines through the rotation axis, which lies off the detector; check the offset")
+    elif (missing := missing_lines(beam)) > _FEW_MISSING:
+        arc = math.degrees(coverage(beam.angles, TURN).span)
+        found.append(
+            f"needs every line, and views that cover {arc:.4g}° miss {missing:.0%} of them, so expect streaks; check "
+            "the angles, or use an iterative method such as total variation"
+        )
+    return found

@@ -27,6 +27,8 @@ class FBP(AnalyticSolver):
         filter: The ramp's window, from sharpest to smoothest: ``"ramp"``, ``"shepp-logan"``, ``"cosine"``,
             ``"hamming"`` or ``"hann"``.
         cutoff: The highest frequency kept, as a fraction of the detector's Nyquist frequency.
+        extend: For an object that is wider than the detector: continue each view as a uniform cylinder would. This
+            removes the bright rim. The image is then no longer linear in the data, and its level is an estimate.
 
     Example:
         >>> grid = dr.Grid((64, 64))
@@ -35,8 +37,8 @@ class FBP(AnalyticSolver):
         tensor(1.)
     """
 
-    def __init__(self, filter: str = "ramp", cutoff: Real = 1.0) -> None:
-        super().__init__()
+    def __init__(self, filter: str = "ramp", cutoff: Real = 1.0, *, extend: bool = False) -> None:
+        super().__init__(extend=extend)
         self.filter = _checks.choice("filter", filter, WINDOWS)
         self.cutoff = Setting("cutoff", cutoff)
 

@@ -8,9 +8,11 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from diffrecon.geometry import Grid, ParallelBeam
+from diffrecon.geometry._angles import between_angles
 from diffrecon.geometry._geometry import traits_of
 from diffrecon.geometry._grid import signed_steps
-from diffrecon.geometry._rebin import between_angles, fan_to_parallel
+from diffrecon.geometry._rebin import to_half_turn
+from diffrecon.geometry._redundancy import joins_halves
 from diffrecon.operators import LinearOperator
 from diffrecon.solvers._analytic import AnalyticSolver
 
@@ -20,9 +22,13 @@ _PADDING = 4  # of each view, so that linear interpolation along its spectrum is
 class DirectFourier(AnalyticSolver):
     """Each view's spectrum is a line through the image's: interpolate those lines onto a grid, and transform back.
 
-    Stark, Woods, Paul and Hingorani, IEEE Trans. Acoust. Speech Signal Process. 29, 237 (1981). Fan beams are rebinned
-    first, and PET and SPECT are treated as in ``FBP``. It needs views all round, and more of them than FBP. MRI data
-    lie on the grid already, so they get the inverse FFT, with the coils combined by least squares.
+    Stark, Woods, Paul and Hingorani, IEEE Trans. Acoust. Speech Signal Process. 29, 237 (1981). Fan beams and half
+    acquisitions are rebinned first, and PET and SPECT are treated as in ``FBP``. It needs views all round, and more of
+    them than FBP. MRI data lie on the grid already, so they get the inverse FFT, with the coils combined by least
+    squares.
+
+    Args:
+        extend: As for ``FBP``.
 
     Example:
         >>> A = dr.projector(dr.ParallelBeam(180, 91), dr.Grid((64, 64)))
@@ -34,8 +40,9 @@ class DirectFourier(AnalyticSolver):
         traits = traits_of(geometry)
         if not traits.axis or traits.panel:
             self._refuse(geometry)
-        if not traits.parallel:
-            y, geometry = fan_to_parallel(y, geometry)
+        joined = joins_halves(geometry)
+        if not traits.parallel or (joined and abs(geometry.offset) > geometry.spacing):
+            y, geometry = to_half_turn(y, geometry, bridged=joined)
         spectra, period = _spectra(y, geometry)
         reach = float(geometry.positions().detach().abs().max())  # the padded image holds all that the detector saw
         sizes = [2 * next_fast_len(max(n, math.ceil(reach / d)), real=True) for n, d in zip(grid.shape, grid.spacing)]
