@@ -34,12 +34,15 @@ class Levels:
         """In the process that has the fewest."""
         return int(self.mean(self.scan.data.real.new_tensor(self.problem.A.range_shape[0])))
 
+    @property
+    def lines(self) -> Tensor:
+        """The data, as line integrals if they are transmission counts."""
+        return self.problem.y if self.scan.blank is None else logged_counts(self.problem.y, self.scan.blank)
+
     @cached_property
     def image(self) -> float:
         """A typical value of the image."""
-        y, A = self.problem.y, self.problem.A
-        if self.scan.blank is not None:
-            y = logged_counts(y, self.scan.blank)
+        y, A = self.lines, self.problem.A
         flat = BackProjection()(y, A).abs() if y.is_complex() else mean_activity(Problem(y.clamp_min(0), A))
         return float(flat.mean()) or 1.0
 

@@ -4,18 +4,22 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from torch import Tensor
+
 from diffrecon import _checks, priors, solvers
 from diffrecon._defaults import weights
 from diffrecon._defaults.levels import Levels
 from diffrecon._defaults.methods import ALL_METHODS, SETTINGS
 from diffrecon._settings import Learned
 from diffrecon.geometry._geometry import traits_of
+from diffrecon.geometry._truncation import is_truncated
 from diffrecon.io import Scan
 from diffrecon.operators import LinearOperator
 from diffrecon.operators._processes import Processes
 from diffrecon.priors._gibbs import POTENTIALS
 from diffrecon.solvers import Solver
 from diffrecon.solvers._fbp_formulas import has_formula
+from diffrecon.solvers._few_counts import ENOUGH_COUNTS, counts_through_a_pixel
 
 _PRIORS = (*POTENTIALS, "relative-difference", "total-variation", "bowsher")
 #: Without a prior, about where a noisy scan is sharp and not yet swamped. With one, about where the image settles.
@@ -67,9 +71,21 @@ def default_method(scan: Scan, A: LinearOperator, guided: bool = False) -> str:
         return "osem"
     if scan.blank is not None:
         return "transmission-ml"
-    if traits_of(scan.geometry).fourier and scan.geometry.mask is not None:
+    if traits_of(scan.geometry).fourier and _has_holes(scan.geometry.mask, scan.grid.ndim):
         return "tv"
     return "fbp" if not Processes(A).several and has_formula(A, scan.data) else "cgls"
+
+
+def _has_holes(mask: Tensor | None, ndim: int) -> bool:
+    """Whether k-space is undersampled. Zeros all round its middle only lower the resolution, as padding does."""
+    if mask is None:
+        return False
+    sampled = mask != 0
+    for axis in range(-min(ndim, mask.ndim), 0):
+        ahead, behind = sampled.cummax(axis).values, sampled.flip(axis).cummax(axis).values.flip(axis)
+        if (ahead & behind & ~sampled).any():
+            return True
+    return False
 
 
 def check_settings(method: str, settings: dict[str, Any], prefix: str) -> None:
@@ -112,7 +128,7 @@ class Builder:
 
     def _solver(self, method: str, given: dict[str, Any], options: dict[str, Any]) -> Any:
         subsets = _checks.integer("subsets", given["subsets"]) if "subsets" in given else self._subsets(method)
-        steps = given.get("iterations", self._iterations(method, subsets))
+        steps = given.get("iterations", self._iterations(method, subsets, chosen="subsets" in given))
         relaxation = given.get("relaxation", _RELAXATIONS.get(method, 1.0))
         blank: Any = self.scan.blank
         if method == "transmission-ml" and blank is None:
@@ -120,8 +136,8 @@ class Builder:
                 "transmission-ml needs counts and their flats, got neither; pass --flats, or use another method"
             )
         makers: dict[str, Callable[[], Solver]] = {
-            "fbp": lambda: solvers.FBP(given.get("filter", "ramp"), given.get("cutoff", 1.0)),
-            "fourier": solvers.DirectFourier,
+            "fbp": lambda: solvers.FBP(given.get("filter", "ramp"), given.get("cutoff", 1.0), extend=self._extends()),
+            "fourier": lambda: solvers.DirectFourier(extend=self._extends()),
             "backprojection": solvers.BackProjection,
             "art": lambda: solvers.ART(steps, relaxation, "spread", **options),
             "sart": lambda: solvers.SART(steps, relaxation, "spread", **options),
@@ -144,15 +160,27 @@ class Builder:
         return makers[method]()
 
     def _subsets(self, method: str) -> int:
+        """As many as the views allow, and as leave each subset enough counts."""
+        most = self._subsets_for_views(method)
+        if most == 1 or self.scan.modality not in ("pet", "spect"):
+            return most
+        return max(int(min(counts_through_a_pixel(self.levels.problem) / ENOUGH_COUNTS, most)), 1)
+
+    def _subsets_for_views(self, method: str) -> int:
         if method in ("map-osl", "map-em") or "subsets" not in ALL_METHODS[method]:
             return 1  # with more, these two would not converge
         most = _MOST_EVENT_SUBSETS if self.A.lists_events else _MOST_SUBSETS
         return min(max(self.levels.views // _VIEWS_IN_A_SUBSET, 1), most)
 
-    def _iterations(self, method: str, subsets: int) -> int:
-        if method == "osem":
-            return _OSEM_FOR_CT if self.scan.modality == "ct" else _OSEM_FOR_COUNTS
-        return _ITERATIONS.get(method, max(_UPDATES // subsets, 1))
+    def _iterations(self, method: str, subsets: int, chosen: bool) -> int:
+        if method not in (*_ITERATIONS, "osem"):
+            return max(_UPDATES // subsets, 1)
+        usual = _ITERATIONS.get(method, _OSEM_FOR_CT if self.scan.modality == "ct" else _OSEM_FOR_COUNTS)
+        # Where few counts took subsets away, iterations make up for them.
+        return usual if chosen else math.ceil(usual * self._subsets_for_views(method) / subsets)
+
+    def _extends(self) -> bool:
+        return self.scan.modality == "ct" and is_truncated(self.levels.lines, self.scan.geometry)
 
     def _setting(self, value: Any) -> Any:
         return Learned(value) if self.learn else value

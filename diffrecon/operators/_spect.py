@@ -26,6 +26,8 @@ from diffrecon.operators._slices import invert_slices
 
 #: Scatter is blurred exactly for these depths in mm, and shared between the two nearest for any other.
 _DEPTHS = (0.0, 25.0, 55.0, 90.0, 135.0, 200.0, 300.0)
+_WIDEST_BLUR = 1000.0  # mm, which is more than a whole camera
+_ABOUT_EQUAL = 0.1  # a bin that is this much wider than a voxel errs no more than an equal one does at 45°
 
 
 def _kernel(planes: CameraPlanes, backend: str, dtype: torch.dtype, device: torch.device) -> Any:
@@ -38,7 +40,12 @@ class _Tables:
     def __init__(self, geometry: SPECTCamera, grid: Grid, backend: str) -> None:
         self.geometry, self.grid, self.backend = geometry, grid, backend
         self.subsets: dict[tuple[Any, ...], _Tables] = {}
-        (rows, bins), (height, width), plane = geometry.bins, geometry.spacing, plane_of(grid)
+        (rows, bins), (height, whole), plane = geometry.bins, geometry.spacing, plane_of(grid)
+
+        # A bin that is wider than the voxels is sampled several times across, or voxels would slip between the bins.
+        self.parts = max(math.ceil(whole / min(plane.spacing) - _ABOUT_EQUAL), 1)
+        bins, self.width = bins * self.parts, whole / self.parts
+        width = self.width
 
         # Empty slices carry the blur to rows beyond the grid.
         blurred = geometry.collimator is not None or geometry.scatter is not None
@@ -57,10 +64,10 @@ class _Tables:
         frames = torch.stack([origin, index_rates(plane, -step * along), index_rates(plane, width * across)], 2)
         self.distances = (geometry.radius[:, None] - toward).clamp_min(0)
 
-        # Interpolation already widens a point by this variance, which the collimator's blur leaves out.
+        # Interpolation and the mean over a bin's parts already widen a point, so the collimator's blur leaves that out.
         fractions = (frames[..., :1] + frames[..., 2:] * torch.arange(bins, device="cpu")) % 1
         spread = (fractions * (1 - fractions)).mean(2) * (across.flip(1) * across.new_tensor(plane.spacing)) ** 2
-        self.interpolation = spread.sum(1, keepdim=True)
+        self.interpolation = spread.sum(1, keepdim=True) + (whole**2 - width**2) / 12
 
         planes = CameraPlanes((slices, *plane.shape), depths, bins, step, frames)
         self.map = CompiledMap(partial(_kernel, planes), backend, planes.shape, (len(frames), slices, bins))
@@ -106,12 +113,16 @@ class SPECTProjector(LinearOperator):
         y = self._tables.map(x, False, mu, *blurs, mu.new_empty(0))
         for weights, sigma in channels:
             y = y + self._spread(self._tables.map(x, False, mu, *blurs, weights), sigma)
+        if self._tables.parts > 1:
+            y = y.unflatten(-1, (-1, self._tables.parts)).mean(-1)
         with exact(y):
             return y if self._tables.to_rows is None else self._tables.to_rows.to(y) @ y
 
     def adjoint(self, y: Tensor) -> Tensor:
         with exact(y):
             y, mu = self._broadcast(y if self._tables.to_rows is None else self._tables.to_rows.T.to(y) @ y)
+        if self._tables.parts > 1:
+            y = y.repeat_interleave(self._tables.parts, -1) / self._tables.parts
         blurs, channels = self._response(y.real)
         x = self._tables.map(y, True, mu, *blurs, mu.new_empty(0))
         for weights, sigma in channels:
@@ -136,14 +147,18 @@ class SPECTProjector(LinearOperator):
         return x.expand(*batch, -1, -1, -1), mu.reshape(-1, mu.shape[-3:].numel())
 
     def _spread(self, y: Tensor, sigma: Tensor) -> Tensor:
-        steps = self.grid.spacing[0], self.geometry.spacing[1]
+        steps = self.grid.spacing[0], self._tables.width
         return blur(y, [blur_matrix(size, sigma / step) for size, step in zip(y.shape[-2:], steps)])
 
     def _blur_radius(self) -> int:
         if self.collimator is None:
             return 0
         widest = float(self.collimator.sigma(self._tables.distances.max()).detach())
-        return max(math.ceil(REACH * widest / min(self.geometry.spacing[1], self.grid.spacing[0])), 2)
+        if not widest <= _WIDEST_BLUR:
+            raise ValueError(
+                f"the collimator must blur by at most {_WIDEST_BLUR:g} mm, got {widest:.3g}; check its units"
+            )
+        return max(math.ceil(REACH * widest / min(self._tables.width, self.grid.spacing[0])), 2)
 
     def _response(self, like: Tensor) -> tuple[tuple[Tensor, Tensor], list[tuple[Tensor, Tensor]]]:
         """The collimator's taps, and the weights and width of each depth's scatter."""
@@ -155,7 +170,7 @@ class SPECTProjector(LinearOperator):
                 if like.device.type != "meta" and _checks.readable(variance):
                     self._radius = self._blur_radius()
                 remaining = (variance - self._tables.interpolation.to(like)).clamp_min(0)
-                across = gaussian_taps(remaining / self.geometry.spacing[1] ** 2, self._radius)
+                across = gaussian_taps(remaining / self._tables.width**2, self._radius)
                 along = gaussian_taps(variance / self.grid.spacing[0] ** 2, self._radius)
             depths = range(0 if self.scatter is None else len(_DEPTHS))
             return (across, along), [self._channel(k, like) for k in depths]

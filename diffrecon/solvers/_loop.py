@@ -100,6 +100,9 @@ class IterativeSolver(Solver):
         """The state from which to go on after the image was replaced."""
         return self.start(x, problem)
 
+    def _review(self, x: Tensor, start: Tensor, problem: Problem) -> None:
+        """Warn of a fault that shows in the final image."""
+
     def _steps(self) -> Iterable[int]:
         steps = range(self.iterations)
         return tqdm(steps, type(self).__name__) if self.progress else steps
@@ -117,6 +120,7 @@ class IterativeSolver(Solver):
             x = self.initial(working) if init is None else init
             batch = torch.broadcast_shapes(x.shape[: -problem.ndim], problem.batch_shape)
             state = self.start(x.expand(*batch, *problem.A.domain_shape), working)
+        start = image_of(state).detach()
         done = torch.zeros(batch, dtype=torch.bool, device=x.device)
         for iteration in self._steps():
             problem.iteration = iteration
@@ -131,6 +135,7 @@ class IterativeSolver(Solver):
                     break
         x = _gradients.implicit(self, state, previous, done, problem) if mode == "implicit" else image_of(state)
         problem._issue_warnings()
+        self._review(x, start, problem)
         yield x
 
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import last, safe_divide, significant
+from diffrecon.solvers._few_counts import warn_of_erased_pixels
 from diffrecon.solvers._gradients import State
 from diffrecon.solvers._loop import IterativeSolver
 from diffrecon.solvers._problem import Problem, check_unsigned
@@ -85,6 +86,11 @@ class PoissonSolver(IterativeSolver):
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor | None:
         return -problem.log_likelihood(x)
+
+    def _review(self, x: Tensor, start: Tensor, problem: Problem) -> None:
+        # A training step is spared the check, which waits on the device. Validation makes it.
+        if isinstance(subsets := getattr(self, "subsets", 1), int) and not x.requires_grad:
+            warn_of_erased_pixels(type(self).__name__, x, start, problem._fresh(), subsets)
 
     def _admit(self, x: Tensor, plain: Tensor, problem: Problem) -> Tensor:
         x = torch.maximum(x, JUMP_FLOOR * plain)
