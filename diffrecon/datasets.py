@@ -14,9 +14,11 @@ from typing import Any
 import numpy as np
 
 from diffrecon import _checks
+from diffrecon.geometry import Collimator
+from diffrecon.io import Scan, load_scan
 from diffrecon.io._files import atomic
 
-__all__ = ["credit", "fetch", "names"]
+__all__ = ["credit", "fetch", "load", "names"]
 
 _HOST = "https://raw.githubusercontent.com"
 
@@ -140,6 +142,46 @@ _SOURCES = {
 }
 
 
+#: What is published about a scan beside its file, as arguments of ``load_scan``.
+_KNOWN: dict[str, dict[str, Any]] = {
+    "pet-transmission": {
+        "geometry": {
+            "angles": {"start": -15, "arc": 180},
+            "spacing": 3.375,
+            "offset": 3.375 / 2,
+            "grid": {"shape": [128, 128], "spacing": 4.21875},
+        },
+        "flats": "phan_blank.mat",
+    },
+    "spect-simset": {"collimator": (0.0163, 1.466)},
+}
+_METHODS = {"pet-transmission": "transmission-ml"}  # so few counts that their logarithm is mostly noise
+
+
+def sample_options(name: str, path: Path) -> dict[str, Any]:
+    """``path`` is that of the sample's main file."""
+    options = dict(_KNOWN.get(name, {}))
+    if "flats" in options:
+        options["flats"] = path.with_name(options["flats"])
+    if "collimator" in options:
+        options["collimator"] = Collimator(*options["collimator"])
+    return options
+
+
+def sample_method(name: str) -> str | None:
+    return _METHODS.get(name)
+
+
+def load(name: str, **options: Any) -> Scan:
+    """A sample scan with all that is known of it, such as its geometry and flats. ``options`` go to ``load_scan``.
+
+    Example:
+        >>> scan = dr.datasets.load("pet-transmission", log=False)  # doctest: +SKIP
+    """
+    path = fetch(name)
+    return load_scan(path, **sample_options(name, path) | options)
+
+
 def names() -> list[str]:
     """The data sets' names.
 
@@ -178,7 +220,7 @@ def fetch(name: str) -> Path:
         if not local:
             try:
                 if not source.subjects:
-                    pooch.retrieve(source.url(file), checksum, file, folder, progressbar=True)
+                    pooch.retrieve(source.url(file), checksum, file, folder, progressbar=sys.stderr.isatty())
                 elif not path.exists():
                     _pack_labels(source, path, checksum)
             except (OSError, ValueError) as error:
@@ -208,7 +250,9 @@ def _pack_labels(source: _Source, path: Path, checksum: str) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         for subject in (f"subject{number:02d}" for number in source.subjects):
             download = Path(scratch) / subject
-            pooch.HTTPDownloader(progressbar=True)(source.url(f"{subject}_crisp_v.mnc.gz"), str(download), None)
+            pooch.HTTPDownloader(progressbar=sys.stderr.isatty())(
+                source.url(f"{subject}_crisp_v.mnc.gz"), str(download), None
+            )
             with netcdf_file(io.BytesIO(gzip.decompress(download.read_bytes()))) as volume:
                 labels[subject] = volume.variables["image"].data[::2, ::2, ::2].astype(np.uint8)
     if _hash_arrays(labels) != checksum:

@@ -28,7 +28,7 @@ def _matlab_73(node: Any) -> Any:
     return np.squeeze((array["real"] + 1j * array["imag"] if array.dtype.names else array).T)
 
 
-def read_variables(path: Path) -> dict[str, Any]:
+def read_variables(path: Path, notes: list[str] | None = None) -> dict[str, Any]:
     ending = path.suffix.lower()
     if ending == ".npy":
         return {"data": np.load(path, mmap_mode="r")}
@@ -37,7 +37,7 @@ def read_variables(path: Path) -> dict[str, Any]:
             check_size("the archive", [sum(entry.file_size for entry in file.zip.infolist())], 1)
             return dict(file)
     if ending != ".mat":
-        return {"data": read_table(read_text(path))}
+        return {"data": read_table(read_text(path), notes)}
     import h5py
     import scipy.io
 

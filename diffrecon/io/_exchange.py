@@ -1,10 +1,20 @@
 """Data Exchange HDF5 (De Carlo et al., J. Synchrotron Rad. 21, 1224, 2014)."""
 
-import h5py
-import numpy as np
+from typing import Any
 
-from diffrecon.io._ct import Frames, Projections
+import h5py
+
+from diffrecon.io._frames import Frames, Projections
 from diffrecon.io._hdf5 import attribute, degrees, millimetres
+
+#: Where the size of a pixel at the sample is kept under measurement/instrument, each with its unit if it names none.
+_PIXEL_SIZES = {
+    "detector/actual_pixel_size_x": "m",
+    "detector/x_actual_pixel_size": "m",
+    "objective/resolution": "um",
+    "detection_system/objective/resolution": "um",
+}
+_LARGEST_PIXEL = 50.0  # mm; beamlines write micrometres without a unit, where the format means metres
 
 
 def _frames(dataset: h5py.Dataset) -> Frames:
@@ -13,10 +23,20 @@ def _frames(dataset: h5py.Dataset) -> Frames:
     if dataset.ndim != 3 or sorted(axes) != ["theta", "x", "y"]:
         return Frames.of(dataset)
     order = [axes.index(name) for name in ("theta", "y", "x")]
-    return Frames(
-        tuple(dataset.shape[k] for k in order),
-        lambda rows: dataset[(*(slice(None),) * order[1], rows)].transpose(order),
-    )
+
+    def read(frames: slice, rows: slice) -> Any:
+        wanted = {"theta": frames, "y": rows, "x": slice(None)}
+        return dataset[tuple(wanted[name] for name in axes)].transpose(order)
+
+    return Frames(tuple(dataset.shape[k] for k in order), read)
+
+
+def _pixel_size(file: h5py.File, name: str, unit: str, notes: list[str]) -> float | None:
+    size = millimetres(file.get(f"measurement/instrument/{name}"), notes, unit)
+    if size and size > _LARGEST_PIXEL:
+        notes.append(f"took {name} as micrometres, since it would be {size:g} mm otherwise")
+        return size * 1e-6
+    return size
 
 
 def read_exchange(file: h5py.File) -> Projections:
@@ -24,10 +44,14 @@ def read_exchange(file: h5py.File) -> Projections:
     flats, darks = (_frames(group[name]) if name in group else None for name in ("data_white", "data_dark"))
     raw = Projections(_frames(group["data"]), flats, darks)
     if "theta" in group:
-        raw.geometry["angles"] = np.ravel(degrees(group["theta"])).tolist()
+        raw.geometry["angles"] = degrees(group["theta"], raw.notes)
     else:
         raw.geometry["angles"] = {"end": 180}
         raw.notes.append("found no angles, and the format then means 0° to 180°, both included")
-    if size := millimetres(file.get("measurement/instrument/detector/actual_pixel_size_x"), "m"):
+    sizes = (_pixel_size(file, name, unit, raw.notes) for name, unit in _PIXEL_SIZES.items())
+    if size := next(filter(None, sizes), None):
         raw.geometry["spacing"] = size
+        raw.row_spacing = _pixel_size(file, "detector/actual_pixel_size_y", "m", raw.notes)
+    if others := [name for name in file if name.startswith("exchange_")]:
+        raw.notes.append(f"read exchange, and left out {', '.join(others)}")
     return raw

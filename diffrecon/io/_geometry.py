@@ -1,5 +1,6 @@
 """Geometries as plain data, with angles in degrees."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,9 @@ from diffrecon import _checks, _config
 from diffrecon import geometry as geometries
 from diffrecon._settings import Setting
 from diffrecon.geometry import Grid
+from diffrecon.geometry._angles import likely_unit
+from diffrecon.geometry._base import MOST_VIEWS
 from diffrecon.geometry._geometry import OWN_KINDS, traits_of
-
-_MOST_VIEWS = 10**7  # far beyond any scan, and still quick to list
 
 
 def kinds() -> dict[str, Any]:
@@ -28,14 +29,14 @@ def _radians(where: str, angles: Any) -> Any:
         _config.check_keys(where, angles, ("count", "start", "arc", "end"), ("count",))
         if ("arc" in angles) == ("end" in angles):
             raise ValueError(f"{where} needs either arc, whose end is excluded, or end, which is the last view")
-        count = _checks.integer(f"{where}.count", angles["count"], 1, _MOST_VIEWS)
+        count = _checks.integer(f"{where}.count", angles["count"], 1, MOST_VIEWS)
         start, arc, end = (_checks.number(f"{where}.{key}", angles.get(key, 0)) for key in ("start", "arc", "end"))
         step = arc / count if "arc" in angles else (end - start) / max(count - 1, 1)
         angles = [start + step * k for k in range(count)]
     if isinstance(angles, list):
         degrees = [_checks.number(f"each of {where}", angle) for angle in angles]
         return torch.tensor(degrees, dtype=torch.float64, device="cpu").deg2rad()
-    return _checks.integer(f"{where} (a count, a list or an arc)", angles, 1, _MOST_VIEWS)
+    return _checks.integer(f"{where} (a count, a list or an arc)", angles, 1, MOST_VIEWS)
 
 
 def build_geometry(entry: Any, further: _config.Table | None = None) -> Any:
@@ -43,6 +44,8 @@ def build_geometry(entry: Any, further: _config.Table | None = None) -> Any:
         raise ValueError(f"geometry must hold a type and its arguments, got {entry!r}")
     if "angles" in entry:
         entry = entry | {"angles": _radians("geometry.angles", entry["angles"])}
+    if "view_offset" in entry:
+        entry = entry | {"view_offset": math.radians(_checks.number("geometry.view_offset", entry["view_offset"]))}
     geometry = _config.build("geometry", entry, {**kinds(), **(further or {})})
     if not hasattr(geometry, "shape") or isinstance(geometry, Grid):
         raise ValueError(f"geometry must be a scanner, got {type(geometry).__name__}")
@@ -72,6 +75,8 @@ def describe_geometry(geometry: Any, store: Callable[[Tensor], Any]) -> dict[str
         ) from error
     if "angles" in entry and not isinstance(angles, int):
         entry["angles"] = torch.as_tensor(angles, dtype=torch.float64, device="cpu").rad2deg().tolist()
+    if "view_offset" in entry:
+        entry["view_offset"] = math.degrees(entry["view_offset"])
     return entry
 
 
@@ -99,20 +104,43 @@ def read_sections(source: Any) -> dict[str, Any]:
 def fitted_geometry(entry: dict[str, Any], shape: tuple[int, ...], notes: list[str]) -> Any:
     """A geometry whose missing type, view count, bins and spacing come from the data's shape."""
     entry = {"type": _likely_type(entry, shape)} | entry
-    kind = kinds()[_checks.choice("geometry.type", entry["type"], kinds())]
+    kind = _config.kind_of("geometry", entry["type"], kinds())
     arguments, traits = _config.arguments_of(kind), traits_of(kind)
     if "angles" not in arguments:
         return build_geometry(entry)
     if "angles" not in entry:
         notes.append(f"found no angles, so spread {shape[0]} views over {180 if traits.parallel else 360}°")
     angles = entry.get("angles", shape[0])
-    entry["angles"] = {"count": shape[0]} | angles if isinstance(angles, dict) else angles
+    entry["angles"] = _in_degrees({"count": shape[0]} | angles if isinstance(angles, dict) else angles, notes)
+    if isinstance(entry["angles"], list) and len(entry["angles"]) != shape[0]:
+        raise ValueError(f"there must be an angle for each of its {shape[0]} views, got {len(entry['angles'])}")
+    if not gives_axis(entry) and "offset" in entry:
+        entry["offset"] = [entry["offset"][0], 0.0]
     if "bins" in arguments:
         entry.setdefault("bins", list(shape[1:]) if traits.panel else shape[-1])
     if "spacing" in arguments and "spacing" not in entry:
         notes.append("took a detector pixel as 1 mm, so values are per pixel")
         entry["spacing"] = 1.0
     return build_geometry(entry)
+
+
+def _in_degrees(angles: Any, notes: list[str]) -> Any:
+    """Angles that should be degrees, mended if they can only be radians."""
+    if isinstance(angles, (Tensor, np.ndarray, tuple)):
+        angles = np.ravel(angles).tolist()
+    radians = _radians("geometry.angles", angles)
+    if isinstance(radians, int):
+        return angles
+    if likely_unit(values := radians.rad2deg()) != "radians":
+        return angles
+    notes.append(f"took the angles, from {values.min():.4g} to {values.max():.4g}, as radians and not as degrees")
+    return values.rad2deg().tolist()
+
+
+def gives_axis(entry: dict[str, Any]) -> bool:
+    """``offset: [rows, null]`` gives a panel's height, and leaves the axis to the data."""
+    offset = entry.get("offset")
+    return "offset" in entry and not (isinstance(offset, (list, tuple)) and len(offset) == 2 and offset[1] is None)
 
 
 def _likely_type(entry: dict[str, Any], shape: tuple[int, ...]) -> str:

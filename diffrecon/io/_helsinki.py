@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from diffrecon.geometry import Grid
-from diffrecon.io._ct import Frames, Projections
+from diffrecon.io._frames import Frames, Projections
 
 _CHALLENGE_BINS, _CHALLENGE_PIXELS = 560, 512
 _NEEDED = ("angles", "pixelSizePost", "distanceSourceOrigin", "distanceSourceDetector")
@@ -26,6 +26,7 @@ def read_helsinki(struct: dict[str, Any]) -> Projections:
     geometry = {
         "angles": np.ravel(parameters["angles"]).tolist(),
         "spacing": pitch,
+        "offset": 0.0,  # its authors have centred it
         "source_to_origin": near,
         "source_to_detector": far,
     }

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,19 @@ from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry import Collimator, Grid
 from diffrecon.io import _interfile_image, _interfile_scans, _projections
 from diffrecon.io._arrays import ARRAYS, main_array, read_variables
-from diffrecon.io._ct import Projections, to_scan
+from diffrecon.io._ct import Treatment, to_scan
 from diffrecon.io._files import PathLike, existing, is_dicom, natural_order, reading
+from diffrecon.io._frames import Projections
 from diffrecon.io._geometry import read_sections
 from diffrecon.io._helsinki import is_helsinki, read_helsinki
 from diffrecon.io._interfile import Header, is_interfile
 from diffrecon.io._mri import kspace_scan, read_fastmri, read_ismrmrd
 from diffrecon.io._petlink import read_petlink
 from diffrecon.io._pictures import TIFF
+from diffrecon.io._raw_values import judge, telling_rows
 from diffrecon.io._types import Scan
+
+_TELLING = 8  # slices from which a stack's axis and a solver's defaults are found
 
 
 def load_scan(
@@ -36,6 +41,7 @@ def load_scan(
     variable: str | None = None,
     energy_window: int | None = None,
     collimator: Collimator | None = None,
+    values: str | None = None,
 ) -> Scan:
     """Read a scan. Raw CT arrives normalised, logged and centred, and ``notes`` says what was done or assumed.
 
@@ -51,6 +57,8 @@ def load_scan(
         variable: Which array of a ``.mat`` or ``.npz`` file holds the data.
         energy_window: Which energy window of a DICOM NM file, from 1. By default, the photopeak.
         collimator: A SPECT camera's blur, which files do not record.
+        values: What CT data are, if the reader should not judge that itself: ``"counts"``, ``"transmission"``
+            (divided by the flats already) or ``"integrals"`` (logged too).
 
     Example:
         >>> dr.save("sinogram.npy", torch.zeros(90, 64))
@@ -60,24 +68,33 @@ def load_scan(
     path, given = existing(path), _sections(geometry)
     with _opened(path, given, variable, energy_window) as found:
         if isinstance(found, Projections):
-            for name, source in (("flats", flats), ("darks", darks)):
-                if source is not None:
-                    setattr(found, name, _projections.read_frames(source, found.data.shape[0]))
-            scan = to_scan(found, given, center, rows, log, stripes)
+            _add_references(found, flats, darks)
+            scan = to_scan(found, given, Treatment(center, rows, log, stripes, values))
         else:
             options = {"flats": flats, "darks": darks, "center": center, "rows": rows, "stripes": stripes}
-            extra = [name for name, value in options.items() if value is not None] + ["geometry"] * (
-                bool(given["geometry"]) and found.modality != "mri"
-            )
-            if extra:
-                raise ValueError(f"it is a finished {found.modality.upper()} scan, so leave out {' and '.join(extra)}")
-            scan = found
-            scan.grid = given.get("grid", scan.grid)
+            scan = _finished(found, given, options | {"values": values})
     if collimator is not None:
         if not hasattr(scan.geometry, "collimator"):
             raise ValueError(f"collimator is for SPECT, got a {scan.modality.upper()} scan")
         scan.geometry = copy.copy(scan.geometry)
         scan.geometry.collimator = collimator
+    return scan
+
+
+def _add_references(raw: Projections, flats: Any, darks: Any) -> None:
+    for name, source in (("flats", flats), ("darks", darks)):
+        if source is not None:
+            setattr(raw, name, _projections.read_frames(source, raw.data.shape[0]))
+
+
+def _finished(scan: Scan, given: dict[str, Any], options: dict[str, Any]) -> Scan:
+    """A scan that its file describes in full, and that so takes nothing but a grid."""
+    extra = [name for name, value in options.items() if value is not None]
+    if given["geometry"] and scan.modality != "mri":
+        extra.append("geometry")
+    if extra:
+        raise ValueError(f"it is a finished {scan.modality.upper()} scan, so leave out {' and '.join(extra)}")
+    scan.grid = given.get("grid", scan.grid)
     return scan
 
 
@@ -88,13 +105,15 @@ def _sections(geometry: Any) -> dict[str, Any]:
     return {"geometry": geometry} if hasattr(geometry, "shape") else read_sections({} if geometry is None else geometry)
 
 
-def stack_shape(path: PathLike, geometry: Any = None, variable: str | None = None) -> tuple[int, ...] | None:
-    """``(views, rows, bins)`` of a file that can be read a few rows at a time, or None."""
-    path = existing(path)
+def stack_layout(path: PathLike, geometry: Any, variable: str | None) -> tuple[tuple[int, ...] | None, dict[str, Any]]:
+    """``(views, rows, bins)`` if the file can be read a few rows at a time, and what is said of its geometry."""
+    path, given = existing(path), _sections(geometry)
     if is_dicom(path) or is_interfile(path) or path.suffix.lower() in set(ARRAYS) - {".npy"}:
-        return None
-    with _opened(path, _sections(geometry), variable, None, lazy=True) as found:
-        return found.data.shape if isinstance(found, Projections) and len(found.data.shape) == 3 else None
+        return None, {}
+    with _opened(path, given, variable, None, lazy=True) as found:
+        if not isinstance(found, Projections) or len(found.data.shape) != 3:
+            return None, {}
+        return found.data.shape, found.geometry | (given["geometry"] if isinstance(given["geometry"], dict) else {})
 
 
 def load_slabs(path: PathLike, size: int, geometry: Any = None, **options: Any) -> Iterator[Scan]:
@@ -102,23 +121,46 @@ def load_slabs(path: PathLike, size: int, geometry: Any = None, **options: Any) 
 
     Other arguments as for ``load_scan``.
 
-    All share one rotation axis, which is found from the middle slices.
+    All share one judgement of what the values are, and one rotation axis. That is found from the middle slices, or if
+    those are empty, from the slices that show the most.
 
     Example:
         >>> dr.save("stack.npy", torch.zeros(90, 5, 64))
         >>> [len(scan.data) for scan in dr.io.load_slabs("stack.npy", 2)]
         [2, 2, 1]
     """
-    size, shape = _checks.integer("size", size), stack_shape(path, geometry, options.get("variable"))
+    slabs = telling_and_all_slabs(path, size, geometry, **options)
+    next(slabs)
+    yield from slabs
+
+
+def telling_and_all_slabs(
+    path: PathLike,
+    size: int,
+    geometry: Any,
+    flats: Any = None,
+    darks: Any = None,
+    variable: str | None = None,
+    **options: Any,
+) -> Iterator[Scan]:
+    """First a few slices that stand for the whole stack, and then each slab."""
+    size, (shape, _) = _checks.integer("size", size), stack_layout(path, geometry, variable)
     if shape is None:
         raise ValueError(f"{path}: only a stack of projections in HDF5, NeXus, TIFF or .npy can be read in slabs")
-    first = max(shape[1] - min(size, 16), 0) // 2
-    middle = load_scan(path, geometry, rows=slice(first, first + min(size, 16)), **options)
-    options["center"] = (shape[2] - 1) / 2 + middle.geometry.offset / middle.geometry.spacing
-    for first in range(0, shape[1], size):
-        scan = load_scan(path, geometry, rows=slice(first, first + size), **options)
-        scan.notes = middle.notes
-        yield scan
+    for name in ("rows", "energy_window", "collimator"):
+        if options.pop(name, None) is not None:
+            raise ValueError(f"{name} is not for a stack that is read in slabs; leave it out")
+    given, wanted = _sections(geometry), Treatment(**options)
+    with _opened(existing(path), given, variable, None) as raw:
+        _add_references(raw, flats, darks)
+        values = judge(raw, options.get("values"))
+        wanted = replace(wanted, values=values, rows=telling_rows(raw, values, _TELLING))
+        yield (telling := to_scan(raw, given, wanted))
+        settled = {"geometry": telling.geometry, "grid": telling.grid, "modality": telling.modality}
+        for first in range(0, shape[1], size):
+            scan = to_scan(raw, settled, replace(wanted, center=None, rows=slice(first, first + size)))
+            scan.notes = telling.notes
+            yield scan
 
 
 def _interfile(header: Header) -> Scan:
@@ -132,7 +174,8 @@ def _interfile(header: Header) -> Scan:
 
 
 def _array(path: Path, given: dict[str, Any], variable: str | None) -> Scan | Projections:
-    variables, geometry = read_variables(path), given["geometry"]
+    notes: list[str] = []
+    variables, geometry = read_variables(path, notes), given["geometry"]
     if struct := next((value for value in variables.values() if is_helsinki(value)), None):
         return read_helsinki(struct)
     if (array := main_array(variables, variable)).dtype.kind == "c":
@@ -140,7 +183,7 @@ def _array(path: Path, given: dict[str, Any], variable: str | None) -> Scan | Pr
             raise ValueError(
                 f"complex data are k-space, which takes only a spacing or a grid, got {', '.join(geometry)}"
             )
-        data, notes = as_tensor("k-space", array), []
+        data = as_tensor("k-space", array)
         data = data[None] if data.ndim == 2 else data.movedim(-1, 0) if path.suffix.lower() == ".mat" else data
         spacing = geometry.get("spacing") if isinstance(geometry, dict) else None
         grid = given.get("grid") or Grid(
@@ -153,7 +196,9 @@ def _array(path: Path, given: dict[str, Any], variable: str | None) -> Scan | Pr
         return kspace_scan(data, grid, notes)
     angles = geometry.get("angles") if isinstance(geometry, dict) else geometry.shape[0]
     views = len(angles) if isinstance(angles, list) else angles.get("count") if isinstance(angles, dict) else angles
-    return _projections.from_variables(variables, path.suffix.lower() == ".mat", variable, views)
+    raw = _projections.from_variables(variables, path.suffix.lower() == ".mat", variable, views)
+    raw.notes += notes
+    return raw
 
 
 def _hdf5(file: Any, lazy: bool) -> Scan | Projections | None:
@@ -184,6 +229,10 @@ def _opened(
 
     if path.is_dir() and len(files := [file for file in natural_order(path.iterdir()) if is_dicom(file)]) == 1:
         path = files[0]
+    if variable is not None and not lazy and path.suffix.lower() not in ARRAYS:
+        _checks.warn(f"variable has no effect on {path.name}, as it is for .mat and .npz files")
+    if energy_window is not None and not (is_dicom(path) or is_interfile(path)):
+        _checks.warn(f"energy_window has no effect on {path.name}, as it is for SPECT in DICOM and Interfile")
     with reading(path, "a scan"):
         if path.is_dir():
             yield _projections.read_folder(path)

@@ -61,9 +61,10 @@ def read_images(path: Path, variable: str | None = None) -> list[Image]:
                     raise ValueError("it is HDF5 that diffrecon did not write; if it is a scan, use load_scan")
                 return [read_native(file, Image)]
         if name.endswith(ARRAYS) and not is_interfile(path):
-            data = as_tensor("image", main_array(read_variables(path), variable))
+            notes: list[str] = []
+            data = as_tensor("image", main_array(read_variables(path, notes), variable))
             data = data.movedim(2, 0) if name.endswith(".mat") and data.ndim == 3 else data  # MATLAB's slices are last
-            return [Image(data, Grid(data.shape[-3:]))]
+            return [Image(data, Grid(data.shape[-3:]), notes=notes)]
         if is_interfile(path):
             return [_interfile_image.read_image(Header(path))]
         raise ValueError("expected NIfTI, DICOM, Interfile, TIFF, PNG, JPEG, HDF5, NumPy, MATLAB or CSV")

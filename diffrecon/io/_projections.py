@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from diffrecon.io._arrays import ARRAYS, by_role, main_array, read_variables
-from diffrecon.io._ct import Frames, Projections
 from diffrecon.io._files import existing, natural_order, reading
+from diffrecon.io._frames import Frames, Projections
 from diffrecon.io._pictures import TIFF, read_tiff
 
 _REFERENCES = {"flats": r"(flat|white|bright|blank|ob|io|ff)", "darks": r"(dark|di|dc|df)"}
@@ -31,7 +31,11 @@ def _series(paths: list[Path]) -> Frames | None:
     if not paths:
         return None
     shape = _plane(paths[0], slice(None)).shape
-    return Frames((len(paths), *shape), lambda rows: np.stack([_plane(path, rows, shape) for path in paths]))
+
+    def read(frames: slice, rows: slice) -> Any:
+        return np.stack([_plane(path, rows, shape) for path in paths[frames]])
+
+    return Frames((len(paths), *shape), read)
 
 
 def _tiffs(folder: Path) -> list[Path]:
@@ -72,9 +76,9 @@ def read_stack(path: Path) -> Frames:
     if count == 1 or len(shape) != 2:
         return Frames.of(read_tiff(path).data.numpy())
 
-    def read(rows: slice) -> Any:
+    def read(frames: slice, rows: slice) -> Any:
         with tifffile.TiffFile(path) as file:
-            return np.stack([page.asarray()[rows].copy() for page in file.pages])
+            return np.stack([file.pages[k].asarray()[rows].copy() for k in range(count)[frames]])
 
     return Frames((count, *shape), read)
 

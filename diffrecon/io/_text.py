@@ -46,14 +46,18 @@ def plain_key(key: object) -> str:
     return re.sub(r"[\s_!%-]", "", str(key)).lower()
 
 
+def _split(line: str, separator: str) -> list[str]:
+    return line.split() if separator == " " else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+
+
 def _cells(line: str, separator: str) -> list[str]:
-    cells = line.split() if separator == " " else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    cells = _split(line, separator)
     while cells and not cells[-1].strip():
         cells.pop()
     return cells
 
 
-def read_table(text: str) -> NDArray[np.float64]:
+def read_table(text: str, notes: list[str] | None = None) -> NDArray[np.float64]:
     """Rows of numbers, apart by commas, semicolons, tabs or spaces. Titles, comments and empty rows are passed over."""
     # A spreadsheet's errors, such as #DIV/0!, are no comments.
     lines = [
@@ -80,6 +84,8 @@ def read_table(text: str) -> NDArray[np.float64]:
         rows.append([number for number in numbers if number is not None])
     if not rows:
         raise ValueError("it holds no rows of numbers")
+    if notes is not None and len(_split(last, separator)) > width:
+        notes.append(f"left out an empty last column, so each row has {width} values")
     return np.array(rows)
 
 

@@ -8,12 +8,15 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import as_tensor
-from diffrecon.geometry import Grid
+from diffrecon.geometry import Grid, ParallelBeam
 from diffrecon.geometry._geometry import OWN_KINDS, traits_of
+from diffrecon.geometry._grid import plane_of
+from diffrecon.geometry._truncation import object_grid
 from diffrecon.io._resample import average_onto, sample_onto
 from diffrecon.mri import estimate_coil_maps
 from diffrecon.operators import MRI, LinearOperator, projector
 from diffrecon.preprocessing import hounsfield_to_attenuation
+from diffrecon.preprocessing._flat_field import logged_counts
 
 
 def _summary(record: Any) -> str:
@@ -82,12 +85,31 @@ class Scan:
         """
         grid = grid or self.grid
         corrections: dict[str, Any] = {"attenuation": self.attenuation, "normalization": self.normalization}
+        if (
+            isinstance(self.attenuation, Tensor)
+            and self.attenuation.shape[-grid.ndim :] == self.grid.shape != grid.shape
+        ):
+            corrections["attenuation"] = average_onto(self.attenuation, self.grid, grid)
         if not traits_of(self.geometry).fourier:
             return projector(self.geometry, grid, **corrections | options)
         if self.geometry.shape[0] > 1 and "coil_maps" not in options:
             options["coil_maps"] = estimate_coil_maps(self.data, grid.ndim)
         options.setdefault("mask", self.geometry.mask)
         return MRI(grid, **options)
+
+    def object_grid(self) -> Grid:
+        """``grid``, with further pixels on both sides if the data show an object that is wider or longer.
+
+        An iterative method must explain all that the rays met, and on too small a grid piles it into the edges. Solve
+        with ``scan.projector(grid)``, and keep the middle: ``dr.Image(x, grid).resample(scan.grid)``.
+        """
+        y = self.data if self.blank is None else logged_counts(self.data, self.blank)
+        if self.modality != "spect" or not traits_of(self.geometry).panel:
+            return object_grid(y, self.geometry, self.grid)
+        beam = ParallelBeam(self.geometry.angles, self.geometry.bins[1], self.geometry.spacing[1])
+        net = y if self.background is None else y - self.background.to(y)
+        plane = object_grid(net.mean(-2), beam, plane_of(self.grid))
+        return Grid((self.grid.shape[0], *plane.shape), self.grid.spacing)
 
     def image(self, data: Tensor, grid: Grid | None = None) -> "Image":
         """A reconstruction with its grid, ready to save. A stack of slices at a known distance becomes a volume."""

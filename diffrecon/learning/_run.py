@@ -11,6 +11,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from diffrecon import _config
 from diffrecon.geometry import Grid
 from diffrecon.geometry._geometry import traits_of
+from diffrecon.io._files import check_size
 from diffrecon.io._geometry import build_geometry, build_grid
 from diffrecon.io._yaml import read_yaml
 from diffrecon.learning._data import DataModule
@@ -43,6 +44,8 @@ def _source(kind: str, entry: Any, folder: Path, A: LinearOperator, grid: Grid) 
 def _data(config: dict[str, Any], folder: Path, seed: int | None) -> DataModule:
     """``folder`` is where the configuration's paths start."""
     grid, geometry = build_grid(config["grid"]), build_geometry(config["geometry"])
+    for name, shape in (("grid", grid.shape), ("geometry", geometry.shape)):
+        check_size(name, shape, 64)
     A = _operator("projector", config.get("projector", {}), geometry, grid)
     keys = [*_SOURCES, *list(_config.arguments_of(DataModule))[2:]]
     options = dict(_config.check_keys("data", config["data"], keys))
