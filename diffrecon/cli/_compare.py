@@ -8,7 +8,17 @@ import click
 
 from diffrecon._defaults.methods import ALL_METHODS, SETTINGS
 from diffrecon.cli._options import method_options, model_options, scan_options
-from diffrecon.cli._shell import PATH, check_figure, check_output, choose_device, report, run_options, say, table
+from diffrecon.cli._shell import (
+    PATH,
+    check_figure,
+    check_output,
+    choose_device,
+    report,
+    run_options,
+    say,
+    shows_progress,
+    table,
+)
 
 _USUAL = {"ct": "fbp,cgls,tv", "pet": "osem,ems,bsrem", "spect": "osem,ems,bsrem", "mri": "fbp,cgls,tv"}
 
@@ -40,8 +50,10 @@ def compare(
     from diffrecon import _checks
     from diffrecon._defaults.solvers import Builder
     from diffrecon.cli import _guides, _scans
+    from diffrecon.cli._account import method_used, physics_left_out
     from diffrecon.cli._data import data_for
     from diffrecon.cli._pipeline import check_guides, solve
+    from diffrecon.cli._widening import cropped, on_grid, working_grid
     from diffrecon.io._files import atomic
     from diffrecon.learning._model_file import shipped_models
 
@@ -49,29 +61,40 @@ def compare(
     for name in names:
         if not Path(name).is_file():
             _checks.choice("each of --methods", name, [*ALL_METHODS, *shipped_models()])
-    scan = dr.load_scan(_scans.locate(path), **_scans.reader_options(flags), log="transmission-ml" not in names)
+    path, options = _scans.located(path, flags)
+    scan = dr.load_scan(path, **options, log="transmission-ml" not in names)
     for note in scan.notes:
         say(note)
-    A = _scans.prepare(scan, flags, choose_device(flags["device"]))
+    _scans.prepare(scan, flags, choose_device(flags["device"]))
     images = {} if truth is None else {"truth": dr.load_image(truth).data}
     for image in images.values():
-        _checks.trailing_shape("--truth", image, A.domain_shape)
+        _checks.trailing_shape("--truth", image, scan.grid.shape)
     _, guides = _guides.load_guides(scan, flags)
-    build = Builder(scan, A, {name: flags[name] for name in SETTINGS}, flags["seed"], guided=bool(guides), say=say)
-    solvers = {n: build(n) if n in ALL_METHODS else dr.load_model(n) for n in names or _USUAL[scan.modality].split(",")}
-    check_guides(list(solvers.values()), guides)
+    settings, jobs = {name: flags[name] for name in SETTINGS}, {}
+    plain = _scans.operator(scan, flags)
+    for name in names or _USUAL[scan.modality].split(","):
+        method = name if name in ALL_METHODS else None
+        wide, wide_guides = on_grid(scan, guides, working_grid(scan, method))
+        A = plain if wide.grid == scan.grid else _scans.operator(wide, flags)
+        build = Builder(wide, A, settings, flags["seed"], guided=bool(guides), say=say)
+        solver = build(method, shows_progress()) if method else dr.load_model(name)
+        jobs[name] = solver.to(scan.data.device), wide, A, wide_guides
+    check_guides([job[0] for job in jobs.values()], guides)
     records = []
-    for name, solver in solvers.items():
+    for name, (solver, wide, A, wide_guides) in jobs.items():
+        for note in (method_used(name, solver), *physics_left_out(scan, solver)):
+            say(note)
         with torch.no_grad():
             started = time.perf_counter()
-            x = images[name] = solve(solver.to(scan.data.device), scan, A, guides)
+            whole = solve(solver, wide, A, scan.grid, wide_guides)
             record = {"method": name, "seconds": time.perf_counter() - started}
             if not A.lists_events:
                 y = data_for(dr.BackProjection(), scan)
                 net = y if scan.background is None else y - scan.background.to(y)
-                record["residual"] = float((A(x.to(y.device)) - net).norm() / y.norm())
+                record["residual"] = float((A(whole.to(y.device)) - net).norm() / y.norm())
+        x = images[name] = cropped(whole, wide.grid, scan.grid)
         for measure in ("relative_error", "psnr", "ssim") if truth else ():
-            if measure != "ssim" or min(A.domain_shape) >= 11:
+            if measure != "ssim" or min(scan.grid.shape) >= 11:
                 pair = (x.abs() if x.is_complex() else x), images["truth"]
                 record[measure] = float(getattr(dr.evaluation, measure)(*pair, scan.grid.ndim).mean())
         records.append(record)

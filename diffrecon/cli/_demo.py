@@ -5,7 +5,16 @@ from pathlib import Path
 
 import click
 
-from diffrecon.cli._shell import check_figure, check_output, choose_device, report, run_options, say, table
+from diffrecon.cli._shell import (
+    check_figure,
+    check_output,
+    choose_device,
+    report,
+    run_options,
+    say,
+    shows_progress,
+    table,
+)
 
 
 @click.command()
@@ -33,7 +42,7 @@ def demo(output: Path, device: str, seed: int | None, as_json: bool, force: bool
     counts = dr.simulation.poisson_noise(A(examples), seed=seed + 1)
     learned = dr.MAPOSL(dr.priors.Gibbs("log-cosh", weight=dr.Learned(0.05), scale=dr.Learned(0.2)), iterations=30)
     optimizer = torch.optim.Adam(learned.to(place).parameters(), lr=0.1)
-    for _ in (bar := trange(8, desc="fitting")):
+    for _ in (bar := trange(8, desc="fitting", disable=not shows_progress())):
         optimizer.zero_grad()
         loss = (learned(counts, A) - examples).square().mean()
         loss.backward()

@@ -1,6 +1,7 @@
 """The facts that ``info`` prints."""
 
 import importlib.metadata
+import math
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from diffrecon.io._arrays import ARRAYS, by_role, main_array, read_variables
 from diffrecon.io._files import is_dicom, reading
 from diffrecon.io._interfile import Header, is_interfile
 from diffrecon.io._interfile_image import is_image
-from diffrecon.io._load import stack_shape
+from diffrecon.io._load import stack_layout
 from diffrecon.io._load_image import NIFTI
 from diffrecon.io._pictures import PICTURES, TIFF
 from diffrecon.learning._model_file import model_metadata, model_path, shipped_models
@@ -92,15 +93,15 @@ def file(path: Path, kind: str | None, flags: dict[str, Any]) -> dict[str, Any]:
             "description": metadata["description"] or None,
             "solver": metadata["solver"],
         }
-    path, options = _scans.locate(path), _scans.reader_options(flags)
+    path, options = _scans.located(path, flags)
     if kind is None and not options["geometry"]["geometry"] and options["flats"] is None:
         with reading(path, "a scan or an image"):
             kind = "image" if _holds_image(path, options["variable"]) else "scan"
     if kind == "image":
         image = dr.load_image(path, variable=options["variable"])
         return {"kind": "image", **_contents(image.data, image.grid), "unit": image.unit, "notes": image.notes}
-    stack = stack_shape(path, options["geometry"], options["variable"])
-    sample = stack is not None and stack[0] * stack[1] * stack[2] > _LARGE and not options["geometry"]["geometry"]
+    stack, entry = stack_layout(path, options["geometry"], options["variable"])
+    sample = stack is not None and math.prod(stack) > _LARGE and not entry.keys() & {"type", "source_to_origin"}
     scan = dr.load_scan(path, **options, rows=slice(stack[1] // 2, stack[1] // 2 + 1) if stack and sample else None)
     corrections = [
         name for name in ("background", "blank", "attenuation", "normalization") if getattr(scan, name) is not None

@@ -44,14 +44,19 @@ scan_options = together(
     click.option("--spacing", type=float, help="A detector bin's size."),
     click.option("--source-to-origin", type=float, help="For a fan or cone beam."),
     click.option("--source-to-detector", type=float, help="For a fan or cone beam."),
-    click.option("--center", type=float, help="The column of the rotation axis. By default, found from parallel data."),
+    click.option("--center", type=float, help="The column of the rotation axis. By default, found from the data."),
+    click.option(
+        "--values",
+        type=click.Choice(["counts", "transmission", "integrals"], case_sensitive=False),
+        help="What CT data are. By default, judged from the whole stack.",
+    ),
     click.option("--flats", type=PATH, help="Open-beam frames, or a blank scan."),
     click.option("--darks", type=PATH, help="Frames without the beam."),
     click.option(
         "--stripes", type=click.IntRange(min=3), help="Remove rings, with a median over this many bins, such as 11."
     ),
     click.option("--variable", help="Which array of a .mat or .npz file."),
-    click.option("--energy-window", type=COUNT, help="Which energy window of DICOM NM. By default, the photopeak."),
+    click.option("--energy-window", type=COUNT, help="Which of a SPECT file's. By default, the photopeak."),
     click.option("--collimator", type=(float, float), metavar="SLOPE INTERCEPT", help="For SPECT: σ against distance."),
 )
 
@@ -59,7 +64,9 @@ model_options = together(
     click.option("--size", type=COUNT, help="Pixels across the image. By default, one for each bin."),
     click.option("--pixel-size", type=float, help="By default, what keeps the field of view."),
     click.option("--image-model", help="joseph (default), pixel, strip, bilinear, biquadratic, blob or angle-of-view."),
-    click.option("--attenuation", type=PATH, help="For PET and SPECT: a map per mm, or a CT, centred on the scanner."),
+    click.option(
+        "--attenuation", type=PATH, help="For PET and SPECT: a map per mm or cm, or a CT, centred on the scanner."
+    ),
     click.option(
         "--energy",
         type=float,

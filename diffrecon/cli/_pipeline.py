@@ -18,11 +18,14 @@ import diffrecon as dr
 from diffrecon._defaults.methods import SETTINGS
 from diffrecon._defaults.solvers import Builder, check_settings, default_method
 from diffrecon.cli import _guides, _scans
+from diffrecon.cli._account import method_used, physics_left_out
 from diffrecon.cli._data import data_for
-from diffrecon.cli._shell import choose_device, leads, say
-from diffrecon.io._load import stack_shape
+from diffrecon.cli._shell import choose_device, leads, say, shows_progress
+from diffrecon.cli._widening import cropped, on_grid, starting_image, working_grid
+from diffrecon.io._load import stack_layout, telling_and_all_slabs
 from diffrecon.io._save import image_format
 from diffrecon.priors._guide import uses_guide
+from diffrecon.solvers._base import if_given
 
 _LARGE, _SLAB = 1 << 28, 1 << 26  # values in a stack that is streamed, and in each of its slabs
 
@@ -46,24 +49,33 @@ def _shard(scan: dr.Scan, A: dr.LinearOperator) -> dr.Sharded:
     return sharded
 
 
+def _method(scan: dr.Scan, flags: dict[str, Any], several: bool) -> str | None:
+    """None for a trained model."""
+    if flags["model"] or flags["method"]:
+        return flags["method"]
+    method = default_method(scan, _scans.operator(scan, flags), bool(flags["guides"]))
+    return "cgls" if several and method == "fbp" else method
+
+
 def _solver(
-    scan: dr.Scan, A: dr.LinearOperator, flags: dict[str, Any], progress: bool, guides: Sequence[Tensor] = ()
+    scan: dr.Scan, A: dr.LinearOperator, method: str | None, flags: dict[str, Any], guides: Sequence[Tensor] = ()
 ) -> dr.Solver:
-    if flags["model"]:
+    if method is None:
         solver = dr.load_model(flags["model"])
     else:
-        method = flags["method"] or default_method(scan, A, bool(guides))
         settings = {name: flags[name] for name in SETTINGS}
         check_settings(method, settings, prefix="--")
         builder = Builder(scan, A, settings, flags["seed"], flags["tune"], bool(guides), say)
-        solver = builder(method, progress and not flags["tune"])
+        solver = builder(method, progress=shows_progress() and not (flags["tune"] or flags["slab"]))
     check_guides([solver], guides)
     solver = solver.to(scan.data.device)
     if flags["tune"]:
-        solver = dr.learning.tune(
-            solver, data_for(solver, scan), A, scan.background, seed=flags["seed"] or 0, progress=leads(), guide=guides
-        )
+        y, seed = data_for(solver, scan), flags["seed"] or 0
+        solver = dr.learning.tune(solver, y, A, scan.background, seed=seed, progress=shows_progress(), guide=guides)
         say(f"tuned: {solver}")
+    for note in (method_used(method or str(flags["model"]), solver), *physics_left_out(scan, solver)):
+        scan.notes.append(note)
+        say(note)
     return solver
 
 
@@ -77,63 +89,89 @@ def check_guides(solvers: Sequence[dr.Solver], guides: Sequence[Tensor]) -> None
         raise ValueError("this method needs a side image; pass --guide")
 
 
-def solve(solver: dr.Solver, scan: dr.Scan, A: dr.LinearOperator, guides: Sequence[Tensor] = ()) -> Tensor:
-    x = solver(data_for(solver, scan), A, background=scan.background, guide=guides)
+def solve(
+    solver: dr.Solver, scan: dr.Scan, A: dr.LinearOperator, asked: dr.Grid, guides: Sequence[Tensor] = ()
+) -> Tensor:
+    """The image on the scan's grid, which may be wider than the one that was ``asked`` for."""
+    start = starting_image(solver, scan, A, asked)
+    x = solver(data_for(solver, scan), A, background=scan.background, guide=guides, **if_given(init=start))
     return (x if isinstance(solver, dr.FBP) else A.to_image(x)).cpu()
 
 
-def _stream(
+def _whole(
+    path: Path, options: dict[str, Any], flags: dict[str, Any], device: torch.device, several: bool
+) -> tuple[dr.Scan, dr.Solver, Tensor, Tensor | None]:
+    """The scan, its solver, the image, and the image's place in the patient if that is known."""
+    scan = dr.load_scan(path, **options)
+    for note in scan.notes:
+        say(note)
+    _scans.prepare(scan, flags, device)
+    place, guides = _guides.load_guides(scan, flags)
+    method = _method(scan, flags, several)
+    wide, guides = on_grid(scan, guides, working_grid(scan, method))
+    A = _scans.operator(wide, flags)
+    A = _shard(wide, A) if several else A
+    solver = _solver(wide, A, method, flags, guides)
+    return scan, solver, cropped(solve(solver, wide, A, scan.grid, guides), wide.grid, scan.grid), place
+
+
+def _in_slabs(
     slabs: Iterator[dr.Scan], slices: int, folder: Path, flags: dict[str, Any], device: torch.device
 ) -> tuple[dr.Scan, dr.Solver, Tensor]:
-    """The volume goes to a file that is mapped into memory, and that vanishes with the process."""
-    volume, done = None, 0
-    with tqdm(total=slices, unit="slice") as bar, tempfile.TemporaryFile(dir=folder) as file:
+    """The first scan stands for all. The volume goes to a file that is mapped into memory, and then vanishes."""
+    telling = next(slabs)
+    for note in telling.notes:
+        say(note)
+    _scans.prepare(telling, flags, device)
+    method = _method(telling, flags, several=False)
+    wide, _ = on_grid(telling, (), working_grid(telling, method))
+    A = _scans.operator(wide, flags)
+    solver = _solver(wide, A, method, flags)
+    bar = tqdm(total=slices, unit="slice", disable=not shows_progress())
+    with bar, tempfile.TemporaryFile(dir=folder) as file:
+        volume, done = np.memmap(file, np.float32, "w+", shape=(slices, *telling.grid.shape)), 0
         for scan in slabs:
-            A = _scans.prepare(scan, flags, device)
-            if volume is None:
-                solver, volume = (
-                    _solver(scan, A, flags, False),
-                    np.memmap(file, np.float32, "w+", shape=(slices, *scan.grid.shape)),
-                )
+            scan.data, scan.grid = scan.data.to(device), wide.grid
             for part in solver.modules():
                 if isinstance(part, dr.TransmissionML):
                     part.blank.values = scan.blank
-            volume[done : done + len(scan.data)] = solve(solver, scan, A).numpy()
+            x = solve(solver, scan, A, telling.grid)
+            volume[done : done + len(x)] = cropped(x, wide.grid, telling.grid).numpy()
             done += len(scan.data)
             bar.update(len(scan.data))
-    return scan, solver, torch.from_numpy(volume)
+    return telling, solver, torch.from_numpy(volume)
+
+
+def _usual_slab(stack: tuple[int, ...] | None, entry: dict[str, Any]) -> int | None:
+    """Slices at a time, if this is a large parallel-beam stack."""
+    parallel = str(entry.get("type", "ParallelBeam")).lower() == "parallelbeam" and "source_to_origin" not in entry
+    if stack is None or not parallel:
+        return None
+    views, slices, bins = stack
+    per_slice = bins * max(views, bins)
+    return max(_SLAB // per_slice, 1) if per_slice * slices > _LARGE else None
 
 
 @torch.no_grad()
 def reconstruct(path: Path, output: Path, flags: dict[str, Any]) -> dict[str, Any]:
     ending, device, started = image_format(output), choose_device(flags["device"]), time.perf_counter()
-    path, options = _scans.locate(path), _scans.reader_options(flags) | {"log": flags["method"] != "transmission-ml"}
-    entry, stack = options["geometry"]["geometry"], stack_shape(path, options["geometry"], options["variable"])
-    parallel = entry.get("type", "ParallelBeam") == "ParallelBeam" and "source_to_origin" not in entry
-    per_slice = stack[2] * max(stack[0], stack[2]) if stack else 0
-    slab = flags["slab"] or (
-        max(_SLAB // per_slice, 1) if stack and parallel and per_slice * stack[1] > _LARGE else None
-    )
+    if not flags["model"] and not flags["method"]:
+        flags = flags | {"method": _scans.known_method(path, flags)}
+    path, options = _scans.located(path, flags)
+    options["log"] = flags["method"] != "transmission-ml"
+    stack, entry = stack_layout(path, options["geometry"], options["variable"])
+    flags = flags | {"slab": flags["slab"] or _usual_slab(stack, entry)}
     place = None
     with _processes(device) as several:
-        if slab:
-            if flags["guides"]:
-                raise ValueError("--guide needs the whole scan at once, and this one is read in slabs; crop it first")
-            if several:
-                raise ValueError("a stack is read in slabs by one process only; start it without torchrun")
-            scan, solver, x = _stream(
-                dr.io.load_slabs(path, slab, **options), stack[1] if stack else 0, output.parent, flags, device
-            )
+        if not flags["slab"]:
+            scan, solver, x, place = _whole(path, options, flags, device, several)
+        elif flags["guides"]:
+            raise ValueError("--guide needs the whole scan at once, and this one is read in slabs; crop it first")
+        elif several:
+            raise ValueError("a stack is read in slabs by one process only; start it without torchrun")
         else:
-            scan = dr.load_scan(path, **options)
-        for note in scan.notes:
-            say(note)
-        if not slab:
-            A = _scans.prepare(scan, flags, device)
-            place, guides = _guides.load_guides(scan, flags)
-            A = _shard(scan, A) if several else A
-            solver = _solver(scan, A, flags, leads(), guides)
-            x = solve(solver, scan, A, guides)
+            slabs = telling_and_all_slabs(path, flags["slab"], **options)
+            scan, solver, x = _in_slabs(slabs, stack[1] if stack else 0, output.parent, flags, device)
     if x.is_complex() and ending not in (".npy", ".h5", ".hdf5"):
         x = x.abs()
         say("took the magnitude; .npy and .h5 keep the phase")

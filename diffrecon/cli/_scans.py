@@ -6,21 +6,46 @@ from typing import Any
 
 import diffrecon as dr
 from diffrecon import _checks
+from diffrecon._defaults.methods import METHODS, SETTINGS
 from diffrecon.cli._shell import say
+from diffrecon.datasets import sample_method, sample_options
 from diffrecon.geometry._geometry import traits_of
 from diffrecon.io._files import existing, reading
 from diffrecon.io._geometry import read_sections
 from diffrecon.io._text import read_table, read_text
 from diffrecon.io._types import in_hounsfield
 
-
-def locate(name: Path) -> Path:
-    """A path, or the name of a sample data set."""
-    return dr.datasets.fetch(str(name)) if not name.exists() and str(name) in dr.datasets.names() else existing(name)
+_PASSED_ON = ("center", "flats", "darks", "stripes", "values", "variable", "energy_window")
+_PER_CM = 0.07, 0.5  # water has 0.096 per cm at 511 keV and 0.38 at 30 keV; bone has 0.06 per mm only at 60 keV
 
 
-def reader_options(flags: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of ``load_scan``."""
+def _is_sample(name: Path) -> bool:
+    return not name.exists() and str(name) in dr.datasets.names()
+
+
+def known_method(name: Path, flags: dict[str, Any]) -> str | None:
+    """The method that a sample needs, unless the flags are those of another."""
+    method = sample_method(str(name)) if _is_sample(name) else None
+    foreign = [
+        setting for setting in SETTINGS if flags[setting] is not None and setting not in METHODS.get(method or "", ())
+    ]
+    return None if foreign or flags["stripes"] else method
+
+
+def located(name: Path, flags: dict[str, Any]) -> tuple[Path, dict[str, Any]]:
+    """The path of a file or of a sample, and the arguments of ``load_scan``. Flags go before what a sample brings."""
+    options = _reader_options(flags)
+    if not _is_sample(name):
+        return existing(name), options
+    path = dr.datasets.fetch(str(name))
+    known = sample_options(str(name), path)
+    sections = read_sections(known.pop("geometry", {}))
+    entry = sections["geometry"] | options["geometry"]["geometry"]
+    known |= {key: value for key, value in options.items() if value is not None}
+    return path, options | known | {"geometry": sections | options["geometry"] | {"geometry": entry}}
+
+
+def _reader_options(flags: dict[str, Any]) -> dict[str, Any]:
     sections = read_sections(flags["geometry"] or {})
     entry = {
         name: flags[name] for name in ("spacing", "source_to_origin", "source_to_detector") if flags[name] is not None
@@ -36,9 +61,17 @@ def reader_options(flags: dict[str, Any]) -> dict[str, Any]:
             if min((angles := read_table(read_text(flags["angles"]))).shape) > 1:
                 raise ValueError(f"it must hold one row or one column, got shape {angles.shape}")
         entry["angles"] = angles.ravel().tolist()
-    options = {name: flags[name] for name in ("center", "flats", "darks", "stripes", "variable", "energy_window")}
+    options = {name: flags[name] for name in _PASSED_ON}
     collimator = dr.Collimator(*flags["collimator"]) if flags["collimator"] else None
     return options | {"geometry": sections | {"geometry": sections["geometry"] | entry}, "collimator": collimator}
+
+
+def _is_per_cm(image: dr.Image) -> bool:
+    """By its unit, or for want of one by its tissue, which has a tenth or so per cm at any energy in use."""
+    if image.unit is not None:
+        return image.unit.lower().replace(" ", "") in ("1/cm", "cm-1", "cm^-1", "/cm")
+    inside = image.data[image.data > 0.02 * image.data.max()]
+    return len(inside) > 0 and _PER_CM[0] < float(inside.median()) < _PER_CM[1]
 
 
 def _attenuation(path: Path, scan: dr.Scan, energy: float | None) -> Any:
@@ -52,6 +85,9 @@ def _attenuation(path: Path, scan: dr.Scan, energy: float | None) -> Any:
         energy = energy or scan.energy or (511.0 if scan.modality == "pet" else 140.0)
         say(f"converted the CT to attenuation at {energy:g} keV, with its centre at the scanner's")
         return image.to_attenuation(grid, energy).data
+    if _is_per_cm(image):
+        image.data = image.data / 10
+        say("took the attenuation map as per cm, and converted it to per mm")
     if image.grid.shape == grid.shape and set(image.grid.spacing) == {1.0}:  # its file gave no spacing
         return image.data
     if image.grid != grid:
@@ -63,11 +99,10 @@ def _attenuation(path: Path, scan: dr.Scan, energy: float | None) -> Any:
     return image.resample(grid).data
 
 
-def prepare(scan: dr.Scan, flags: dict[str, Any], device: Any) -> dr.LinearOperator:
-    """The operator that the flags ask for. The scan takes its grid, and moves to the device."""
+def prepare(scan: dr.Scan, flags: dict[str, Any], device: Any) -> None:
+    """The scan takes the grid and the attenuation that the flags ask for, and moves to the device."""
     size, pixel, grid = flags["size"], flags["pixel_size"], scan.grid
-    options = {} if flags["image_model"] is None else {"model": flags["image_model"]}
-    if traits_of(scan.geometry).fourier and (size or pixel or options):
+    if traits_of(scan.geometry).fourier and (size or pixel or flags["image_model"]):
         raise ValueError("k-space sets the image's grid, so leave out --size, --pixel-size and --image-model")
     if size or pixel is not None:
         pixel = _checks.positive("--pixel-size", grid.extent[-1] / size if pixel is None else pixel)
@@ -78,6 +113,11 @@ def prepare(scan: dr.Scan, flags: dict[str, Any], device: Any) -> dr.LinearOpera
     _checks.fits_memory(f"an image of shape {scan.grid.shape}", 16 * math.prod(scan.grid.shape), "lower --size")
     if flags["attenuation"] is not None:
         scan.attenuation = _attenuation(flags["attenuation"], scan, flags["energy"])
-    A = scan.projector(**options).to(device)
+    elif flags["energy"] is not None:
+        _checks.warn("--energy has no effect without --attenuation")
     scan.data = scan.data.to(device)
-    return A
+
+
+def operator(scan: dr.Scan, flags: dict[str, Any]) -> dr.LinearOperator:
+    options = {} if flags["image_model"] is None else {"model": flags["image_model"]}
+    return scan.projector(**options).to(scan.data.device)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -9,10 +10,11 @@ from typing import Any
 
 import click
 
-COUNT, PATH = click.IntRange(min=1), click.Path(path_type=Path)
+#: A million pixels across, views or iterations is a slip of the finger.
+COUNT, PATH = click.IntRange(min=1, max=10**6), click.Path(path_type=Path)
 force_option = click.option("--force", is_flag=True, help="Overwrite the output if it exists.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
-seed_option = click.option("--seed", type=click.IntRange(min=0), help="For whatever is random.")
+seed_option = click.option("--seed", type=click.IntRange(min=0, max=2**63 - 2), help="For whatever is random.")
 device_option = click.option("--device", default="cpu", show_default=True, help="Such as cuda or cuda:1.")
 
 
@@ -31,6 +33,11 @@ run_options = together(device_option, seed_option, json_option, force_option)
 def leads() -> bool:
     """Whether this is the only process, or the first of several."""
     return os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0"
+
+
+def shows_progress() -> bool:
+    """A bar redraws its line, which only a terminal can do."""
+    return leads() and sys.stderr.isatty()
 
 
 def say(message: object) -> None:

@@ -26,6 +26,8 @@ _BIN = 2.1  # pixels: the magnification of two, and a little for the fan's edge,
 _ROWS = 1.3  # for each slice, since the grid's near side is magnified more than its axis
 _COLLIMATOR = (0.0163, 1.466)  # low energy, high resolution
 _COUNTS = 1e6  # for PET and SPECT, unless others are given
+_MOST_COUNTS = 1e15  # beyond which float64 no longer counts one by one
+_BYTES = 64  # for each pixel or ray, with its tables and the steps between
 _BODY = 4  # the largest line integral through a head or a slim body
 
 
@@ -47,7 +49,7 @@ def _usual_geometry(kind: str, grid: dr.Grid, views: int | None) -> Any:
     size, pixel, reach = max(grid.shape[-2:]), min(grid.spacing[-2:]), corner_radius(grid)
     bins = math.ceil(2 * reach / pixel)
     half_turn = views or size
-    whole_turn = 2 * size if half_turn == size else half_turn
+    whole_turn = views or 2 * size
     slices, height = grid.shape[0], grid.spacing[0]
     distances = _SOURCE * reach, 2 * _SOURCE * reach
     # Span 3 gives a plane for each slice.
@@ -87,7 +89,14 @@ def noiseless_scan(source: Any, flags: dict[str, Any], device: torch.device) -> 
         x = dr.preprocessing.hounsfield_to_attenuation(source.data, CT_ENERGY) if in_hounsfield(source) else source.data
     else:
         grid = sections.get("grid") or (geometry.default_grid() if geometry else _usual_grid(source, flags["size"]))
+        _checks.fits_memory(f"an image of shape {grid.shape}", _BYTES * math.prod(grid.shape), "lower --size")
         x = source.rasterize(grid)
+    unused = {
+        "size": geometry is not None or isinstance(source, dr.Image),
+        "views": geometry is not None or flags["scanner"] == "mri",
+    }
+    for name in (name for name, is_unused in unused.items() if is_unused and flags[name] is not None):
+        _checks.warn(f"--{name} has no effect here, as the image, the geometry file or the scanner sets it")
     if geometry is None and flags["scanner"] == "mri":
         return _mri_scan(x, grid, flags, device), dr.Image(x, grid)
 
@@ -96,6 +105,8 @@ def noiseless_scan(source: Any, flags: dict[str, Any], device: torch.device) -> 
     x = x.clamp_min(0) if modality in ("pet", "spect") else x
     stacked = grid.ndim == 3 and traits_of(geometry).parallel
     plane = plane_of(grid) if stacked else grid
+    size = _BYTES * math.prod(geometry.shape) * (grid.shape[0] if stacked else 1)
+    _checks.fits_memory(f"a scan of shape {geometry.shape}", size, "lower --views or --size")
     y = dr.projector(geometry, plane)(x.to(device)).cpu()
     return dr.Scan(y, geometry, plane, modality, slice_spacing=grid.spacing[0] if stacked else None), dr.Image(x, grid)
 
@@ -110,7 +121,7 @@ def add_noise(scan: dr.Scan, truth: dr.Image, flags: dict[str, Any]) -> None:
     if not names and scan.modality not in ("pet", "spect"):
         return
     name = names[0] if names else "counts"
-    level = _checks.positive(f"--{name}", flags[name]) if names else _COUNTS
+    level = _checks.number(f"--{name}", flags[name], 0, _MOST_COUNTS) if names else _COUNTS
     y, seed, factor = scan.data, flags["seed"], 1.0
     if name == "noise":
         noisy = dr.simulation.gaussian_noise(y, level * y.abs().mean(), seed)

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from diffrecon.cli._shell import choose_device, json_option, leads, report, say, seed_option, table
+from diffrecon.cli._shell import choose_device, json_option, leads, report, say, seed_option, shows_progress, table
 
 
 @click.command(no_args_is_help=True)
@@ -55,7 +55,7 @@ def train(
     from diffrecon.learning._run import run
 
     with contextlib.redirect_stdout(sys.stderr):
-        scores = run(config, folder, resume, seed, leads(), overwrite=force, **trainer)
+        scores = run(config, folder, resume, seed, shows_progress(), overwrite=force, **trainer)
     report(
         {"model": folder / "model.safetensors", **scores},
         table([{"score": k, "value": v} for k, v in scores.items()]),
