@@ -62,14 +62,11 @@ def distinct(angles: Tensor, period: float = TURN) -> tuple[Tensor, Tensor]:
     return folded[fresh] - _SAME, torch.empty_like(order).scatter(0, order, fresh.cumsum(0) - 1)
 
 
-def coverage(angles: Tensor, period: float, bridged: bool = False) -> Coverage:
-    """Give each view the angles nearest to it. Repeated views split their share.
-
-    A missing wedge goes to none, or if ``bridged``, to the two views beside it.
-    """
+def coverage(angles: Tensor, period: float) -> Coverage:
+    """Give each view the angles nearest to it. Repeated views split their share, and a missing wedge goes to none."""
     places, place_of = distinct(angles, period)
     gaps = places.diff(append=places[:1] + period)
-    missing = torch.zeros_like(gaps, dtype=torch.bool) if bridged else _wedges(gaps)
+    missing = _wedges(gaps)
     steps = torch.where(missing, gaps[~missing].mean(), gaps)  # a view beside a wedge gets an ordinary step
     share = ((steps + steps.roll(1)) / 2 / place_of.bincount())[place_of]
     if not missing.any():

@@ -50,6 +50,7 @@ class Orbit(Geometry):
     _per_view: tuple[str, ...] = ("angles",)
     _followed: Mapping[str, Tensor] = {}
     _chosen: Tensor | None = None  # the views that remain of the followed tensors
+    _measured: int | None = None  # how many of the first views are real, if FBP has made up further ones
 
     def subset(self, views: slice | Tensor) -> Self:
         """The same geometry with only these views."""
@@ -132,6 +133,13 @@ def frozen_at(geometry: Orbit, tensors: Sequence[Tensor]) -> Orbit:
         name: value.item() for name, value in vars(other).items() if isinstance(value, Tensor) and not value.ndim
     }
     vars(other).update(numbers)
+    return other
+
+
+def fixed(geometry: Any) -> Any:
+    """A copy to change, with the present values of what the geometry follows."""
+    other = copy.copy(geometry)
+    vars(other).update({name: getattr(geometry, name) for name in geometry._followed}, _followed={}, _chosen=None)
     return other
 
 

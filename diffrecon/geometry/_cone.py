@@ -162,7 +162,7 @@ def central_fan(cone: ConeBeam) -> FanBeam:
     """The rays in the source's plane."""
     distances = cone.source_to_origin, cone.source_to_detector
     fan = FanBeam(1, cone.bins[1], cone.spacing[1], *distances, float(panel_offsets(cone)[1]))
-    fan.angles = cone.angles  # which have been checked
+    fan.angles, fan._measured = cone.angles, cone._measured
     return fan
 
 

@@ -1,5 +1,6 @@
 """Cylindrical PET scanners."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +14,11 @@ from diffrecon.geometry._base import Orbit
 from diffrecon.geometry._grid import Grid, centred
 
 FWHM = math.sqrt(8 * math.log(2))  # of a Gaussian, in standard deviations
+_MOST_DETECTORS, _MOST_RINGS = 1 << 14, 1 << 12  # several times any scanner's; the tables of their pairs still fit
+
+
+def _timing_bins(name: str, bins: int) -> int:
+    return _checks.integer(name, bins, 1, _checks.LONGEST)
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,7 @@ class TOF:
     fwhm: float
 
     def __post_init__(self) -> None:
-        for name, check in (("bins", _checks.integer), ("spacing", _checks.positive), ("fwhm", _checks.positive)):
+        for name, check in (("bins", _timing_bins), ("spacing", _checks.positive), ("fwhm", _checks.positive)):
             object.__setattr__(self, name, check(name, getattr(self, name)))
 
     def _windows(self) -> Tensor:
@@ -66,6 +72,9 @@ class PETScanner(Orbit):
         bins: Keep only this many central bins of a view. By default all ``detectors - 1``.
         gaps: Positions in the ring that hold no detector.
         clockwise: Mirror the ring in y, so that detectors count clockwise from the top, as in Siemens and STIR files.
+        segments: In place of ``span``, each segment's largest ring difference: ``(1, 3, 5)`` is GE's span of two.
+        mashing: How many neighbouring views each view sums. It is modelled by their middle line.
+        view_offset: Radians that are added to each detector's ``θ``.
 
     Example:
         >>> dr.PETScanner(detectors=128, radius=200, rings=4, span=3).shape
@@ -74,6 +83,8 @@ class PETScanner(Orbit):
 
     modality = "pet"
     _per_view = ("angles", "_views")
+    segments: tuple[int, ...] | None = None
+    mashing, view_offset = 1, 0.0
 
     def __init__(
         self,
@@ -88,12 +99,20 @@ class PETScanner(Orbit):
         bins: int | None = None,
         gaps: Sequence[int] = (),
         clockwise: bool = False,
+        segments: Sequence[int] | None = None,
+        mashing: int = 1,
+        view_offset: float = 0.0,
     ) -> None:
-        self.detectors, self.radius = _checks.integer("detectors", detectors, 3), _checks.positive("radius", radius)
-        self.rings, self.ring_spacing = _checks.integer("rings", rings), _checks.positive("ring_spacing", ring_spacing)
+        self.detectors = _checks.integer("detectors", detectors, 3, _MOST_DETECTORS)
+        self.radius = _checks.positive("radius", radius)
+        self.rings = _checks.integer("rings", rings, 1, _MOST_RINGS)
+        self.ring_spacing = _checks.positive("ring_spacing", ring_spacing)
         self.span = _checks.integer("span", span)
         if self.span % 2 == 0:
-            raise ValueError(f"span must be odd, got {span}")
+            raise ValueError(f"span must be odd, got {span}; for other groupings, give segments")
+        if segments is not None:
+            self.segments = _check_segments(segments, self.span, max_ring_difference)
+            max_ring_difference = self.segments[-1]
         widest = self.rings - 1 if max_ring_difference is None else max_ring_difference
         self.max_ring_difference = _checks.integer("max_ring_difference", widest, 0, self.rings - 1)
         if tof is not None and not isinstance(tof, TOF):
@@ -102,16 +121,30 @@ class PETScanner(Orbit):
         self.bins = _checks.integer("bins", self.detectors - 1 if bins is None else bins, 1, self.detectors - 1)
         self.gaps = tuple(sorted({_checks.integer("each of gaps", gap, 0, self.detectors - 1) for gap in gaps}))
         self.clockwise = bool(clockwise)
-        self._views = torch.arange((self.detectors + 1) // 2, device="cpu")
-        self.angles = self._views.double() * ((-2 if clockwise else 2) * math.pi / self.detectors)
+        if _checks.integer("mashing", mashing) > 1:
+            if self.detectors % (2 * mashing):
+                raise ValueError(f"mashing must divide the {self.detectors / 2:g} views, got {mashing}")
+            self.mashing = int(mashing)
+        if _checks.number("view_offset", view_offset):
+            self.view_offset = float(view_offset)
+        self._views = self._all_views()
+        self.angles = self._bearings(self._views.double() * self.mashing + (self.mashing - 1) / 2) * (
+            -1 if clockwise else 1
+        )
         self._sort_ring_pairs()
+
+    def _all_views(self) -> Tensor:
+        return torch.arange((self.detectors + 1) // 2 // self.mashing, device="cpu")
+
+    def _bearings(self, detectors: Tensor) -> Tensor:
+        return detectors.double() * (2 * math.pi / self.detectors) + self.view_offset
 
     def _sort_ring_pairs(self) -> None:
         """Find each pair's plane, and for each plane how many pairs it sums and their mean first and second ring."""
         ring = torch.arange(self.rings, device="cpu")
         difference, total = ring - ring[:, None], ring + ring[:, None]
         kept = difference.abs() <= self.max_ring_difference
-        rank = 2 * ((difference.abs() + self.span // 2) // self.span)
+        rank = 2 * segment_of(self, difference).abs()
         rank -= ((difference < 0) & (rank > 0)).long()  # of the segments, in the order 0, -1, +1, ...
         order = (rank * 2 * self.rings + total)[kept]  # by segment, then by height
         _, plane, self._pair_counts = order.unique(sorted=True, return_inverse=True, return_counts=True)
@@ -127,8 +160,13 @@ class PETScanner(Orbit):
     def replace(self, **changes: Any) -> "PETScanner":
         """The same scanner with some arguments changed, such as ``tof=None`` or ``span=11``."""
         arguments = {name: value for name, value in vars(self).items() if name != "angles" and name[0] != "_"}
+        if changes.get("segments") is not None:
+            del arguments["span"], arguments["max_ring_difference"]
+        elif changes.keys() & {"span", "max_ring_difference"}:
+            arguments.pop("segments", None)
         scanner = PETScanner(**arguments | changes)
-        return scanner if "detectors" in changes else scanner.subset(self._views)
+        other_views = "detectors" in changes or scanner.mashing != self.mashing
+        return scanner if other_views else scanner.subset(self._views)
 
     def default_grid(self) -> Grid:
         """Pixels of one detector's width across the field of view, and a slice for each direct and cross plane."""
@@ -145,9 +183,9 @@ class PETScanner(Orbit):
         return self._michelogram.clone()
 
     def detector_pairs(self) -> tuple[Tensor, Tensor]:
-        """The first and the second detector of each bin, both ``(views, bins)``."""
+        """The first and the second detector of each bin, both ``(views, bins)``. A mashed view gives its first pair."""
         apart = torch.arange(self.bins, device="cpu") - self.bins // 2 + (self.detectors + 1) // 2
-        first = self._views[:, None] + (apart - self.detectors // 2) // 2
+        first = self.mashing * self._views[:, None] + (apart - self.detectors // 2) // 2
         return first % self.detectors, (first - apart) % self.detectors
 
     def rays(self) -> tuple[Tensor, Tensor]:
@@ -174,7 +212,7 @@ class PETScanner(Orbit):
         return self.replace(tof=None)
 
     def _is_whole(self) -> bool:
-        return torch.equal(self._views, torch.arange((self.detectors + 1) // 2, device="cpu"))
+        return torch.equal(self._views, self._all_views())
 
     def _edges(self, side: float) -> tuple[Tensor, Tensor]:
         points, directions = self.rays()
@@ -184,7 +222,7 @@ class PETScanner(Orbit):
         return points + normal * side * slant * 2 * self.radius * math.sin(math.pi / self.detectors), directions
 
     def _lines(self, first: Tensor, second: Tensor, rings: Tensor | None) -> tuple[Tensor, Tensor]:
-        ends = [detector_places(self, first), detector_places(self, second)]
+        ends = [detector_places(self, end + (self.mashing - 1) / 2) for end in (first, second)]
         if rings is not None:
             heights = ((rings - (self.rings - 1) / 2) * self.ring_spacing).unbind(-1)
             ends = [torch.stack(torch.broadcast_tensors(*end.unbind(-1), z), -1) for end, z in zip(ends, heights)]
@@ -195,24 +233,31 @@ class PETScanner(Orbit):
 
     def _live(self) -> Tensor:
         """``(views, bins)``: the bins that count."""
-        first, second = self.detector_pairs()
+        return self._live_pairs() > 0
+
+    def _live_pairs(self) -> Tensor:
+        """``(views, bins)``: how many pairs of one ring's detectors each bin sums."""
+        first, second = (end[..., None] + torch.arange(self.mashing, device="cpu") for end in self.detector_pairs())
         present = torch.ones(self.detectors, dtype=torch.bool, device="cpu")
         present[list(self.gaps)] = False
         # With an odd count, the last view repeats every other pair of the first.
-        repeated = (2 * self._views[:, None] + 1 == self.detectors) & (
-            (first - second) % self.detectors % 2 == self.detectors // 2 % 2
-        )
-        return present[first] & present[second] & ~repeated
+        is_last = 2 * self._views[:, None, None] + 1 == self.detectors
+        repeated = is_last & ((first - second) % self.detectors % 2 == self.detectors // 2 % 2)
+        return (present[first % self.detectors] & present[second % self.detectors] & ~repeated).sum(-1)
 
     def _gains(self) -> Tensor:
         """How many pairs of detectors each bin sums. It broadcasts against the data."""
-        gains = self._live().float()
+        gains = self._live_pairs().float()
         if self.rings > 1:
-            gains = gains[:, None] * (self._pair_counts[:, None] if self.span > 1 else 1)
+            gains = gains[:, None] * (self._pair_counts[:, None] if self._pair_counts.max() > 1 else 1)
         return gains[..., None] if self.tof else gains
 
     def _tubes(self) -> Tensor:
         """``(detectors, detectors)``: ``view * bins + bin`` of each first and second detector, or -1."""
+        if self.mashing > 1:
+            raise ValueError(
+                f"this needs single pairs of detectors, got mashing={self.mashing}; use scanner.replace(mashing=1)"
+            )
         (first, second), live = self.detector_pairs(), self._live()
         table = torch.full((self.detectors, self.detectors), -1, device="cpu")
         return table.index_put((first[live], second[live]), live.flatten().nonzero()[:, 0])
@@ -222,9 +267,30 @@ class PETScanner(Orbit):
             raise ValueError(f"grid must be {needed}D for a scanner with rings={self.rings}, got shape {grid.shape}")
 
 
+def _check_segments(segments: Sequence[int], span: int, widest: int | None) -> tuple[int, ...]:
+    limits = tuple(_checks.integer("each of segments", limit, 0) for limit in segments)
+    if not limits or any(a >= b for a, b in itertools.pairwise(limits)):
+        raise ValueError(f"segments must be ring differences that grow, such as (1, 3, 5), got {limits}")
+    if span != 1 or widest not in (None, limits[-1]):
+        raise ValueError("segments take the place of span and max_ring_difference; leave those out")
+    return limits
+
+
+def segment_of(scanner: PETScanner, difference: Tensor) -> Tensor:
+    """The segment, with its sign, that holds each ring difference."""
+    if scanner.segments is None:
+        return difference.sign() * ((difference.abs() + scanner.span // 2) // scanner.span)
+    return difference.sign() * torch.bucketize(difference.abs(), difference.new_tensor(scanner.segments))
+
+
+def ring_pairs_in_planes(scanner: PETScanner) -> Tensor:
+    """How many pairs of rings each plane sums."""
+    return scanner._pair_counts
+
+
 def detector_places(scanner: PETScanner, detectors: Tensor) -> Tensor:
     """``(..., (x, y))`` of these positions in the ring, which need not be whole."""
-    angle = detectors.double() * (2 * math.pi / scanner.detectors)
+    angle = scanner._bearings(detectors)
     return scanner.radius * torch.stack([angle.sin(), angle.cos() if scanner.clockwise else -angle.cos()], -1)
 
 

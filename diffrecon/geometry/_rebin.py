@@ -57,10 +57,11 @@ def arc_correct(y: Array, scanner: PETScanner) -> tuple[Tensor, ParallelBeam]:
         (32, 41)
     """
     y, count = as_tensor("y", y), scanner.detectors
-    if len(scanner.angles) != (count + 1) // 2:
-        raise ValueError(f"arc correction needs all {(count + 1) // 2} views, got {len(scanner.angles)}")
+    if len(scanner.angles) != (views := (count + 1) // 2 // scanner.mashing):
+        raise ValueError(f"arc correction needs all {views} views, got {len(scanner.angles)}")
     _checks.trailing_shape("y", y, (len(scanner.angles), scanner.bins))
-    y = fill_bins(y, scanner._live().to(y.device)).flatten(-2)
+    y = fill_bins(y, scanner._live().to(y.device)).repeat_interleave(scanner.mashing, -2).flatten(-2)
+    scanner = scanner.replace(mashing=1)
     tubes, pitch = scanner.replace(gaps=())._tubes(), math.pi * scanner.radius / count
     tubes = torch.maximum(tubes, tubes.T)
     reach = scanner.radius * math.sin(math.pi * ((scanner.bins - 1) // 2) / count)
@@ -74,7 +75,8 @@ def arc_correct(y: Array, scanner: PETScanner) -> tuple[Tensor, ParallelBeam]:
             tube = tubes[d.long() % count, (d - m).long() % count]
             weight = (1 - (apart - m).abs()) * (1 - (first - d).abs()) * (tube >= 0)
             result = result + y[..., tube.to(y.device)] * weight.to(y.real)
-    return result, ParallelBeam(-beam.angles, beam.bins, pitch) if scanner.clockwise else beam
+    angles = beam.angles + scanner.view_offset
+    return result, ParallelBeam(-angles if scanner.clockwise else angles, beam.bins, pitch)
 
 
 def to_parallel_slices(y: Tensor, scanner: PETScanner) -> tuple[Tensor, ParallelBeam, float]:

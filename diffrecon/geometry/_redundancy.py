@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from diffrecon.geometry._angles import TURN, Coverage, coverage
+from diffrecon.geometry._angles import TURN, Coverage, between_angles, coverage, distinct
+from diffrecon.geometry._base import fixed
 from diffrecon.geometry._geometry import traits_of
 
 _BRIDGED = math.radians(60)  # a shifted detector's turn that lacks a wider wedge is a short scan
@@ -45,17 +46,39 @@ def ray_weights(beam: Any) -> Tensor:
     A line that is measured twice is split between its two rays by smooth windows over the arc and over the detector
     (after Parker, Med. Phys. 9, 254, 1982, and Noo et al., Phys. Med. Biol. 47, 2525, 2002).
     """
-    turn, joined, parallel = coverage(beam.angles, TURN), joins_halves(beam), traits_of(beam).parallel
-    if parallel and not (joined and turn.complete):
-        weights = coverage(beam.angles, math.pi).share[:, None].expand(beam.shape)
-    else:
-        weights = _split_weights(beam, turn)
-    if turn.complete or not joined:
-        return weights
-    # Near the axis, opposite rays make up for a missing wedge. Farther out there are none, so its neighbours must.
+    if beam._measured is not None:
+        return _bridged_weights(beam)
+    turn = coverage(beam.angles, TURN)
+    if traits_of(beam).parallel and not (turn.complete and joins_halves(beam)):
+        return coverage(beam.angles, math.pi).share[:, None].expand(beam.shape)
+    return _split_weights(beam, turn)
+
+
+def _bridged_weights(beam: Any) -> Tensor:
+    """Near the axis, opposite rays make up for a missing wedge. Farther out there are none, and made-up views must."""
+    measured = beam.subset(slice(beam._measured))
+    measured._measured = None
+    exact = torch.nn.functional.pad(ray_weights(measured), (0, 0, 0, len(beam.angles) - beam._measured))
     short, long = detector_sides(beam)
     near_axis = _rise(short - beam.positions().detach().abs(), min(long - short, short / 2))
-    return near_axis * weights + (1 - near_axis) * _split_weights(beam, coverage(beam.angles, TURN, bridged=True))
+    return near_axis * exact + (1 - near_axis) * _split_weights(beam, coverage(beam.angles, TURN))
+
+
+def with_wedges_bridged(y: Tensor, geometry: Any, beam: Any) -> tuple[Tensor, Any]:
+    """A shifted detector's data with views interpolated into each missing wedge. ``beam`` is its central one."""
+    if beam.offset == 0 or (turn := coverage(beam.angles, TURN)).complete or not joins_halves(beam):
+        return y, geometry
+    step, added = turn.span / len(distinct(beam.angles)[0]), []
+    for end, start in zip((turn.starts + turn.spans).tolist(), turn.starts.roll(-1).tolist()):
+        width = (start - end) % TURN
+        count = max(round(width / step), 1)
+        added.append(end + (torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) * (width / count))
+    before, after, fraction = between_angles(beam.angles, torch.cat(added))
+    axis = -len(geometry.shape)
+    first, second = (y.index_select(axis, views.to(y.device)) for views in (before, after))
+    whole = fixed(geometry)
+    whole.angles, whole._measured = torch.cat([beam.angles, *added]), len(beam.angles)
+    return torch.cat([y, first.lerp(second, fraction.to(y).view(-1, *(1,) * (-axis - 1)))], axis), whole
 
 
 def _split_weights(beam: Any, turn: Coverage) -> Tensor:

@@ -1,6 +1,5 @@
 """Objects that are larger than the scan: how to tell, and how to continue their views."""
 
-import copy
 import math
 from typing import Any
 
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import root, safe_divide
+from diffrecon.geometry._base import fixed
 from diffrecon.geometry._beams import Beam, axis_distances, fan_angles, seen_grid
 from diffrecon.geometry._cone import central_beam, seen_heights
 from diffrecon.geometry._geometry import traits_of
@@ -94,9 +94,8 @@ def _overhang(y: Tensor, beam: Beam, views_axis: int, end: int) -> tuple[Tensor,
 
 def _widened(geometry: Any, before: int, after: int) -> Any:
     """The geometry with further bins at the two ends of each row."""
-    beam, wider = central_beam(geometry), copy.copy(geometry)
+    beam, wider = central_beam(geometry), fixed(geometry)
     assert beam is not None
-    vars(wider).update({name: getattr(geometry, name) for name in geometry._followed}, _followed={})
     bins = beam.bins + before + after
     wider.bins = (geometry.bins[0], bins) if traits_of(geometry).panel else bins
     wider.offset = geometry._offset_with(beam.offset + (before - after) * beam.spacing / 2)

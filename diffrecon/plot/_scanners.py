@@ -9,7 +9,7 @@ from matplotlib.patches import Rectangle
 from diffrecon.geometry import Grid, ListMode, ParallelBeam, PETScanner, SPECTCamera
 from diffrecon.geometry._geometry import checked_rays, traits_of
 from diffrecon.geometry._grid import corner_radius
-from diffrecon.geometry._pet import detector_places, live_tubes
+from diffrecon.geometry._pet import detector_places, live_tubes, segment_of
 from diffrecon.plot._figure import Figure, panels
 
 
@@ -65,11 +65,12 @@ def michelogram(scanner: PETScanner) -> Figure:
     table = scanner.michelogram()
     pairs = (table >= 0).nonzero()
     difference = pairs.diff()[:, 0]
-    segment = difference.sign() * ((difference.abs() + scanner.span // 2) // scanner.span)
+    segment = segment_of(scanner, difference)
     axes.add_collection(
         LineCollection([(table == p).nonzero().numpy() for p in range(int(table.max()) + 1)], colors="0.4")
     )
     axes.scatter(*pairs.T, c=segment % 10, cmap="tab10", vmin=0, vmax=10, s=min(40, 9000 / scanner.rings**2), zorder=2)
     title = f"span {scanner.span}, maximum ring difference {scanner.max_ring_difference}"
+    title = title if scanner.segments is None else f"segments up to the ring differences {scanner.segments}"
     axes.set(aspect="equal", xlabel="first ring", ylabel="second ring", title=title)
     return figure

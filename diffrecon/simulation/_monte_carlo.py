@@ -72,6 +72,7 @@ def _detect(points: Tensor, scanner: PETScanner, draw: Draw, medium: Any = None)
     columns, seen = [], room > 0
     for distance in (middle - half, middle + half):
         angle = torch.atan2(x + distance * dx, (y + distance * dy) * (1 if scanner.clockwise else -1))
+        angle -= scanner.view_offset
         ring = torch.zeros_like(angle)
         if scanner.rings > 1:
             ring = ((points[:, 2] + distance * direction[:, 2]) / scanner.ring_spacing + scanner.rings / 2).floor()

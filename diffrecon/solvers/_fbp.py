@@ -7,6 +7,8 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._settings import Real, Setting
 from diffrecon.geometry import Grid
+from diffrecon.geometry._cone import central_beam
+from diffrecon.geometry._redundancy import with_wedges_bridged
 from diffrecon.operators import LinearOperator
 from diffrecon.solvers._analytic import AnalyticSolver
 from diffrecon.solvers._fbp_formulas import Setup, formula_for
@@ -45,4 +47,6 @@ class FBP(AnalyticSolver):
     def _invert(self, y: Tensor, geometry: Any, grid: Grid, keeper: LinearOperator) -> Tensor:
         if (formula := formula_for(geometry)) is None:
             self._refuse(geometry)
+        if (beam := central_beam(geometry)) is not None:
+            y, geometry = with_wedges_bridged(y, geometry, beam)
         return formula(y, geometry, grid, Setup(self.filter, self.cutoff(), keeper))
