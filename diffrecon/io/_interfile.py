@@ -1,15 +1,24 @@
 """Interfile headers and their binary data (Todd-Pokropek et al., Nucl. Med. Commun. 13, 673, 1992)."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from diffrecon._tensors import as_tensor
 from diffrecon.io._files import check_size
 from diffrecon.io._text import decode, parse_number, plain_key, read_text
+
+_SLOPES = ("NUD/rescale slope", "data rescale slope", "quantification units")
+_INTERCEPTS = ("NUD/rescale intercept", "data rescale offset")
+#: The patient's position, for ``note_unapplied``. Images keep the scanner's axes.
+POSITION = {
+    "patient orientation": ("headin", "hfs", "unknown", "other"),
+    "patient rotation": ("supine", "unknown", "other"),
+}
 
 
 def is_interfile(path: Path) -> bool:
@@ -25,8 +34,11 @@ class Header:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.values: dict[str, list[str]] = {}
+        self.remarks: dict[str, str] = {}  # keys behind ";#", where SIMIND puts its own
         for line in re.sub(r"\\[ \t]*\n", "", read_text(path)).split("\n"):
             key, separator, value = line.partition(":=")
+            if separator and key.lstrip().startswith(";#"):
+                self.remarks.setdefault(plain_key(key.lstrip(" ;#")), value.strip())
             if separator and ";" not in key and not key.lstrip().startswith("#"):
                 # A semicolon starts a comment, except between the items of a list.
                 value = re.split(r"(?<=\})|\s#" if value.lstrip().startswith("{") else r";|\s#", value)[0].strip()
@@ -93,18 +105,58 @@ class Header:
     def offset(self) -> int:
         return self.count("data offset in bytes", 2048 * self.count("data starting block", 0, 0), 0)
 
-    def read(self, shape: Sequence[int]) -> Tensor:
-        """The binary data as float32, scaled as the header says."""
+    def _dtype(self) -> np.dtype:
         kinds = {"float": "f4", "shortfloat": "f4", "longfloat": "f8", "signedinteger": "i2", "unsignedinteger": "u2"}
         if (kind := kinds.get(self.word("number format") or "unsignedinteger")) is None:
             raise ValueError(f"'number format' must be a float or an integer, got {self.text('number format')!r}")
         size = self.count("number of bytes per pixel", int(kind[1]))
         if size not in ((4, 8) if kind[0] == "f" else (1, 2, 4, 8)):
             raise ValueError(f"'number of bytes per pixel' does not suit the number format, got {size}")
+        for key in ("data compression", "data encode", "compression"):
+            if self.word(key) not in ("", "none", "off"):
+                raise ValueError(f"its data are packed ('{key}' is {self.text(key)!r}); have them written out plainly")
         order = "<" if self.word("imagedata byte order").startswith("little") else ">"
-        file, count = self.data_file(), int(np.prod(shape, dtype=object))
-        if (present := file.stat().st_size) < (needed := self.offset() + count * size):
+        return np.dtype(f"{order}{kind[0]}{size}")
+
+    def read(self, shape: Sequence[int], notes: list[str], parts: int = 1) -> Tensor:
+        """``(parts, *shape)`` in float32, scaled as the header says. Parts, such as time frames, have own offsets."""
+        dtype, file, count = self._dtype(), self.data_file(), int(np.prod(shape, dtype=object))
+        length, present = count * dtype.itemsize, file.stat().st_size
+        if present < (needed := self.offset() + length) or present < (needed := parts * length):
             raise ValueError(f"{file.name} is shorter than its header says: expected {needed:,} bytes, got {present:,}")
-        check_size(file.name, shape)
-        data = as_tensor(file.name, np.fromfile(file, f"{order}{kind[0]}{size}", count, offset=self.offset()))
-        return data.float().view(*shape) * self.number("image scaling factor", 1.0)
+        check_size(file.name, (parts, *shape))
+        data, start = torch.empty(parts, *shape, dtype=torch.float32, device="cpu"), self.offset()
+        for part in range(parts):
+            start = self.count(f"data offset in bytes[{part + 1}]", start, 0)
+            if present < start + length:
+                raise ValueError(f"{file.name} ends before part {part + 1} of the {parts} that its header lists")
+            values = as_tensor(file.name, np.fromfile(file, dtype, count, offset=start)).view(*shape)
+            data[part], start = self._scaled(values.float(), part + 1), start + length
+        if present - start >= length / 100:
+            notes.append(
+                f"left out the last {present - start:,} bytes of {file.name}, which the header does not describe"
+            )
+        return data
+
+    def _scaled(self, values: Tensor, part: int) -> Tensor:
+        """Writers name one and the same factor in several ways, so only one of them is applied."""
+        key = next((k for k in (f"image scaling factor[{part}]", "image scaling factor") if k in self), None)
+        factors = [1.0] if key is None or (part > 1 and plain_key(key) not in self.values) else self.numbers(key)
+        if len(factors) not in (1, len(values)):
+            raise ValueError(f"'{key}' must hold one number or {len(values)}, one for each plane, got {len(factors)}")
+        if set(factors) == {1.0}:
+            slopes = (parse_number(self.text(key, "")) for key in _SLOPES)
+            factors = [next(filter(None, slopes), 1.0)]
+        intercept = next((self.number(key) for key in _INTERCEPTS if key in self), 0.0)
+        return values * values.new_tensor(factors).view(-1, *(1,) * (values.ndim - 1)) + intercept
+
+    def time_frames(self, notes: list[str]) -> int:
+        if (frames := self.count("number of time frames", 1, 0)) > 1:
+            notes.append(f"the leading axis counts {frames} time frames")
+        return max(frames, 1)
+
+    def note_unapplied(self, usual: Mapping[str, Sequence[str | float]], notes: list[str]) -> None:
+        """Name the keys that have any but their usual values."""
+        for key, values in usual.items():
+            if key in self and self.word(key) not in values and parse_number(self.text(key)) not in values:
+                notes.append(f"did not apply '{key} := {self.text(key)}'")

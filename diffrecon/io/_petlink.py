@@ -10,7 +10,7 @@ from diffrecon.geometry._listmode import events_in
 from diffrecon.geometry._pet import live_tubes
 from diffrecon.io._files import check_size
 from diffrecon.io._interfile import Header
-from diffrecon.io._interfile_scans import MMR, is_mmr
+from diffrecon.io._interfile_pet import MMR, is_mmr
 from diffrecon.io._types import Scan
 
 _TAG, _PROMPT = 1 << 31, 1 << 30
