@@ -155,7 +155,8 @@ _KNOWN: dict[str, dict[str, Any]] = {
     },
     "spect-simset": {"collimator": (0.0163, 1.466)},
 }
-_METHODS = {"pet-transmission": "transmission-ml"}  # so few counts that their logarithm is mostly noise
+#: The command's flags for a sample that its defaults serve badly. This one has so few counts that their log is noise.
+_FLAGS = {"pet-transmission": {"method": "transmission-ml", "prior": "huber", "weight": 0.1, "scale": 0.0005}}
 
 
 def sample_options(name: str, path: Path) -> dict[str, Any]:
@@ -168,8 +169,8 @@ def sample_options(name: str, path: Path) -> dict[str, Any]:
     return options
 
 
-def sample_method(name: str) -> str | None:
-    return _METHODS.get(name)
+def sample_flags(name: str) -> dict[str, Any]:
+    return _FLAGS.get(name, {})
 
 
 def load(name: str, **options: Any) -> Scan:

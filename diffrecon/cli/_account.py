@@ -29,7 +29,8 @@ def physics_left_out(scan: dr.Scan, solver: dr.Solver) -> list[str]:
     ignored = scan.modality == "spect" and isinstance(solver, (dr.FBP, dr.DirectFourier))
     absent = {"attenuation (--attenuation)": scan.attenuation is None}
     if scan.modality == "pet":
-        absent["the detectors' efficiencies"] = scan.normalization is None
+        # One weight for each plane, as a reader may give, says nothing of single detectors.
+        absent["the detectors' efficiencies"] = scan.normalization is None or scan.normalization.squeeze().ndim < 2
         absent["randoms and scatter"] = scan.background is None
     else:
         absent["the collimator's blur (--collimator)"] = getattr(scan.geometry, "collimator", None) is None

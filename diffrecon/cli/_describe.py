@@ -52,7 +52,9 @@ def _holds_image(path: Path, variable: str | None) -> bool:
     if is_dicom(path):
         import pydicom
 
-        return "TOMO" not in pydicom.dcmread(path, stop_before_pixels=True).get("ImageType", [])
+        from diffrecon.io._dicom_pixels import is_projections
+
+        return not is_projections(pydicom.dcmread(path, stop_before_pixels=True))
     if is_interfile(path):
         return is_image(Header(path))
     if name.endswith(ARRAYS):
@@ -104,7 +106,9 @@ def file(path: Path, kind: str | None, flags: dict[str, Any]) -> dict[str, Any]:
     sample = stack is not None and math.prod(stack) > _LARGE and not entry.keys() & {"type", "source_to_origin"}
     scan = dr.load_scan(path, **options, rows=slice(stack[1] // 2, stack[1] // 2 + 1) if stack and sample else None)
     corrections = [
-        name for name in ("background", "blank", "attenuation", "normalization") if getattr(scan, name) is not None
+        name
+        for name in ("background", "blank", "attenuation", "normalization", "calibration")
+        if getattr(scan, name) is not None
     ]
     facts = {
         "kind": "scan",

@@ -155,8 +155,7 @@ def _usual_slab(stack: tuple[int, ...] | None, entry: dict[str, Any]) -> int | N
 @torch.no_grad()
 def reconstruct(path: Path, output: Path, flags: dict[str, Any]) -> dict[str, Any]:
     ending, device, started = image_format(output), choose_device(flags["device"]), time.perf_counter()
-    if not flags["model"] and not flags["method"]:
-        flags = flags | {"method": _scans.known_method(path, flags)}
+    flags = _scans.with_known_method(path, flags)
     path, options = _scans.located(path, flags)
     options["log"] = flags["method"] != "transmission-ml"
     stack, entry = stack_layout(path, options["geometry"], options["variable"])

@@ -8,28 +8,33 @@ import diffrecon as dr
 from diffrecon import _checks
 from diffrecon._defaults.methods import METHODS, SETTINGS
 from diffrecon.cli._shell import say
-from diffrecon.datasets import sample_method, sample_options
+from diffrecon.datasets import sample_flags, sample_options
 from diffrecon.geometry._geometry import traits_of
 from diffrecon.io._files import existing, reading
 from diffrecon.io._geometry import read_sections
+from diffrecon.io._interfile import is_interfile
 from diffrecon.io._text import read_table, read_text
 from diffrecon.io._types import in_hounsfield
 
 _PASSED_ON = ("center", "flats", "darks", "stripes", "values", "variable", "energy_window")
-_PER_CM = 0.07, 0.5  # water has 0.096 per cm at 511 keV and 0.38 at 30 keV; bone has 0.06 per mm only at 60 keV
+# Water has 0.096 per cm at 511 keV and 0.38 at 30 keV. Bone has 0.06 per mm at 60 keV, and soft tissue a third of that.
+_PER_CM, _DENSEST = 0.07, 0.5
+_PER_CM_IN_INTERFILE = 0.03  # where STIR's unit is the usual one
 
 
 def _is_sample(name: Path) -> bool:
     return not name.exists() and str(name) in dr.datasets.names()
 
 
-def known_method(name: Path, flags: dict[str, Any]) -> str | None:
-    """The method that a sample needs, unless the flags are those of another."""
-    method = sample_method(str(name)) if _is_sample(name) else None
-    foreign = [
-        setting for setting in SETTINGS if flags[setting] is not None and setting not in METHODS.get(method or "", ())
-    ]
-    return None if foreign or flags["stripes"] else method
+def with_known_method(name: Path, flags: dict[str, Any]) -> dict[str, Any]:
+    """The flags, with the method that a sample needs unless they ask for another."""
+    known = sample_flags(str(name)) if _is_sample(name) else {}
+    if not known or flags["model"] or flags["stripes"] or flags["method"] not in (None, known["method"]):
+        return flags
+    given = {setting for setting in SETTINGS if flags[setting] is not None}
+    if given - set(METHODS[known["method"]]):
+        return flags
+    return flags | ({"method": known["method"]} if given & known.keys() else known)
 
 
 def located(name: Path, flags: dict[str, Any]) -> tuple[Path, dict[str, Any]]:
@@ -66,18 +71,21 @@ def _reader_options(flags: dict[str, Any]) -> dict[str, Any]:
     return options | {"geometry": sections | {"geometry": sections["geometry"] | entry}, "collimator": collimator}
 
 
-def _is_per_cm(image: dr.Image) -> bool:
+def _is_per_cm(image: dr.Image, path: Path) -> bool:
     """By its unit, or for want of one by its tissue, which has a tenth or so per cm at any energy in use."""
     if image.unit is not None:
         return image.unit.lower().replace(" ", "") in ("1/cm", "cm-1", "cm^-1", "/cm")
     inside = image.data[image.data > 0.02 * image.data.max()]
-    return len(inside) > 0 and _PER_CM[0] < float(inside.median()) < _PER_CM[1]
+    least = _PER_CM_IN_INTERFILE if is_interfile(path) else _PER_CM
+    return len(inside) > 0 and least < float(inside.kthvalue(math.ceil(0.75 * len(inside))).values) < _DENSEST
 
 
 def _attenuation(path: Path, scan: dr.Scan, energy: float | None) -> Any:
     if scan.modality not in ("pet", "spect"):
         raise ValueError(f"--attenuation is for PET and SPECT, got a {scan.modality.upper()} scan")
     image = dr.load_image(path)
+    for note in image.notes if is_interfile(path) else ():
+        say(f"{path.name}: {note}")
     grid = scan.image(
         scan.data.new_empty(()).expand(*scan.data.shape[: -len(scan.geometry.shape)], *scan.grid.shape)
     ).grid
@@ -85,7 +93,7 @@ def _attenuation(path: Path, scan: dr.Scan, energy: float | None) -> Any:
         energy = energy or scan.energy or (511.0 if scan.modality == "pet" else 140.0)
         say(f"converted the CT to attenuation at {energy:g} keV, with its centre at the scanner's")
         return image.to_attenuation(grid, energy).data
-    if _is_per_cm(image):
+    if _is_per_cm(image, path):
         image.data = image.data / 10
         say("took the attenuation map as per cm, and converted it to per mm")
     if image.grid.shape == grid.shape and set(image.grid.spacing) == {1.0}:  # its file gave no spacing

@@ -44,7 +44,7 @@ def to_scan(raw: Projections, sections: dict[str, Any], wanted: Treatment) -> Sc
             f"only a parallel-beam stack can be read by rows, got {type(geometry).__name__} data of shape "
             f"{raw.data.shape}"
         )
-    data, blank = corrected(raw, _values(raw, wanted.values, modality, notes), wanted.rows or ALL, wanted.log)
+    data, blank = corrected(raw, _values(raw, wanted, modality, notes), wanted.rows or ALL, wanted.log)
     if stacked:
         data, blank = data.movedim(0, -2).contiguous(), None if blank is None else blank.movedim(0, -2)
     if data.shape[-len(geometry.shape) :] != geometry.shape or not data.numel():
@@ -63,13 +63,14 @@ def to_scan(raw: Projections, sections: dict[str, Any], wanted: Treatment) -> Sc
     return Scan(data, geometry, grid, modality, blank=blank, slice_spacing=pitch, notes=notes)
 
 
-def _values(raw: Projections, stated: str | Values | None, modality: str, notes: list[str]) -> Values:
+def _values(raw: Projections, wanted: Treatment, modality: str, notes: list[str]) -> Values:
+    stated = wanted.values
     if modality != "ct" and raw.flats is None:
         if raw.darks is not None or stated not in (None, "counts"):
             raise ValueError(f"{modality.upper()} data are taken as they are, so leave out darks and values")
         return Values("integrals", "")
     values = stated if isinstance(stated, Values) else judge(raw, stated)
-    notes.append(values.note)
+    notes.append(values.note if wanted.log or raw.flats is None else "kept the counts, with the flats as the blank")
     return values
 
 

@@ -1,7 +1,6 @@
 """DICOM image series (PS3.3, C.7.6.2 and C.7.6.16)."""
 
 import io
-import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,10 +9,18 @@ from typing import Any
 
 import numpy as np
 import pydicom
+from pydicom.pixels import apply_modality_lut
+from pydicom.uid import SecondaryCaptureImageStorage
 
+from diffrecon import _checks
+from diffrecon.io._dicom_pixels import is_projections, stored_frames
 from diffrecon.io._files import check_size, is_dicom, natural_order, reading
 from diffrecon.io._nifti import placed
 from diffrecon.io._types import Image
+
+_EVEN = 0.05  # of the slices' distance: how far one may lie from its place in an even stack
+_FINEST = 4  # times the mean distance; one stray pair of slices must not multiply the volume
+_UNAPPLIED = ("RealWorldValueMappingSequence", "DoseGridScaling", "GridFrameOffsetVector")
 
 
 @dataclass
@@ -48,12 +55,13 @@ def _find(data: Any, frame: int, group: str, name: str, default: Any = None) -> 
 
 
 def _slices(data: Any) -> Iterator[_Slice]:
-    if data.get("Modality") == "NM" and "TOMO" in data.get("ImageType", []):
+    if is_projections(data):
         raise ValueError("it holds SPECT projections, not an image; use load_scan")
     if data.get("SamplesPerPixel", 1) != 1:
         raise ValueError("it is in colour")
-    check_size("the image", (int(data.get("NumberOfFrames") or 1), data.Rows, data.Columns))
-    for k, stored in enumerate(data.pixel_array.reshape(-1, data.Rows, data.Columns)):
+    frames = stored_frames(data)
+    frames = apply_modality_lut(frames, data) if data.get("ModalityLUTSequence") else frames
+    for k, stored in enumerate(frames):
         slope, intercept = (
             float(_find(data, k, "PixelValueTransformationSequence", *key))
             for key in (("RescaleSlope", 1), ("RescaleIntercept", 0))
@@ -72,37 +80,83 @@ def _slices(data: Any) -> Iterator[_Slice]:
         yield _Slice((stored * slope + intercept).astype(np.float32), position, cosines * spacing[:, None], thickness)
 
 
+def _evenly_spaced(values: Any, heights: Any, notes: list[str]) -> Any:
+    """Slices at any heights, interpolated to the thinnest of their distances."""
+    gaps = np.diff(heights)
+    count = round((heights[-1] - heights[0]) / max(gaps.min(), gaps.mean() / _FINEST)) + 1
+    check_size("the evenly spaced volume", (count, *values.shape[1:]), 16)
+    message = (
+        f"DICOM slices are {gaps.min():.3g} to {gaps.max():.3g} mm apart, so some may be missing; interpolated "
+        f"{len(values)} slices to {count} even ones"
+    )
+    _checks.warn(message)
+    notes.append(message)
+    index = np.interp(np.linspace(heights[0], heights[-1], count), heights, np.arange(len(heights)))
+    below = np.minimum(index.astype(int), len(heights) - 2)
+    share = (index - below).astype(np.float32)[:, None, None]
+    return values[below] * (1 - share) + values[below + 1] * share
+
+
 def _volume(slices: list[_Slice], first: Any) -> Image:
-    axes = slices[0].axes
+    axes, notes = slices[0].axes, [_title(first)]
     if any(s.values.shape != slices[0].values.shape or not np.allclose(s.axes, axes, atol=1e-3) for s in slices):
         raise ValueError("the slices of a series differ in size or orientation")
     normal = np.cross(*axes) / np.linalg.norm(np.cross(*axes))
     slices = sorted(slices, key=lambda s: s.position @ normal)
-    gaps, step = np.diff([s.position @ normal for s in slices]), normal * slices[0].thickness
-    if len(gaps):
+    heights, values = np.array([s.position @ normal for s in slices]), np.stack([s.values for s in slices])
+    step = normal * slices[0].thickness
+    if len(gaps := np.diff(heights)):
         if gaps.min() < 1e-4:
             raise ValueError("several slices lie at one position; put each time frame or echo in its own folder")
-        if np.ptp(gaps) > 0.05 * gaps.mean():
-            warnings.warn(
-                f"DICOM slices are {gaps.min():.3g} to {gaps.max():.3g} mm apart, so some may be missing; the grid "
-                "takes the mean",
-                stacklevel=2,
-            )
-        step = (slices[-1].position - slices[0].position) / len(gaps)
+        if np.abs(heights - np.linspace(heights[0], heights[-1], len(heights))).max() > _EVEN * gaps.mean():
+            values = _evenly_spaced(values, heights, notes)
+        step = (slices[-1].position - slices[0].position) / (len(values) - 1)
+    if _find(first, 0, "PixelMeasuresSequence", "PixelSpacing") is None:
+        notes.append("found no PixelSpacing, so took a pixel as 1 mm")
+    notes += [f"did not apply its {name}" for name in _UNAPPLIED if first.get(name)]
     affine = np.eye(4)
     affine[:3] = np.stack([*axes, step, slices[0].position], 1) * [[-1], [-1], [1]]
-    modality = first.get("Modality", "unknown")
-    unit = "HU" if modality == "CT" else {"BQML": "Bq/ml"}.get(first.get("Units"), first.get("Units"))
-    note = f"{modality} series {first.get('SeriesDescription') or first.get('SeriesNumber') or ''}".strip()
-    return placed(np.stack([s.values for s in slices]).T, affine, unit=unit, notes=[note])
+    unit = "HU" if first.get("Modality") == "CT" else {"BQML": "Bq/ml"}.get(first.get("Units"), first.get("Units"))
+    return placed(values.T, affine, unit=unit, notes=notes)
+
+
+def _title(data: Any) -> str:
+    name = data.get("SeriesDescription") or data.get("SeriesNumber") or ""
+    return f"{data.get('Modality', 'unknown')} series {name}".strip()
+
+
+def _is_by_product(data: Any) -> bool:
+    """A study holds screenshots, reports, scout views and raw projections beside its volumes."""
+    unplaced = _find(data, 0, "PlanePositionSequence", "ImagePositionPatient") is None
+    captured = data.get("Modality") in ("OT", "SC") or data.get("SOPClassUID") == SecondaryCaptureImageStorage
+    scout = "LOCALIZER" in (data.get("ImageType") or [])
+    return data.get("SamplesPerPixel", 1) != 1 or is_projections(data) or scout or (captured and unplaced)
 
 
 def read_series(path: Path) -> list[Image]:
     series: dict[Any, tuple[list[_Slice], Any]] = {}
+    by_products = []
+
+    def add(name: Path, data: Any) -> None:
+        with reading(name, "a DICOM image"):
+            series.setdefault(data.get("SeriesInstanceUID"), ([], data))[0].extend(_slices(data))
+
     for name, source in _files(path):
         with reading(name, "a DICOM image"):
-            if "Rows" in (data := pydicom.dcmread(source)):
-                series.setdefault(data.get("SeriesInstanceUID"), ([], data))[0].extend(_slices(data))
+            if "Rows" not in (data := pydicom.dcmread(source)):
+                continue
+            if _is_by_product(data):
+                by_products.append((name, data))
+                continue
+        add(name, data)
+    if not series:  # then they are what was meant
+        for name, data in by_products:
+            add(name, data)
+        by_products = []
     if not series:
         raise ValueError("it holds no DICOM images")
-    return [_volume(*entry) for entry in series.values()]
+    images = [_volume(*entry) for entry in series.values()]
+    for image in images if by_products else ():
+        titles = ", ".join(sorted({_title(data) for _, data in by_products}))
+        image.notes.append(f"left out {len(by_products)} files of screenshots, scout views or projections ({titles})")
+    return images

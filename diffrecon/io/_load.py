@@ -11,7 +11,7 @@ from typing import Any
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry import Collimator, Grid
-from diffrecon.io import _interfile_image, _interfile_scans, _projections
+from diffrecon.io import _interfile_image, _projections
 from diffrecon.io._arrays import ARRAYS, main_array, read_variables
 from diffrecon.io._ct import Treatment, to_scan
 from diffrecon.io._files import PathLike, existing, is_dicom, natural_order, reading
@@ -19,7 +19,10 @@ from diffrecon.io._frames import Projections
 from diffrecon.io._geometry import read_sections
 from diffrecon.io._helsinki import is_helsinki, read_helsinki
 from diffrecon.io._interfile import Header, is_interfile
-from diffrecon.io._mri import kspace_scan, read_fastmri, read_ismrmrd
+from diffrecon.io._interfile_pet import read_sinogram
+from diffrecon.io._interfile_spect import read_spect
+from diffrecon.io._ismrmrd import read_ismrmrd
+from diffrecon.io._mri import kspace_scan, read_fastmri
 from diffrecon.io._petlink import read_petlink
 from diffrecon.io._pictures import TIFF
 from diffrecon.io._raw_values import judge, telling_rows
@@ -55,7 +58,7 @@ def load_scan(
         log: False keeps the counts, with the open beam in ``blank``, for ``dr.TransmissionML``.
         stripes: Remove stripes, and so rings, with a median over this many bins.
         variable: Which array of a ``.mat`` or ``.npz`` file holds the data.
-        energy_window: Which energy window of a DICOM NM file, from 1. By default, the photopeak.
+        energy_window: Which of a SPECT file's, from 1. By default DICOM's photopeak, or Interfile's first.
         collimator: A SPECT camera's blur, which files do not record.
         values: What CT data are, if the reader should not judge that itself: ``"counts"``, ``"transmission"``
             (divided by the flats already) or ``"integrals"`` (logged too).
@@ -163,14 +166,18 @@ def telling_and_all_slabs(
             yield scan
 
 
-def _interfile(header: Header) -> Scan:
+def _interfile(header: Header, energy_window: int | None) -> Scan:
     if _interfile_image.is_image(header):
         raise ValueError("it holds an image, not a scan")
     if header.word("data format") == "coincidencelist":
         return read_petlink(header)
-    if header.word("type of data") == "pet":
-        return _interfile_scans.read_sinogram(header)
-    return _interfile_scans.read_spect(header)
+    if (
+        header.word("type of data") == "pet"
+        or "segment table" in header
+        or "minimum ring difference per segment" in header
+    ):
+        return read_sinogram(header)
+    return read_spect(header, energy_window)
 
 
 def _array(path: Path, given: dict[str, Any], variable: str | None) -> Scan | Projections:
@@ -214,9 +221,10 @@ def _hdf5(file: Any, lazy: bool) -> Scan | Projections | None:
         return _native.read_native(file, Scan)
     if "kspace" in file:
         return read_fastmri(file)
-    for name in file:
-        if f"{name}/xml" in file and f"{name}/data" in file:
-            return read_ismrmrd(file[name])
+    if names := [name for name in file if f"{name}/xml" in file and f"{name}/data" in file]:
+        scan = read_ismrmrd(file[names[0]])
+        scan.notes += [f"read {names[0]}, and left out {', '.join(names[1:])}"] * (len(names) > 1)
+        return scan
     raise ValueError("it is HDF5, but not Data Exchange, NeXus, ISMRMRD, fastMRI or diffrecon's own")
 
 
@@ -241,7 +249,7 @@ def _opened(
 
             yield read_nm(path, energy_window)
         elif is_interfile(path):
-            yield _interfile(Header(path))
+            yield _interfile(Header(path), energy_window)
         elif path.suffix.lower() in ARRAYS:
             yield _array(path, given, variable)
         elif path.suffix.lower() in TIFF:

@@ -17,7 +17,7 @@ NIFTI = (".nii", ".nii.gz")
 def load_image(path: PathLike, *, variable: str | None = None) -> Image:
     """Read an image: NIfTI, DICOM (a file, a folder or a zip), Interfile, TIFF, PNG, our own HDF5, or an array.
 
-    A patient's volume is turned and flipped, never resampled, until columns run toward the patient's left, rows toward
+    A patient's volume is turned and flipped until columns run toward the patient's left, rows toward
     the back and slices toward the head. ``affine`` keeps its exact place. DICOM values are rescaled slice by slice.
     ``variable`` chooses among the arrays of a ``.mat`` or ``.npz`` file.
 

@@ -17,7 +17,10 @@ from diffrecon.io._hdf5 import values
 from diffrecon.io._types import Image, Scan
 from diffrecon.operators._hooks import from_outside
 
-_ARRAYS = {Scan: ("data", "background", "blank", "attenuation", "normalization"), Image: ("data", "affine")}
+_ARRAYS = {
+    Scan: ("data", "background", "blank", "attenuation", "normalization", "calibration"),
+    Image: ("data", "affine"),
+}
 _PLAIN = {Scan: ("modality", "slice_spacing", "energy", "notes"), Image: ("unit", "notes")}
 _CHECKED_VIEWS = 8  # of a user's geometry, whose rays may be too many to list
 

@@ -2,34 +2,51 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pydicom
+import torch
 
 from diffrecon import _checks
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import SPECTCamera
-from diffrecon.io._files import check_size
+from diffrecon.io._camera import recentred
+from diffrecon.io._dicom_pixels import is_projections, stored_frames
+from diffrecon.io._nm_windows import Windows, numbers
 from diffrecon.io._types import Scan
 
+#: Those whose holes are not parallel.
+_COLLIMATORS = {"FANB": "fan-beam", "CONE": "cone-beam", "PINH": "pinhole", "SLNT": "slant-hole"}
+_COLLIMATORS |= {"ASTG": "astigmatic", "DIVG": "diverging"}
+_SAME_PLACE = 2.0  # mm by which the table may sag or creep between rotations
+_UNEQUAL = "its frame vectors must give every energy window, gate and table position the same views, each once"
 
-def _numbers(item: Any, name: str) -> Any:
-    value = item.get(name)
-    return np.array([] if value in (None, "") else value, float).ravel()
+
+class _View(NamedTuple):
+    angle: float
+    radius: float
+    mirrored: bool
+    head_first: bool  # whether the frame's first row is toward the patient's head
+    offset: float  # of the axis from the frame's middle, in mm along the stored row
+    seconds: float
+
+
+def _first(item: Any, name: str, default: float = 0.0) -> float:
+    return float(values[0]) if len(values := numbers(item, name)) else default
 
 
 def _vector(data: Any, name: str, frames: int) -> Any:
     """Each frame's index, from zero."""
-    values = _numbers(data, name).astype(int) - 1
+    values = numbers(data, f"{name}Vector").astype(int) - 1
     if len(values) not in (0, frames) or (values < 0).any():
-        raise ValueError(f"its {name} must number {frames} frames from 1, got {len(values)} values")
+        raise ValueError(f"its {name}Vector must number {frames} frames from 1, got {len(values)} values")
     return values if len(values) else np.zeros(frames, int)
 
 
 def _start(rotation: Any, heads: Any, head: int, first_rotation: Any) -> float:
     """A head's first angle. If only the rotation gives one, the heads are evenly spaced."""
-    own, start, first = (_numbers(item, "StartAngle") for item in (heads[head], rotation, first_rotation))
+    own, start, first = (numbers(item, "StartAngle") for item in (heads[head], rotation, first_rotation))
     if len(own):
         return float(own[0] + (start[0] - first[0] if len(start) and len(first) else 0))
     if not len(start):
@@ -37,118 +54,115 @@ def _start(rotation: Any, heads: Any, head: int, first_rotation: Any) -> float:
     return float(start[0] + 360 * head / len(heads))
 
 
-def _views(data: Any, frames: Any, head_of: Any, rotation_of: Any, view_of: Any) -> tuple[Any, Any, Any]:
-    """Each frame as the camera sees it with the head last, and its angle and radius."""
-    rotations, heads = data.RotationInformationSequence, data.get("DetectorInformationSequence") or [pydicom.Dataset()]
-    result = []
-    for frame, head, turn, view in zip(frames, head_of, rotation_of, view_of):
-        if head >= len(heads) or turn >= len(rotations):
-            raise ValueError(
-                f"a frame belongs to detector {head + 1} and rotation {turn + 1}, which it does not describe"
-            )
-        rotation = rotations[turn]
-        sign = {"CC": 1, "CW": -1}[_checks.choice("RotationDirection", rotation.get("RotationDirection"), ("CC", "CW"))]
-        step = rotation.get("AngularStep") or rotation.ScanArc / rotation.NumberOfFramesInRotation
-        # DICOM's zero is at the patient's back, and ours in front. Both turn counter-clockwise, seen from the feet.
-        angle = math.radians(_start(rotation, heads, head, rotations[0]) + 180 + sign * abs(float(step)) * view)
-        first = math.radians(_start(rotations[0], heads, head, rotations[0]) + 180)
-        cosines = _numbers(heads[head], "ImageOrientationPatient")
-        if len(cosines) == 6 and cosines[0] * math.cos(first) - cosines[1] * math.sin(first) < -0.5:
-            frame = frame[:, ::-1]
-        radii = max(
-            (_numbers(item, "RadialPosition") for item in (heads[head], rotation)), key=lambda r: min(len(r), 2)
-        )
-        radius = radii[min(view, len(radii) - 1)] if len(radii) else math.nan
-        result.append((frame if len(cosines) == 6 and cosines[5] > 0.5 else frame[::-1], angle, radius))
-    images, angles, distances = map(np.array, zip(*result))
-    return images, angles, distances
-
-
-def _scatter(counts: list[Any], limits: list[Any], peak: int, notes: list[str]) -> Any:
-    """The trapezoid under the peak, between the windows beside it (Ogawa et al., IEEE Trans.
-
-    Med. Imaging 10, 408, 1991).
-    """
-    if not len(limits[peak]):
-        return None
-    (low, high), total = limits[peak], None
-    for edge, end, side in ((low, 1, "lower"), (high, 0, "upper")):
-        beside = [
-            k for k, own in enumerate(limits) if k != peak and len(own) and abs(own[end] - edge) < 0.25 * (high - low)
-        ]
-        if beside:
-            total = counts[beside[0]] * (high - low) / np.ptp(limits[beside[0]]) / 2 + (0 if total is None else total)
-            notes.append(f"estimated scatter from the {side} window, number {beside[0] + 1}")
-    return total
-
-
-def _limits(window: Any) -> Any:
-    """In keV. A window of several ranges has none."""
-    ranges = window.get("EnergyWindowRangeSequence") or []
-    both: Any = (
-        np.concatenate([_numbers(ranges[0], f"EnergyWindow{end}Limit") for end in ("Lower", "Upper")])
-        if len(ranges) == 1
-        else []
+def _view(rotations: Any, heads: Any, head: int, turn: int, view: int) -> _View:
+    rotation = rotations[turn]
+    sign = {"CC": 1, "CW": -1}[_checks.choice("RotationDirection", rotation.get("RotationDirection"), ("CC", "CW"))]
+    step = rotation.get("AngularStep") or rotation.ScanArc / rotation.NumberOfFramesInRotation
+    # DICOM's zero is at the patient's back, and ours in front. Both turn counter-clockwise, seen from the feet.
+    angle = math.radians(_start(rotation, heads, head, rotations[0]) + 180 + sign * abs(float(step)) * view)
+    first = math.radians(_start(rotations[0], heads, head, rotations[0]) + 180)
+    cosines = numbers(heads[head], "ImageOrientationPatient")
+    radii = max((numbers(item, "RadialPosition") for item in (heads[head], rotation)), key=lambda r: min(len(r), 2))
+    return _View(
+        angle,
+        radius=radii[min(view, len(radii) - 1)] if len(radii) else math.nan,
+        mirrored=len(cosines) == 6 and cosines[0] * math.cos(first) - cosines[1] * math.sin(first) < -0.5,
+        head_first=len(cosines) != 6 or cosines[5] <= 0.5,
+        offset=_first(heads[head], "CenterOfRotationOffset"),
+        seconds=_first(rotation, "ActualFrameDuration") / 1000,
     )
-    return both if len(both) == 2 and both[1] > both[0] else np.zeros(0)
+
+
+def _check_camera(data: Any, heads: Any, notes: list[str]) -> None:
+    if missing := [name for name in ("RotationInformationSequence", "PixelSpacing", "PixelData") if not data.get(name)]:
+        raise ValueError(f"it lacks {', '.join(missing)}")
+    if "TRANSMISSION" in data.ImageType:
+        raise ValueError("it is a transmission scan, and only emission is read from DICOM NM")
+    for number, head in enumerate(heads, 1):
+        if kind := _COLLIMATORS.get(head.get("CollimatorType")):
+            raise ValueError(f"head {number} has a {kind} collimator, and only parallel holes are modelled")
+        for name in ("GantryDetectorTilt", "ZoomCenter"):
+            if numbers(head, name).any():
+                notes.append(f"did not apply the {name} of head {number}, {head.get(name)}")
+    if data.get("TypeOfDetectorMotion") == "CONTINUOUS":
+        notes.append("the camera moved during each view, so the image may be turned by half a step")
+
+
+def _table_places(rotations: Any) -> Any:
+    """For each rotation, the number of the table's position, in the order of their first use."""
+    places = np.array([[_first(rotation, f"Table{name}") for name in ("Traverse", "Height")] for rotation in rotations])
+    earliest = (np.abs(places[:, None] - places).max(-1) <= _SAME_PLACE).argmax(1)
+    return np.unique(earliest, return_inverse=True)[1]
+
+
+def _layout(data: Any, count: int, heads: int, notes: list[str]) -> tuple[Any, Any]:
+    """Frame numbers ``(windows, table positions, beat lengths, gates, views)``, and each one's head, turn and view."""
+    rotations = data.RotationInformationSequence
+    index = np.stack([_vector(data, name, count) for name in ("Detector", "Rotation", "AngularView")])
+    if index[0].max() >= heads or index[1].max() >= len(rotations):
+        raise ValueError(
+            f"a frame belongs to detector {index[0].max() + 1} or rotation {index[1].max() + 1}, which it does not "
+            "describe"
+        )
+    window, beat, gate = (_vector(data, name, count) for name in ("EnergyWindow", "RRInterval", "TimeSlot"))
+    groups = np.stack([window, _table_places(rotations)[index[1]], beat, gate])
+    shape, sizes = [len(np.unique(group)) for group in groups], np.unique(groups, axis=1, return_counts=True)[1]
+    repeats = np.unique(np.concatenate([groups, index]), axis=1).shape[1] < count
+    if repeats or len(sizes) != math.prod(shape) or np.ptp(sizes):
+        raise ValueError(_UNEQUAL)
+    names = [name for name, size in zip(("table position", "length of heartbeat", "gate"), shape[1:]) if size > 1]
+    if names:
+        notes.append(f"the data's leading axes count each {' and '.join(names)}")
+    return np.lexsort((*index[::-1], *groups[::-1])).reshape(*shape, -1), index.T
+
+
+def _upright(frames: Any, views: list[_View], width: float, corrected: bool, notes: list[str]) -> Any:
+    """Each frame as the camera sees it with the head last, centred on the axis, and as if all took equally long."""
+    offsets, seconds = (np.array([getattr(view, name) for view in views]) for name in ("offset", "seconds"))
+    if offsets.any() and not corrected:
+        frames = recentred(torch.from_numpy(frames), torch.from_numpy(offsets / width)).numpy()
+        notes.append(f"moved the frames by the centre of rotation's offset, up to {np.abs(offsets).max():g} mm")
+    if seconds.all() and np.ptp(seconds) > 0.01 * seconds[0]:
+        frames = frames * (seconds[0] / seconds)[:, None, None]
+        notes.append(f"scaled the rotations, whose frames differ in duration, to {seconds[0]:g} s")
+    return np.stack([f[:: -1 if v.head_first else 1, :: -1 if v.mirrored else 1] for f, v in zip(frames, views)])
 
 
 def read_nm(path: Path, energy_window: int | None) -> Scan:
     data: Any = pydicom.dcmread(path)
-    if data.get("Modality") != "NM" or "TOMO" not in data.get("ImageType", []):
-        raise ValueError(
-            f"it is not NM tomography but {data.get('Modality')} {'/'.join(data.get('ImageType', []))}; use load_image"
-        )
-    if missing := [name for name in ("RotationInformationSequence", "PixelSpacing", "PixelData") if not data.get(name)]:
-        raise ValueError(f"it lacks {', '.join(missing)}")
-    check_size("its frames", (int(data.get("NumberOfFrames") or 1), data.Rows, data.Columns), 16)
-    frames = data.pixel_array.reshape(-1, data.Rows, data.Columns) * float(data.get("RescaleSlope") or 1) + float(
-        data.get("RescaleIntercept") or 0
+    if not is_projections(data):
+        kind = "/".join(data.get("ImageType", []))
+        raise ValueError(f"it is not NM tomography but {data.get('Modality')} {kind}; use load_image")
+    notes: list[str] = []
+    heads, corrections = (
+        data.get("DetectorInformationSequence") or [pydicom.Dataset()],
+        data.get("CorrectedImage") or [],
     )
-    energy, *index = (
-        _vector(data, f"{name}Vector", len(frames)) for name in ("EnergyWindow", "Detector", "Rotation", "AngularView")
-    )
-    order = np.lexsort((*index[::-1], energy))
-    parts = [order[energy[order] == k] for k in range(energy.max() + 1)]
-    keys = [np.stack(index)[:, part] for part in parts]
-    if any(not np.array_equal(key, keys[0]) for key in keys) or np.unique(keys[0], axis=1).shape != keys[0].shape:
-        raise ValueError("its frame vectors must give every energy window the same views, each once")
-    views = [_views(data, frames[part], *keys[0]) for part in parts]
-    counts, (_, angles, radii), notes = [view[0] for view in views], views[0], []
+    _check_camera(data, heads, notes)
+    frames = stored_frames(data) * float(data.get("RescaleSlope") or 1) + float(data.get("RescaleIntercept") or 0)
+    order, index = _layout(data, len(frames), len(heads), notes)
+    views = [_view(data.RotationInformationSequence, heads, *place) for place in index]
+    spacing = numbers(data, "PixelSpacing").tolist()
+    frames = _upright(frames, views, spacing[-1], "COR" in corrections, notes)
 
-    described = list(data.get("EnergyWindowInformationSequence") or [])
-    limits = [_limits(described[k]) if k < len(described) else np.zeros(0) for k in range(len(parts))]
-    densities = [c.sum() / (np.ptp(own) if all(map(len, limits)) else 1) for c, own in zip(counts, limits)]
-    named = [
-        k < len(described) and "scat" in str(described[k].get("EnergyWindowName", "")).lower()
-        for k in range(len(parts))
-    ]
-    peak = (
-        max(range(len(parts)), key=lambda k: (not named[k], densities[k]))
-        if energy_window is None
-        else _checks.integer("energy_window", energy_window, 1, len(parts)) - 1
-    )
-    notes.append(
-        f"took energy window {peak + 1} of "
-        f"{len(parts)}{' ({:g} to {:g} keV)'.format(*limits[peak]) if len(limits[peak]) else ''}, from "
-        f"{index[0].max() + 1} heads"
-    )
-    spacing = _numbers(data, "PixelSpacing").tolist()
+    angles, radii = (np.array([getattr(view, name) for view in views])[order] for name in ("angle", "radius"))
+    shared = angles[0, 0, 0, 0]
+    if np.abs(np.exp(1j * angles) - np.exp(1j * shared)).max() > 1e-3:
+        raise ValueError(_UNEQUAL)
+    radii = radii[0].reshape(-1, len(shared)).mean(0)
     if not (radii > 0).all():
-        radii = np.full(len(angles), data.Columns * spacing[-1] / 2)
+        radii = np.full(len(shared), data.Columns * spacing[-1] / 2)
         notes.append(f"found no radii, so took {radii[0]:g} mm; this matters only with a collimator")
-    camera, scatter = (
-        SPECTCamera(angles % (2 * math.pi), (data.Rows, data.Columns), spacing, radii),
-        _scatter(counts, limits, peak, notes),
-    )
+    camera = SPECTCamera(shared % (2 * math.pi), (data.Rows, data.Columns), spacing, radii)
+
+    batch = [size for size in order.shape[1:-1] if size > 1]
+    windows = Windows(data, [frames[part].reshape(*batch, *camera.shape) for part in order], energy_window)
+    notes.insert(0, f"took {windows}, from {index[:, 0].max() + 1} heads")
+    if done := [name for name in ("ATTN", "SCAT") if name in corrections]:
+        notes.append(f"the frames are corrected already ({', '.join(done)}), so do not model that again")
+    scatter = None if "SCAT" in done else windows.scatter(notes)
     background = None if scatter is None else as_tensor("scatter", scatter).float().clamp_min(0)
-    energy_kev = float(np.mean(limits[peak])) if len(limits[peak]) else None
+    counts = as_tensor("data", windows.counts[windows.peak]).float()
     return Scan(
-        as_tensor("data", counts[peak]).float(),
-        camera,
-        camera.default_grid(),
-        "spect",
-        background=background,
-        energy=energy_kev,
-        notes=notes,
+        counts, camera, camera.default_grid(), "spect", background=background, energy=windows.energy, notes=notes
     )

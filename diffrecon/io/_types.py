@@ -49,6 +49,7 @@ class Scan:
         attenuation, normalization: Corrections that ``projector`` applies unless it is given others.
         energy: Of the photons in keV, if known.
         slice_spacing: In mm, if the data's batch is a stack of slices at a known distance.
+        calibration: For MRI, the k-space of a separate reference scan, from which coil maps are then estimated.
         notes: What the reader did or decided, a sentence each.
 
     Example:
@@ -68,6 +69,7 @@ class Scan:
     energy: float | None = field(default=None, kw_only=True)
     slice_spacing: float | None = field(default=None, kw_only=True)
     notes: list[str] = field(default_factory=list, kw_only=True)
+    calibration: Tensor | None = field(default=None, kw_only=True)
 
     __repr__ = _summary
 
@@ -93,7 +95,8 @@ class Scan:
         if not traits_of(self.geometry).fourier:
             return projector(self.geometry, grid, **corrections | options)
         if self.geometry.shape[0] > 1 and "coil_maps" not in options:
-            options["coil_maps"] = estimate_coil_maps(self.data, grid.ndim)
+            reference = self.data if self.calibration is None else self.calibration
+            options["coil_maps"] = estimate_coil_maps(reference, grid.ndim)
         options.setdefault("mask", self.geometry.mask)
         return MRI(grid, **options)
 
@@ -157,6 +160,8 @@ class Image:
         grid = target.grid if isinstance(target, Image) else target
         if grid.ndim != self.grid.ndim:
             raise ValueError(f"target must be {self.grid.ndim}D like the image, got shape {grid.shape}")
+        if is_sheared(self) and getattr(target, "affine", None) is None:
+            target = Image(torch.zeros(()).expand(grid.shape), grid, affine=_upright_placement(self, grid))
         if isinstance(target, Image) and target.affine is not None and self.affine is not None and grid.ndim == 3:
             data = sample_onto(self.data, self.grid, self.affine, grid, target.affine)
             return replace(self, data=data, grid=grid, affine=target.affine)
@@ -179,6 +184,22 @@ def centred_placement(grid: Grid) -> Tensor:
     affine = torch.diag(torch.tensor([-spacing[2], -spacing[1], spacing[0], 1], dtype=torch.float64, device="cpu"))
     affine[:3, 3] = -affine.diagonal()[:3] * (affine.new_tensor(shape[::-1]) - 1) / 2
     return affine
+
+
+def is_sheared(image: Image) -> bool:
+    """Whether a volume's axes are not at right angles, beyond the rounding of a header."""
+    if image.affine is None or image.grid.ndim < 3:
+        return False
+    axes = torch.nn.functional.normalize(image.affine[:3, :3], dim=0)
+    return bool((axes.T @ axes).triu(1).abs().max() > 1e-3)
+
+
+def _upright_placement(image: Image, grid: Grid) -> Tensor:
+    """Of a grid along the patient's axes, with its centre at the image's."""
+    placement = centred_placement(grid)
+    middle = placement.new_tensor([*((n - 1) / 2 for n in image.grid.shape[::-1]), 1])
+    placement[:3, 3] += (placement_of(image) @ middle)[:3]
+    return placement
 
 
 def placement_of(image: Image) -> Tensor:

@@ -3,7 +3,9 @@
 import io
 import itertools
 import zipfile
+from pathlib import Path
 
+import imagecodecs
 import nibabel
 import numpy as np
 import pydicom
@@ -69,3 +71,62 @@ def test_a_ct_becomes_a_map_on_the_emission_grid():
     target.affine = target._placement()
     target.affine[0, 3] -= 12  # two voxels toward the patient's left
     assert error(ct.to_attenuation(target).data, 0.0096 * body.rasterize(coarse, 8).roll(-2, -1)) < 0.03
+
+
+def example(name):
+    return Path(pydicom.__file__).parent / "data" / "test_files" / name
+
+
+@pytest.mark.parametrize("name", ["jpeg_ls_lossless", "jp2klossless", "RLE"])
+def test_compressed_files_of_other_writers(name):
+    assert torch.equal(dr.load_image(example(f"MR_small_{name}.dcm")).data, dr.load_image(example("MR_small.dcm")).data)
+
+
+@pytest.mark.parametrize("cut", [0, 200])
+def test_lossless_jpeg_of_signed_values(tmp_path, cut):
+    data = pydicom.dcmread(example("CT_small.dcm"))
+    values = data.pixel_array - 1000
+    stream = imagecodecs.ljpeg_encode(values.view(np.uint16), bitspersample=16)
+    data.PixelData, data.file_meta.TransferSyntaxUID = (
+        pydicom.encaps.encapsulate([stream[: -cut or None]]),
+        pydicom.uid.JPEGLossless,
+    )
+    data.save_as(tmp_path / "a.dcm")
+    if cut:
+        with pytest.raises(ValueError, match="cut short"):
+            dr.load_image(tmp_path / "a.dcm")
+    else:
+        assert np.array_equal(dr.load_image(tmp_path / "a.dcm").data[0], values - 1024)
+
+
+def write_slice(path, pixels, series="1.2.3", **values):
+    data = pydicom.Dataset()
+    data.update({"SOPClassUID": pydicom.uid.CTImageStorage, "SeriesInstanceUID": series, "Modality": "CT"} | values)
+    data.set_pixel_data(pixels.astype("u1"), "RGB" if pixels.ndim == 3 else "MONOCHROME2", 8)
+    data.PixelSpacing = [4, 4]
+    data.save_as(path, enforce_file_format=True)
+
+
+def test_a_study_gives_its_volume_with_each_slice_at_its_height(tmp_path):
+    for z in [*range(0, 56, 4), *range(56, 160, 8)]:
+        write_slice(tmp_path / f"{z}.dcm", np.full((8, 8), z), ImagePositionPatient=[0, 0, z])
+    write_slice(tmp_path / "report.dcm", np.zeros((8, 8, 3)), "1.2.4", Modality="OT")
+    write_slice(tmp_path / "scout.dcm", np.zeros((9, 8)), ImageType=["ORIGINAL", "PRIMARY", "LOCALIZER"])
+    with pytest.warns(UserWarning, match="4 to 8 mm apart"):
+        image = dr.load_image(tmp_path)
+    assert image.data[:, 4, 4].tolist() == list(range(0, 156, 4)) and image.grid.spacing == (4, 4, 4)
+    assert "left out 2 files" in image.notes[-1]
+
+
+def test_a_tilted_ct_has_one_place_and_can_be_set_upright(tmp_path):
+    tilt, grid = np.radians(18.5), dr.Grid((24, 32, 32), (5, 4, 4))
+    affine = np.array([[-4, 0, 0, 0], [0, -4 * np.cos(tilt), 0, 0], [0, -4 * np.sin(tilt), 5, 0], [0, 0, 0, 1]])
+    heights = nibabel.affines.apply_affine(affine, np.stack(np.indices(grid.shape)[::-1], -1))[..., 2]
+    dr.save(tmp_path / "a.nii", dr.Image(heights - heights.mean(), grid, affine=affine))
+    assert nibabel.load(tmp_path / "a.nii").header["qform_code"] == 0
+    image = dr.load_image(tmp_path / "a.nii")
+    assert np.allclose(image.affine, affine, atol=1e-4) and "sheared" in image.notes[0]
+    assert (
+        error(image.resample(dr.Grid((3, 9, 9), 4.0)).data, torch.tensor([-4, 0, 4.0]).view(3, 1, 1).expand(3, 9, 9))
+        < 0.01
+    )

@@ -78,3 +78,48 @@ def test_the_brain_is_sharp_and_predicts_held_out_samples(run, data):
     predicted = dr.load_scan("less.npy").projector(mask=held)(np.load("y.npy"))
     print("held-out error", miss := error(predicted, scan.data * held))
     assert miss < 0.35
+
+
+def write_lines(path, lines, text):
+    """Each line is its samples, slice counter, step, height and flag."""
+    with ismrmrd.Dataset(path) as file:
+        file.write_xml_header(text)
+        for samples, counter, step, height, flag in lines:
+            acquisition = ismrmrd.Acquisition.from_array(samples, center_sample=32)
+            acquisition.idx.slice, acquisition.idx.kspace_encode_step_1 = counter, step
+            acquisition.position[:], acquisition.slice_dir[:] = (0, -height, 0), (0, -1, 0)
+            if flag:
+                acquisition.set_flag(flag)
+            file.append_acquisition(acquisition)
+    return path
+
+
+def test_interleaved_slices_are_stacked_by_position(tmp_path):
+    places = [1, 3, 0, 2]
+    lines = [((place + 1) * KSPACE[0, :, 12], k, 11, 7.0 * place, 0) for k, place in enumerate(places)]
+    scan = dr.load_scan(write_lines(tmp_path / "raw.h5", lines, header()))
+    sizes = scan.data.flatten(1).norm(dim=1)
+    assert (sizes / sizes[0]).tolist() == pytest.approx([1, 2, 3, 4]) and scan.slice_spacing == 7
+
+
+def test_a_separate_reference_scan_gives_the_coil_maps_and_nothing_else(tmp_path):
+    mode = "<parallelImaging><calibrationMode>separate</calibrationMode></parallelImaging></encoding>"
+    lines = [(KSPACE[0, :, step + 1], 0, step, 0, 0) for step in range(1, 23, 2)]
+    lines += [(5j * KSPACE[0, :, step + 1], 0, step, 0, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION) for step in range(2, 21)]
+    dr.save(
+        tmp_path / "own.h5",
+        dr.load_scan(write_lines(tmp_path / "raw.h5", lines, header().replace("</encoding>", mode))),
+    )
+    scan = dr.load_scan(tmp_path / "own.h5")
+    assert (
+        scan.geometry.mask[0, :, 16].sum() == 11
+        and error(dr.CGLS(30)(scan.data, scan.projector()).abs(), TRUTH[0]) < 0.15
+    )
+
+
+def test_padded_kspace_is_not_undersampled_and_slices_have_their_own_thickness(tmp_path):
+    padded = KSPACE.swapaxes(-1, -2) * (np.abs(np.arange(24) - 12) < 10)
+    with h5py.File(tmp_path / "knee.h5", "w") as file:
+        file["kspace"], file["ismrmrd_header"] = padded, header().replace("<z>6</z>", "<z>9</z>", 1)
+    scan = dr.load_scan(tmp_path / "knee.h5")
+    assert isinstance(dr.default_solver(scan), dr.FBP) and scan.slice_spacing == 6

@@ -1,5 +1,7 @@
 """DICOM NM tomography, built from the standard's words and with no help from our geometry."""
 
+import copy
+
 import numpy as np
 import pydicom
 import pytest
@@ -81,3 +83,54 @@ def test_windows_radii_and_rescale(tmp_path):
     assert float(dr.load_scan(tmp_path / "nm.dcm", energy_window=1).data.sum() / scan.data.sum()) == pytest.approx(
         0.1, rel=0.01
     )
+
+
+def changed(tmp_path, change):
+    """The plain scan, and the path of a file that differs from it."""
+    write_nm(tmp_path / "nm.dcm")
+    data = pydicom.dcmread(tmp_path / "nm.dcm")
+    frames = change(data, data.pixel_array)
+    if frames is not None:
+        data.set_pixel_data(frames, "MONOCHROME2", 16, generate_instance_uid=False)
+    data.save_as(tmp_path / "changed.dcm")
+    return dr.load_scan(tmp_path / "nm.dcm"), tmp_path / "changed.dcm"
+
+
+def twice(data, vector):
+    for name in ("EnergyWindow", "Detector", "Rotation", "AngularView"):
+        data[f"{name}Vector"].value = list(data[f"{name}Vector"].value) * 2
+    setattr(data, vector, [1] * 96 + [2] * 96)
+
+
+@pytest.mark.parametrize("corrected", [False, True])
+def test_the_centre_of_rotation(tmp_path, corrected):
+    def shift(data, frames):
+        data.DetectorInformationSequence[1].CenterOfRotationOffset = 8
+        data.CorrectedImage = ["UNIF", "COR"] if corrected else ["UNIF"]
+        frames[1::2] = np.roll(frames[1::2], 0 if corrected else 2, -1)
+        return frames
+
+    plain, path = changed(tmp_path, shift)
+    assert torch.equal(dr.load_scan(path).data[..., 2:-2], plain.data[..., 2:-2])
+
+
+@pytest.mark.parametrize("kind", ["gate", "table position"])
+def test_gates_and_table_positions_are_a_batch(tmp_path, kind):
+    def repeat(data, frames):
+        twice(data, "TimeSlotVector" if kind == "gate" else "RotationVector")
+        data.ImageType[2] = "GATED TOMO" if kind == "gate" else "TOMO"
+        data.RotationInformationSequence.append(copy.deepcopy(data.RotationInformationSequence[0]))
+        data.RotationInformationSequence[1].TableTraverse = 380
+        return np.concatenate([frames, frames // 2])
+
+    plain, path = changed(tmp_path, repeat)
+    scan = dr.load_scan(path)
+    assert torch.allclose(scan.data, torch.stack([plain.data, plain.data / 2]), atol=0.01) and kind in scan.notes[1]
+    with pytest.raises(ValueError, match="use load_scan"):
+        dr.load_image(path)
+
+
+def test_a_fan_beam_collimator_is_refused(tmp_path):
+    _, path = changed(tmp_path, lambda data, _: setattr(data.DetectorInformationSequence[0], "CollimatorType", "FANB"))
+    with pytest.raises(ValueError, match="head 1 has a fan-beam collimator"):
+        dr.load_scan(path)

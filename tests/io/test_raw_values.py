@@ -1,0 +1,115 @@
+"""From what a detector read to line integrals, and what the readers make of the angles beside them."""
+
+import h5py
+import numpy as np
+import pytest
+import torch
+
+import diffrecon as dr
+from tests.helpers import error
+from tests.io.drawn_scans import integrals
+
+DEGREES, DISCS = np.arange(0, 360, 3.0), [(4, -3, 20, 0.02), (10, 5, 5, 0.03)]
+LINES = integrals(DEGREES, 64, 2, DISCS)
+TURN = {"angles": {"arc": 360}}
+
+
+@pytest.mark.parametrize("air", [1.0, 100.0, 25000.0])
+def test_every_slab_is_treated_alike(tmp_path, air):
+    lines = LINES[:, None] * (np.arange(24) >= 20)[:, None]
+    np.save(tmp_path / "scan.npy", air * np.exp(-lines))
+    slabs = list(dr.io.load_slabs(tmp_path / "scan.npy", 5, TURN))
+    assert error(torch.cat([scan.data for scan in slabs]), lines.swapaxes(0, 1)) < 1e-4
+    assert slabs[0].geometry.offset == pytest.approx(2, abs=0.1)
+
+
+def test_the_flag_overrules_the_judgement(run):
+    np.save("scan.npy", np.exp(-LINES))
+    assert "as transmission" in run("info", "scan.npy").stdout
+    assert "as line integrals" in run("info", "scan.npy", "--values", "integrals").stdout
+    assert error(dr.load_scan("scan.npy", values="integrals").data, np.exp(-LINES)) < 1e-6
+
+
+def test_darks_count_without_flats_and_stale_flats_are_reported(tmp_path):
+    np.savez(tmp_path / "dark.npz", data=300 + 1000 * np.exp(-LINES), darks=np.full((2, 64), 300))
+    assert error(dr.load_scan(tmp_path / "dark.npz", TURN).data, LINES) < 1e-4
+    np.savez(tmp_path / "done.npz", data=np.exp(-LINES), flats=np.full((2, 64), 3e4))
+    with pytest.warns(UserWarning, match="normalised already"):
+        dr.load_scan(tmp_path / "done.npz", TURN)
+
+
+@pytest.mark.filterwarnings("ignore:interpolated")
+@pytest.mark.parametrize("fault", ["row", "row in the flats too", "column", "frame", "pixel"])
+def test_dead_parts_get_their_neighbours_values(tmp_path, fault):
+    lines = np.repeat(LINES[:, None], 6, 1)
+    counts, flats = 4e4 * np.exp(-lines), np.full((1, 6, 64), 4e4)
+    where = {"column": np.s_[..., 30], "frame": np.s_[7], "pixel": np.s_[7, 2, 30]}.get(fault, np.s_[:, 2])
+    counts[where] = 0
+    flats[:, 2] *= "flats" not in fault
+    np.save(tmp_path / "scan.npy", counts)
+    found = torch.cat([scan.data for scan in dr.io.load_slabs(tmp_path / "scan.npy", 1, TURN, flats=flats)])
+    assert error(found.movedim(0, 1)[where], lines[where]) < 0.03
+
+
+@pytest.mark.parametrize("unit", [1, 1 / 2000])
+def test_starved_rays_are_the_darkest(unit):
+    counts = np.random.default_rng(0).poisson(2000 * np.exp(-integrals(DEGREES, 64, 0, [DISCS[0], (5, 5, 7, 0.9)])))
+    with pytest.warns(UserWarning, match="no counts left"):
+        lines = dr.preprocessing.flat_field(counts * unit, np.full(64, 2000 * unit))
+    assert lines[counts == 0].tolist() == pytest.approx([np.log(4000)] * (counts == 0).sum())
+
+
+def test_the_data_correct_an_assumed_arc_and_a_fan_s_direction(tmp_path):
+    np.save(tmp_path / "whole.npy", LINES)
+    assert dr.load_scan(tmp_path / "whole.npy").geometry.angles.rad2deg().tolist() == pytest.approx(DEGREES)
+    np.save(tmp_path / "fan.npy", integrals(-DEGREES, 64, 2, DISCS, 80))
+    scan = dr.load_scan(tmp_path / "fan.npy", {"source_to_origin": 80, "source_to_detector": 80})
+    assert scan.geometry.angles.rad2deg().tolist() == pytest.approx(-DEGREES)
+
+
+@pytest.mark.parametrize(
+    ("angles", "unit"), [(np.deg2rad(DEGREES), ""), (np.deg2rad(DEGREES), "deg"), (DEGREES, "rad")]
+)
+def test_angles_in_the_other_unit(tmp_path, angles, unit):
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        file["exchange/data"], file["exchange/theta"] = LINES[:, None], angles
+        file["exchange/theta"].attrs["units"] = unit
+    scan = dr.load_scan(tmp_path / "scan.h5")
+    assert scan.geometry.angles.rad2deg().tolist() == pytest.approx(DEGREES) and "radians" in " ".join(scan.notes)
+
+
+def write_nxtomo(path, lines, **fields):
+    control = np.r_[2, 1, np.zeros(len(lines), int), -1]
+    with h5py.File(path, "w") as file:
+        for name in (
+            "entry",
+            "entry/instrument",
+            "entry/instrument/detector",
+            "entry/instrument/source",
+            "entry/sample",
+        ):
+            file.create_group(name).attrs["NX_class"] = "NX" + name.split("/")[-1]
+        detector = file["entry/instrument/detector"]
+        detector["data"] = np.concatenate([0 * lines[:1], 0 * lines[:1] + 900, 900 * np.exp(-lines), 0 * lines[:1] + 1])
+        detector["image_key"], detector["image_key_control"] = control.clip(0), control
+        file["entry/sample/rotation_angle"] = np.r_[0, 0, DEGREES, 90]
+        for name, (value, unit) in fields.items():
+            group, key = name.split("_", 1)
+            place = file["entry"][group if group == "sample" else f"instrument/{group}"]
+            place.create_dataset(key, data=value).attrs["unit"] = unit
+    return path
+
+
+def test_nxtomo_s_sample_pixel_alignment_frames_and_flips(tmp_path):
+    lines = LINES[:, None] * np.arange(1, 6)[:, None]
+    sizes = {"detector_x_pixel_size": (6.5, "µm"), "sample_x_pixel_size": (0.65, "micrometers")}
+    flips = {"detector_x_flipped": (True, ""), "detector_y_flipped": (True, "")}
+    path = write_nxtomo(tmp_path / "a.nx", lines[:, ::-1, ::-1], **sizes, **flips)
+    scan = dr.load_scan(path, rows=slice(0, 4, 3))
+    assert scan.geometry.spacing == pytest.approx(0.00065) and error(scan.data, lines[:, :4:3].swapaxes(0, 1)) < 1e-4
+
+
+def test_nxtomo_s_distances_make_a_cone(tmp_path):
+    fields = {"detector_x_pixel_size": (1.5, "mm"), "source_distance": (-0.2, "m"), "detector_distance": (10, "cm")}
+    scan = dr.load_scan(write_nxtomo(tmp_path / "a.nx", integrals(DEGREES, 64, 0, DISCS, 200, 4), **fields))
+    assert (scan.geometry.source_to_origin, scan.geometry.source_to_detector, scan.grid.spacing[-1]) == (200, 300, 1)
