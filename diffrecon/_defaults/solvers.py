@@ -19,7 +19,7 @@ from diffrecon.operators._processes import Processes
 from diffrecon.priors._gibbs import POTENTIALS
 from diffrecon.solvers import Solver
 from diffrecon.solvers._fbp_formulas import has_formula
-from diffrecon.solvers._few_counts import ENOUGH_COUNTS, counts_through_a_pixel
+from diffrecon.solvers._few_counts import bearable_subsets
 
 _PRIORS = (*POTENTIALS, "relative-difference", "total-variation", "bowsher")
 #: Without a prior, about where a noisy scan is sharp and not yet swamped. With one, about where the image settles.
@@ -164,7 +164,7 @@ class Builder:
         most = self._subsets_for_views(method)
         if most == 1 or self.scan.modality not in ("pet", "spect"):
             return most
-        return max(int(min(counts_through_a_pixel(self.levels.problem) / ENOUGH_COUNTS, most)), 1)
+        return bearable_subsets(self.levels.problem, most)
 
     def _subsets_for_views(self, method: str) -> int:
         if method in ("map-osl", "map-em") or "subsets" not in ALL_METHODS[method]:

@@ -22,12 +22,14 @@ from diffrecon.cli._account import method_used, physics_left_out
 from diffrecon.cli._data import data_for
 from diffrecon.cli._shell import choose_device, leads, say, shows_progress
 from diffrecon.cli._widening import cropped, on_grid, starting_image, working_grid
+from diffrecon.geometry._truncation import is_truncated
 from diffrecon.io._load import stack_layout, telling_and_all_slabs
 from diffrecon.io._save import image_format
 from diffrecon.priors._guide import uses_guide
 from diffrecon.solvers._base import if_given
 
 _LARGE, _SLAB = 1 << 28, 1 << 26  # values in a stack that is streamed, and in each of its slabs
+_SOME_TRUNCATED = "the views of some slices are truncated, and were extended"
 
 
 @contextlib.contextmanager
@@ -125,21 +127,37 @@ def _in_slabs(
     _scans.prepare(telling, flags, device)
     method = _method(telling, flags, several=False)
     wide, _ = on_grid(telling, (), working_grid(telling, method))
-    A = _scans.operator(wide, flags)
-    solver = _solver(wide, A, method, flags)
+    operators = {wide.grid: _scans.operator(wide, flags)}
+    solver = _solver(wide, operators[wide.grid], method, flags)
     bar = tqdm(total=slices, unit="slice", disable=not shows_progress())
     with bar, tempfile.TemporaryFile(dir=folder) as file:
         volume, done = np.memmap(file, np.float32, "w+", shape=(slices, *telling.grid.shape)), 0
         for scan in slabs:
-            scan.data, scan.grid = scan.data.to(device), wide.grid
-            for part in solver.modules():
-                if isinstance(part, dr.TransmissionML):
-                    part.blank.values = scan.blank
-            x = solve(solver, scan, A, telling.grid)
-            volume[done : done + len(x)] = cropped(x, wide.grid, telling.grid).numpy()
-            done += len(scan.data)
-            bar.update(len(scan.data))
+            scan.data, scan.grid = scan.data.to(device), telling.grid
+            own = _for_slab(solver, scan, method, telling.notes)
+            scan.grid = working_grid(scan, method, known=operators)
+            if scan.grid not in operators:
+                operators = {wide.grid: operators[wide.grid], scan.grid: _scans.operator(scan, flags)}
+            x = solve(own, scan, operators[scan.grid], telling.grid)
+            volume[done : done + len(x)] = cropped(x, scan.grid, telling.grid).numpy()
+            done += len(x)
+            bar.update(len(x))
     return telling, solver, torch.from_numpy(volume)
+
+
+def _for_slab(solver: dr.Solver, slab: dr.Scan, method: str | None, notes: list[str]) -> dr.Solver:
+    """The solver with the slab's blank, and extending its views if the object is wider here than elsewhere."""
+    for part in solver.modules():
+        if isinstance(part, dr.TransmissionML):
+            part.blank.values = slab.blank
+    if method not in ("fbp", "fourier") or "extend=True" in repr(solver) or not is_truncated(slab.data, slab.geometry):
+        return solver
+    if _SOME_TRUNCATED not in notes:
+        notes.append(_SOME_TRUNCATED)
+        say(_SOME_TRUNCATED)
+    if isinstance(solver, dr.FBP):
+        return dr.FBP(solver.filter, float(solver.cutoff()), extend=True)
+    return dr.DirectFourier(extend=True)
 
 
 def _usual_slab(stack: tuple[int, ...] | None, entry: dict[str, Any]) -> int | None:

@@ -12,7 +12,7 @@ from diffrecon.datasets import sample_flags, sample_options
 from diffrecon.geometry._geometry import traits_of
 from diffrecon.io._files import existing, reading
 from diffrecon.io._geometry import read_sections
-from diffrecon.io._interfile import is_interfile
+from diffrecon.io._interfile import Header, is_interfile
 from diffrecon.io._text import read_table, read_text
 from diffrecon.io._types import in_hounsfield
 
@@ -73,10 +73,10 @@ def _reader_options(flags: dict[str, Any]) -> dict[str, Any]:
 
 def _is_per_cm(image: dr.Image, path: Path) -> bool:
     """By its unit, or for want of one by its tissue, which has a tenth or so per cm at any energy in use."""
-    if image.unit is not None:
-        return image.unit.lower().replace(" ", "") in ("1/cm", "cm-1", "cm^-1", "/cm")
+    if (unit := (image.unit or "").lower()).count("cm") != unit.count("mm"):
+        return "cm" in unit
     inside = image.data[image.data > 0.02 * image.data.max()]
-    least = _PER_CM_IN_INTERFILE if is_interfile(path) else _PER_CM
+    least = _PER_CM_IN_INTERFILE if is_interfile(path) and "diffrecon format" not in Header(path) else _PER_CM
     return len(inside) > 0 and least < float(inside.kthvalue(math.ceil(0.75 * len(inside))).values) < _DENSEST
 
 

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -27,11 +27,11 @@ _SPREADING = 5  # iterations of SIRT, which gives voxels that few rays meet as m
 _FLOOR = 0.01  # of the largest value, since a method that multiplies cannot leave zero
 
 
-def working_grid(scan: dr.Scan, method: str | None) -> dr.Grid:
-    """``method`` is None for a trained model."""
+def working_grid(scan: dr.Scan, method: str | None, known: Container[dr.Grid] = ()) -> dr.Grid:
+    """``method`` is None for a trained model. Nothing is said of a grid that is ``known`` already."""
     if method is None or method in _DIRECT or traits_of(scan.geometry).fourier:
         return scan.grid
-    if (grid := scan.object_grid()) != scan.grid:
+    if (grid := scan.object_grid()) != scan.grid and grid not in known:
         _checks.fits_memory(f"the whole object, of shape {grid.shape},", 16 * math.prod(grid.shape), "lower --size")
         say(f"the object is larger than the image, so {method} works on {grid.shape} and keeps the middle")
     return grid

@@ -16,6 +16,8 @@ _SAME = 1e-5  # radians; views that are closer are repeats
 # when the views beside them stand in.
 _WEDGE, _STANDS_OUT = math.radians(10), 2.5
 _ISOLATED = 4  # times the gaps around it: a wedge, and not a stretch of coarser steps
+_BEYOND_CHANCE = 10  # times the mean step; views at random angles hardly ever leave two such gaps
+_VIEWS_IN_AN_ARC = 8  # on average; fewer are just an uneven sparse scan
 _SHORTEST_ARC = math.radians(5)  # on average; shorter "arcs" are repeats of one view, with some jitter
 
 _GOLDEN = (1 + math.sqrt(5)) / 2
@@ -23,6 +25,7 @@ _GOLDEN = (1 + math.sqrt(5)) / 2
 _GOLDEN_STEPS = [turn / (_GOLDEN + n) for turn in (math.pi, TURN) for n in range(16)]
 _FEWEST = 5  # distinct angles, below which their values say nothing of their unit
 _MANY_TURNS = 4 * TURN  # more radians than a circular scan has
+_CROWDED = 8  # views in a degree
 _COARSE = 0.249  # as radians, a step of 14°, which no helix takes; as degrees, the usual quarter
 
 
@@ -84,8 +87,8 @@ def _wedges(gaps: Tensor) -> Tensor:
     # The second largest of six neighbours, so that a lone view between two wedges hides neither.
     around = torch.stack([gaps.roll(shift) for shift in (-3, -2, -1, 1, 2, 3)]).topk(2, 0).values[1]
     steps = gaps[gaps <= _ISOLATED * around]
-    several = gaps > max(_WEDGE, _STANDS_OUT * float(steps.max()))
-    if several.any() and gaps[~several].sum() >= _SHORTEST_ARC * several.sum():
+    several = gaps > max(_WEDGE, _STANDS_OUT * float(steps.max()), _BEYOND_CHANCE * float(steps.mean()))
+    if 0 < several.sum() <= len(gaps) / _VIEWS_IN_AN_ARC and gaps[~several].sum() >= _SHORTEST_ARC * several.sum():
         return several
     return gaps > max(_WEDGE, _STANDS_OUT * float(gaps.topk(2).values[1]))
 
@@ -135,11 +138,15 @@ def likely_unit(values: Tensor, helix: bool = False) -> str | None:
         return "radians"
     if reach <= 2 * TURN and span <= 1.01 * TURN:
         return None if is_round and (step >= _COARSE or span < 0.95 * math.pi) else "radians"
-    if _is_whole(TURN / step) and span > math.pi / 2:
+    if span > math.pi / 2 and (_is_whole(TURN / step, 8) or _is_whole(span / math.pi, 0)):
         return "radians"
-    if reach > _MANY_TURNS and (not helix or is_round or step >= _COARSE):
+    is_coarse = step >= _COARSE
+    if (span > _MANY_TURNS and (not helix or is_round)) or (reach > _MANY_TURNS and is_coarse):
         return "degrees"
-    return "degrees" if is_round and step >= _COARSE and reach > 2 * TURN else None
+    if is_round:
+        return "degrees" if is_coarse and reach > 2 * TURN else None
+    # As degrees, so many views would crowd into a sliver.
+    return "radians" if math.pi / 2 < span <= _MANY_TURNS and len(levels) > _CROWDED * span else None
 
 
 def _usual_step(levels: Tensor) -> float:
@@ -148,8 +155,9 @@ def _usual_step(levels: Tensor) -> float:
     return float(steps[(steps / steps.median() - 1).abs() < 0.1].mean())
 
 
-def _is_whole(views_in_a_turn: float) -> bool:
-    return views_in_a_turn > 8 and abs(views_in_a_turn - round(views_in_a_turn)) < 2e-3
+def _is_whole(count: float, above: int) -> bool:
+    """Such as the views in a turn. The tolerance is that of float32 angles, and is tighter for small counts."""
+    return count > above + 0.5 and abs(count - round(count)) < (2e-3 if above else 1e-4)
 
 
 def _is_golden(values: Tensor) -> bool:

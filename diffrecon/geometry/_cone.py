@@ -130,6 +130,8 @@ def _along_helix(angles: Tensor, learned: bool) -> Tensor:
                 "all lie at one height; give angles that go on beyond 2π"
             )
         return angles
+    if not torch.equal(counted, angles) and counted.diff().abs().median() > TURN / 4:
+        _checks.warn("the helix's wrapped angles take steps of over 90°, so its direction is a guess; unwrap them")
     if learned and not torch.equal(counted, angles):
         raise ValueError("a helix's angles start again at each turn; to learn them, unwrap them first (numpy.unwrap)")
     return counted

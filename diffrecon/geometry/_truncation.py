@@ -12,13 +12,15 @@ from diffrecon.geometry._base import fixed
 from diffrecon.geometry._beams import Beam, axis_distances, fan_angles, seen_grid
 from diffrecon.geometry._cone import central_beam, seen_heights
 from diffrecon.geometry._geometry import traits_of
-from diffrecon.geometry._grid import Grid
+from diffrecon.geometry._grid import Grid, corner_radius
 from diffrecon.geometry._redundancy import detector_ends, detector_sides, joins_halves
 
 # The object reaches a detector's end if the values there come to this share of those inside. A disc that is 1% too
 # wide gives 0.14, and an uneven flat field a few hundredths.
 _CUT = 0.1
 _GROUPS = 12  # of views; each is averaged against the noise, and a long object may stick out in only one
+_BANDS = 32  # of slices or rows, likewise; a sample's holder may be wide in only a few
+_MARGIN = 1.1  # on a guessed radius: too wide costs time, but too narrow the image
 _WIDEST = 3  # times the field of view; a profile that is flatter says nothing more of the object's size
 _NEAREST = 0.9  # of the source's distance, which no object reaches
 _SHIFTED = 0.8  # a short side that is less than this share of the long one is left to the opposite views
@@ -27,12 +29,20 @@ _MOST_ADDED = 2  # grids' widths at each side, which bounds the cost of a small 
 
 
 def _profiles(y: Tensor, geometry: Any) -> Tensor:
-    """``(groups, [rows,] bins)``: the mean over the batch and over neighbouring views."""
-    data = y.detach().reshape(-1, *geometry.shape)
-    order = (geometry.angles % (2 * math.pi)).argsort().to(y.device)
-    groups = order.tensor_split(min(_GROUPS, len(order)))
-    stride = max(len(order) // (4 * _GROUPS), 1)  # four views of a group are enough
-    return torch.stack([data[:, views[::stride]].mean((0, 1)) for views in groups]).cpu().double()
+    """``(bands, groups, bins)``: means over neighbouring slices or rows, and over neighbouring views."""
+    views, bins = geometry.shape[0], geometry.shape[-1]
+    data = y.detach().reshape(-1, views, math.prod(geometry.shape[1:-1]), bins)
+    groups = (geometry.angles % (2 * math.pi)).argsort().to(y.device).tensor_split(min(_GROUPS, views))
+    stride = max(views // (4 * _GROUPS), 1)  # four views of a group are enough
+    slices = torch.stack([data[:, group[::stride]].mean(1) for group in groups], -2).flatten(0, 1)
+    return torch.stack([band.mean(0) for band in slices.tensor_split(min(_BANDS, len(slices)))]).cpu().double()
+
+
+def _shadows(profiles: Tensor) -> Tensor:
+    """Where the profiles show the object, and not air with its noise."""
+    peaks = profiles.amax(2, keepdim=True).mean(1, keepdim=True)
+    noise = profiles.diff(n=2).abs().flatten(1).median(1).values[:, None, None]  # of 1.65 standard deviations
+    return profiles > (_CUT * peaks.clamp_min(peaks.max() / 2)).maximum(3 * noise).clamp_min(0)
 
 
 def _open_ends(beam: Beam, shifted: float = 1.0) -> list[int]:
@@ -43,19 +53,21 @@ def _open_ends(beam: Beam, shifted: float = 1.0) -> list[int]:
     return [0, -1]
 
 
-def _mean_rows(y: Tensor, geometry: Any) -> Tensor:
-    """``(groups, bins)``."""
-    profiles = _profiles(y, geometry)
-    return profiles.mean(1) if profiles.ndim > 2 else profiles
-
-
 def is_truncated(y: Tensor, geometry: Any) -> bool:
-    """Whether line integrals show an object that is wider than the field of view."""
+    """Whether line integrals show an object that is wider than the field of view, in any slice."""
     if (beam := central_beam(geometry)) is None or beam.bins < _FEWEST_BINS or not y.numel():
         return False
-    profiles, ends = _mean_rows(y, geometry), _open_ends(beam)
-    noise = profiles.diff(n=2).abs().median()  # of 1.65 standard deviations
-    return bool(profiles[:, ends].max() > max(_CUT * float(profiles.amax(1).mean()), 2.5 * float(noise), 0))
+    return bool(_shadows(_profiles(y, geometry))[..., _open_ends(beam)].any())
+
+
+def is_far_truncated(y: Tensor, geometry: Any, grid: Grid) -> bool:
+    """Whether more is cut off than the grid's own corners, which simulations often leave outside the detector."""
+    if not is_truncated(y, geometry):
+        return False
+    beam: Any = central_beam(geometry)
+    short, long = detector_sides(beam)
+    is_lopsided = short < _SHIFTED * long and not joins_halves(beam)
+    return is_lopsided or _guessed_radius(y, geometry, beam) > _MARGIN**2 * corner_radius(grid)
 
 
 def is_long(y: Tensor, geometry: Any) -> bool:
@@ -66,7 +78,7 @@ def is_long(y: Tensor, geometry: Any) -> bool:
         heights, views = geometry.angles * geometry.pitch, y.detach().reshape(-1, *geometry.shape)
         ends = views[:, int(heights.argmin()), 0], views[:, int(heights.argmax()), -1]
         return bool(max(end.mean() for end in ends) > _CUT * views.mean((0, 3)).max())
-    rows = _profiles(y, geometry).mean((0, 2))
+    rows = y.detach().reshape(-1, *geometry.shape)[:, :: max(geometry.shape[0] // _GROUPS, 1)].mean((0, 1, 3))
     return bool(rows[[0, -1]].max() > _CUT * rows.max().abs())
 
 
@@ -163,14 +175,14 @@ def object_grid(y: Tensor, geometry: Any, grid: Grid) -> Grid:
 
 
 def _seen_radius(y: Tensor, geometry: Any, beam: Beam) -> float:
-    shadow = _mean_rows(y, geometry).amax(0)
-    return float((axis_distances(beam).abs() * (shadow > _CUT * shadow.max())).max())
+    return float((axis_distances(beam).abs() * _shadows(_profiles(y, geometry))).max())
 
 
 def _guessed_radius(y: Tensor, geometry: Any, beam: Beam) -> float:
-    profiles, t = _mean_rows(y, geometry), axis_distances(beam)
-    square = max(float(_overhang(profiles, beam, -2, end)[1].max() + t[end] ** 2) for end in _open_ends(beam))
-    return min(1.1 * math.sqrt(square), _largest_radius(beam))  # too wide costs time, but too narrow the image
+    profiles, t = _profiles(y, geometry), axis_distances(beam)
+    cut = _shadows(profiles)
+    squares = [_overhang(profiles, beam, -2, end)[1] * cut[..., end, None] + t[end] ** 2 for end in _open_ends(beam)]
+    return min(_MARGIN * math.sqrt(max(float(square.max()) for square in squares)), _largest_radius(beam))
 
 
 def _misses_object(y: Tensor, geometry: Any, beam: Beam, grid: Grid) -> bool:

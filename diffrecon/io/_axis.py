@@ -13,7 +13,7 @@ from diffrecon.geometry._geometry import traits_of
 from diffrecon.preprocessing._center import Axis, locate_axis
 
 _MIDDLE = 0.25  # columns; a fan's axis that is found this near the middle is taken to be aligned with it
-_MATCHED = 1e-3  # a mismatch that no other reading of the angles can improve on
+_MATCHED, _ROUNDING = 1e-3, 2e-5  # a mismatch that may come from interpolation alone, and one that says nothing
 _ENOUGH_ARC = math.radians(200)  # in a shorter one, the two directions share too few pairs of rays to compare
 _BETTER = 0.6  # of the mismatch; another reading must come below this to be believed
 
@@ -43,6 +43,14 @@ def with_found_axis(geometry: Any, y: Tensor, assumed_angles: bool, notes: list[
     return with_axis(geometry, column)
 
 
+def with_found_arc(geometry: Any, y: Tensor, notes: list[str]) -> Any:
+    """For a parallel beam whose axis is given, but not its angles."""
+    try:
+        return _over_whole_turn(geometry, y, locate_axis(y, geometry), notes)[0]
+    except ValueError:
+        return geometry
+
+
 def _with_angles(geometry: Any, factor: float) -> Any:
     other = copy.copy(geometry)
     other.angles = geometry.angles * factor
@@ -52,11 +60,14 @@ def _with_angles(geometry: Any, factor: float) -> Any:
 def _turned_back(geometry: Any, y: Tensor, axis: Axis, notes: list[str]) -> tuple[Any, Axis]:
     """A fan that is turned the wrong way gives not a mirrored image but a blurred one."""
     turn = coverage(geometry.angles, TURN)
-    if axis.mismatch < _MATCHED or turn.span < _ENOUGH_ARC:
+    if axis.mismatch < _ROUNDING or turn.span < _ENOUGH_ARC:
         return geometry, axis
     backward = _with_angles(geometry, -1)
     other = locate_axis(y, backward)
-    if other.doubt or other.mismatch > (_BETTER if turn.complete else _BETTER**3) * axis.mismatch:
+    if (
+        other.doubt
+        or other.mismatch > (_BETTER if turn.complete and axis.mismatch > _MATCHED else _BETTER**3) * axis.mismatch
+    ):
         return geometry, axis
     notes.append("reversed the angles, since opposite rays agree only if the scan turned the other way")
     return backward, other

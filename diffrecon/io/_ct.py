@@ -9,7 +9,7 @@ from diffrecon import _checks
 from diffrecon.geometry._base import with_axis
 from diffrecon.geometry._geometry import traits_of
 from diffrecon.geometry._truncation import holding_grid, is_long, is_truncated
-from diffrecon.io._axis import with_found_axis
+from diffrecon.io._axis import with_found_arc, with_found_axis
 from diffrecon.io._frames import ALL, Projections
 from diffrecon.io._geometry import fitted_geometry, gives_axis
 from diffrecon.io._raw_values import Values, corrected, judge
@@ -88,6 +88,8 @@ def _centred(geometry: Any, y: Tensor, center: float | None, entry: dict[str, An
             raise ValueError(f"center is for CT, got a {type(geometry).__name__}")
         return geometry
     if center is not None:
+        if entry is not None and "angles" not in entry and traits_of(geometry).parallel:
+            geometry = with_found_arc(geometry, y, notes)
         last = geometry.shape[-1] - 1
         return with_axis(geometry, _checks.number("center (a column index)", center, 0, last, closed=True))
     if entry is None or gives_axis(entry):

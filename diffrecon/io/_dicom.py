@@ -3,12 +3,13 @@
 import io
 import zipfile
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pydicom
+import torch
 from pydicom.pixels import apply_modality_lut
 from pydicom.uid import SecondaryCaptureImageStorage
 
@@ -29,6 +30,7 @@ class _Slice:
     position: Any
     axes: Any  # one pixel's step along a row and down a column, in mm toward left, posterior, superior
     thickness: float
+    gate: int
 
 
 def _files(path: Path) -> Iterator[tuple[Path, Any]]:
@@ -61,6 +63,8 @@ def _slices(data: Any) -> Iterator[_Slice]:
         raise ValueError("it is in colour")
     frames = stored_frames(data)
     frames = apply_modality_lut(frames, data) if data.get("ModalityLUTSequence") else frames
+    # A gated NM volume numbers its frames by gate and by slice.
+    gates, places = (np.ravel(data.get(f"{name}Vector") or []).astype(int) - 1 for name in ("TimeSlot", "Slice"))
     for k, stored in enumerate(frames):
         slope, intercept = (
             float(_find(data, k, "PixelValueTransformationSequence", *key))
@@ -76,8 +80,9 @@ def _slices(data: Any) -> Iterator[_Slice]:
         position = _find(data, k, "PlanePositionSequence", "ImagePositionPatient")
         position = step * int(data.get("InstanceNumber") or 0) if position is None else np.array(position, float)
         if "PerFrameFunctionalGroupsSequence" not in data:
-            position = position + k * step
-        yield _Slice((stored * slope + intercept).astype(np.float32), position, cosines * spacing[:, None], thickness)
+            position = position + (places[k] if len(places) == len(frames) else k) * step
+        values, gate = (stored * slope + intercept).astype(np.float32), gates[k] if len(gates) == len(frames) else 0
+        yield _Slice(values, position, cosines * spacing[:, None], thickness, gate)
 
 
 def _evenly_spaced(values: Any, heights: Any, notes: list[str]) -> Any:
@@ -111,13 +116,26 @@ def _volume(slices: list[_Slice], first: Any) -> Image:
         if np.abs(heights - np.linspace(heights[0], heights[-1], len(heights))).max() > _EVEN * gaps.mean():
             values = _evenly_spaced(values, heights, notes)
         step = (slices[-1].position - slices[0].position) / (len(values) - 1)
+        line = slices[0].position + np.outer(heights - heights[0], step) / (step @ normal)
+        if (aside := np.abs([s.position for s in slices] - line).max()) > np.linalg.norm(axes, axis=1).min() / 2:
+            notes.append(f"stacked its slices in a line, though some are shifted by {aside:.3g} mm in their planes")
     if _find(first, 0, "PixelMeasuresSequence", "PixelSpacing") is None:
         notes.append("found no PixelSpacing, so took a pixel as 1 mm")
     notes += [f"did not apply its {name}" for name in _UNAPPLIED if first.get(name)]
     affine = np.eye(4)
     affine[:3] = np.stack([*axes, step, slices[0].position], 1) * [[-1], [-1], [1]]
     unit = "HU" if first.get("Modality") == "CT" else {"BQML": "Bq/ml"}.get(first.get("Units"), first.get("Units"))
+    if unit == "HU" and (stated := first.get("RescaleType")) not in (None, "", "US") and not stated.startswith("HU"):
+        unit = stated
     return placed(values.T, affine, unit=unit, notes=notes)
+
+
+def _gated_volume(slices: list[_Slice], first: Any) -> Image:
+    volumes = [_volume([s for s in slices if s.gate == gate], first) for gate in sorted({s.gate for s in slices})]
+    if len(volumes) == 1:
+        return volumes[0]
+    notes = [*volumes[0].notes, "the leading axis counts the gates"]
+    return replace(volumes[0], data=torch.stack([volume.data for volume in volumes]), notes=notes)
 
 
 def _title(data: Any) -> str:
@@ -125,12 +143,15 @@ def _title(data: Any) -> str:
     return f"{data.get('Modality', 'unknown')} series {name}".strip()
 
 
+def _is_placed(data: Any) -> bool:
+    return _find(data, 0, "PlanePositionSequence", "ImagePositionPatient") is not None
+
+
 def _is_by_product(data: Any) -> bool:
     """A study holds screenshots, reports, scout views and raw projections beside its volumes."""
-    unplaced = _find(data, 0, "PlanePositionSequence", "ImagePositionPatient") is None
     captured = data.get("Modality") in ("OT", "SC") or data.get("SOPClassUID") == SecondaryCaptureImageStorage
     scout = "LOCALIZER" in (data.get("ImageType") or [])
-    return data.get("SamplesPerPixel", 1) != 1 or is_projections(data) or scout or (captured and unplaced)
+    return data.get("SamplesPerPixel", 1) != 1 or is_projections(data) or scout or (captured and not _is_placed(data))
 
 
 def read_series(path: Path) -> list[Image]:
@@ -155,7 +176,10 @@ def read_series(path: Path) -> list[Image]:
         by_products = []
     if not series:
         raise ValueError("it holds no DICOM images")
-    images = [_volume(*entry) for entry in series.values()]
+    if any(_is_placed(first) for _, first in series.values()):  # then a single page without a place is a report
+        for key in [key for key, (slices, first) in series.items() if len(slices) == 1 and not _is_placed(first)]:
+            by_products.append((path, series.pop(key)[1]))
+    images = [_gated_volume(*entry) for entry in series.values()]
     for image in images if by_products else ():
         titles = ", ".join(sorted({_title(data) for _, data in by_products}))
         image.notes.append(f"left out {len(by_products)} files of screenshots, scout views or projections ({titles})")

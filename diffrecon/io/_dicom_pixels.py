@@ -36,7 +36,7 @@ def stored_frames(data: Any) -> Any:
 
     frames: list[Any] = []
     for stream in encaps.generate_frames(data.PixelData, number_of_frames=shape[0]):
-        if _END_OF_IMAGE not in stream[-8:]:  # the decoder would fill the rest with grey
+        if _END_OF_IMAGE not in stream.rstrip(b"\0\xff")[-8:]:  # the decoder would fill the rest with grey
             raise ValueError(f"its compressed frame {len(frames) + 1} is cut short")
         frames.append(getattr(imagecodecs, name)(stream))
     values = np.stack(frames).astype(np.int32)

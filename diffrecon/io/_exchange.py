@@ -14,6 +14,7 @@ _PIXEL_SIZES = {
     "objective/resolution": "um",
     "detection_system/objective/resolution": "um",
 }
+_PIXEL_HEIGHTS = ("actual_pixel_size_y", "y_actual_pixel_size")
 _LARGEST_PIXEL = 50.0  # mm; beamlines write micrometres without a unit, where the format means metres
 
 
@@ -51,7 +52,8 @@ def read_exchange(file: h5py.File) -> Projections:
     sizes = (_pixel_size(file, name, unit, raw.notes) for name, unit in _PIXEL_SIZES.items())
     if size := next(filter(None, sizes), None):
         raw.geometry["spacing"] = size
-        raw.row_spacing = _pixel_size(file, "detector/actual_pixel_size_y", "m", raw.notes)
+        heights = (_pixel_size(file, f"detector/{name}", "m", raw.notes) for name in _PIXEL_HEIGHTS)
+        raw.row_spacing = next(filter(None, heights), None)
     if others := [name for name in file if name.startswith("exchange_")]:
         raw.notes.append(f"read exchange, and left out {', '.join(others)}")
     return raw

@@ -12,6 +12,7 @@ from diffrecon._tensors import as_tensor
 from diffrecon.io._files import check_size
 from diffrecon.io._text import decode, parse_number, plain_key, read_text
 
+_LISTED = 64  # frames whose durations a note names
 _SLOPES = ("NUD/rescale slope", "data rescale slope", "quantification units")
 _INTERCEPTS = ("NUD/rescale intercept", "data rescale offset")
 #: The patient's position, for ``note_unapplied``. Images keep the scanner's axes.
@@ -153,6 +154,9 @@ class Header:
     def time_frames(self, notes: list[str]) -> int:
         if (frames := self.count("number of time frames", 1, 0)) > 1:
             notes.append(f"the leading axis counts {frames} time frames")
+            seconds = [self.text(f"image duration (sec)[{k + 1}]", "") for k in range(min(frames, _LISTED))]
+            if len(set(seconds)) > 1:
+                notes.append(f"did not divide the frames by their durations ({', '.join(seconds)} s)")
         return max(frames, 1)
 
     def note_unapplied(self, usual: Mapping[str, Sequence[str | float]], notes: list[str]) -> None:

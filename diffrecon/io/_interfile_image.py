@@ -42,10 +42,10 @@ def read_image(header: Header) -> Image:
         spacing.insert(0, _step(header, 3, thickness * dx))
     data = header.read(shape, notes, header.time_frames(notes))
     header.note_unapplied(
-        POSITION | {"slice orientation": ("transverse", "unknown"), "calibration factor": (1,)}, notes
+        POSITION | {"slice orientation": ("transverse", "unknown"), "calibration factor": (1, -1)}, notes
     )
     _note_shift(header, shape, spacing, notes)
-    unit = header.text("quantification units", "")
+    unit = header.text("diffrecon unit", header.text("quantification units", ""))
     unit_or_none = unit if unit and parse_number(unit) is None else None
     return Image(data.squeeze(0), Grid(shape, spacing), unit=unit_or_none, notes=notes)
 
@@ -71,6 +71,8 @@ def write_image(path: Path, image: Image) -> None:
     lines += ["!type of data := PET", "!PET data type := Image", "process status := Reconstructed"]
     lines += ["imagedata byte order := LITTLEENDIAN", "!number format := float"]
     lines += [f"!number of bytes per pixel := {data.itemsize}", f"number of dimensions := {data.ndim}"]
+    if image.unit and image.unit.isprintable():
+        lines.append(f"diffrecon unit := {image.unit}")
     for k, (label, size, step) in enumerate(zip("xyz", data.shape[::-1], image.grid.spacing[::-1]), 1):
         lines += [f"matrix axis label [{k}] := {label}", f"!matrix size [{k}] := {size}"]
         lines += [f"scaling factor (mm/pixel) [{k}] := {step!r}"]

@@ -18,6 +18,7 @@ from diffrecon.preprocessing import single_slice_rebin
 MMR: dict[str, Any] = {"detectors": 504, "radius": 335.0, "rings": 64, "ring_spacing": 4.0625, "gaps": range(0, 504, 9)}
 _MMR_BIN = 0.208626  # cm, once arc-corrected
 _MM_PER_PS = 0.149896229  # half the speed of light
+_WINDOW = 5  # planes, whose fourth difference is blind to a smooth object
 _ARC = ("arccorrection", "arccorrected", "radialarccorrection")
 _UNAPPLIED = POSITION | {
     "calibration factor": (1, -1),
@@ -25,6 +26,7 @@ _UNAPPLIED = POSITION | {
     "start horizontal bed position (mm)": (0,),
     "start vertical bed position (mm)": (0,),
     "gantry tilt angle (degrees)": (0,),
+    "decay correction factor": (1,),
 }
 
 
@@ -84,6 +86,8 @@ def _values(header: Header, notes: list[str]) -> tuple[Tensor, list[Segment], Te
 def _is_arc_corrected(header: Header, notes: list[str]) -> bool:
     """STIR takes a header without the key as arc-corrected, and Siemens leaves it empty for raw data."""
     applied = [word for word in header.word("applied corrections").strip("{}").split(",") if word not in ("", "none")]
+    methods = ("method of random correction", "method of attenuation correction", "method of scatter correction")
+    applied += [key.removeprefix("method of ") for key in methods if header.word(key) not in ("", "none")]
     if others := [word for word in applied if word not in _ARC]:
         notes.append(f"the data are corrected already ({', '.join(others)}), and so are no longer Poisson counts")
     if "applied corrections" in header or "segment table" in header:
@@ -124,13 +128,23 @@ def _in_planes(data: Tensor, planes: Tensor, count: int) -> Tensor:
     return data.new_zeros(*data.shape[:-2], count, data.shape[-1]).index_copy_(-2, planes, data)
 
 
-def _holds_means(totals: Tensor, pairs: Tensor) -> bool:
-    """A scanner sums a plane's pairs of rings. STIR's projectors and rebinning may give their mean instead."""
+def _holds_sums(data: Tensor, scanner: PETScanner, usually: bool, notes: list[str]) -> bool:
+    """A scanner sums a plane's pairs of rings, but STIR's projectors and rebinning may give their mean.
 
-    def roughness(values: Tensor) -> float:
-        return float(values.diff(n=2).abs().sum() / values.abs().sum().clamp_min(1e-30))
-
-    return len(totals) > 4 and len(pairs.unique()) > 1 and roughness(totals) < 0.5 * roughness(totals / pairs)
+    The number of pairs alternates along the first segment, so sums zigzag with it, as no object does.
+    """
+    pairs = ring_pairs_in_planes(scanner)
+    if len(pairs.unique()) == 1:
+        return usually
+    count = min(2 * scanner.rings - 1, len(pairs))
+    totals, sums = data[..., :count, :].sum((0, 1, 2, 4)).double().clamp_min(0), usually
+    if count >= _WINDOW:
+        weights = totals.unfold(0, _WINDOW, 1).amin(1)
+        zigzags = [values.clamp_min(1e-300).log().diff(n=_WINDOW - 1) for values in (totals, pairs[:count].double())]
+        if (expected := (weights * zigzags[1] ** 2).sum()) > 0:
+            sums = bool((weights * zigzags[0] * zigzags[1]).sum() > expected / 2)
+    notes.append(f"took each plane as the {'sum' if sums else 'mean'} of its pairs of rings")
+    return sums
 
 
 def read_sinogram(header: Header) -> Scan:
@@ -146,6 +160,8 @@ def read_sinogram(header: Header) -> Scan:
     if _is_arc_corrected(header, notes):
         if delayeds is not None:
             raise ValueError("its randoms are arc-corrected, which is not read; save the prompts alone")
+        if _holds_sums(data, scanner, False, notes):
+            data = data / pairs[:, None]
         return _as_parallel_beam(header, data, scanner, weights, notes)
 
     views, bins = data.shape[2], data.shape[-1]
@@ -155,9 +171,8 @@ def read_sinogram(header: Header) -> Scan:
     scanner = scanner.replace(bins=bins, tof=tof, mashing=len(scanner.angles) // views)
     if len(planes) < len(pairs):
         notes.append(f"gave no weight to the {len(pairs) - len(planes)} planes that it lacks")
-    if _holds_means(data.sum((0, 1, 2, 4))[weights > 0], pairs[weights > 0]):
+    if not _holds_sums(data, scanner, True, notes):
         weights = weights / pairs
-        notes.append("took each plane as the mean of its pairs of rings, since their number does not show in the data")
     background = None
     if delayeds is not None:
         background = _smooth_randoms(_in_planes(delayeds, planes, len(pairs))[0, 0], scanner).reshape(scanner.shape)

@@ -18,8 +18,9 @@ _NOT_FROM_STIR = ("originating system", "total number of images", "number of det
 _SMALLEST_ORBIT = 60.0  # mm; SIMIND wrote centimetres before its version 8
 _NOTES = {
     "standard": "took the top row as the head, and the start angle as clockwise from the front",
-    "stir": "took the header for STIR's, with 0° at the back and each row as the slice of that number. STIR's own "
-    "projector wants its attenuation map mirrored in x; give the map like the image here",
+    "stir": "took the header for STIR's, with 0° at the back and each row as the slice of that number, so a scanner's "
+    "data have the head first. STIR's own projector wants its attenuation map mirrored in x; give it like the image "
+    "here",
     "stir maps": "oriented the image as STIR's attenuation maps are, with each row as the slice of that number. From "
     "version 4 on, STIR's emission images are its mirror image in x",
 }
@@ -30,7 +31,7 @@ def _dialect(header: Header) -> str:
         return "stir maps"
     unsigned = not header.remarks and not any(key in header for key in _NOT_FROM_STIR)
     like_stir = header.word("number format") == "float" and "imaging modality" in header
-    return "stir" if unsigned and like_stir and header.path.suffix.lower() == ".hs" else "standard"
+    return "stir" if unsigned and like_stir and header.path.suffix.lower() in (".hs", ".hdr") else "standard"
 
 
 def _for_each_head(values: list[Any], heads: int, window: int) -> list[Any]:
@@ -105,7 +106,7 @@ def read_spect(header: Header, energy_window: int | None) -> Scan:
     else:
         degrees, data = 180 - start - turned, data.flip(-1)
     notes.append(_NOTES[dialect])
-    header.note_unapplied(POSITION | {"Y_offset": (0,), "calibration factor": (1,)}, notes)
+    header.note_unapplied(POSITION | {"Y_offset": (0,), "calibration factor": (1, -1)}, notes)
     radius = _radius(header, views, heads, window, bins * width, notes)
     camera = SPECTCamera(degrees * (math.pi / 180), (rows, bins), spacing, radius)
     return Scan(data, camera, camera.default_grid(), "spect", energy=_energy(header, window), notes=notes)

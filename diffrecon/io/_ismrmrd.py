@@ -10,6 +10,7 @@ from diffrecon.geometry import Grid
 from diffrecon.io._files import check_size
 from diffrecon.io._mri import Encoding, crop_readout, kspace_scan
 from diffrecon.io._types import Scan
+from diffrecon.mri import estimate_coil_maps
 
 
 def _bits(*flags: int) -> int:
@@ -19,6 +20,7 @@ def _bits(*flags: int) -> int:
 _NOISE, _CALIBRATION, _ALSO_IMAGING, _REVERSE = _bits(19), _bits(20), _bits(21), _bits(22)
 _AUXILIARY = _bits(23, 24, 26, 27, 28, 29, 30, 31)  # navigators, feedback, dummies and corrections
 _BATCH = ("repetition", "set", "phase", "contrast", "slice")
+_STILL = 0.5  # mm by which a position may differ unremarked
 _FILLS_GAPS = 1e-6  # the weight of a calibration line, where an imaging line lies at the same place
 
 
@@ -39,11 +41,19 @@ def _whitening(noise: Any) -> Any:
     return (vectors / np.sqrt(np.maximum(power, 1e-4))) @ vectors.conj().T
 
 
+def _note_movements(heads: Any, usual_positions: Any, notes: list[str]) -> None:
+    if (moved := np.linalg.norm(heads["position"] - usual_positions, axis=1).max()) > _STILL:
+        notes.append(f"took the lines of each slice counter as one slice, though they lie up to {moved:.3g} mm apart")
+    if np.ptp(heads["read_dir"], axis=0).max() > 1e-2:
+        notes.append("did not apply the readout's direction, which changes during the scan")
+
+
 def _slices(heads: Any, notes: list[str]) -> tuple[Any, float | None]:
     """The slice counters in the order of their places, and the distance between those if it is known."""
     counters, first = np.unique(heads["idx"]["slice"], return_index=True)
     positions, normals = heads["position"][first].astype(float), heads["slice_dir"][first].astype(float)
     offsets = positions - positions[0]
+    _note_movements(heads, positions[np.searchsorted(counters, heads["idx"]["slice"])], notes)
     farthest = offsets[np.linalg.norm(offsets, axis=1).argmax()]
     if not farthest.any():
         return counters, None
@@ -52,8 +62,11 @@ def _slices(heads: Any, notes: list[str]) -> tuple[Any, float | None]:
         return counters, None
     normal = normals[0] if normals[0].any() else farthest
     heights = offsets @ normal / np.linalg.norm(normal)
+    if (aside := np.linalg.norm(np.cross(offsets, normal / np.linalg.norm(normal)), axis=1).max()) > _STILL:
+        notes.append(f"stacked its slices straight, though they are shifted by up to {aside:.3g} mm in their planes")
     if not (np.diff(heights) > 0).all() and not (np.diff(heights) < 0).all():
-        counters, heights = counters[heights.argsort()], np.sort(heights)
+        order = (heights * (1 if np.median(np.diff(heights)) >= 0 else -1)).argsort()  # the way that most steps go
+        counters, heights = counters[order], heights[order]
         notes.append("sorted the slices by their positions")
     gaps = np.abs(np.diff(heights))
     if np.ptp(gaps) > 0.05 * gaps.mean():
@@ -136,4 +149,20 @@ def read_ismrmrd(group: Any) -> Scan:
     scan = kspace_scan(data, Grid(data.shape[-ndim:], spacing[-ndim:]), notes, thickness)
     if len(reference):
         scan.calibration = finished(_reference(reference, slices, encoding, centres), [])
+    elif set(named) - {"slice"} and not _has_middle(scan):
+        frames = data.reshape(-1, *data.shape[-ndim - 1 - (len(slices) > 1) :])
+        scan.calibration = frames.sum(0) / (frames != 0).sum(0).clamp_min(1)
+        notes.append("the coil maps come from the mean of all frames, as a single one lacks the middle of k-space")
+    if float(encoding.node.findtext("{*}parallelImaging/{*}multiband/{*}multiband_factor", "1")) > 1:
+        notes.append("it is a multiband scan, and its simultaneous slices are not separated")
     return scan
+
+
+def _has_middle(scan: Scan) -> bool:
+    if scan.geometry.mask is None:
+        return True
+    try:
+        estimate_coil_maps(scan.geometry.mask.to(scan.data), scan.grid.ndim)
+    except ValueError:
+        return False
+    return True

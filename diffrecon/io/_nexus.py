@@ -6,7 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from diffrecon.io._frames import Frames, Projections
+from diffrecon.io._frames import ALL, Frames, Projections
 from diffrecon.io._hdf5 import attribute, degrees, millimetres, values
 
 _PROJECTION, _FLAT, _DARK, _ALIGNMENT = 0, 1, 2, -1
@@ -64,13 +64,13 @@ def _keys(detector: Any, notes: list[str]) -> Any:
 def _lengths(raw: Projections, entry: Any, detector: Any) -> None:
     """The sample's pixel is the camera's as the optics and the beam's divergence magnify it."""
     sample: Any = next(_members(entry, "nxsample"), {})
-    place = sample if "x_pixel_size" in sample else detector
+    place = sample if millimetres(sample.get("x_pixel_size"), raw.notes) else detector
     size, raw.row_spacing = (millimetres(place.get(f"{axis}_pixel_size"), raw.notes) for axis in "xy")
     if not size:
         return
     raw.geometry["spacing"] = size
     source: Any = next(_members(detector.parent, "nxsource"), {})
-    near, behind = (abs(millimetres(part.get("distance"), []) or 0) for part in (source, detector))
+    near, behind = (abs(millimetres(part.get("distance"), raw.notes) or 0) for part in (source, detector))
     if not near or not behind:
         return
     magnification = 1 + behind / near
@@ -86,9 +86,34 @@ def _lengths(raw: Projections, entry: Any, detector: Any) -> None:
         raw.notes.append(f"divided the detector's pixel by the magnification, {magnification:.4g}")
 
 
+def _is_true(dataset: Any) -> bool:
+    first = np.ravel(values(dataset))[0] if dataset is not None and dataset.size else False
+    return first.strip().lower() in (b"true", b"1") if isinstance(first, bytes) else bool(first)
+
+
+def _exposed_alike(parts: list[Frames | None], key: Any, detector: Any, notes: list[str]) -> list[Frames | None]:
+    """The projections and the flats, as if each had been exposed as long as most projections."""
+    node = detector.get("count_time")
+    times = np.ravel(values(node)).astype(float) if getattr(node, "size", 0) == len(key) else np.ones(len(key))
+    lit, darks = times[(key == _PROJECTION) | (key == _FLAT)], parts[2]
+    if parts[0] is None or not (lit > 0).all() or np.ptp(lit) <= 1e-3 * lit.max():
+        return parts
+    usual = np.median(times[key == _PROJECTION])
+    notes.append(f"scaled the frames, whose count_time differs, to {usual:g}")
+
+    def scaled(part: Frames, factors: Any) -> Frames:
+        def read(frames: slice, rows: slice) -> Any:
+            dark = 0 if darks is None else darks.read(ALL, rows).mean(0, np.float32)
+            return dark + (part.read(frames, rows) - dark) * factors[frames, None, None].astype(np.float32)
+
+        return Frames(part.shape, read)
+
+    return [*(part and scaled(part, usual / times[key == kind]) for kind, part in enumerate(parts[:2])), darks]
+
+
 def _flips(detector: Any, notes: list[str]) -> tuple[bool, bool]:
     """Whether the frames are stored upside down, and mirrored."""
-    up_down, left_right = (f"{axis}_flipped" in detector and bool(detector[f"{axis}_flipped"][()]) for axis in "yx")
+    up_down, left_right = (_is_true(detector.get(f"{axis}_flipped")) for axis in "yx")
     turns = [
         name
         for name, node in (detector.get("transformations") or {}).items()
@@ -127,6 +152,7 @@ def read_nexus(file: h5py.File) -> Projections:
     if data.ndim != 3 or len(key) != len(data):
         raise ValueError(f"its data must be ({len(key)}, rows, bins) to match image_key, got {data.shape}")
     parts = [_pick(data, key == kind) for kind in (_PROJECTION, _FLAT, _DARK)]
+    parts = _exposed_alike(parts, key, detector, notes)
     if any(flips := _flips(detector, notes)):
         parts = [part and part.flipped(*flips) for part in parts]
         notes.append("turned the frames back, which the detector had flipped")

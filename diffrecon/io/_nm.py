@@ -19,7 +19,7 @@ from diffrecon.io._types import Scan
 #: Those whose holes are not parallel.
 _COLLIMATORS = {"FANB": "fan-beam", "CONE": "cone-beam", "PINH": "pinhole", "SLNT": "slant-hole"}
 _COLLIMATORS |= {"ASTG": "astigmatic", "DIVG": "diverging"}
-_SAME_PLACE = 2.0  # mm by which the table may sag or creep between rotations
+_SAME_PLACE = 2.0  # mm by which the table may creep between rotations
 _UNEQUAL = "its frame vectors must give every energy window, gate and table position the same views, each once"
 
 
@@ -78,20 +78,29 @@ def _check_camera(data: Any, heads: Any, notes: list[str]) -> None:
         raise ValueError(f"it lacks {', '.join(missing)}")
     if "TRANSMISSION" in data.ImageType:
         raise ValueError("it is a transmission scan, and only emission is read from DICOM NM")
+    used = numbers(data, "DetectorVector").tolist() or [1]
     for number, head in enumerate(heads, 1):
+        if number not in used:
+            continue
+        if head.get("CollimatorType") != "PARA" and _first(head, "FocalDistance"):
+            notes.append(f"took the holes of head {number} as parallel, though it gives a FocalDistance")
+        if len(cosines := numbers(head, "ImageOrientationPatient")) == 6 and abs(cosines[2]) > 0.5:
+            raise ValueError(f"the rows of head {number} run along the patient, and such frames are not read")
         if kind := _COLLIMATORS.get(head.get("CollimatorType")):
             raise ValueError(f"head {number} has a {kind} collimator, and only parallel holes are modelled")
         for name in ("GantryDetectorTilt", "ZoomCenter"):
             if numbers(head, name).any():
                 notes.append(f"did not apply the {name} of head {number}, {head.get(name)}")
+    if (change := np.ptp([_first(rotation, "TableHeight") for rotation in data.RotationInformationSequence])) > 0:
+        notes.append(f"did not apply the TableHeight, which changes by {change:g} mm between rotations")
     if data.get("TypeOfDetectorMotion") == "CONTINUOUS":
         notes.append("the camera moved during each view, so the image may be turned by half a step")
 
 
 def _table_places(rotations: Any) -> Any:
     """For each rotation, the number of the table's position, in the order of their first use."""
-    places = np.array([[_first(rotation, f"Table{name}") for name in ("Traverse", "Height")] for rotation in rotations])
-    earliest = (np.abs(places[:, None] - places).max(-1) <= _SAME_PLACE).argmax(1)
+    places = np.array([_first(rotation, "TableTraverse") for rotation in rotations])
+    earliest = (np.abs(places[:, None] - places) <= _SAME_PLACE).argmax(1)
     return np.unique(earliest, return_inverse=True)[1]
 
 
@@ -128,6 +137,16 @@ def _upright(frames: Any, views: list[_View], width: float, corrected: bool, not
     return np.stack([f[:: -1 if v.head_first else 1, :: -1 if v.mirrored else 1] for f, v in zip(frames, views)])
 
 
+def _in_one_order(order: Any, angles: Any) -> Any:
+    """Each group's frames in the order of the first group's angles, since the camera may turn back for the next."""
+    bearings = np.round(np.degrees(angles[order]), 1) % 360
+    ranks = bearings[0, 0, 0, 0].argsort(kind="stable").argsort()
+    order = np.take_along_axis(order, bearings.argsort(-1, kind="stable")[..., ranks], -1)
+    if np.abs(np.exp(1j * angles[order]) - np.exp(1j * angles[order[0, 0, 0, 0]])).max() > 5e-3:
+        raise ValueError(_UNEQUAL)
+    return order
+
+
 def read_nm(path: Path, energy_window: int | None) -> Scan:
     data: Any = pydicom.dcmread(path)
     if not is_projections(data):
@@ -145,11 +164,12 @@ def read_nm(path: Path, energy_window: int | None) -> Scan:
     spacing = numbers(data, "PixelSpacing").tolist()
     frames = _upright(frames, views, spacing[-1], "COR" in corrections, notes)
 
-    angles, radii = (np.array([getattr(view, name) for view in views])[order] for name in ("angle", "radius"))
-    shared = angles[0, 0, 0, 0]
-    if np.abs(np.exp(1j * angles) - np.exp(1j * shared)).max() > 1e-3:
-        raise ValueError(_UNEQUAL)
-    radii = radii[0].reshape(-1, len(shared)).mean(0)
+    angles, radii = (np.array([getattr(view, name) for view in views]) for name in ("angle", "radius"))
+    order = _in_one_order(order, angles)
+    shared, radii = angles[order[0, 0, 0, 0]], radii[order[0]].reshape(-1, order.shape[-1])
+    if np.ptp(radii, axis=0).max() > _SAME_PLACE:
+        notes.append("took the mean of the table positions' radii; this matters only with a collimator")
+    radii = radii.mean(0)
     if not (radii > 0).all():
         radii = np.full(len(shared), data.Columns * spacing[-1] / 2)
         notes.append(f"found no radii, so took {radii[0]:g} mm; this matters only with a collimator")

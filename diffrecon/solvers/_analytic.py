@@ -11,8 +11,8 @@ from diffrecon.geometry import Geometry, Grid
 from diffrecon.geometry._angles import TURN, coverage
 from diffrecon.geometry._cone import central_beam
 from diffrecon.geometry._geometry import traits_of
-from diffrecon.geometry._redundancy import detector_sides, missing_lines
-from diffrecon.geometry._truncation import extended, is_truncated
+from diffrecon.geometry._redundancy import detector_sides, joins_halves, missing_lines
+from diffrecon.geometry._truncation import extended, is_far_truncated
 from diffrecon.operators import LinearOperator
 from diffrecon.operators._hooks import from_outside
 from diffrecon.operators._memory import remembered
@@ -43,7 +43,7 @@ class AnalyticSolver(Solver):
             if isinstance(geometry, Geometry):
                 _checks.trailing_shape("the data for invert", y, geometry.shape)
             if traits_of(geometry).axis:
-                self._review(y, geometry, keeper)
+                self._review(y, geometry, grid, keeper)
                 if self._extend:
                     y, geometry = extended(y, geometry)
             return self._invert(y, geometry, grid, keeper)
@@ -52,13 +52,14 @@ class AnalyticSolver(Solver):
         _checks.trailing_shape("the result of analytic_inverse", x, problem.A.domain_shape)
         return x
 
-    def _review(self, y: Tensor, geometry: Any, keeper: LinearOperator) -> None:
+    def _review(self, y: Tensor, geometry: Any, grid: Grid, keeper: LinearOperator) -> None:
         """Warn of what the formula assumes and the scan lacks."""
         if torch.compiler.is_compiling() or getattr(geometry, "pitch", None):
             return
         own = geometry is getattr(keeper, "geometry", None)
         faults = remembered(keeper, "faults", y, lambda: _faults(geometry)) if own else _faults(geometry)
-        if own and not self._extend and _checks.free_to_read(y) and not y.requires_grad and is_truncated(y, geometry):
+        may_look = own and not self._extend and _checks.free_to_read(y) and not y.requires_grad
+        if may_look and is_far_truncated(y, geometry, grid):
             faults = [
                 *faults,
                 "gives a bright rim, since the object is wider than the truncated views; use extend=True",
@@ -89,7 +90,8 @@ def _faults(geometry: Any) -> list[str]:
     if detector_sides(beam)[0] <= 0:
         found.append("needs the lines through the rotation axis, which lies off the detector; check the offset")
     elif (missing := missing_lines(beam)) > _FEW_MISSING:
-        arc = math.degrees(coverage(beam.angles, TURN).span)
+        period = math.pi if traits_of(beam).parallel and not joins_halves(beam) else TURN
+        arc = math.degrees(coverage(beam.angles, period).span)
         found.append(
             f"needs every line, and views that cover {arc:.4g}° miss {missing:.0%} of them, so expect streaks; check "
             "the angles, or use an iterative method such as total variation"

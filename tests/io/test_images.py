@@ -130,3 +130,12 @@ def test_a_tilted_ct_has_one_place_and_can_be_set_upright(tmp_path):
         error(image.resample(dr.Grid((3, 9, 9), 4.0)).data, torch.tensor([-4, 0, 4.0]).view(3, 1, 1).expand(3, 9, 9))
         < 0.01
     )
+
+
+def test_a_gated_volume_has_a_leading_axis(tmp_path):
+    data = pydicom.Dataset()
+    data.update({"SOPClassUID": pydicom.uid.NuclearMedicineImageStorage, "Modality": "NM", "SliceThickness": 6})
+    data.TimeSlotVector, data.SliceVector = [1, 1, 1, 2, 2, 2], [1, 2, 3] * 2
+    data.set_pixel_data(np.arange(6, dtype="u1").repeat(20).reshape(6, 4, 5), "MONOCHROME2", 8)
+    data.save_as(tmp_path / "a.dcm", enforce_file_format=True)
+    assert dr.load_image(tmp_path / "a.dcm").data[..., 0, 0].tolist() == [[0, 1, 2], [3, 4, 5]]

@@ -164,3 +164,15 @@ def test_a_map_may_be_per_cm(run, name, factor):
     dr.save(name, dr.Image(0.015 * factor * body, grid))
     said = run("reconstruct", "scan.h5", "--attenuation", name, "--iterations", 10, "-o", "x.npy").stderr
     assert ("per cm" in said) == (factor == 10) and error(np.load("x.npy"), body) < 0.1
+
+
+@pytest.mark.parametrize("corrections", ["{None}", "{arc correction}"])
+@pytest.mark.parametrize("pairs", [1, np.array([1, 2] * 5 + [1])])
+def test_planes_may_hold_sums_or_means(tmp_path, corrections, pairs):
+    profile = np.exp(-((np.arange(11) - 5.0) ** 2) / 8)
+    keys = {"!matrix size [3]": "{11}", "number of rings": 6, "applied corrections": corrections}
+    keys |= {"minimum ring difference per segment": "{-1}", "maximum ring difference per segment": "{1}"}
+    values = (profile * pairs)[:, None, None] * np.ones((8, 9))
+    scan = dr.load_scan(write_sinogram(tmp_path, values, **keys, **{"default bin size (cm)": 2}))
+    slices = dr.FBP()(scan.data, scan.projector()).sum((1, 2))
+    assert error(slices / slices.max(), profile) < 0.02

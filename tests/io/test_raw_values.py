@@ -113,3 +113,24 @@ def test_nxtomo_s_distances_make_a_cone(tmp_path):
     fields = {"detector_x_pixel_size": (1.5, "mm"), "source_distance": (-0.2, "m"), "detector_distance": (10, "cm")}
     scan = dr.load_scan(write_nxtomo(tmp_path / "a.nx", integrals(DEGREES, 64, 0, DISCS, 200, 4), **fields))
     assert (scan.geometry.source_to_origin, scan.geometry.source_to_detector, scan.grid.spacing[-1]) == (200, 300, 1)
+
+
+@pytest.mark.filterwarnings("ignore:interpolated")
+@pytest.mark.parametrize(("air", "edge"), [(3e4, [0]), (3e4, [0.1, 0.3, 0.7]), (0.46, [1])])
+def test_counts_with_dark_edges_or_on_another_scale(tmp_path, air, edge):
+    beam = np.r_[edge, np.ones(64 - 2 * len(edge)), edge[::-1]]
+    np.save(tmp_path / "scan.npy", air * beam * np.exp(-LINES))
+    assert error(dr.load_scan(tmp_path / "scan.npy", TURN).data, LINES) < 1e-3
+
+
+def test_the_inside_of_a_pipe_is_a_guess(tmp_path):
+    np.save(tmp_path / "scan.npy", integrals(DEGREES, 64, 0, [(0, 0, 50, 0.02), (0, 0, 36, -0.02), (5, 5, 6, 0.01)]))
+    with pytest.warns(UserWarning, match="it is a guess"):
+        dr.load_scan(tmp_path / "scan.npy", TURN)
+
+
+def test_nxtomo_s_flats_may_be_exposed_longer(tmp_path):
+    path = write_nxtomo(
+        tmp_path / "a.nx", LINES[:, None] + np.log(2), detector_count_time=(np.r_[1, 2, [1] * 121], "s")
+    )
+    assert error(dr.load_scan(path).data[0], LINES) < 1e-4

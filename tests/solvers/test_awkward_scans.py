@@ -75,7 +75,7 @@ def test_a_long_rod_does_not_pile_into_the_end_slices(run, tmp_path, method, pit
     (tmp_path / "cone.yaml").write_text(f"spacing: 1.5\nsource_to_origin: 70\nsource_to_detector: 105\npitch: {pitch}")
     run("reconstruct", "scan.npy", "--geometry", "cone.yaml", "--method", method, "-o", "x.npy")
     cores = np.load("x.npy")[:, 10:22, 11:23]
-    assert len(cores) == 20 + pitch and cores.max() < 1.3 and cores.mean((1, 2))[1:-1].min() > 0.75
+    assert len(cores) == 20 + pitch and cores.max() < 1.3 and cores.mean((1, 2))[2:-2].min() > 0.8
 
 
 def test_a_region_of_interest_is_not_filled_by_what_lies_around_it():
@@ -130,3 +130,27 @@ def test_the_relative_difference_prior_trains_at_every_setting(gamma, epsilon, u
         x = dr.BSREM(dr.priors.RelativeDifference(weight, gamma, epsilon), 10, 5)(y.to(dtype), A)
         slopes.append(float(torch.autograd.grad((x / unit - truth).square().mean(), weight)[0]))
     assert slopes[0] == pytest.approx(slopes[1], rel=0.02)
+
+
+def test_subsets_follow_the_poorer_frames():
+    grid, beam = dr.Grid((32, 32)), dr.ParallelBeam(96, 32)
+    A, body = dr.projector(beam, grid), torch.hypot(*torch.meshgrid(*grid.coordinates(), indexing="ij")) < 12
+    mean = A(body.float())
+    y = torch.poisson(torch.tensor([3e2, 1e3, 1e4, 1e5]).view(4, 1, 1) * mean / mean.sum())
+    assert (dr.default_solver(dr.Scan(y, beam, grid, "pet"))(y, A)[:, body] > 0).all()
+    with pytest.warns(RuntimeWarning, match="too few counts"):
+        dr.OSEM(2, 16)(y, A)
+
+
+@pytest.mark.parametrize("flags", ["", "--slab 4", "--method cgls", "--method cgls --slab 4"])
+def test_a_holder_that_is_too_wide_in_a_few_slices(run, flags):
+    degrees = np.arange(0, 180, 2.0)
+    rows = [integrals(degrees, 48, 0, [(1, 0, 34 if row < 2 else 15, 1)]) for row in range(24)]
+    np.save("scan.npy", np.stack(rows, 1))
+    run("reconstruct", "scan.npy", *flags.split(), "-o", "x.npy")
+    assert error_inside(np.load("x.npy")[0], [(1, 0, 34, 1)], 22) < 0.05
+
+
+def test_sparse_uneven_views_keep_the_image_s_total():
+    scan = scan_of(np.rad2deg(np.arange(12.0)), 100, 0, None, DISCS[:1])
+    assert float(dr.FBP()(scan.data, scan.projector())[30:70, 30:70].mean()) == pytest.approx(1, abs=0.02)
