@@ -51,10 +51,13 @@ def safe_divide(numerator: Tensor, denominator: Tensor, ndim: int = 0) -> Tensor
 
 def significant(values: Tensor, ndim: int) -> Tensor:
     """Where non-negative values stand clear of zero, relative to their own sample."""
-    values, limits = values.detach(), torch.finfo(values.dtype)
-    if ndim == 0:
-        return values > limits.tiny
-    return values > (limits.eps**1.5 * values.amax(last(ndim), keepdim=True)).clamp_min(limits.tiny)
+    return values.detach() > (negligible(values, ndim) if ndim else torch.finfo(values.dtype).tiny)
+
+
+def negligible(values: Tensor, ndim: int) -> Tensor:
+    """For each sample, the level up to which its values count as zero."""
+    limits = torch.finfo(values.dtype)
+    return (limits.eps**1.5 * values.detach().amax(last(ndim), keepdim=True)).clamp_min(limits.tiny)
 
 
 def generator(seed: Seed, device: torch.device | str = "cpu") -> torch.Generator | None:

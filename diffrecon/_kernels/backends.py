@@ -40,6 +40,7 @@ def choose(backend: str, device: torch.device) -> str:
     return backend
 
 
+@functools.cache
 def module(backend: str, name: str) -> ModuleType:
     """A chosen back end's module of this name. Where it has none, the reference serves."""
     path = f"diffrecon._kernels.{_FOLDERS[backend]}.{name}"

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import torch
@@ -13,6 +13,7 @@ from diffrecon._settings import Real, Setting
 from diffrecon._tensors import Array, as_tensor, exact, last, root, safe_divide, square
 from diffrecon.priors._guide import GivenGuide, Guide, Guided, check_guide, guides_of, images_of, with_guide
 
+_FORMULAS = ("energy", "forward", "gradient", "curvature", "_curvature", "_pairs", "_lengths")
 _POWER_STEPS = 3  # each costs a gradient
 _SAFETY = 1.2  # since so few steps approach the norm from below
 _PROBE_LENGTH = 1e-2  # of the image's size: well above float32's rounding, and still local
@@ -106,14 +107,19 @@ class Prior(Guided):
     def forward(self, x: Array, iteration: int = -1, ndim: int | None = None, guide: GivenGuide = None) -> Tensor:
         """The energy of each sample."""
         x = as_tensor("x", x)
+        prior, axes = self._guided_by(guide, x, ndim), self._axes(x, ndim)
+        if (found := prior._fused_parts(x, iteration, axes, "energy")) is not None:
+            return found[0].reshape(*x.shape[: -(ndim or self.ndim or 2)], -1).sum(-1)
         with exact(x):
-            energy = _energy(self._guided_by(guide, x, ndim), x, iteration, self._axes(x, ndim))
+            energy = _energy(prior, x, iteration, axes)
         return self.weight(iteration) * energy.reshape(*x.shape[: -(ndim or self.ndim or 2)], -1).sum(-1)
 
     def gradient(self, x: Array, iteration: int = -1, ndim: int | None = None, guide: GivenGuide = None) -> Tensor:
         """The energy's gradient, with the shape of ``x``."""
         x = as_tensor("x", x)
         prior = self._guided_by(guide, x, ndim)
+        if (found := prior._fused_parts(x, iteration, self._axes(x, ndim), "gradient")) is not None:
+            return found[0]
         with exact(x), _allowing_autograd(x) as x:
             return differentiate(lambda x: prior(x, iteration, ndim).sum(), x, prior)
 
@@ -121,15 +127,29 @@ class Prior(Guided):
         """For each pixel, a second derivative near ``x``, which sets the solvers' steps. By default an estimate."""
         x = as_tensor("x", x)
         prior = self._guided_by(guide, x, ndim)
+        if (found := prior._fused_parts(x, iteration, self._axes(x, ndim), "curvature")) is not None:
+            return found[0]
         with exact(x), _allowing_autograd(x) as x:
             return self.weight(iteration) * prior._curvature(x, iteration, self._axes(x, ndim))
 
     def gradient_and_curvature(self, x: Tensor, iteration: int, ndim: int) -> tuple[Tensor, Tensor]:
         """What most solvers ask for in each step. Override it if the two share their work."""
+        if (found := self._fused_parts(x, iteration, self._axes(x, ndim), "gradient", "curvature")) is not None:
+            return found[0], found[1]
         return self.gradient(x, iteration, ndim), self.curvature(x, iteration, ndim)
 
     def takes_guide(self) -> bool:
         return self._energy_takes_guide
+
+    def _fused(self, x: Tensor, iteration: int, ndim: int, parts: tuple[str, ...]) -> Sequence[Tensor] | None:
+        """Any of the weighted ``"energy"``, ``"gradient"`` and ``"curvature"`` from one kernel, or None."""
+        return None
+
+    def _fused_parts(self, x: Tensor, iteration: int, ndim: int, *parts: str) -> Sequence[Tensor] | None:
+        """A subclass that changes a formula gets what its own formula gives."""
+        if torch.compiler.is_compiling() or ndim > 3 or not _keeps_formulas(type(self)) or self._forward_hooks:
+            return None
+        return self._fused(x, iteration, ndim, parts)
 
     def _guided_by(self, given: GivenGuide, x: Tensor, ndim: int | None) -> Self:
         """This prior with a guide that was passed by hand."""
@@ -178,3 +198,8 @@ def _energy(prior: Prior, x: Tensor, iteration: int, ndim: int) -> Tensor:
     if inspect.signature(energy).parameters["guide"].default is inspect.Parameter.empty:
         raise ValueError(f"{type(prior).__name__} needs a guide; pass guide= to the solver")
     return energy(x, iteration, ndim)
+
+
+def _keeps_formulas(kind: type[Prior]) -> bool:
+    outside = (base for base in kind.__mro__ if not base.__module__.startswith(("diffrecon.", "torch.")))
+    return not any(name in vars(base) for base in outside for name in _FORMULAS)

@@ -1,15 +1,18 @@
 """Bowsher's prior."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
+import torch
 from torch import Tensor
 
 from diffrecon import _checks
+from diffrecon._kernels.fused import can_fuse
+from diffrecon._kernels.tables.program import Neighborhood
 from diffrecon._settings import Real
 from diffrecon.priors._gibbs import Gibbs, Potential
 from diffrecon.priors._guide import guides_of, memory_of
 from diffrecon.priors._likeness import Likeness, check_window, window
-from diffrecon.priors._neighbors import GivenSpacing, Pairs, Shift, distance, opposite, reached
+from diffrecon.priors._neighbors import GivenSpacing, Pairs, distance, opposite, reached
 
 
 class Bowsher(Gibbs):
@@ -47,20 +50,26 @@ class Bowsher(Gibbs):
         return True
 
     def _pairs(self, x: Tensor, ndim: int) -> Iterator[Pairs]:
-        for shift, votes in self._votes(ndim).items():
-            weight = votes.to(x.real) / (2 * distance(shift, self._spacing))
-            yield Pairs(reached(shift), reached(opposite(shift)), weight)
+        pairs = self._neighborhood(ndim)
+        assert pairs.votes is not None
+        for shift, weight, votes in zip(pairs.shifts, pairs.weights, pairs.votes.unbind(-ndim - 1)):
+            second = reached(opposite(shift))
+            yield Pairs(reached(shift), second, weight * votes[second].to(x.real))
 
-    def _votes(self, ndim: int) -> dict[Shift, Tensor]:
-        """For the pairs in each direction, how many of their two pixels chose the other."""
+    def _neighborhood(self, ndim: int) -> Neighborhood:
+        """A pair's votes are how many of its two pixels chose the other."""
         if (guides := guides_of(self)) is None:
             raise ValueError("Bowsher needs a guide; pass guide= to the solver, or use Gibbs")
         memory = memory_of(self)
         if ndim not in memory:
             shifts = window(ndim, self.size, self._spacing)
-            chosen = Likeness(guides.detach(), ndim).choose(shifts, self.nearest)
-            memory[ndim] = {
-                shift: chosen[shift][reached(back)].byte() + chosen[back][reached(shift)].byte()
-                for shift, back in zip(shifts[::2], shifts[1::2])
-            }
+            chosen, votes = Likeness(guides.detach(), ndim).choose(shifts, self.nearest), []
+            for shift, back in zip(shifts[::2], shifts[1::2]):
+                votes.append(chosen.pop(shift).byte())
+                votes[-1][reached(back)] += chosen.pop(back)[reached(shift)]
+            weights = tuple(1 / (2 * distance(shift, self._spacing)) for shift in shifts[::2])
+            memory[ndim] = Neighborhood(tuple(shifts[::2]), weights, torch.stack(votes, -ndim - 1))
         return memory[ndim]
+
+    def _fused(self, x: Tensor, iteration: int, ndim: int, parts: tuple[str, ...]) -> Sequence[Tensor] | None:
+        return super()._fused(x, iteration, ndim, parts) if can_fuse(x, guides_of(self)) else None

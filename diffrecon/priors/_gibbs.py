@@ -1,13 +1,17 @@
 """Gibbs priors on pairs of neighbours."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from diffrecon import _checks
+from diffrecon._kernels.formulas.derivatives import derivatives
+from diffrecon._kernels.fused import can_fuse, over_pairs
+from diffrecon._kernels.tables.program import Neighborhood, Output
 from diffrecon._settings import Real, Setting
 from diffrecon.priors._base import Prior, differentiate
 from diffrecon.priors._neighbors import (
@@ -16,8 +20,10 @@ from diffrecon.priors._neighbors import (
     Spacing,
     check_spacing,
     dimensions,
+    pair_outputs,
     pair_sums,
     pair_total,
+    touching,
     windows,
 )
 
@@ -28,6 +34,7 @@ POTENTIALS: dict[str, Callable[[Tensor], Tensor]] = {
     "log-cosh": lambda t: softplus(t, beta=2, threshold=40) * 2 - t - math.log(2),  # cosh itself overflows
     "huber": lambda t: (inner := t.clamp(-1, 1)) * (t - inner / 2),
 }
+_NEAR_ZERO = 1e-3  # where V'(t) / t has its limit to a millionth, and float32 still resolves V'
 Potential = str | Callable[[Tensor], Tensor]
 
 
@@ -41,8 +48,18 @@ def cost(potential: Potential, t: Tensor) -> Tensor:
 
 def secant(V: Callable[[Tensor], Tensor], t: Tensor, owner: nn.Module) -> Tensor:
     """``V'(t) / t``: the curvature of the even parabola that touches ``V`` at ``t``."""
-    t = t.abs().clamp_min(1e-3)
+    t = t.abs().clamp_min(_NEAR_ZERO)
     return differentiate(lambda t: V(t).sum(), t, owner).relu() / t
+
+
+def _pair(first: Any, second: Any, potential: str, parts: tuple[str, ...]) -> list[Output]:
+    """The same for one pair of pixels, to be fused."""
+    (a, weight, scale), b = first, second[0]
+    V: Any = POTENTIALS[potential]
+    t = (a - b) / scale
+    size = t.abs().clamp_min(_NEAR_ZERO)
+    stiffness = derivatives(V(size), [size])[0].relu() / size * (2 * weight / scale**2)
+    return pair_outputs(weight * V(t), stiffness, a, b, parts)
 
 
 class Gibbs(Prior):
@@ -96,6 +113,15 @@ class Gibbs(Prior):
             return 2 * secant(lambda t: cost(self.potential, t), (a - b) / scale, self) / scale**2
 
         return pair_sums(x, self._pairs(x, ndim), share)
+
+    def _neighborhood(self, ndim: int) -> Neighborhood:
+        return touching(ndim, self.neighbors, self._spacing)
+
+    def _fused(self, x: Tensor, iteration: int, ndim: int, parts: tuple[str, ...]) -> Sequence[Tensor] | None:
+        values = x, self.weight(iteration), self.scale(iteration)
+        if not isinstance(self.potential, str) or not can_fuse(*values):
+            return None
+        return over_pairs(_pair, (self.potential, parts), self._neighborhood(ndim), values)
 
     def extra_repr(self) -> str:
         return repr(self.potential) if isinstance(self.potential, str) else ""

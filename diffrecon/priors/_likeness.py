@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
+from diffrecon._kernels.fused import elementwise
 from diffrecon._tensors import last, safe_divide
 from diffrecon.priors._neighbors import Shift, Spacing, distance, opposite, reached
 
@@ -29,11 +30,20 @@ def window(ndim: int, size: int | None, spacing: Spacing) -> list[Shift]:
     return [side for shift in half for side in (shift, opposite(shift))]
 
 
+def _inserted(value: Tensor, *ranked: Tensor) -> tuple[Tensor, ...]:
+    """Values in rising order, with one more among them."""
+    lower = []
+    for other in ranked:
+        lower.append(torch.minimum(other, value))
+        value = torch.maximum(other, value)
+    return *lower, value
+
+
 class Likeness:
     """Compares each pixel with its neighbours. Each guide counts in units of its own standard deviation."""
 
     def __init__(self, guides: Tensor, ndim: int) -> None:
-        self.guides = guides
+        self.guides, self.ndim = guides, ndim
         variance = guides.var(last(ndim), correction=0, keepdim=True)
         self.precision = safe_divide(guides.new_ones(()), variance)
 
@@ -52,9 +62,7 @@ class Likeness:
         # Sorting by insertion holds only ``count`` images, however large the window is.
         best = [torch.full_like(self.guides[0], math.inf)] * count
         for shift in shifts:
-            gap = self.gap(shift)
-            for k in range(count):
-                best[k], gap = torch.minimum(best[k], gap), torch.maximum(best[k], gap)
+            best = list(elementwise(_inserted, self.ndim, self.gap(shift), *best))[:count]
         limit = best[-1]
         ties_wanted = torch.stack([gap == limit for gap in best]).sum(0, dtype=torch.int16) * limit.isfinite()
         chosen = {}

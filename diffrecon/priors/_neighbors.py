@@ -1,5 +1,6 @@
 """Pairs of neighbouring pixels."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,6 +10,9 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
+from diffrecon._kernels.formulas.derivatives import derivatives
+from diffrecon._kernels.formulas.terms import Term
+from diffrecon._kernels.tables.program import Neighborhood, Output
 
 Shift = tuple[int, ...]
 GivenSpacing = float | Sequence[float] | None
@@ -91,3 +95,20 @@ def pair_sums(x: Tensor, pairs: Iterable[Pairs], share: Callable[[Tensor, Tensor
         total[first] += both
         total[second] += both
     return total
+
+
+@functools.lru_cache(64)
+def touching(ndim: int, neighbors: int | None, spacing: Spacing) -> Neighborhood:
+    """The pairs of ``windows``, for a fused kernel."""
+    weights = dict(shifts(ndim, neighbors, spacing))
+    return Neighborhood(tuple(weights), tuple(weights.values()))
+
+
+def pair_outputs(energy: Term, stiffness: Term, a: Term, b: Term, parts: Sequence[str]) -> list[Output]:
+    """What a fused kernel sums, from one pair's energy and its share of the curvature."""
+    outputs = {
+        "energy": Output((energy, energy.number(0)), is_total=True),
+        "gradient": Output(tuple(derivatives(energy, [a, b]))),
+        "curvature": Output((stiffness, stiffness)),
+    }
+    return [outputs[part] for part in parts]

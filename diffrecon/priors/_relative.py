@@ -1,12 +1,28 @@
 """The relative difference prior."""
 
+import math
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from diffrecon._kernels.fused import can_fuse, over_pairs
+from diffrecon._kernels.tables.program import Output
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import last, safe_divide, square
 from diffrecon.priors._base import Prior
-from diffrecon.priors._neighbors import GivenSpacing, Spacing, check_spacing, dimensions, pair_sums, pair_total, windows
+from diffrecon.priors._neighbors import (
+    GivenSpacing,
+    Spacing,
+    check_spacing,
+    dimensions,
+    pair_outputs,
+    pair_sums,
+    pair_total,
+    touching,
+    windows,
+)
 
 
 class RelativeDifference(Prior):
@@ -41,26 +57,37 @@ class RelativeDifference(Prior):
         self.neighbors, self.ndim = neighbors, dimensions(neighbors)
         self._spacing = check_spacing(spacing)
 
-    def _level(self, a: Tensor, b: Tensor, floor: Tensor, iteration: int) -> Tensor:
-        total = a.abs() + b.abs() if a.is_complex() else (a + b).clamp_min(0)
-        level = total + self.gamma(iteration) * (a - b).abs() + self.epsilon(iteration)
-        return torch.where(level > floor, level, floor * (level > 0))
+    def _settings(self, x: Tensor, iteration: int, ndim: int) -> tuple[Any, ...]:
+        return self.gamma(iteration), self.epsilon(iteration), least_level(x, ndim)
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        floor = least_level(x, ndim)
-
-        def cost(a: Tensor, b: Tensor) -> Tensor:
-            return safe_divide(square(a - b), self._level(a, b, floor, iteration))
-
-        return pair_total(x, ndim, windows(ndim, self.neighbors, self._spacing), cost)
+        settings, pairs = self._settings(x, iteration, ndim), windows(ndim, self.neighbors, self._spacing)
+        return pair_total(x, ndim, pairs, lambda a, b: safe_divide(square(a - b), _level(a, b, *settings)))
 
     def _curvature(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        floor = least_level(x, ndim)
+        settings, pairs = self._settings(x, iteration, ndim), windows(ndim, self.neighbors, self._spacing)
+        return pair_sums(x, pairs, lambda a, b: safe_divide(x.real.new_full((), 4), _level(a, b, *settings)))
 
-        def stiffness(a: Tensor, b: Tensor) -> Tensor:
-            return safe_divide(x.real.new_full((), 4), self._level(a, b, floor, iteration))
+    def _fused(self, x: Tensor, iteration: int, ndim: int, parts: tuple[str, ...]) -> Sequence[Tensor] | None:
+        if not can_fuse(x, weight := self.weight(iteration), self.gamma(iteration), self.epsilon(iteration)):
+            return None
+        values = x, weight, *self._settings(x, iteration, ndim)
+        return over_pairs(_pair, (parts,), touching(ndim, self.neighbors, self._spacing), values)
 
-        return pair_sums(x, windows(ndim, self.neighbors, self._spacing), stiffness)
+
+def _level(a: Tensor, b: Tensor, gamma: Any, epsilon: Any, floor: Tensor) -> Tensor:
+    total = a.abs() + b.abs() if a.is_complex() else (a + b).clamp_min(0)
+    level = total + gamma * (a - b).abs() + epsilon
+    return torch.where(level > floor, level, floor * (level > 0))
+
+
+def _pair(first: Any, second: Any, parts: tuple[str, ...]) -> list[Output]:
+    """The same for one pair of pixels, to be fused."""
+    (a, weight, *settings), b = first, second[0]
+    level = _level(a, b, *settings)
+    energy: Any = weight * safe_divide(square(a - b), level)
+    stiffness: Any = safe_divide(4 * weight, level)
+    return pair_outputs(energy, stiffness, a, b, parts)
 
 
 def least_level(x: Tensor, ndim: int) -> Tensor:
@@ -69,5 +96,5 @@ def least_level(x: Tensor, ndim: int) -> Tensor:
     Training divides by up to its third power, which must not overflow.
     """
     limits = torch.finfo(x.dtype)
-    largest = x.detach().abs().amax(last(ndim), keepdim=True)
+    largest = torch.linalg.vector_norm(x.detach(), math.inf, last(ndim), keepdim=True)
     return (limits.eps**2 * largest).clamp_min(limits.tiny**0.3)

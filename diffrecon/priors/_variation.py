@@ -1,8 +1,13 @@
 """Total variation."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from diffrecon._kernels.fused import can_fuse, elementwise, over_pairs
+from diffrecon._kernels.tables.program import Neighborhood, Output
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import last, square
 from diffrecon.priors._base import Prior
@@ -61,3 +66,35 @@ class TotalVariation(Prior):
         for axis, side in zip(last(ndim), voxel_sides(self._spacing, ndim)):
             total = total + (stiffness + stiffness.roll(1, axis)) / side**2
         return total
+
+    def _fused(self, x: Tensor, iteration: int, ndim: int, parts: tuple[str, ...]) -> Sequence[Tensor] | None:
+        weight, scale = self.weight(iteration), self.scale(iteration)
+        if not can_fuse(x, weight, scale):
+            return None
+        closeness = tuple(1 / side**2 for side in voxel_sides(self._spacing, ndim))
+        pairs = Neighborhood(tuple(tuple(int(k == axis) for k in range(ndim)) for axis in range(ndim)), closeness)
+        (squares,) = over_pairs(_squared_step, (), pairs, (x,))
+        if parts == ("energy",):
+            return (weight * ((squares + scale**2).sqrt() - scale).sum(last(ndim)),)
+        stiffness = elementwise(_stiffness, ndim, squares, weight, scale)
+        results = over_pairs(_pull, (parts,), pairs, (x, stiffness.expand_as(x)))
+        for axis, factor in zip(last(ndim), closeness) if "curvature" in parts else ():
+            for end in (0, -1):  # which have a pair on one side only
+                results[-1].narrow(axis, end, 1).add_(stiffness.narrow(axis, -1, 1), alpha=2 * factor)
+        return results
+
+
+def _squared_step(first: Any, second: Any) -> list[Output]:
+    """A pair's second pixel is the one whose slope it is."""
+    step = first[0] - second[0]
+    return [Output((step.number(0), step * step))]
+
+
+def _stiffness(squares: Tensor, weight: Any, scale: Any) -> Tensor:
+    return weight / (squares + scale * scale).sqrt()
+
+
+def _pull(first: Any, second: Any, parts: tuple[str, ...]) -> list[Output]:
+    (a, _), (b, stiffness) = first, second
+    outputs = {"gradient": ((a - b) * stiffness, (b - a) * stiffness), "curvature": (2 * stiffness, 2 * stiffness)}
+    return [Output(outputs[part]) for part in parts]

@@ -1,9 +1,12 @@
 """De Pierro's monotone MAP-EM."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from diffrecon import _checks
+from diffrecon._kernels.fused import elementwise
 from diffrecon._tensors import precise, root, safe_divide
 from diffrecon.solvers._penalized import PenalizedSolver
 from diffrecon.solvers._poisson import seen_pixels
@@ -18,6 +21,17 @@ def positive_root(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
     """The solution ``x ≥ 0`` of ``a x² + b x = c``, in the form that does not cancel."""
     total = root(b * b + 4 * a * c) + b.abs()
     return safe_divide(torch.where(b >= 0, 2 * c, total), torch.where(b >= 0, total, 2 * a))
+
+
+def _change(
+    x: Tensor, ratios: Tensor, sensitivity: Tensor, slope: Tensor, curvature: Tensor, seen: Tensor, subsets: Any
+) -> Tensor:
+    new = positive_root(curvature, subsets * sensitivity + slope - curvature * x, subsets * x * ratios)
+    return (new - x) * (seen & (subsets * sensitivity + curvature > 0))
+
+
+def _update(x: Tensor, *others: Tensor) -> Tensor:
+    return x + _change(x, *others)
 
 
 class MAPEM(PenalizedSolver):
@@ -43,14 +57,15 @@ class MAPEM(PenalizedSolver):
     def step(self, x: Tensor, problem: Problem) -> Tensor:
         seen = seen_pixels(problem)
         for subset in problem.subsets(self.subsets):
-            counts = self.subsets * x * subset.backprojected_ratio(subset.expected(x))
-            sensitivity = self.subsets * subset.sensitivity
+            ratios = subset.backprojected_ratio(subset.expected(x))
             slope, curvature = self.prior.gradient_and_curvature(x, problem.iteration, problem.ndim)
-            new = positive_root(curvature, sensitivity + slope - curvature * x, counts)
-            change = (new - x) * (seen & (sensitivity + curvature > 0))
+            terms = x, ratios, subset.sensitivity, slope, curvature, seen, self.subsets
             if self.prior.has_energy and not self.prior.curvature_is_bound:
-                change = change * problem.per_image(self._backtrack(x, change, counts, sensitivity, problem))
-            x = x + change
+                change = elementwise(_change, problem.ndim, *terms)
+                counts, sensitivity = self.subsets * x * ratios, self.subsets * subset.sensitivity
+                x = x + change * problem.per_image(self._backtrack(x, change, counts, sensitivity, problem))
+            else:
+                x = elementwise(_update, problem.ndim, *terms)
         return x
 
     @torch.no_grad()

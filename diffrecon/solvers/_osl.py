@@ -1,10 +1,13 @@
 """Maximum a posteriori, one step late."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from diffrecon._kernels.fused import elementwise
 from diffrecon.solvers._penalized import PenalizedSolver
-from diffrecon.solvers._poisson import divide_where_seen
+from diffrecon.solvers._poisson import factor_where_seen, seen_pixels
 from diffrecon.solvers._problem import Problem
 
 _FLOOR = 0.1  # of the sensitivity
@@ -12,6 +15,15 @@ _TOO_STRONG = (
     "MAPOSL's denominator neared zero and was held up, so the image may oscillate; lower the prior's weight, or use "
     "MAPEM"
 )
+
+
+def _update(
+    x: Tensor, ratios: Tensor, sensitivity: Tensor, slope: Tensor, seen: Tensor, subsets: Any
+) -> tuple[Tensor, Tensor]:
+    """The new image, and where its denominator was held up."""
+    denominator, floor = sensitivity + slope / subsets, _FLOOR * sensitivity
+    held_up = (denominator < floor) & (x * floor > 0)
+    return x * factor_where_seen(ratios, torch.maximum(denominator, floor), seen), held_up
 
 
 class MAPOSL(PenalizedSolver):
@@ -34,9 +46,9 @@ class MAPOSL(PenalizedSolver):
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
         for subset in problem.subsets(self.subsets):
-            denominator = subset.sensitivity + self.prior.gradient(x, problem.iteration, problem.ndim) / self.subsets
-            floor = _FLOOR * subset.sensitivity
-            problem.warn((denominator < floor) & (x * floor > 0), _TOO_STRONG)
-            numerator = subset.backprojected_ratio(subset.expected(x))
-            x = x * divide_where_seen(numerator, torch.maximum(denominator, floor), subset)
+            slope = self.prior.gradient(x, problem.iteration, problem.ndim)
+            ratios = subset.backprojected_ratio(subset.expected(x))
+            terms = x, ratios, subset.sensitivity, slope, seen_pixels(subset), self.subsets
+            x, held_up = elementwise(_update, problem.ndim, *terms)
+            problem.warn(held_up, _TOO_STRONG)
         return x

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
+from diffrecon._kernels.fused import elementwise
 from diffrecon._tensors import last, safe_divide, significant
 from diffrecon.solvers._few_counts import warn_of_erased_pixels
 from diffrecon.solvers._gradients import State
@@ -28,8 +29,15 @@ def seen_pixels(problem: Problem) -> Tensor:
 
 def divide_where_seen(numerator: Tensor, denominator: Tensor, problem: Problem) -> Tensor:
     """A factor on the image. It is one for a pixel that this subset does not see, which so keeps its value."""
-    seen = seen_pixels(problem)
+    return elementwise(factor_where_seen, problem.ndim, numerator, denominator, seen_pixels(problem))
+
+
+def factor_where_seen(numerator: Tensor, denominator: Tensor, seen: Tensor) -> Tensor:
     return torch.where(seen, numerator / torch.where(seen, denominator, 1), 1)
+
+
+def _em_update(x: Tensor, ratios: Tensor, sensitivity: Tensor, seen: Tensor) -> Tensor:
+    return x * factor_where_seen(ratios, sensitivity, seen)
 
 
 def em_factor(expected: Tensor, problem: Problem) -> Tensor:
@@ -59,6 +67,9 @@ def lengthened(
 
 
 def em_step(x: Tensor, problem: Problem, relaxation: float | Tensor = 1.0, exponent: float | Tensor = 1.0) -> Tensor:
+    if all(isinstance(setting, float) and setting == 1 for setting in (relaxation, exponent)):
+        ratios = problem.backprojected_ratio(problem.expected(x))
+        return elementwise(_em_update, problem.ndim, x, ratios, problem.sensitivity, seen_pixels(problem))
     return x * lengthened(em_factor(problem.expected(x), problem), x, problem, relaxation, exponent)
 
 

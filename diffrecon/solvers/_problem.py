@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import Array, as_tensor, last, match, precise, root, safe_divide, square, take_views
+from diffrecon._kernels.fused import elementwise
+from diffrecon._tensors import Array, as_tensor, last, match, negligible, precise, root, square, take_views
 from diffrecon.operators import LinearOperator
 from diffrecon.operators._hooks import any_from_outside
 from diffrecon.operators._linear import image_model, is_complex
@@ -85,7 +86,8 @@ class Problem:
 
     def backprojected_ratio(self, expected: Tensor) -> Tensor:
         """``A.H(y / expected)``, the heart of every EM method."""
-        return self.A.H(safe_divide(self.y, expected, self.data_ndim))
+        floor = negligible(expected, self.data_ndim)
+        return self.A.H(elementwise(_ratio, self.data_ndim, expected, self.y, floor))
 
     def subsets(self, count: int) -> list["Problem"]:
         """Problems for ``count`` ordered subsets. Usually subset k holds views k, k + count, ..."""
@@ -145,6 +147,10 @@ class Problem:
             if _checks.readable(happened) and happened:
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
         self._warnings.clear()
+
+
+def _ratio(expected: Tensor, y: Tensor, floor: Tensor) -> Tensor:
+    return y / torch.where(expected > floor, expected, torch.inf)
 
 
 def part_of(problem: Problem, views: slice | Tensor) -> Problem:

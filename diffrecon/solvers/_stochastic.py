@@ -1,11 +1,12 @@
 """Convergent MAP methods with ordered subsets."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
 from diffrecon import _checks
+from diffrecon._kernels.fused import elementwise
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import safe_divide, take_views
 from diffrecon.priors import Prior
@@ -17,6 +18,14 @@ from diffrecon.solvers._problem import Problem
 
 _OFFSET = 1e-3  # of the mean activity: lets a pixel that came near zero grow again
 _SHRINK = 0.1  # a step leaves each pixel at least this fraction of its value
+
+
+def _update(
+    x: Tensor, gain: Tensor, loss: Tensor, count: Any, penalty: Tensor, curvature: Tensor, *shared: Any
+) -> Tensor:
+    sensitivity, seen, offset, length = shared
+    scaling = safe_divide((x + offset) * seen, sensitivity + curvature * (x + offset))
+    return torch.maximum(x + length * scaling * (count * (gain - loss) - penalty), _SHRINK * x)
 
 
 class _Ascent(PenalizedSolver):
@@ -34,13 +43,12 @@ class _Ascent(PenalizedSolver):
         super().__init__(prior, iterations, subsets, **options)
         self.relaxation, self.decay = Setting("relaxation", relaxation), Setting("decay", decay, closed=True)
 
-    def _ascend(self, x: Tensor, slope: Tensor, problem: Problem, length: float | Tensor) -> Tensor:
-        """One step, given an estimate of the likelihood's gradient."""
-        seen = seen_pixels(problem)
+    def _ascend(self, x: Tensor, slope: tuple[Any, ...], problem: Problem, length: float | Tensor) -> Tensor:
+        """One step. The likelihood's gradient is about ``count * (gain - loss)``; ``slope`` holds the three."""
         offset = problem.once("offset", lambda: _OFFSET * problem.per_image(mean_activity(problem)))
-        penalty, curvature = self.prior.gradient_and_curvature(x, problem.iteration, problem.ndim)
-        scaling = safe_divide((x + offset) * seen, problem.sensitivity + curvature * (x + offset))
-        return torch.maximum(x + length * scaling * (slope - penalty), _SHRINK * x)
+        prior = self.prior.gradient_and_curvature(x, problem.iteration, problem.ndim)
+        shared = problem.sensitivity, seen_pixels(problem), offset, length
+        return elementwise(_update, problem.ndim, x, *slope, *prior, *shared)
 
     def _length(self, problem: Problem) -> float | Tensor:
         return self.relaxation(problem.iteration) / (1 + self.decay(problem.iteration) * problem.iteration)
@@ -48,7 +56,7 @@ class _Ascent(PenalizedSolver):
     def _pass(self, x: Tensor, problem: Problem, count: int, length: float | Tensor) -> Tensor:
         subsets = problem.subsets(count)
         for subset in (subsets[k] for k in visit("spread", count, 1, 0).tolist()):
-            slope = count * (subset.backprojected_ratio(subset.expected(x)) - subset.sensitivity)
+            slope = subset.backprojected_ratio(subset.expected(x)), subset.sensitivity, count
             x = self._ascend(x, slope, problem, length)
         return x
 
@@ -122,10 +130,10 @@ class SVRG(_Ascent):
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
         anchor = safe_divide(problem.y, problem.expected(x), problem.data_ndim)
-        whole = problem.A.H(anchor) - problem.sensitivity
+        loss = (problem.sensitivity - problem.A.H(anchor)) / self.subsets
         subsets, views = problem.subsets(self.subsets), problem.A.divide_views(self.subsets)
         for k in visit("random", self.subsets, 1, self.seed + problem.iteration).tolist():
             ratio = safe_divide(subsets[k].y, subsets[k].expected(x), problem.data_ndim)
             change = ratio - take_views(anchor, views[k], problem.data_ndim)
-            x = self._ascend(x, whole + self.subsets * subsets[k].A.H(change), problem, self._length(problem))
+            x = self._ascend(x, (subsets[k].A.H(change), loss, self.subsets), problem, self._length(problem))
         return x

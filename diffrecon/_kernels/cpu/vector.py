@@ -18,7 +18,9 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from diffrecon._kernels.cpu.runtime import inline
 
-_FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+#: The system, the processor and its features, as Numba compiles for them.
+PROCESSOR = cpu_target.target_context.codegen().magic_tuple()
+_FEATURES = PROCESSOR[2].split(",")
 #: How many float32 values one permute instruction picks at once, or zero if there is no such instruction.
 PERMUTE_LANES = 16 if "+avx512f" in _FEATURES else 8 if "+avx2" in _FEATURES else 0
 #: A small whole number added to this float32 stands in its lowest bits.

@@ -1,0 +1,1 @@
+"""Plain torch formulas, traced so that a back end can run each as one kernel."""
