@@ -54,10 +54,14 @@ class Geometry:
         @property
         def shape(self) -> tuple[int, ...]: ...
 
+    #: Whether a user's class gives the rays. What a built-in base class says about their pattern may then be untrue.
+    _has_own_rays = False
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if not cls.__module__.startswith("diffrecon."):
             OWN_KINDS[cls.__name__] = cls
+            cls._has_own_rays |= "rays" in vars(cls)
 
     def rays(self) -> tuple[Tensor, Tensor]:
         """A point on each ray and its direction, as ``(x, y[, z])`` in mm. Both broadcast against the data."""
@@ -103,6 +107,10 @@ class Geometry:
 
     def _vectors(self) -> Tensor | None:
         """For a cone, ``(views, 4, 3)``: the source, the panel's centre, and the steps to the next column and row."""
+        return None
+
+    def _chords(self) -> tuple[Tensor, Tensor, Tensor] | None:
+        """For rings: both ends of each line, ``(views, bins, 2)``, and their heights in each plane, ``(planes, 2)``."""
         return None
 
     def _edges(self, side: float) -> tuple[Tensor, Tensor]:

@@ -221,6 +221,10 @@ class PETScanner(Orbit):
         slant = (1 - (distance / self.radius) ** 2).clamp_min(1e-6).sqrt()  # tubes narrow toward the ring
         return points + normal * side * slant * 2 * self.radius * math.sin(math.pi / self.detectors), directions
 
+    def _chords(self) -> tuple[Tensor, Tensor, Tensor]:
+        first, second = (detector_places(self, end + (self.mashing - 1) / 2) for end in self.detector_pairs())
+        return first, second, (self._plane_rings - (self.rings - 1) / 2) * self.ring_spacing
+
     def _lines(self, first: Tensor, second: Tensor, rings: Tensor | None) -> tuple[Tensor, Tensor]:
         ends = [detector_places(self, end + (self.mashing - 1) / 2) for end in (first, second)]
         if rings is not None:

@@ -11,10 +11,11 @@ from diffrecon._kernels.tables.cone_views import ConeViews
 from diffrecon._kernels.tables.pixel_map import PixelMap
 from diffrecon._kernels.tables.rays_2d import Rays2D
 from diffrecon._kernels.tables.rays_3d import Rays3D
+from diffrecon._kernels.tables.ring_lines import RingLines
 from diffrecon.geometry._beams import Beam
 from diffrecon.geometry._cone import ConeBeam, panel_offsets
 from diffrecon.geometry._geometry import Geometry, checked_rays
-from diffrecon.geometry._grid import Grid, index_rates, indices_of
+from diffrecon.geometry._grid import Grid, index_rates, indices_of, plane_of
 
 PIECE = 1 << 16  # rays that are worked out at once, so that their float64 steps stay in the cache
 
@@ -41,7 +42,7 @@ def _pieces(geometry: Geometry, size: int = PIECE) -> list[Geometry]:
 
 def rays_2d(geometry: Geometry, grid: Grid, dtype: torch.dtype) -> Rays2D:
     pieces = [Rays2D.through(*_voxel_rays(piece, grid), grid.shape).to(dtype) for piece in _pieces(geometry)]
-    return Rays2D.join(pieces, geometry._bin_forms(grid))
+    return Rays2D.join(pieces, None if geometry._has_own_rays else geometry._bin_forms(grid))
 
 
 def rays_3d_at_once(geometry: Geometry, grid: Grid) -> Rays3D:
@@ -79,13 +80,28 @@ def strips(geometry: Geometry, grid: Grid, with_sides: bool) -> tuple[Tensor, Te
 
 def cone_views(geometry: Any, grid: Grid) -> ConeViews | None:
     """None unless each view is a point source and a flat panel."""
-    if (vectors := geometry._vectors()) is None:
+    if geometry._has_own_rays or (vectors := geometry._vectors()) is None:
         return None
     source, centre, across, up = vectors.unbind(1)
     rows, columns = geometry.bins
     corner = centre - source - (columns - 1) / 2 * across - (rows - 1) / 2 * up
     steps = [index_rates(grid, step) for step in (corner, across, up)]
     return ConeViews(grid.shape, grid.spacing, torch.stack([indices_of(grid, source), *steps], 1), geometry.bins)
+
+
+def ring_lines(geometry: Geometry, grid: Grid) -> RingLines | None:
+    """None unless the data are a sinogram of rings of detectors."""
+    if geometry._has_own_rays or (chords := geometry._chords()) is None:
+        return None
+    first, second, heights = chords
+    middle, way, plane = (first + second) / 2, second - first, plane_of(grid)
+    lines = torch.cat([indices_of(plane, middle), index_rates(plane, way), way.norm(dim=-1, keepdim=True)], -1)
+    shape, thickness = (1, *grid.shape)[-3:], grid.spacing[0]
+    rise = heights[:, 1] - heights[:, 0]
+    planes = torch.stack([heights.mean(1) / thickness + (shape[0] - 1) / 2, rise / thickness, rise], 1)
+    if (windows := geometry._windows()) is None:
+        return RingLines(shape, lines, planes, lines.new_empty(0), 1.0)
+    return RingLines(shape, lines, planes, torch.cat([windows[:1, 0], windows[:, 1]]), float(windows[0, 2]))
 
 
 def pixel_map(beam: Beam, grid: Grid, margin: int, cone: ConeBeam | None = None) -> PixelMap:

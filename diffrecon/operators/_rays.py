@@ -13,7 +13,7 @@ from diffrecon._kernels.tables.rays_3d import Rays3D
 from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon.geometry import Grid
 from diffrecon.geometry._geometry import timing_windows, without_timing
-from diffrecon.geometry._tables import PIECE, cone_views, rays_3d
+from diffrecon.geometry._tables import PIECE, cone_views, rays_3d, ring_lines
 from diffrecon.operators._base import KernelProjector
 from diffrecon.operators._compiled import Kernel
 from diffrecon.operators._joseph import JosephProjector
@@ -29,6 +29,8 @@ def ray_kernel(rays: Rays3D, backend: str, device: torch.device) -> Kernel:
 def _kernel(geometry: Any, grid: Grid, backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
     if (panels := cone_views(geometry, grid)) is not None:
         return backends.module(backend, "cone_beam").Cone(panels, dtype, device)
+    if backend == "numba" and (lines := ring_lines(geometry, grid)) is not None:
+        return backends.module(backend, "sinogram").Sinogram(lines, dtype, device)
     parts = [geometry.subset(views) for views in split_views(geometry.shape, _CHUNK)]
     sizes = [math.prod(part.shape) for part in parts]
 

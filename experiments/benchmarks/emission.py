@@ -45,6 +45,10 @@ def pet() -> Iterator[Row]:
         A = dr.projector(dr.ListMode(scanner, torch.stack(columns[: 5 if tof else 4], 1)), grid)
         case = f"A million random lines{' with time of flight' * bool(tof)}, 127 × 172 × 172"
         yield versus(case, pair(A), "ASTRA's 512² pair", astra_pair("linear"))
+    mmr = dr.PETScanner(504, 335.0, 64, 4.0625, span=11, max_ring_difference=60, bins=344)
+    time, astra = pair(dr.projector(mmr, grid)), astra_pair("linear")
+    case = "The whole sinogram of an mMR, 252 × 837 × 344, the same grid"
+    yield Row(case, duration(time), f"ASTRA's 512² pair: {duration(astra)}", f"costs {time / astra:.2f}")
     ring, phantom = dr.PETScanner(128, 100.0), dr.phantoms.dutta_2()
     time = seconds(lambda: dr.simulation.monte_carlo(phantom, ring, 10_000_000, dr.Grid((128, 128))))
     yield Row("Ten million Monte Carlo events on one ring", duration(time))

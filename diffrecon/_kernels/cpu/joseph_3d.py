@@ -21,7 +21,7 @@ _STEPS, _BLOCKS, _CORNERS = (0,) * BAND, (0,) * _BLOCK, (0,) * 4
 
 
 @inline
-def _cdf(t: Any) -> Any:
+def centred_cdf(t: Any) -> Any:
     size = v.maximum(v.absolute(t), 1e-30)
     x = v.minimum(size, REACH) * 0.5**0.5
     total = v.fma(
@@ -54,7 +54,8 @@ def _locate(first: int, last: int, top: int, band: Any, table: Any, work: Any) -
             low, high, rate = table[ray, 5], table[ray, 6], table[ray, 7]
             if _misses(0.0, rate, top, low - REACH, high + REACH):
                 continue
-            weight = weight * v.maximum(_cdf(v.fma(-rate, step, high)) - _cdf(v.fma(-rate, step, low)), 0)
+            share = centred_cdf(v.fma(-rate, step, high)) - centred_cdf(v.fma(-rate, step, low))
+            weight = weight * v.maximum(share, 0)
         a = v.minimum(v.maximum(v.fma(table[ray, 1], step, table[ray, 0]), -1), height)
         b = v.minimum(v.maximum(v.fma(table[ray, 3], step, table[ray, 2]), -1), width)
         row, column = v.floor(a), v.floor(b)

@@ -193,9 +193,14 @@ def interleave(a: Any, b: Any) -> Any:
 
 
 @_instruction
+def join(a: Any, b: Any) -> Any:
+    """One vector followed by the other."""
+    return Vector(a.dtype, 2 * a.count), lambda code, a, b: code.shuffle(a.code, b.code, list(range(2 * a.kind.count)))
+
+
+@inline
 def twice(a: Any) -> Any:
-    """The vector followed by itself."""
-    return Vector(a.dtype, 2 * a.count), lambda code, v: code.shuffle(v.code, v.code, list(range(a.count)) * 2)
+    return join(a, a)
 
 
 @_instruction

@@ -8,6 +8,8 @@ from torch import Tensor
 
 #: For rays that march along each axis of the volume: that axis, then the two in which they interpolate.
 AXES = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
+#: Rounding must not choose the axis of a diagonal ray. So y is preferred by this factor, then x, then z.
+TIE = 1 - 1e-9
 #: The time-of-flight Gaussian ends this many standard deviations from its middle.
 REACH = 4.0
 #: Abramowitz and Stegun 7.1.28, highest power first: erf(x) = 1 - 1 / polynomial(x)^16, to 3e-7.
@@ -49,8 +51,8 @@ class Rays3D:
         ``windows`` gives the ends of a time-of-flight bin in mm from that point, and the standard deviation.
         """
         (z, y, x), (dz, dy, dx) = points.unbind(-1), directions.unbind(-1)
-        steep = dy.abs() >= dx.abs() * (1 - 1e-9)  # as in 2D
-        axial = dz.abs() > torch.maximum(dy.abs(), dx.abs())
+        steep = dy.abs() >= dx.abs() * TIE
+        axial = dz.abs() * TIE > torch.maximum(dy.abs(), dx.abs())
 
         def arrange(z: Tensor, y: Tensor, x: Tensor) -> tuple[Tensor, ...]:
             return (

@@ -1,0 +1,29 @@
+"""The table behind a whole PET sinogram, whose planes all share the lines of one ring."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class RingLines:
+    """The ray of each line and plane runs from one detector to the other, and on beyond both. All is float64.
+
+    Attributes:
+        shape: The volume's. One ring has one slice.
+        lines: ``(views, bins, 5)``: the middle's row and column, their changes from end to end, and the length in mm.
+        planes: ``(planes, 3)``: the middle's slice, and the rise from end to end, in slices and in mm.
+        edges: Where the time-of-flight bins begin and end, in mm from the middle. Empty without time of flight.
+        sigma: The standard deviation of the time of flight, in mm.
+    """
+
+    shape: tuple[int, ...]
+    lines: Tensor
+    planes: Tensor
+    edges: Tensor
+    sigma: float
+
+    @property
+    def data_shape(self) -> tuple[int, ...]:
+        views, bins, _ = self.lines.shape
+        return views, len(self.planes), bins, max(len(self.edges) - 1, 1)
