@@ -59,5 +59,5 @@ def test_a_subclass_keeps_its_own_rays(kind, arguments, shape):
     grid, x = dr.Grid(shape, 2.0), torch.rand(shape)
     x[:3] = x[-3:] = 0
     raised, level = (dr.projector(scanner(*arguments), grid) for scanner in (Raised, kind))
-    assert error(raised(x), level(x.roll(-2, 0))) < 1e-5
+    assert error(raised(x), level(x.roll(-2 if len(shape) == 3 else 2, 0))) < 1e-5  # rows run down
     assert dot_mismatch(raised, torch.float32) < 1e-4

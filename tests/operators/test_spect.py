@@ -68,6 +68,33 @@ def test_gradients_reach_the_map_and_the_constants(device):
     assert gradgradcheck(normal, inputs, fast_mode=True, eps=1e-8, nondet_tol=1e-9)
 
 
+@pytest.mark.parametrize("scatter", [None, SCATTER])
+@pytest.mark.parametrize("maps", [0, 1, 2])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 2e-3)])
+def test_the_kernels_gradients_equal_autograd_through_the_reference(scatter, maps, dtype, tolerance):
+    grid = dr.Grid((19, 9, 11), (5.0, 6.0, 4.0))
+    x, attenuation = torch.rand(2, *grid.shape, dtype=dtype), 0.02 * torch.rand(max(maps, 1), *grid.shape, dtype=dtype)
+    attenuation[..., :3] = 0  # where τ is exactly zero, the scatter's weight has a corner
+    found = []
+    for backend in ("numba", "torch"):
+        values = [torch.as_tensor(t, dtype=dtype).clone().requires_grad_() for t in (attenuation, (0.05, 1.1), SCATTER)]
+        halo = dr.Scatter(*values[2]) if scatter and maps else None
+        camera = dr.SPECTCamera(5, (17, 12), (5.0, 4.5), 70, dr.Collimator(*values[1]), scatter=halo)
+        A = dr.projector(camera, grid, attenuation=values[0] if maps else None, backend=backend)
+        found.append(torch.autograd.grad(A.H(A(x)).square().sum(), values, materialize_grads=True))
+    assert found[1][1].all()
+    for ours, expected in zip(*found):
+        assert (ours - expected).norm() <= tolerance * expected.norm()
+
+
+def test_the_gradient_at_an_empty_map_is_that_of_adding_attenuation():
+    x, step = torch.rand(VOLUME.shape, dtype=torch.float64), 1e-9 * torch.rand(VOLUME.shape, dtype=torch.float64)
+    empty = torch.zeros_like(x, requires_grad=True)
+    before, after = (spect(scatter=SCATTER, attenuation=m)(x).sum() for m in (empty, step))
+    before.backward()
+    assert error((empty.grad * step).sum(), after - before) < 1e-4
+
+
 def test_each_sample_has_its_own_map():
     maps, x = torch.stack([mu(VOLUME), mu(VOLUME) / 3]), torch.rand(3, 1, *VOLUME.shape)
     assert error(spect(attenuation=maps)(x)[:, 1], spect(attenuation=maps[1])(x[:, 0])) < 1e-6

@@ -89,7 +89,7 @@ def _gather(first: int, last: int, top: int, band: Any, table: Any, sums: Any) -
                 k = slot * BAND + pair
                 even = v.fma(v.load(band, offsets[k], _CORNERS), v.load(weights, 4 * k, _CORNERS), even)
                 odd = v.fma(v.load(band, offsets[k + 1], _CORNERS), v.load(weights, 4 * k + 4, _CORNERS), odd)
-            sums[targets[slot]] += v.lane(v.fold(v.fold(even + odd)), 0)
+            sums[targets[slot]] += v.total(even + odd)
 
 
 @kernel

@@ -48,7 +48,7 @@ def one_plane(memory: Any, path: Any, plane: int, work: Any, data: Any, transpos
     rest = v.fold(total + other)
     for k in range(whole, count):
         rest = v.fma(_pair(memory, offsets, k, 0), v.load(weights, 2 * k, _PAIR), rest)
-    data[plane, 0] += v.lane(v.fold(rest), 0) * abs(apart)
+    data[plane, 0] += v.total(rest) * abs(apart)
 
 
 @kernel
@@ -110,10 +110,10 @@ def timed_planes(memory: Any, path: Any, members: Any, timing: Any, work: Any, d
                 _add_pair(memory, offsets, weights, k, shift, samples[k])
         elif plane >= 0:
             for k in range(count):
-                samples[k] = v.lane(v.fold(_pair(memory, offsets, k, shift) * v.load(weights, 2 * k, _PAIR)), 0)
+                samples[k] = v.total(_pair(memory, offsets, k, shift) * v.load(weights, 2 * k, _PAIR))
             v.store(samples, count, zero)
             for t in range(len(spans)):
                 total = zero
                 for k in range(spans[t, 0], spans[t, 1], STEPS):
                     total = v.fma(v.load(shares, t * shares.shape[1] + k, _S), v.load(samples, k, _S), total)
-                data[plane, t] += v.lane(v.fold(v.fold(v.fold(total))), 0)
+                data[plane, t] += v.total(total)

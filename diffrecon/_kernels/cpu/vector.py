@@ -126,6 +126,8 @@ sqrt = _elementwise("sqrt", lambda code, kind, a: code.generic("sqrt", kind, a))
 absolute = _elementwise("absolute", lambda code, kind, a: code.generic("fabs", kind, a))
 minimum = _elementwise("minimum", lambda c, _, a, b: c.builder.select(c.builder.fcmp_ordered("<", a, b), a, b))
 maximum = _elementwise("maximum", lambda c, _, a, b: c.builder.select(c.builder.fcmp_ordered(">", a, b), a, b))
+#: One where the first is less than the second, and else zero.
+less = _elementwise("less", lambda c, kind, a, b: c.builder.uitofp(c.builder.fcmp_ordered("<", a, b), c.type(kind)))
 
 
 @_instruction
@@ -212,6 +214,19 @@ def fold(a: Any) -> Any:
         return code.builder.fadd(*(code.shuffle(v.code, v.code, list(range(k, k + half))) for k in (0, half)))
 
     return Vector(a.dtype, half), emit
+
+
+@_instruction
+def total(a: Any) -> Any:
+    """The sum of all lanes, whose number is a power of two."""
+
+    def emit(code: _Code, v: _Value) -> Any:
+        sums = v.code
+        while (half := sums.type.count // 2) > 0:
+            sums = code.builder.fadd(*(code.shuffle(sums, sums, list(range(k, k + half))) for k in (0, half)))
+        return code.builder.extract_element(sums, _INT(0))
+
+    return a.dtype, emit
 
 
 @_instruction

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from diffrecon._kernels.tables.camera_planes import CameraPlanes
+from diffrecon._kernels.tables.camera_planes import NUDGE, CameraPlanes
 
 
 def toeplitz(taps: Tensor, size: int) -> Tensor:
@@ -49,6 +49,7 @@ class Spect:
             return self.planes.step
         local = self._rotate(mu, views) * self.planes.step
         tau = local.cumsum(2) - local / 2
+        tau = tau + NUDGE * torch.finfo(tau.dtype).eps if scatter.numel() else tau
         weight = torch.exp(-tau)
         if scatter.numel():
             c, gamma, p, q, r, s = scatter

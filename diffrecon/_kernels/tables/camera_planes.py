@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+#: The scatter's weight has a corner at τ = 0. Its derivatives are taken this many epsilons to the side where maps lie.
+NUDGE = 8
+
 
 @dataclass(frozen=True)
 class CameraPlanes:
