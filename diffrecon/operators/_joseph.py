@@ -17,6 +17,8 @@ from diffrecon.operators._memory import remembered
 
 
 def _kernel(geometry: Any, grid: Grid, backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
+    if backend == "numba":
+        return backends.module(backend, "joseph_2d_mirrors").Mirrored2D(partial(rays_2d, geometry, grid), dtype, device)
     return backends.module(backend, "joseph_2d").Joseph2D(rays_2d(geometry, grid, dtype), device)
 
 

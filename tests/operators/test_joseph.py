@@ -4,6 +4,7 @@ import os
 import random
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,6 +12,9 @@ import torch
 from skimage.transform import radon
 
 import diffrecon as dr
+from diffrecon._kernels.cpu.joseph_2d_mirrors import Mirrored2D
+from diffrecon._kernels.reference.joseph_2d import Joseph2D as ReferenceJoseph2D
+from diffrecon.geometry._tables import rays_2d
 from tests.catalog import parallel
 from tests.helpers import dot_mismatch, error
 
@@ -109,3 +113,25 @@ def test_workers_can_project_after_the_parent_has(method):
         assert torch.equal(next(iter(loader)), expected)
     finally:
         torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize(
+    ("geometry", "side", "is_mirrored"),
+    [
+        (dr.ParallelBeam(120, 101), 64, True),
+        (dr.ParallelBeam(torch.arange(200, dtype=torch.float64) * math.pi / 100, 300), 37, True),
+        (dr.FanBeam(128, 90, 1.5, 120, 200), 49, True),
+        (dr.PETScanner(160, 40.0), 50, True),
+        (dr.ParallelBeam(120, 101, offset=0.3), 64, False),
+        (dr.ParallelBeam(torch.rand(120, generator=torch.Generator().manual_seed(0)), 101), 64, False),
+    ],
+)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.float64, 1e-12)])
+def test_one_image_as_a_batch_of_its_mirrors(geometry, side, is_mirrored, dtype, tolerance):
+    grid, cpu = dr.Grid((side, side)), torch.device("cpu")
+    kernel = Mirrored2D(partial(rays_2d, geometry, grid), dtype, cpu)
+    reference = ReferenceJoseph2D(rays_2d(geometry, grid, torch.float64), cpu)
+    x, y = torch.rand(1, side**2, dtype=dtype), torch.rand(1, math.prod(geometry.shape), dtype=dtype)
+    assert (kernel.mirrors is not None) == is_mirrored
+    assert error(kernel.forward(x), reference.forward(x.double())) < tolerance
+    assert error(kernel.adjoint(y), reference.adjoint(y.double())) < tolerance

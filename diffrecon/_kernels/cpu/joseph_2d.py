@@ -148,8 +148,8 @@ class Joseph2D:
     def __init__(self, lines: Rays2D, device: torch.device) -> None:
         self.lines, self.length = lines, lines.length
         self.axes = [axis for steep in (True, False) if len((axis := _Axis(lines, steep)).rays)]
-        # The largest batch for the window kernels. Only a large image repays their set-up for each few images.
-        largest = window.MOST * (2 if min(lines.shape) >= 192 else 1)
+        # The largest batch for the window kernels. Only a large image and wide permutes repay a second few images.
+        largest = window.MOST * (2 if min(lines.shape) >= 192 and LANES == 16 else 1)
         self.windowed = largest if LANES and self.length.dtype == torch.float32 else 0
 
     def forward(self, x: Tensor) -> Tensor:
