@@ -50,7 +50,8 @@ def train(
         resume: Go on from ``last.ckpt``, exactly as if the run had not stopped.
         overwrite: Start afresh in a folder that holds a run.
         progress: Show progress bars.
-        trainer: Arguments of ``lightning.Trainer``, such as ``devices``, ``num_nodes`` and ``strategy``.
+        trainer: Arguments of ``lightning.Trainer``, such as ``devices``, ``num_nodes`` and ``strategy``. Beside
+            its own values, ``precision="auto"`` runs the networks in bfloat16 where the hardware has it.
 
     Example:
         >>> A = dr.projector(dr.ParallelBeam(30, 23), dr.Grid((16, 16)))
@@ -66,6 +67,8 @@ def train(
     seed = data.seed if isinstance(data, DataModule) else 0
     module = TrainingModule(solver if solver.training else solver.train(), A, loss, learning_rate, "all", seed)
 
+    if trainer.get("precision") == "auto":
+        trainer["precision"] = "bf16-mixed" if _has_bfloat16(trainer.get("accelerator", "auto")) else "32-true"
     validates = has_split(data, "val") and trainer.get("limit_val_batches") != 0
     saving: dict[str, Any] = {"enable_version_counter": False, "save_on_train_epoch_end": True}
     callbacks: list[Any] = [ModelCheckpoint(folder, "best", "val_loss", **saving)] if validates else []
@@ -94,6 +97,14 @@ def train(
     if runner.is_global_zero:
         save_model(folder / "model.safetensors", solver)
     return scores
+
+
+def _has_bfloat16(accelerator: Any) -> bool:
+    """In hardware. Torch also emulates it, which is slower than float32."""
+    if accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    on_cpu = accelerator == "cpu" or (accelerator == "auto" and not torch.backends.mps.is_available())
+    return on_cpu and torch.cpu._is_avx512_bf16_supported()
 
 
 def _check_folder(folder: Path, resume: bool, overwrite: bool) -> None:

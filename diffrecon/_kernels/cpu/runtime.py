@@ -1,15 +1,7 @@
-"""Compiling kernels and running them on torch's threads.
-
-Kernels are serial functions over a range of work, and release the GIL. Numba's own ``prange`` is avoided: its OpenMP
-layer kills forked workers, its fallback layer is not thread-safe, and a second pool fights torch's spinning one for
-the cores. So the work goes to the OpenMP team that torch already keeps, or to Python threads where there is none.
-"""
+"""Compiling and calling kernels: serial functions over a range of work, which release the GIL."""
 
 import contextlib
-import ctypes
 import math
-import os
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -19,12 +11,11 @@ import torch
 from torch import Tensor
 
 from diffrecon._kernels.cpu.cache import SourceCache
+from diffrecon._kernels.cpu.threads import courtesy, together
 
 # Reassociation and contraction stay off: a kernel and its transpose must compute identical weights.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"nsz", "arcp"}, "_nrt": False}
 _SERIAL_BELOW = 150_000  # multiply-adds that take about as long as waking a thread
-_IMPORTED_IN = os.getpid()
-_TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -45,18 +36,6 @@ def template(function: Callable[..., Any]) -> Any:
     return numba.njit(inline="always", **_OPTIONS)(function)
 
 
-def _find_openmp() -> Any:
-    try:
-        launch = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    except (OSError, AttributeError):
-        return None
-    launch.argtypes, launch.restype = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
-    return launch
-
-
-_openmp = _find_openmp()
-
-
 def arrays(*arguments: Any) -> list[Any]:
     """The arguments, with tensors as NumPy views."""
     return [a.detach().numpy() if isinstance(a, Tensor) else a for a in arguments]
@@ -75,6 +54,7 @@ def parallel(function: Any, count: int, cost: float, *arguments: Any, pieces: in
 
     ``cost`` is the rough number of multiply-adds in all. Each thread takes about ``pieces`` ranges.
     """
+    courtesy.look()
     values = arrays(*arguments)
     threads = min(torch.get_num_threads(), count) if cost >= _SERIAL_BELOW else 1
     if threads <= 1:
@@ -84,7 +64,7 @@ def parallel(function: Any, count: int, cost: float, *arguments: Any, pieces: in
     todo = iter(range(parts))
     errors: list[BaseException] = []
 
-    def work(_: object = None) -> None:
+    def work() -> None:
         try:
             for part in todo:
                 if not errors:
@@ -92,14 +72,6 @@ def parallel(function: Any, count: int, cost: float, *arguments: Any, pieces: in
         except BaseException as error:  # nothing may escape into C, not even Ctrl-C
             errors.append(error)
 
-    if _openmp is not None and os.getpid() == _IMPORTED_IN:  # an OpenMP team does not survive a fork
-        _openmp(_TASK(work), None, threads, 0)
-    else:
-        helpers = [threading.Thread(target=work) for _ in range(threads - 1)]
-        for helper in helpers:
-            helper.start()
-        work()
-        for helper in helpers:
-            helper.join()
+    together(work, threads)
     if errors:
         raise errors[0]
