@@ -14,6 +14,7 @@ from diffrecon._kernels.cpu.batch_vectors import round_up
 from diffrecon._kernels.cpu.joseph_3d import Joseph3D
 from diffrecon._kernels.cpu.runtime import aligned_zeros, parallel
 from diffrecon._kernels.cpu.window import LANES, WINDOW
+from diffrecon._kernels.cpu.z_innermost import turn
 from diffrecon._kernels.reference import cone_beam as reference
 from diffrecon._kernels.tables.cone_views import ConeViews
 from diffrecon._kernels.tables.rays_2d import Rays2D
@@ -61,20 +62,19 @@ class _Sheets:
             if len(chosen := (self.steep[views].flatten() == steep).nonzero()[:, 0]):
                 yield chosen, self.table[views].flatten(0, 1)[chosen], strides
 
-    def _volume(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """A zeroed array for the kernels, and its view as an image."""
-        depth, height, width = self.panels.shape
-        volume = like.new_zeros(height + 2, width + 2, self.depth)
-        return volume, volume[1:-1, 1:-1, :depth].permute(2, 0, 1)
+    def _volume(self, like: Tensor) -> Tensor:
+        """A zeroed array for the kernels."""
+        _, height, width = self.panels.shape
+        return like.new_zeros(height + 2, width + 2, self.depth)
 
     def _project(self, first: int, last: int, *arguments: Any) -> None:
         lines = aligned_zeros((cone_beam_upright.BAND, self.depth + 2 * WINDOW), np.dtype(np.float32))
         cone_beam_upright.project(first, last, *arguments, lines)
 
     def forward(self, x: Tensor) -> Tensor:
-        y, (volume, inside) = x.new_empty(len(x), len(self.steep), self.rows, self.columns), self._volume(x)
+        y, volume = x.new_empty(len(x), len(self.steep), self.rows, self.columns), self._volume(x)
         for image, data in zip(x, y):
-            _copy(image.view(self.panels.shape), inside)
+            turn(image.view(self.panels.shape), volume, border=1)
             for views in self.chunks:
                 lengths = self._lengths(views)
                 for chosen, table, strides in self._axes(views):
@@ -87,21 +87,15 @@ class _Sheets:
     def adjoint(self, y: Tensor) -> Tensor:
         x = y.new_empty(len(y), *self.panels.shape)
         for image, data in zip(x, y.view(len(y), -1, self.rows, self.columns)):
-            volume, inside = self._volume(y)
+            volume = self._volume(y)
             for views in self.chunks:
                 weighted = self._lengths(views).mul_(data[views].mT).view(-1, self.rows)
                 for chosen, table, strides in self._axes(views):
                     values = torch.nn.functional.pad(weighted[chosen], (WINDOW, WINDOW))
                     bands, cost = math.ceil(strides[0] / cone_beam_upright.BAND), values.numel() * strides[0]
                     parallel(cone_beam_upright.backproject, bands, cost, volume, strides, table, values, pieces=16)
-            _copy(inside, image)
+            turn(image, volume, border=1, back=True)
         return x.flatten(1)
-
-
-def _copy(source: Tensor, target: Tensor) -> None:
-    """Between volumes of two layouts, a plane at a time, which stays in the cache."""
-    for a, b in zip(source.split(4, 1), target.split(4, 1)):
-        b.copy_(a)
 
 
 class Cone:

@@ -10,6 +10,7 @@ from diffrecon._kernels.cpu.batch_vectors import round_up
 from diffrecon._kernels.cpu.runtime import aligned_zeros, parallel
 from diffrecon._kernels.cpu.spect_gradients import differentiate
 from diffrecon._kernels.cpu.spect_planes import LANES, backproject, project
+from diffrecon._kernels.cpu.z_innermost import turn
 from diffrecon._kernels.fused import can_fuse
 from diffrecon._kernels.reference import spect as reference
 from diffrecon._kernels.tables.camera_planes import CameraPlanes
@@ -23,12 +24,14 @@ class Spect:
         self.data_shape = (len(self.frames), planes.bins, self.padded[2])
         self.reference = reference.Spect(planes, dtype, device)
 
-    def _inside(self, volume: Tensor) -> Tensor:
-        return volume[1:-2, 1:-2, : self.slices].permute(2, 0, 1)
+    def _unpad(self, volume: Tensor) -> Tensor:
+        image = volume.new_empty(self.planes.shape)
+        turn(image, volume, border=1, back=True)
+        return image
 
     def _pad(self, x: Tensor) -> Tensor:
         volume = x.new_zeros(self.padded)
-        self._inside(volume).copy_(x.view(self.planes.shape))
+        turn(x.contiguous().view(self.planes.shape), volume, border=1)
         return volume
 
     def _maps(self, mu: Tensor, batch: int) -> Any:
@@ -76,7 +79,7 @@ class Spect:
         for image, data, attenuation in zip(x, y, self._maps(mu, len(y))):
             volumes = y.new_zeros(pieces, *self.padded)
             self._run(backproject, volumes, attenuation, self._lay_out(data), pieces, *others)
-            image.copy_(self._inside(volumes.sum(0)))
+            image.copy_(self._unpad(volumes.sum(0)))
         return x.flatten(1)
 
     def products(self, x: Tensor, y: Tensor, parameters: Sequence[Tensor], deeper: bool) -> Iterator[Tensor]:
@@ -110,4 +113,5 @@ class Spect:
 
         parallel(tasks, pieces, views * volume.numel(), volume, data, *(p.contiguous() for p in parameters), *gradients)
         to_mu, to_across, to_along, to_scatter = gradients
-        return self._inside(to_mu.sum(0)) * self.planes.step, to_across, to_along, to_scatter.sum((0, 2))
+        to_mu = self._unpad(to_mu.sum(0)) * self.planes.step if wanted[0] else to_mu
+        return to_mu, to_across, to_along, to_scatter.sum((0, 2))
