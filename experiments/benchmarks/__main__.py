@@ -8,11 +8,11 @@ from pathlib import Path
 import click
 import torch
 
-from experiments.benchmarks import ct, emission, learning, limits, memory, solvers, volumes
+from experiments.benchmarks import convergence, ct, emission, learning, limits, memory, solvers, volumes
 from experiments.benchmarks.harness import DEVICE
 from experiments.report import markdown, update_docs
 
-MODULES = (ct, volumes, emission, solvers, learning, limits, memory)
+MODULES = (ct, volumes, emission, solvers, convergence, learning, limits, memory)
 BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 
 
@@ -30,13 +30,13 @@ def machine() -> str:
 @click.option("--write", is_flag=True, help="Put the tables into docs/performance.md.")
 def main(names: tuple[str, ...], write: bool) -> None:
     """Time all benchmarks, or those named. Run nothing else meanwhile."""
-    sections = {"machine": f"Measured on {machine()}, with torch {torch.__version__.split('+')[0]}."}
+    caption = f"*{machine()}, torch {torch.__version__.split('+')[0]}*"
     for name in names or BENCHMARKS:
         rows = [dataclasses.astuple(row) for row in BENCHMARKS[name]()]
-        sections[name] = markdown(["Case", "diffrecon", "Beside", "Ratio"], rows)
-        click.echo(sections[name] + "\n")
-    if write:
-        update_docs("performance.md", sections)
+        section = markdown(["Case", "diffrecon", "Beside", "Ratio"], rows) + "\n\n" + caption
+        click.echo(section + "\n")
+        if write:
+            update_docs("performance.md", {name: section})
 
 
 if __name__ == "__main__":

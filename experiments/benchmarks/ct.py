@@ -2,7 +2,6 @@
 
 import functools
 import math
-import tempfile
 from collections.abc import Iterator
 from typing import Any
 
@@ -48,18 +47,6 @@ def projectors() -> Iterator[Row]:
         for batch in (1, 2, 4, 8, 16):
             case = f"{type(geometry).__name__}, 512², 720 × 725, batch {batch}, per image"
             yield versus(case, pair(A, batch), f"ASTRA `{kind}`", astra_pair(kind))
-
-
-def without_avx512() -> Iterator[Row]:
-    """The same kernels, compiled for AVX2 alone."""
-    with tempfile.TemporaryDirectory() as cache:
-        flags = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma", "NUMBA_CACHE_DIR": cache}
-        for batch in (1, 16) if torch.backends.cpu.get_cpu_capability() == "AVX512" else ():
-            setup = (
-                f"A, x = dr.projector(dr.ParallelBeam(720, 725), dr.Grid((512, 512))), torch.rand({batch}, 512, 512)"
-            )
-            time = fresh_process(f"{setup}; A.H(A(x))", "for _ in range(8): A.H(A(x))", **flags)[0] / 8 / batch
-            yield versus(f"ParallelBeam with AVX2 alone, batch {batch}", time, "ASTRA `linear`", astra_pair("linear"))
 
 
 def everyday() -> Iterator[Row]:
@@ -142,4 +129,4 @@ def start_up() -> Iterator[Row]:
     yield Row("Peak memory of building and applying the 512² pair", f"{added:.0f} MB", "image and sinogram: 3.1 MB")
 
 
-BENCHMARKS = [projectors, without_avx512, everyday, geometry, training, art, iterations, start_up]
+BENCHMARKS = [projectors, everyday, geometry, training, art, iterations, start_up]

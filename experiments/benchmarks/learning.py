@@ -1,12 +1,15 @@
 """Training steps."""
 
+import subprocess
+import sys
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 
 import diffrecon as dr
-from experiments.benchmarks.harness import DEVICE, Row, duration, in_turns
+from experiments.benchmarks.harness import DEVICE, Row, duration, in_turns, seconds, threads
+from experiments.benchmarks.solvers import learned_prior, solving
 
 
 def _step(module: dr.learning.TrainingModule, batch: dict[str, Any]) -> Any:
@@ -47,4 +50,45 @@ def own_maps() -> Iterator[Row]:
         yield Row(case, duration(own), f"one fixed map: {duration(shared)}", f"costs {own / shared:.2f}")
 
 
-BENCHMARKS = [own_maps]
+def _few_views() -> dr.LinearOperator:
+    return dr.projector(dr.ParallelBeam(30, 183), dr.Grid((128, 128))).to(DEVICE)
+
+
+def networks() -> Iterator[Row]:
+    A, solver, batch = _few_views(), dr.learning.LearnedPrimalDual().to(DEVICE), 4
+    inputs = []
+    for part in (*solver.dual, *solver.primal):
+        size = (batch, part[0].in_channels, *(A.range_shape if part in solver.dual else A.domain_shape))
+        inputs.append(torch.rand(size, device=DEVICE).to(memory_format=torch.channels_last).requires_grad_())
+
+    def bare() -> None:
+        sum(part(x).sum() for part, x in zip((*solver.dual, *solver.primal), inputs)).backward()
+
+    with threads(1):
+        step, alone = in_turns(solving(solver, A, torch.rand(batch, 128, 128, device=DEVICE)), bare, rounds=5)
+    case = "LearnedPrimalDual at 128², 30 views, one thread, per sample"
+    yield Row(
+        case, duration(step / batch), f"its bare networks: {duration(alone / batch)}", f"costs {step / alone:.2f}"
+    )
+
+
+def busy_neighbour() -> Iterator[Row]:
+    ring, x = dr.projector(dr.PETScanner(256, 200.0), dr.Grid((128, 128), 2.0)), torch.rand(4, 128, 128)
+    fbsem = dr.MAPEM(dr.priors.Denoiser(dr.learning.ConvNet(16, 3)), 3, subsets=4)
+    steps = {
+        "MAPEM's weight and scale": solving(dr.MAPEM(learned_prior(), 10), ring, x),
+        "FBSEM": solving(fbsem, ring, x),
+        "LearnedPrimalDual": solving(dr.learning.LearnedPrimalDual(), _few_views(), x[:2]),
+    }
+    free = {name: seconds(work, 4) for name, work in steps.items()}
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as neighbour:
+        try:
+            busy = {name: seconds(work, 4) for name, work in steps.items()}
+        finally:
+            neighbour.kill()
+    for name, time in busy.items():
+        case = f"Training {name}, beside a busy process"
+        yield Row(case, duration(time), f"alone: {duration(free[name])}", f"costs {time / free[name]:.2f}")
+
+
+BENCHMARKS = [own_maps, networks, busy_neighbour]
