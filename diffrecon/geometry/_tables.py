@@ -10,7 +10,7 @@ from diffrecon._kernels.chunks import split_views
 from diffrecon._kernels.tables.cone_views import ConeViews
 from diffrecon._kernels.tables.pixel_map import PixelMap
 from diffrecon._kernels.tables.rays_2d import Rays2D
-from diffrecon._kernels.tables.rays_3d import Rays3D
+from diffrecon._kernels.tables.rays_3d import TIE, Rays3D
 from diffrecon._kernels.tables.ring_lines import RingLines
 from diffrecon.geometry._beams import Beam
 from diffrecon.geometry._cone import ConeBeam, panel_offsets
@@ -99,9 +99,17 @@ def ring_lines(geometry: Geometry, grid: Grid) -> RingLines | None:
     shape, thickness = (1, *grid.shape)[-3:], grid.spacing[0]
     rise = heights[:, 1] - heights[:, 0]
     planes = torch.stack([heights.mean(1) / thickness + (shape[0] - 1) / 2, rise / thickness, rise], 1)
+    if _has_axial_ties(lines, planes):
+        return None
     if (windows := geometry._windows()) is None:
         return RingLines(shape, lines, planes, lines.new_empty(0), 1.0)
     return RingLines(shape, lines, planes, torch.cat([windows[:1, 0], windows[:, 1]]), float(windows[0, 2]))
+
+
+def _has_axial_ties(lines: Tensor, planes: Tensor) -> bool:
+    """Whether a ray runs as far in z as in the plane. Rounding then picks its axis, and only its table tells how."""
+    runs = lines[..., 2:4].abs().amax(-1)
+    return any(bool(((runs - rise).abs() <= (1 - TIE) * rise).any()) for rise in planes[:, 1].abs().unique())
 
 
 def pixel_map(beam: Beam, grid: Grid, margin: int, cone: ConeBeam | None = None) -> PixelMap:

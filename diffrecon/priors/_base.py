@@ -147,7 +147,10 @@ class Prior(Guided):
 
     def _fused_parts(self, x: Tensor, iteration: int, ndim: int, *parts: str) -> Sequence[Tensor] | None:
         """A subclass that changes a formula gets what its own formula gives."""
-        if torch.compiler.is_compiling() or ndim > 3 or not _keeps_formulas(type(self)) or self._forward_hooks:
+        if torch.compiler.is_compiling() or ndim > 3 or not _keeps_formulas(type(self)):
+            return None
+        hooks = self._forward_hooks, self._forward_pre_hooks, self._backward_hooks, self._backward_pre_hooks
+        if any(hooks) or any(name in vars(self) for name in _FORMULAS):
             return None
         return self._fused(x, iteration, ndim, parts)
 

@@ -96,5 +96,5 @@ def least_level(x: Tensor, ndim: int) -> Tensor:
     Training divides by up to its third power, which must not overflow.
     """
     limits = torch.finfo(x.dtype)
-    largest = torch.linalg.vector_norm(x.detach(), math.inf, last(ndim), keepdim=True)
+    largest = x.detach().abs().nan_to_num_(0, 0).amax(last(ndim), keepdim=True)
     return (limits.eps**2 * largest).clamp_min(limits.tiny**0.3)

@@ -61,3 +61,8 @@ def test_a_subclass_keeps_its_own_rays(kind, arguments, shape):
     raised, level = (dr.projector(scanner(*arguments), grid) for scanner in (Raised, kind))
     assert error(raised(x), level(x.roll(-2 if len(shape) == 3 else 2, 0))) < 1e-5  # rows run down
     assert dot_mismatch(raised, torch.float32) < 1e-4
+
+
+def test_a_ray_as_steep_in_z_as_across_keeps_its_released_value():
+    A = dr.projector(dr.PETScanner(24, 50, rings=6), dr.Grid((11, 12, 12), spacing=(2.0, 5.0, 5.0)))
+    assert A(torch.rand(11, 12, 12))[9, 34, 5] == pytest.approx(8.5660, abs=1e-4)

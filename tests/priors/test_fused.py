@@ -92,3 +92,16 @@ def test_the_updates(kind, dtype, plainly, monkeypatch):
         return [*x, *torch.autograd.grad(x.square().sum(), inputs, materialize_grads=True)]
 
     agree(work(), plainly(work), 1e-4 if dtype == torch.float32 else 1e-10)
+
+
+def test_a_hook_or_an_energy_on_the_instance_changes_the_gradient():
+    x, hooked, patched = torch.tensor([[0.0, 2.0]]), *(dr.priors.Gibbs("quadratic", 1.0) for _ in range(2))
+    hooked.register_forward_pre_hook(lambda prior, given: (2 * given[0], *given[1:]))
+    patched.energy = lambda x, iteration, ndim: (x**4).sum((-1, -2))
+    assert hooked.gradient(x).tolist() == [[-16, 16]] and patched.gradient(x).tolist() == [[0, 32]]
+
+
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+def test_one_bad_pixel_spoils_only_its_neighbours(bad):
+    prior, x = dr.priors.RelativeDifference(1.0), torch.tensor([[1, 3, 2, 5, bad]])
+    assert torch.allclose(prior.gradient(x)[:, :3], prior.gradient(x[:, :4])[:, :3])

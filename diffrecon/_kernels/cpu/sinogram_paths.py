@@ -77,7 +77,7 @@ def exchange(line: Any, span: Any, depth: int, volume: Any, sheet: Any, transpos
 
 @inline
 def is_axial(line: Any, plane: Any) -> bool:
-    return abs(plane[1]) * TIE > max(abs(line[2]), abs(line[3]))
+    return abs(plane[1]) > max(abs(line[2]), abs(line[3]))
 
 
 @inline

@@ -8,7 +8,7 @@ from torch import Tensor
 
 #: For rays that march along each axis of the volume: that axis, then the two in which they interpolate.
 AXES = ((0, 1, 2), (1, 0, 2), (2, 0, 1))
-#: Rounding must not choose the axis of a diagonal ray. So y is preferred by this factor, then x, then z.
+#: Rounding must not choose the axis of a diagonal ray. So y is preferred to x by this factor.
 TIE = 1 - 1e-9
 #: The time-of-flight Gaussian ends this many standard deviations from its middle.
 REACH = 4.0
@@ -52,7 +52,7 @@ class Rays3D:
         """
         (z, y, x), (dz, dy, dx) = points.unbind(-1), directions.unbind(-1)
         steep = dy.abs() >= dx.abs() * TIE
-        axial = dz.abs() * TIE > torch.maximum(dy.abs(), dx.abs())
+        axial = dz.abs() > torch.maximum(dy.abs(), dx.abs())
 
         def arrange(z: Tensor, y: Tensor, x: Tensor) -> tuple[Tensor, ...]:
             return (
