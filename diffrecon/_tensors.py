@@ -10,10 +10,14 @@ from torch import Tensor
 Array = Tensor | NDArray[Any]
 Seed = int | torch.Generator | None
 
+_SINGLE_PRECISION = {"mps"}
+
 
 def as_tensor(name: str, value: Any) -> Tensor:
     """A float32, float64 or complex tensor. Integers and half precision become float32."""
-    if not isinstance(value, Tensor):
+    if isinstance(value, (int, float)) and torch.compiler.is_compiling():  # which cannot follow NumPy's checks
+        value = torch.tensor(value, dtype=torch.float64, device="cpu")
+    elif not isinstance(value, Tensor):
         array = np.asarray(value)
         if array.dtype.kind not in "biufc":
             advice = "; pass its .data" if isinstance(getattr(value, "data", None), Tensor) else ""
@@ -77,7 +81,11 @@ def take_views(data: Tensor, views: slice | Tensor, ndim: int) -> Tensor:
 def match(tensor: Tensor, like: Tensor) -> Tensor:
     """The tensor on the device and in the precision of ``like``, real or complex as it was."""
     real = like.real.dtype
-    return tensor.to(like.device, torch.promote_types(real, torch.complex64) if tensor.is_complex() else real)
+    dtype = torch.promote_types(real, torch.complex64) if tensor.is_complex() else real
+    if tensor.device == like.device:
+        return tensor.to(dtype)
+    # MPS cannot convert to float64 even on the way to the host, as a backward pass would.
+    return tensor.to(dtype).to(like.device) if has_float64(tensor.device) else tensor.to(like.device).to(dtype)
 
 
 def exact(like: Tensor) -> torch.autocast:
@@ -85,9 +93,23 @@ def exact(like: Tensor) -> torch.autocast:
     return torch.autocast("cpu" if like.is_meta else like.device.type, enabled=False)
 
 
+def has_float64(device: torch.device) -> bool:
+    return device.type not in _SINGLE_PRECISION
+
+
+def exact_place(device: torch.device) -> torch.device:
+    """Where to work in float64 for this device."""
+    return device if has_float64(device) else torch.device("cpu")
+
+
 def precise(tensor: Tensor) -> Tensor:
     """The tensor in double precision, on every device that has it."""
-    return tensor if tensor.device.type == "mps" else tensor.to(torch.promote_types(tensor.dtype, torch.float64))
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float64)) if has_float64(tensor.device) else tensor
+
+
+def pseudo_inverse(matrix: Tensor, cutoff: float) -> Tensor:
+    """In double precision, also for a device that has none."""
+    return match(torch.linalg.pinv(precise(matrix.to(exact_place(matrix.device))), rtol=cutoff), matrix)
 
 
 def square(tensor: Tensor) -> Tensor:

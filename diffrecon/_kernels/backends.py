@@ -4,7 +4,7 @@ import functools
 import importlib
 import importlib.util
 import os
-import warnings
+import shutil
 from types import ModuleType
 
 import torch
@@ -20,23 +20,47 @@ def has_triton() -> bool:
 
 
 @functools.cache
-def _fall_back(kind: str) -> str:
-    reason = "Triton is not installed" if kind == "cuda" else "Triton does not run there"
-    warnings.warn(f"projectors on {kind} use the slower torch back end, as {reason}", stacklevel=2)
-    return "torch"
+def triton_obstacle() -> str | None:
+    """Why Triton cannot run on a GPU here, with the fix. It builds a small C module before its first launch."""
+    if not has_triton():
+        return "Triton is not installed"
+    if os.environ.get("TRITON_INTERPRET") == "1":
+        return None
+    if not (os.environ.get("CC") or shutil.which("gcc") or shutil.which("clang")):
+        return "Triton needs a C compiler, and there is none; install gcc, or set CC"
+    try:
+        if torch.cuda.is_available():
+            importlib.import_module("triton").runtime.driver.active.get_current_target()
+    except Exception as error:  # missing headers, a missing driver library and a failing compiler all differ
+        return f"Triton cannot start ({type(error).__name__}: {error}); it needs a C compiler and Python's headers"
+    return None
+
+
+def fastest(device: torch.device) -> str:
+    if device.type == "cuda" and triton_obstacle() is None:
+        return "triton"
+    return "numba" if device.type == "cpu" else "torch"
+
+
+@functools.cache
+def _warn_of_fallback(kind: str) -> None:
+    reason = triton_obstacle() if kind == "cuda" else "Triton does not run there"
+    _checks.warn(f"projectors on {kind} use the slower torch back end, as {reason}")
 
 
 def choose(backend: str, device: torch.device) -> str:
     if _checks.choice("backend", backend, BACKENDS) == "auto":
-        if device.type in ("cpu", "meta"):
-            return "numba" if device.type == "cpu" else "torch"
-        return "triton" if device.type == "cuda" and has_triton() else _fall_back(device.type)
+        if (best := fastest(device)) == "torch" and device.type != "meta":
+            _warn_of_fallback(device.type)
+        return best
     if backend == "numba" and device.type != "cpu":
         raise ValueError(f"backend='numba' needs tensors on the CPU, got {device}; use backend='auto'")
     if backend == "triton" and not has_triton():
         raise ValueError("backend='triton' needs the triton package, which is not installed; use backend='auto'")
     if backend == "triton" and device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
         raise ValueError(f"backend='triton' needs CUDA tensors or TRITON_INTERPRET=1, got {device}; use backend='auto'")
+    if backend == "triton" and (obstacle := triton_obstacle()) is not None:
+        raise ValueError(f"backend='triton' cannot run, as {obstacle}; or use backend='auto'")
     return backend
 
 

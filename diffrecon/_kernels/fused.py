@@ -4,8 +4,10 @@ The formula is ordinary torch code. It is called once with stand-ins, and both k
 it takes. Higher derivatives, function transforms and ``torch.compile`` get the formula itself.
 """
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,14 +22,27 @@ Value = Tensor | float
 #: From the inputs of a pair's first pixel and of its second, and any further arguments, to the outputs.
 PairFormula = Callable[..., Sequence[Output]]
 
-_WORTH_FUSING = 1 << 15  # values; below this, torch's few calls cost less than setting up a kernel
+_PLAIN = (Tensor, torch.nn.Parameter)
+_WORTH_FUSING = 1 << 15  # values; below this, torch's few calls cost a CPU less than setting up a kernel
 
 
-def is_plain(x: Any) -> bool:
+_unfused = contextvars.ContextVar("unfused", default=False)
+
+
+@contextlib.contextmanager
+def unfused() -> Iterator[None]:
+    """Formulas run as plain torch, for checking their kernels."""
+    token = _unfused.set(True)
+    try:
+        yield
+    finally:
+        _unfused.reset(token)
+
+
+def _is_plain(x: Any) -> bool:
     """Whether a kernel may read this tensor: only eager reverse mode follows it."""
     return (
-        type(x) in (Tensor, torch.nn.Parameter)
-        and x.device.type == "cpu"
+        type(x) in _PLAIN
         and not x.is_complex()
         and not torch._C._functorch.is_legacy_batchedtensor(x)
         and not torch._C._functorch.is_functorch_wrapped_tensor(x)
@@ -35,18 +50,30 @@ def is_plain(x: Any) -> bool:
     )
 
 
-def can_fuse(x: Tensor, *others: Any) -> bool:
-    """``x`` is an image, and sets the precision."""
+def is_eager(*values: Any) -> bool:
+    """Whether a kernel may stand in for torch's operations on these, as nothing is tracing or transforming them."""
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or torch.jit.is_tracing():
         return False
-    if torch._C._len_torch_dispatch_stack() or x.dtype not in (torch.float32, torch.float64) or not x.numel():
+    return not (_is_watched() or _unfused.get()) and all(
+        _is_plain(value) for value in values if isinstance(value, Tensor)
+    )
+
+
+def _is_watched() -> bool:
+    return torch._C._len_torch_dispatch_stack() > 0
+
+
+def can_fuse(x: Tensor, *others: Any) -> bool:
+    """``x`` is an image, and sets the precision and the device."""
+    if not is_eager(x, *others) or x.dtype not in (torch.float32, torch.float64) or not x.numel():
         return False
-    return all(is_plain(value) for value in (x, *others) if isinstance(value, Tensor))
+    is_together = all(t.device == x.device or not t.ndim for t in others if isinstance(t, Tensor))
+    return is_together and backends.fastest(x.device) != "torch"
 
 
 def _run(program: Program, inputs: Sequence[Tensor], *layout: Any) -> list[Tensor]:
     is_followed = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
-    backend = "numba" if not is_followed and all(map(is_plain, inputs)) else "torch"
+    backend = backends.fastest(inputs[0].device) if not is_followed and all(map(_is_plain, inputs)) else "torch"
     return backends.module(backend, "formula").run(program, inputs, *layout)
 
 
@@ -76,8 +103,8 @@ def _call(
     trace: Callable[..., Program], key: Hashable, values: Sequence[Value], ndim: int, pairs: Neighborhood | None
 ) -> tuple[Tensor, ...]:
     first: Any = values[0]
-    inputs = [x if isinstance(x, Tensor) else torch.tensor(x, dtype=first.dtype, device=first.device) for x in values]
-    inputs = [x if x.dtype in (torch.bool, first.dtype) else x.to(first.dtype) for x in inputs]
+    inputs = [x if isinstance(x, Tensor) else first.new_full((), x) for x in values]
+    inputs = [x.to(first.device, torch.bool if x.dtype == torch.bool else first.dtype) for x in inputs]
     program = trace(key, ("image", *(_kind(x, ndim) for x in inputs[1:])), first.dtype)
     shapes = [x.shape for x in inputs if x.ndim and x.shape != first.shape]
     if pairs is not None and pairs.votes is not None:
@@ -98,7 +125,7 @@ def _traced(formula: Callable[..., Any], kinds: tuple[str, ...], dtype: torch.dt
 def elementwise(formula: Callable[..., Any], ndim: int, x: Tensor, *others: Value) -> Any:
     """``formula(x, *others)``, whose samples have ``ndim`` axes. Of a mask among the results, only ``any()`` holds."""
     same = all(t.dtype in (x.dtype, torch.bool) or not t.ndim for t in others if isinstance(t, Tensor))
-    if not (same and can_fuse(x, *others) and x.numel() >= _WORTH_FUSING):
+    if not (same and can_fuse(x, *others) and (x.numel() >= _WORTH_FUSING or x.device.type != "cpu")):
         return formula(x, *others)
     results = _call(_traced, formula, (x, *others), ndim, None)
     return results if len(results) > 1 else results[0]

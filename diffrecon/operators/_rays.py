@@ -29,7 +29,7 @@ def ray_kernel(rays: Rays3D, backend: str, device: torch.device) -> Kernel:
 def _kernel(geometry: Any, grid: Grid, backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
     if (panels := cone_views(geometry, grid)) is not None:
         return backends.module(backend, "cone_beam").Cone(panels, dtype, device)
-    if backend == "numba" and (lines := ring_lines(geometry, grid)) is not None:
+    if backend != "torch" and (lines := ring_lines(geometry, grid)) is not None:
         return backends.module(backend, "sinogram").Sinogram(lines, dtype, device)
     parts = [geometry.subset(views) for views in split_views(geometry.shape, _CHUNK)]
     sizes = [math.prod(part.shape) for part in parts]

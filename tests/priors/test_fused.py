@@ -19,10 +19,9 @@ SHAPES = [((2, 5, 37), 2), ((1, 1), 2), ((9, 1), 2), ((2, 3, 4, 17), 3), ((2, 1,
 
 
 @pytest.fixture
-def plainly(monkeypatch):
+def plainly():
     def call(work):
-        with monkeypatch.context() as patch:
-            patch.setattr(fused, "is_plain", lambda x: False)
+        with fused.unfused():
             return work()
 
     return call

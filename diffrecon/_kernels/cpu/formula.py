@@ -5,7 +5,6 @@ Its loops go to LLVM directly. That takes some hundredths of a second, where Num
 
 import ctypes
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,7 +16,7 @@ from torch import Tensor
 from diffrecon._kernels.cpu.formula_loops import Loops
 from diffrecon._kernels.cpu.runtime import parallel
 from diffrecon._kernels.cpu.vector import PERMUTE_LANES, PROCESSOR
-from diffrecon._kernels.tables.program import Neighborhood, Program
+from diffrecon._kernels.tables.program import Neighborhood, Program, laid_out
 
 _KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 _BYTES = 2 * 4 * max(PERMUTE_LANES, 4)  # two registers, whose long chains of steps then overlap
@@ -41,14 +40,6 @@ def _tables(shifts: tuple[tuple[int, ...], ...], weights: tuple[float, ...]) -> 
     return np.array([(0, 0, *shift)[-3:] for shift in shifts], np.int64), np.array(weights, np.float64)
 
 
-def _laid_out(x: Tensor, batch: Sequence[int], sample: Sequence[int]) -> tuple[Tensor, int]:
-    """The values in one piece, and the step from sample to sample, which is zero if all share them."""
-    is_shared = x.shape[: -len(sample)].numel() == 1
-    shape = (*(x.shape[: -len(sample)] if is_shared else batch), *sample)
-    x = x if x.shape == shape else x.expand(shape)
-    return x.resolve_neg().contiguous(), 0 if is_shared else math.prod(sample)
-
-
 def run(
     program: Program, inputs: Sequence[Tensor], shape: torch.Size, ndim: int, pairs: Neighborhood | None
 ) -> list[Tensor]:
@@ -60,11 +51,11 @@ def run(
         held += _tables(pairs.shifts, pairs.weights)
         head = [size, *(1, 1, *sample)[-3:], len(pairs.shifts), held[0].ctypes.data, held[1].ctypes.data, 0, 0, 0]
         if pairs.votes is not None:
-            votes, step = _laid_out(pairs.votes, batch, (len(pairs.shifts), *sample))
+            votes, step = laid_out(pairs.votes, batch, (len(pairs.shifts), *sample))
             head[-3:] = votes.data_ptr(), step, votes.numel()
     arguments = head
     for kind, x in zip(program.inputs, inputs):
-        x, step = _laid_out(x.double(), batch, (1,) * ndim) if kind == "scalar" else _laid_out(x, batch, sample)
+        x, step = laid_out(x.double(), batch, (1,) * ndim) if kind == "scalar" else laid_out(x, batch, sample)
         held.append(x)
         arguments += [x.data_ptr(), step, x.numel()]
     rows = head[1] * head[2]

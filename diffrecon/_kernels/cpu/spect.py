@@ -11,7 +11,7 @@ from diffrecon._kernels.cpu.runtime import aligned_zeros, parallel
 from diffrecon._kernels.cpu.spect_gradients import differentiate
 from diffrecon._kernels.cpu.spect_planes import LANES, backproject, project
 from diffrecon._kernels.cpu.z_innermost import turn
-from diffrecon._kernels.fused import can_fuse
+from diffrecon._kernels.fused import is_eager
 from diffrecon._kernels.reference import spect as reference
 from diffrecon._kernels.tables.camera_planes import CameraPlanes
 
@@ -83,7 +83,7 @@ class Spect:
         return x.flatten(1)
 
     def products(self, x: Tensor, y: Tensor, parameters: Sequence[Tensor], deeper: bool) -> Iterator[Tensor]:
-        if deeper or not can_fuse(x, y):
+        if deeper or not is_eager(x, y):
             yield from self.reference.products(x, y, parameters, deeper)
             return
         mu, *others = parameters

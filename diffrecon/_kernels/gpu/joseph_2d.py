@@ -7,53 +7,49 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from diffrecon._kernels.gpu.items import items
-from diffrecon._kernels.gpu.joseph_3d import Joseph3D, load_rays
-from diffrecon._kernels.gpu.launch import launch
+from diffrecon._kernels.gpu.joseph_3d import Joseph3D
+from diffrecon._kernels.gpu.launch import items, launch
+from diffrecon._kernels.gpu.layout import at, group_size, grouped, of_samples
+from diffrecon._kernels.gpu.spans import within
 from diffrecon._kernels.tables.rays_2d import Rays2D
 from diffrecon._kernels.tables.rays_3d import Rays3D
 
 
 @triton.jit
 def gather(
-    data: tl.tensor,
-    image: tl.tensor,
-    batch: tl.tensor,
     count: tl.tensor,
+    weighted: tl.tensor,
+    image: tl.tensor,
     axes: tl.tensor,
-    table: tl.tensor,
+    starts: tl.tensor,
+    slopes: tl.tensor,
     pencils: tl.tensor,
-    views: tl.tensor,
-    bins: tl.tensor,
-    columns: tl.tensor,
-    BLOCK: tl.constexpr,
+    sizes: tl.tensor,
     SAMPLES: tl.constexpr,
+    BLOCK: tl.constexpr,
+    INDEX: tl.constexpr,
 ) -> None:
     """Each pixel sums the rays that pass between its four neighbours' centres, with the forward kernel's weights."""
-    item, sample, live, present = items(batch, count, BLOCK, SAMPLES)
+    item, live, group = items(count, BLOCK, INDEX)
+    views, bins, columns = sizes
     real = image.dtype.element_ty
-    row, column, rays = (item // columns).to(real), (item % columns).to(real), tl.full((), 1, tl.int64) * views * bins
-    total = tl.zeros((SAMPLES, BLOCK), real)
+    row, column = (item // columns).to(real), (item % columns).to(real)
+    total = tl.zeros((BLOCK, SAMPLES), real)
     for view in range(views):
         form = pencils + 6 * view
         a, b, d, e = tl.load(form), tl.load(form + 1), tl.load(form + 3), tl.load(form + 4)
-        above, below = a * row + b * column + tl.load(form + 2), d * row + e * column + tl.load(form + 5)
-        p, q, r, s = (
-            (above + a) / (below + d),
-            (above - a) / (below - d),
-            (above + b) / (below + e),
-            (above - b) / (below - e),
-        )
-        low = tl.maximum(tl.ceil(tl.minimum(tl.minimum(p, q), tl.minimum(r, s)) - 0.01), 0.0).to(tl.int32)
-        high = tl.minimum(tl.floor(tl.maximum(tl.maximum(p, q), tl.maximum(r, s)) + 0.01), bins - 1.0).to(tl.int32)
-        for tap in range(tl.max(tl.where(live, high - low + 1, 0))):
-            ray, seen = tl.full((), 1, tl.int64) * view * bins + low + tap, live & (low + tap <= high)
-            axis, _, _, start, slope, length = load_rays(axes, table, rays, ray, seen)
-            miss = start + slope * tl.where(axis == 1, row, column) - tl.where(axis == 1, column, row)
-            total += tl.load(data + sample * rays + ray, seen & present, 0.0) * (
-                length * tl.maximum(1 - tl.abs(miss), 0.0)
-            )
-    tl.store(image + sample * count + item, total, live & present)
+        depth = d * row + e * column + tl.load(form + 5)
+        middle = (a * row + b * column + tl.load(form + 2)) / depth
+        shift = tl.maximum(tl.abs(a - middle * d), tl.abs(b - middle * e))
+        half = shift / (depth - tl.maximum(tl.abs(d), tl.abs(e)))
+        first, taps = within(middle - half, middle + half, bins)
+        for tap in range(tl.max(taps)):
+            ray = tl.where(tap < taps, first.to(INDEX) + tap, 0) + tl.cast(view, INDEX) * bins
+            steep = tl.load(axes + ray) == 1
+            place = tl.fma(tl.load(slopes + ray), tl.where(steep, row, column), tl.load(starts + ray))
+            weight = tl.maximum(1 - tl.abs(place - tl.where(steep, column, row)), 0.0)
+            total += tl.load(at(weighted, group * views * bins + ray, SAMPLES)) * tl.where(tap < taps, weight, 0.0)
+    tl.store(of_samples(image, count, group, item, SAMPLES), total, live)
 
 
 class Joseph2D(Joseph3D):
@@ -70,6 +66,9 @@ class Joseph2D(Joseph3D):
     def adjoint(self, y: Tensor) -> Tensor:
         if self.pencils is None:
             return super().adjoint(y)
-        views, pixels = len(self.pencils), math.prod(self.rays.shape)
-        sizes = views, len(self.rays) // views, self.rays.shape[2]
-        return launch(gather, pixels, y, y.new_empty(len(y), pixels), *self.arguments[:2], self.pencils, *sizes)
+        axes, (_, _, starts, slopes, lengths) = self.table
+        views, samples = len(self.pencils), group_size(len(y))
+        weighted, x = grouped(y * lengths, samples).contiguous(), y.new_empty(len(y), math.prod(self.rays.shape))
+        tables = axes, starts, slopes, self.pencils, (views, len(self.rays) // views, self.rays.shape[2])
+        launch(gather, x.shape[1], len(weighted), weighted, x, *tables, warps=1, SAMPLES=samples)
+        return x

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from diffrecon._kernels.reference.taps import Taps
-from diffrecon._kernels.tables.pixel_map import PixelMap
+from diffrecon._kernels.tables.pixel_map import NEAREST, PixelMap
 
 
 class Backprojection(Taps):
@@ -21,7 +21,7 @@ class Backprojection(Taps):
         layer, pixel = voxel // math.prod(p.shape), voxel % math.prod(p.shape)
         points = torch.stack([pixel // p.shape[1], pixel % p.shape[1], torch.ones_like(pixel)], 1)
         across, depth = (points[:, None, None].to(self.forms) * self.forms).sum(-1, keepdim=True).unbind(2)
-        depth = depth.clamp_min(1e-3)
+        depth = depth.clamp_min(NEAREST)
         position, weight = across / depth, depth**-2
         if p.curvature:
             tangent = position * p.curvature

@@ -8,6 +8,7 @@ import torch
 from diffrecon._kernels.chunks import Chunked, split_views
 from diffrecon._kernels.reference.joseph_3d import Joseph3D
 from diffrecon._kernels.tables.cone_views import ConeViews
+from diffrecon._tensors import exact_place
 
 _AT_ONCE = 1 << 20  # rays, whose table takes about 100 MB while it is built
 _KEPT = 1 << 23  # rays, whose finished tables take about 200 MB
@@ -18,7 +19,7 @@ class Cone(Chunked):
 
     def __init__(self, panels: ConeViews, dtype: torch.dtype, device: torch.device, kind: Any = Joseph3D) -> None:
         chunks = split_views(panels.data_shape, _AT_ONCE)
-        place = "cpu" if device.type == "mps" else device  # which has no float64
+        panels = panels.to(exact_place(device))
         sizes = [(views.stop - views.start) * math.prod(panels.bins) for views in chunks]
         keep = kind is not Joseph3D and sum(sizes) <= _KEPT
-        super().__init__(lambda k: kind(panels.rays(chunks[k], place).to(dtype, device), device), sizes, keep)
+        super().__init__(lambda k: kind(panels.rays(chunks[k]).to(dtype, device), device), sizes, keep)

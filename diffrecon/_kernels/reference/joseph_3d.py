@@ -13,8 +13,8 @@ class Joseph3D(Taps):
     def __init__(self, rays: Rays3D, device: torch.device) -> None:
         super().__init__(len(rays), math.prod(rays.shape), 4 * max(rays.shape))
         self.rays, (_, rows, columns) = rays.to(rays.table.dtype, device), rays.shape
-        self.sizes = torch.tensor([[rays.shape[k] for k in order] for order in AXES], device=device)
-        self.strides = torch.tensor([[(rows * columns, columns, 1)[k] for k in order] for order in AXES], device=device)
+        by_axis = torch.tensor([rays.shape, (rows * columns, columns, 1)], device="cpu")
+        self.sizes, self.strides = by_axis[:, torch.tensor(AXES, device="cpu")].to(device)
 
     def taps(self, rays: slice | Tensor) -> tuple[Tensor, Tensor]:
         axis, device = self.rays.axis[rays].long(), self.sizes.device

@@ -1,6 +1,6 @@
 """The table that every cone beam reduces to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -24,11 +24,15 @@ class ConeViews:
     vectors: Tensor
     bins: tuple[int, int]
 
-    def rays(self, views: slice, device: torch.device | str = "cpu") -> Rays3D:
-        source, corner, across, up = self.vectors[views].to(device)[:, None, None].unbind(-2)
-        row, column = (torch.arange(count, device=device) for count in self.bins)
+    def to(self, device: torch.device) -> "ConeViews":
+        return replace(self, vectors=self.vectors.to(device))
+
+    def rays(self, views: slice) -> Rays3D:
+        source, corner, across, up = self.vectors[views, None, None].unbind(-2)
+        row, column = (torch.arange(count, device=source.device) for count in self.bins)
         directions = corner + column[:, None] * across + row[:, None, None] * up
-        millimetres = (directions * source.new_tensor(self.spacing)).norm(dim=-1, keepdim=True)
+        sides = [side * step for side, step in zip(directions.unbind(-1), self.spacing)]
+        millimetres = torch.stack(sides, -1).norm(dim=-1, keepdim=True)
         return Rays3D.through(source, directions / millimetres, self.shape)
 
     @property

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+#: The least depth. A pixel at or behind the source counts as this deep, and so has a finite place and weight.
+NEAREST = 1e-3
+
 
 @dataclass(frozen=True)
 class PixelMap:

@@ -1,6 +1,7 @@
 """What a back end gets of a fused formula."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -45,6 +46,14 @@ class Neighborhood:
     shifts: tuple[tuple[int, ...], ...]
     weights: tuple[float, ...]
     votes: Tensor | None = None
+
+
+def laid_out(x: Tensor, batch: Sequence[int], sample: Sequence[int]) -> tuple[Tensor, int]:
+    """The values in one piece, and the step from sample to sample, which is zero if all share them."""
+    is_shared = x.shape[: -len(sample)].numel() == 1
+    shape = (*(x.shape[: -len(sample)] if is_shared else batch), *sample)
+    x = x if x.shape == shape else x.expand(shape)
+    return x.resolve_neg().contiguous(), 0 if is_shared else math.prod(sample)
 
 
 def input_terms(kinds: Sequence[str], dtype: torch.dtype, side: int) -> list[Term]:

@@ -1,8 +1,11 @@
 """The table behind a whole PET sinogram, whose planes all share the lines of one ring."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
+
+from diffrecon._kernels.tables.rays_3d import Rays3D
 
 
 @dataclass(frozen=True)
@@ -27,3 +30,15 @@ class RingLines:
     def data_shape(self) -> tuple[int, ...]:
         views, bins, _ = self.lines.shape
         return views, len(self.planes), bins, max(len(self.edges) - 1, 1)
+
+    def to(self, device: torch.device) -> "RingLines":
+        return replace(self, lines=self.lines.to(device), planes=self.planes.to(device), edges=self.edges.to(device))
+
+    def rays(self, views: slice) -> Rays3D:
+        row, column, down, right, shadow = self.lines[views, None, :, None].unbind(-1)
+        height, up, rise = self.planes[:, None, None].unbind(-1)
+        middles = torch.stack(torch.broadcast_tensors(height, row, column), -1)
+        ways = torch.stack(torch.broadcast_tensors(up, down, right), -1) / torch.hypot(shadow, rise)[..., None]
+        low, high = self.edges[:-1], self.edges[1:]
+        windows = torch.stack([low, high, torch.full_like(low, self.sigma)], 1) if len(low) else None
+        return Rays3D.through(middles, ways, self.shape, windows)
