@@ -38,6 +38,8 @@ def _processes(device: torch.device) -> Iterator[bool]:
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         yield False
         return
+    if device.type == "cuda" and device.index is not None:
+        torch.cuda.set_device(device)  # or NCCL puts every process on the first GPU
     dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     yield True
     dist.destroy_process_group()

@@ -1,0 +1,1 @@
+"""What can be learned about the Triton kernels without a GPU."""

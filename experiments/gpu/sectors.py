@@ -1,0 +1,86 @@
+"""How many 32-byte sectors a warp touches in each access of a kernel's inner loop, from the interpreter's addresses.
+
+Run ``TRITON_INTERPRET=1 python -m experiments.gpu.sectors SIDE BATCH CASE ...``. It prints JSON for each kernel.
+"""
+
+import json
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from triton.runtime.interpreter import InterpretedFunction, InterpreterBuilder
+
+from diffrecon.cli._kernel_cases import CASES, Trial
+from experiments.gpu.machine_code import as_on_a_gpu
+
+_WARP, _SECTOR = 32, 32
+_PROGRAMS = 13  # of each launch, evenly spread; a prime, so that they fall on different parts of their views
+
+
+class _Watcher:
+    """Runs a few programs of each launch, and notes their accesses to its first tensor: the one that they march in."""
+
+    def __init__(self) -> None:
+        self.label: dict[str, Any] = {}
+        self.bounds, self.programs, self.counts = (0, 0), 0, [[0]]
+
+    def note(self, pointers: Any, mask: Any) -> None:
+        addresses = pointers.data.astype(np.int64)
+        if addresses.ndim != 2:
+            return
+        inside = (
+            np.broadcast_to(mask.data, addresses.shape) & (addresses >= self.bounds[0]) & (addresses < self.bounds[1])
+        )
+        for warp, used in zip(*(array.reshape(len(addresses) // _WARP, -1) for array in (addresses, inside))):
+            if used.any() and np.ptp(warp[used]) >= _SECTOR:  # a warp outside the image reads one cell of the border
+                self.counts[-1].append(len(np.unique(warp[used] // _SECTOR)))
+
+    def install(self) -> None:
+        run, load, add = (
+            InterpretedFunction.run,
+            InterpreterBuilder.create_masked_load,
+            InterpreterBuilder.create_atomic_rmw,
+        )
+
+        def watched_run(kernel: Any, count: int, memory: torch.Tensor, *others: Any, grid: Any, **options: Any) -> None:
+            self.bounds, self.programs, self.counts = (
+                (memory.data_ptr(), memory.data_ptr() + memory.nbytes),
+                grid[0],
+                [],
+            )
+            run(kernel, count, memory, *others, grid=(_PROGRAMS,), **options)
+            if means := [float(np.mean(counts)) for counts in self.counts if counts]:
+                flags = [name for name, value in options.items() if value is True]
+                facts = {"kernel": kernel.__name__, "flags": flags, "sectors": np.mean(means), "most": max(means)}
+                print(json.dumps(self.label | facts), flush=True)
+
+        def spread_out(builder: Any, x: int, y: int, z: int) -> None:
+            builder.grid_idx = (2 * x + 1) * self.programs // (2 * _PROGRAMS + 1), y, z
+            self.counts.append([])
+
+        def watched_load(builder: Any, pointers: Any, mask: Any, *others: Any) -> Any:
+            self.note(pointers, mask)
+            return load(builder, pointers, mask, *others)
+
+        def watched_add(builder: Any, kind: Any, pointers: Any, values: Any, mask: Any, *others: Any) -> Any:
+            self.note(pointers, mask)
+            return add(builder, kind, pointers, values, mask, *others)
+
+        InterpretedFunction.run, InterpreterBuilder.set_grid_idx = watched_run, spread_out
+        InterpreterBuilder.create_masked_load, InterpreterBuilder.create_atomic_rmw = watched_load, watched_add
+
+
+def main(side: str, batch: str, *cases: str) -> None:
+    watcher = _Watcher()
+    watcher.install()
+    as_on_a_gpu()
+    warnings.simplefilter("ignore")
+    for name in cases:
+        watcher.label = {"case": name, "batch": int(batch)}
+        CASES[name][1](Trial(int(side), int(batch), "auto", torch.device("cpu")))()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
