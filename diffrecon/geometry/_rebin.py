@@ -1,6 +1,8 @@
 """Resampling sinograms."""
 
+import copy
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +11,7 @@ from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, safe_divide
 from diffrecon.geometry._angles import TURN, between_angles, coverage
 from diffrecon.geometry._beams import Beam, FanBeam, ParallelBeam, axis_distances, fan_angles
+from diffrecon.geometry._kept import kept
 from diffrecon.geometry._pet import PETScanner
 
 _GUESSED = 1e-4  # the weight of an interpolated ray, which so counts only where its opposite was not measured
@@ -40,10 +43,19 @@ def single_slice_rebin(y: Array, scanner: PETScanner) -> tuple[Tensor, PETScanne
     _checks.trailing_shape("y", y, scanner.shape)
     if scanner.rings == 1:
         return y, scanner
-    flat, kept = scanner.replace(span=2 * scanner.max_ring_difference + 1), scanner._michelogram >= 0
-    target = torch.empty_like(scanner._pair_counts).index_put((scanner._michelogram[kept],), flat._michelogram[kept])
-    axes = len(scanner.shape)
-    return y.new_zeros(*y.shape[:-axes], *flat.shape).index_add(1 - axes, target.to(y.device), y), flat
+    sums, flat = _summed_into_slices(y, scanner)
+    return sums, copy.copy(flat)
+
+
+def _summed_into_slices(y: Tensor, scanner: PETScanner) -> tuple[Tensor, PETScanner]:
+    def build() -> tuple[PETScanner, Tensor]:
+        flat, used = scanner.replace(span=2 * scanner.max_ring_difference + 1), scanner._michelogram >= 0
+        target = torch.empty_like(scanner._pair_counts)
+        target[scanner._michelogram[used]] = flat._michelogram[used]
+        return flat, target.to(y.device)
+
+    (flat, target), axes = kept(scanner, "single slices", y, build), len(scanner.shape)
+    return y.new_zeros(*y.shape[:-axes], *flat.shape).index_add(1 - axes, target, y), flat
 
 
 def arc_correct(y: Array, scanner: PETScanner) -> tuple[Tensor, ParallelBeam]:
@@ -56,11 +68,23 @@ def arc_correct(y: Array, scanner: PETScanner) -> tuple[Tensor, ParallelBeam]:
         >>> dr.preprocessing.arc_correct(torch.ones(scanner.shape), scanner)[1].shape
         (32, 41)
     """
-    y, count = as_tensor("y", y), scanner.detectors
-    if len(scanner.angles) != (views := (count + 1) // 2 // scanner.mashing):
+    even, beam = evenly_spaced(as_tensor("y", y), scanner)
+    return even, copy.deepcopy(beam)
+
+
+def evenly_spaced(y: Tensor, scanner: PETScanner) -> tuple[Tensor, ParallelBeam]:
+    """``arc_correct``, with the scanner's own copy of the beam."""
+    if len(scanner.angles) != (views := (scanner.detectors + 1) // 2 // scanner.mashing):
         raise ValueError(f"arc correction needs all {views} views, got {len(scanner.angles)}")
     _checks.trailing_shape("y", y, (len(scanner.angles), scanner.bins))
-    y = fill_bins(y, scanner._live().to(y.device)).repeat_interleave(scanner.mashing, -2).flatten(-2)
+    live, taps, beam = kept(scanner, "arcs", y, lambda: _arc_tables(scanner, y.real))
+    y = fill_bins(y, live).repeat_interleave(scanner.mashing, -2).flatten(-2)
+    return sum((y[..., tube] * weight for tube, weight in taps), y.new_zeros(())), beam
+
+
+def _arc_tables(scanner: PETScanner, like: Tensor) -> tuple[Tensor, list[tuple[Tensor, Tensor]], ParallelBeam]:
+    """The bins that count, the four tubes and weights around each parallel ray, and those rays."""
+    live, count = scanner._live().to(like.device), scanner.detectors
     scanner = scanner.replace(mashing=1)
     tubes, pitch = scanner.replace(gaps=())._tubes(), math.pi * scanner.radius / count
     tubes = torch.maximum(tubes, tubes.T)
@@ -68,23 +92,27 @@ def arc_correct(y: Array, scanner: PETScanner) -> tuple[Tensor, ParallelBeam]:
     beam = ParallelBeam(len(scanner.angles), 2 * int(reach / pitch) + 1, pitch)
     # The line through detectors d and d - apart has t = radius * sin(α), with α = π (apart / count - 1 / 2).
     apart = ((beam.positions() / scanner.radius).asin() / math.pi + 0.5) * count
-    result = y.new_zeros(())
+    taps = []
     for m in (apart.floor(), apart.floor() + 1):
         first = beam.angles[:, None] * count / (2 * math.pi) + m / 2 - count / 4
         for d in (first.floor(), first.floor() + 1):
             tube = tubes[d.long() % count, (d - m).long() % count]
             weight = (1 - (apart - m).abs()) * (1 - (first - d).abs()) * (tube >= 0)
-            result = result + y[..., tube.to(y.device)] * weight.to(y.real)
+            taps.append((tube.to(like.device), weight.to(like)))
     angles = beam.angles + scanner.view_offset
-    return result, ParallelBeam(-angles if scanner.clockwise else angles, beam.bins, pitch)
+    return live, taps, ParallelBeam(-angles if scanner.clockwise else angles, beam.bins, pitch)
 
 
 def to_parallel_slices(y: Tensor, scanner: PETScanner) -> tuple[Tensor, ParallelBeam, float]:
     """Several rings' line integrals as ``(..., views, rows, bins)``, with their beam and the distance between rows."""
-    level = scanner.rays()[1][..., :2].norm(dim=-1)  # an oblique line is longer than its shadow
-    sums, flat = single_slice_rebin(y * (level * scanner._pair_counts[:, None]).to(y), scanner)
-    means = sums / flat._pair_counts[:, None].to(y)
-    even, beam = arc_correct(means.movedim(-2, -3), flat)
+
+    def weights() -> Tensor:
+        level = scanner.rays()[1][..., :2].norm(dim=-1)  # an oblique line is longer than its shadow
+        return (level * scanner._pair_counts[:, None]).to(y)
+
+    sums, flat = _summed_into_slices(y * kept(scanner, "levels", y, weights), scanner)
+    means = sums / kept(flat, "pairs", y, lambda: flat._pair_counts[:, None].to(y))
+    even, beam = evenly_spaced(means.movedim(-2, -3), flat)
     return even.movedim(-3, -2), beam, scanner.ring_spacing / (2 if scanner.max_ring_difference else 1)
 
 
@@ -103,7 +131,8 @@ def fan_to_parallel(y: Array, geometry: FanBeam) -> tuple[Tensor, ParallelBeam]:
     if not isinstance(geometry, FanBeam) or geometry.bins < 2:
         raise ValueError(f"geometry must be a FanBeam with at least two bins, got {geometry}")
     _checks.trailing_shape("y", y, geometry.shape)
-    return to_half_turn(y, geometry, bridged=False)
+    even, beam = to_half_turn(y, geometry, bridged=False)
+    return even, copy.deepcopy(beam)
 
 
 def to_half_turn(y: Tensor, geometry: Beam, bridged: bool) -> tuple[Tensor, ParallelBeam]:
@@ -111,6 +140,32 @@ def to_half_turn(y: Tensor, geometry: Beam, bridged: bool) -> tuple[Tensor, Para
 
     With ``bridged``, a line that was not measured is interpolated across its missing wedge.
     """
+    plan = kept(geometry, ("half turn", bridged), y, lambda: _plan_half_turn(geometry, bridged, y.real))
+    column = torch.arange(geometry.bins, device=y.device)
+    before, after = (y[..., view, column] for view in plan.views)
+    uneven = (before + (after - before) * plan.fraction) * plan.trust
+    return safe_divide(_evened(uneven, plan.right, plan.shares), plan.total_trust), plan.beam
+
+
+class _HalfTurn(NamedTuple):
+    """Each bin is interpolated between two ``views``. Each parallel ray then has ``shares`` of two such bins."""
+
+    beam: ParallelBeam
+    views: tuple[Tensor, Tensor]
+    fraction: Tensor
+    trust: Tensor
+    right: Tensor
+    shares: Tensor
+    total_trust: Tensor
+
+
+def _evened(values: Tensor, right: Tensor, shares: Tensor) -> Tensor:
+    """A whole turn's values at evenly spaced bins, with the second half folded onto the first."""
+    first, second = (values[..., right - 1] * shares[0] + values[..., right] * shares[1]).chunk(2, -2)
+    return first + second.flip(-1)
+
+
+def _plan_half_turn(geometry: Beam, bridged: bool, like: Tensor) -> _HalfTurn:
     angles, t = geometry.angles.detach(), axis_distances(geometry)
     turn, pitch = coverage(angles, TURN), geometry.spacing * geometry._shrinking()
     views = max(1, round(len(angles) * math.pi / turn.span))
@@ -122,17 +177,10 @@ def to_half_turn(y: Tensor, geometry: Beam, bridged: bool) -> tuple[Tensor, Para
     beside_wedge = ~turn.contains(angles[before] + (angles[after] - angles[before]) % TURN / 2)
     fraction = torch.where(measured & beside_wedge, fraction.round(), fraction)  # at an arc's end, its last view
     trust = measured.double().clamp_min(_GUESSED if bridged else 0)
-    column = torch.arange(geometry.bins, device=y.device)
-    ends = [y[..., view.to(y.device), column] for view in (before, after)]
-    uneven = (ends[0] + (ends[1] - ends[0]) * fraction.to(y.real)) * trust.to(y.real)
 
     right = torch.searchsorted(t, beam.positions()).clamp(1, len(t) - 1)
     share = (beam.positions() - t[right - 1]) / (t[right] - t[right - 1])
-
-    def resample(values: Tensor) -> Tensor:
-        index, weights = right.to(values.device), torch.stack([1 - share, share]) * ((share - 0.5).abs() <= 0.501)
-        weights = weights.to(values.real)
-        even = values[..., index - 1] * weights[0] + values[..., index] * weights[1]
-        return even[..., :views, :] + even[..., views:, :].flip(-1)
-
-    return safe_divide(resample(uneven), resample(trust).to(y.real)), beam
+    shares = torch.stack([1 - share, share]) * ((share - 0.5).abs() <= 0.501)
+    weights = fraction.to(like), trust.to(like), right.to(like.device), shares.to(like)
+    ends = before.to(like.device), after.to(like.device)
+    return _HalfTurn(beam, ends, *weights, _evened(trust, right, shares).to(like))

@@ -9,6 +9,7 @@ from torch import Tensor
 from diffrecon.geometry._angles import TURN, Coverage, between_angles, coverage, distinct
 from diffrecon.geometry._base import fixed
 from diffrecon.geometry._geometry import traits_of
+from diffrecon.geometry._kept import kept
 
 _BRIDGED = math.radians(60)  # a shifted detector's turn that lacks a wider wedge is a short scan
 _ARC_TAPER = math.radians(30)  # over which a view's weight rises from the end of an arc
@@ -66,19 +67,27 @@ def _bridged_weights(beam: Any) -> Tensor:
 
 def with_wedges_bridged(y: Tensor, geometry: Any, beam: Any) -> tuple[Tensor, Any]:
     """A shifted detector's data with views interpolated into each missing wedge. ``beam`` is its central one."""
-    if beam.offset == 0 or (turn := coverage(beam.angles, TURN)).complete or not joins_halves(beam):
+    bridge = kept(geometry, "wedges", y, lambda: _bridge(geometry, beam, y))
+    if bridge is None:
         return y, geometry
+    (before, after, fraction, whole), axis = bridge, -len(geometry.shape)
+    first, second = (y.index_select(axis, views) for views in (before, after))
+    return torch.cat([y, first.lerp(second, fraction.view(-1, *(1,) * (-axis - 1)))], axis), whole
+
+
+def _bridge(geometry: Any, beam: Any, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Any] | None:
+    """The views on both sides of each one that is made up, the way between them, and the geometry of all."""
+    if beam.offset == 0 or (turn := coverage(beam.angles, TURN)).complete or not joins_halves(beam):
+        return None
     step, added = turn.span / len(distinct(beam.angles)[0]), []
     for end, start in zip((turn.starts + turn.spans).tolist(), turn.starts.roll(-1).tolist()):
         width = (start - end) % TURN
         count = max(round(width / step), 1)
         added.append(end + (torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) * (width / count))
     before, after, fraction = between_angles(beam.angles, torch.cat(added))
-    axis = -len(geometry.shape)
-    first, second = (y.index_select(axis, views.to(y.device)) for views in (before, after))
     whole = fixed(geometry)
     whole.angles, whole._measured = torch.cat([beam.angles, *added]), len(beam.angles)
-    return torch.cat([y, first.lerp(second, fraction.to(y).view(-1, *(1,) * (-axis - 1)))], axis), whole
+    return before.to(like.device), after.to(like.device), fraction.to(like), whole
 
 
 def _split_weights(beam: Any, turn: Coverage) -> Tensor:

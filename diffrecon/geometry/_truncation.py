@@ -127,8 +127,8 @@ def extended(y: Tensor, geometry: Any) -> tuple[Tensor, Any]:
     room, t = _room(beam), axis_distances(beam)
     outside = axis_distances(_widened(beam, room, room))
     beyond = {0: outside[:room].flip(0) ** 2 - t[0] ** 2, -1: outside[len(outside) - room :] ** 2 - t[-1] ** 2}
-    if _checks.free_to_read(y):  # then the bins that would stay empty can be left out
-        room = max(int((beyond[end] < overhangs[end][1].max()).sum()) for end in ends)
+    if _checks.readable(y):  # then the bins that would stay empty can be left out
+        room = max(int((beyond[end] < overhangs[end][1].max().cpu()).sum()) for end in ends)
     tails = {0: y[..., :0], -1: y[..., :0]}
     for end, (edge, overhang) in overhangs.items():
         left = (overhang - beyond[end][:room].clamp_min(0).to(y)).clamp_min(0)

@@ -20,7 +20,7 @@ def backprojector(geometry: Beam, grid: Grid, backend: str, margin: int, cone: C
     table = pixel_map(geometry, grid, margin, cone)
 
     def build(backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
-        name = "cone_backprojection" if cone is not None and backend == "numba" else "backprojection"
+        name = "cone_backprojection" if table.heights is not None and backend == "numba" else "backprojection"
         return backends.module(backend, name).Backprojection(replace(table, forms=table.forms.to(dtype)), device)
 
     rows = () if cone is None else cone.bins[:1]

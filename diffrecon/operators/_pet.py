@@ -13,8 +13,9 @@ from diffrecon._modules import hold
 from diffrecon.geometry import Grid, PETScanner
 from diffrecon.geometry._geometry import Invert
 from diffrecon.geometry._grid import plane_of
+from diffrecon.geometry._kept import kept
 from diffrecon.geometry._pet_tables import angle_of_view_table, axial_slabs
-from diffrecon.geometry._rebin import arc_correct, to_parallel_slices
+from diffrecon.geometry._rebin import evenly_spaced, to_parallel_slices
 from diffrecon.operators._coincidence import CoincidenceProjector
 from diffrecon.operators._linear import LinearOperator
 from diffrecon.operators._matrix import MatrixOperator
@@ -39,11 +40,11 @@ class PETProjector(CoincidenceProjector):
     def _from_line_integrals(self, y: Tensor, invert: Invert) -> Tensor:
         scanner = self.scanner
         if scanner.tof:
-            y, scanner = y.sum(-1), scanner.replace(tof=None)
+            y, scanner = y.sum(-1), kept(scanner, "untimed", y, lambda: self.scanner.replace(tof=None))
         if self._model == "angle-of-view":  # whose data are detection probabilities
-            y = y * (math.prod(self.grid.spacing) / scanner.efficiency().to(y))
+            y = y * (math.prod(self.grid.spacing) / kept(scanner, "efficiency", y, lambda: scanner.efficiency().to(y)))
         if scanner.rings == 1:
-            return invert(*arc_correct(y, scanner), self.grid)
+            return invert(*evenly_spaced(y, scanner), self.grid)
         return invert_slices(*to_parallel_slices(y, scanner), self.grid, invert)
 
 

@@ -6,11 +6,16 @@ from diffrecon._tensors import exact, safe_divide
 from diffrecon.geometry import Grid, ParallelBeam
 from diffrecon.geometry._geometry import Invert
 from diffrecon.geometry._grid import overlaps, plane_of
+from diffrecon.geometry._kept import kept
 
 
 def invert_slices(y: Tensor, beam: ParallelBeam, pitch: float, grid: Grid, invert: Invert) -> Tensor:
     """From ``(..., views, rows, bins)`` with rows ``pitch`` apart. Each slice takes the mean of its rows."""
-    shares = overlaps(grid.shape[0], grid.spacing[0], y.shape[-2], pitch).to(y.real)
+
+    def means() -> Tensor:
+        shares = overlaps(grid.shape[0], grid.spacing[0], y.shape[-2], pitch).to(y.real)
+        return safe_divide(shares, shares.sum(1, keepdim=True)).to(y)
+
     with exact(y):
-        by_slice = safe_divide(shares, shares.sum(1, keepdim=True)).to(y) @ y
+        by_slice = kept(beam, ("slices", grid, y.shape[-2], pitch), y, means) @ y
     return invert(by_slice.movedim(-2, -3), beam, plane_of(grid))

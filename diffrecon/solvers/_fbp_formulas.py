@@ -11,6 +11,7 @@ from diffrecon._kernels.chunks import split_views
 from diffrecon.geometry import ConeBeam, FanBeam, Grid, ParallelBeam, Radon3D
 from diffrecon.geometry._cone import central_fan, panel_offsets
 from diffrecon.geometry._grid import centred, corner_radius
+from diffrecon.geometry._kept import kept
 from diffrecon.geometry._planes import solid_angles
 from diffrecon.geometry._redundancy import ray_weights
 from diffrecon.operators import LinearOperator, projector
@@ -23,7 +24,7 @@ _NEAREST = 0.95  # of the source's distance; a grid's corner that is nearer to t
 
 
 class Setup(NamedTuple):
-    """The solver's filter, and the operator that keeps the tables."""
+    """The solver's filter, and the projector whose back end it uses."""
 
     filter: str
     cutoff: float | Tensor
@@ -35,17 +36,6 @@ class Setup(NamedTuple):
 
     def is_own(self, geometry: Any, grid: Grid) -> bool:
         return geometry is getattr(self.keeper, "geometry", None) and grid == getattr(self.keeper, "grid", None)
-
-    def tables(self, beam: ParallelBeam | FanBeam, grid: Grid, like: Tensor, build: Callable[[], Any]) -> Any:
-        """A beam that the data were rebinned to is new at each call, so it is known by its values."""
-        if self.is_own(beam, grid):
-            return remembered(self.keeper, "fbp", like, build)
-        latest = remembered(self.keeper, "rebinned fbp", like, dict)
-        values = repr(beam), beam.angles.tolist(), beam.spacing, beam.offset, grid
-        if latest.get("values") != values:
-            with torch.inference_mode(False):
-                latest.update(values=values, tables=build())
-        return latest["tables"]
 
 
 def _margin(beam: ParallelBeam | FanBeam, reach: float) -> int:
@@ -66,7 +56,7 @@ def _planar(y: Tensor, beam: Any, grid: Grid, setup: Setup, margin: int, spacing
     def build() -> tuple[Tensor, Any]:
         return ray_weights(beam).to(y), backprojector(beam, grid, setup.backend, margin)
 
-    weights, backproject = setup.tables(beam, grid, y, build)
+    weights, backproject = kept(beam, ("fbp", grid, setup.backend), y, build)
     return backproject(ramp_filter(y * weights, spacing, setup.filter, setup.cutoff, margin, arc))
 
 
@@ -87,15 +77,20 @@ def _cone(y: Tensor, cone: ConeBeam, grid: Grid, setup: Setup) -> Tensor:
     fan = central_fan(cone)
     margin = _fan_margin(fan, grid)
     at_axis = fan.spacing * fan.source_to_origin / fan.source_to_detector
-    heights = centred(cone.bins[0]) * cone.spacing[0] - panel_offsets(cone)[0]
-    shadows = (fan.positions() ** 2 + cone.source_to_detector**2).sqrt()
-    tilt = (shadows / torch.hypot(shadows, heights[:, None])).to(y)
-    weights = ray_weights(fan).to(y)[:, None]
+
+    def build() -> tuple[Tensor, Tensor, list[tuple[slice, Any]]]:
+        heights = centred(cone.bins[0]) * cone.spacing[0] - panel_offsets(cone)[0]
+        shadows = (fan.positions() ** 2 + cone.source_to_detector**2).sqrt()
+        tilt = shadows / torch.hypot(shadows, heights[:, None])
+        chunks = split_views(cone.shape, _FILTERED)
+        parts = [(views, backprojector(fan.subset(views), grid, setup.backend, margin, cone)) for views in chunks]
+        return tilt.to(y), ray_weights(fan).to(y)[:, None], parts
+
+    tilt, weights, parts = kept(cone, ("fdk", grid, setup.backend), y, build)
     x = y.new_zeros(())
-    for views in split_views(cone.shape, _FILTERED):
+    for views, backproject in parts:
         weighted = y[..., views, :, :] * (weights[views] * tilt)
-        filtered = ramp_filter(weighted, at_axis, setup.filter, setup.cutoff, margin)
-        x = x + backprojector(fan.subset(views), grid, setup.backend, margin, cone)(filtered)
+        x = x + backproject(ramp_filter(weighted, at_axis, setup.filter, setup.cutoff, margin))
     return x
 
 

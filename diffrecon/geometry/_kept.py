@@ -1,0 +1,31 @@
+"""Tables that follow from a geometry alone. They stay on their device for as long as the geometry lives."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+from diffrecon import _checks
+from diffrecon.geometry._base import learned_tensors
+
+T = TypeVar("T")
+
+_tables = WeakIdKeyDictionary()
+
+
+def kept(geometry: Any, name: Hashable, like: Tensor, build: Callable[[], T]) -> T:
+    """``build()``, once for each name and for each precision and device of ``like``.
+
+    The result must not be changed, and must not hold the geometry, which would then never be freed.
+    """
+    if not _checks.readable(like) or torch._C._are_functorch_transforms_active() or learned_tensors(geometry):
+        return build()
+    values = [value for key, value in vars(geometry).items() if not key.startswith("_")]
+    stamp = [(id(v), v._version if isinstance(v, Tensor) and not v.is_inference() else 0) for v in values]
+    entries, key = _tables.setdefault(geometry, {}), (name, like.dtype, like.device)
+    if key not in entries or entries[key][0] != stamp:
+        with torch.inference_mode(False):
+            entries[key] = stamp, build(), values  # holding the values keeps their ids unique
+    return entries[key][1]
