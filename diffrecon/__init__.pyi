@@ -10,6 +10,7 @@ from . import preprocessing as preprocessing
 from . import priors as priors
 from . import simulation as simulation
 from . import solvers as solvers
+from ._checks import skip_checks as skip_checks
 from ._defaults.solvers import default_solver as default_solver
 from ._settings import Learned as Learned
 from .geometry import TOF as TOF

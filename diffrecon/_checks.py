@@ -1,12 +1,13 @@
 """Argument checks. Every message names the argument, what was expected and what came."""
 
+import contextlib
 import difflib
 import math
 import operator
 import os
 import sys
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import permutations
 from types import FrameType
 from typing import Any
@@ -16,6 +17,7 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
 LONGEST = 10**7  # pixels or bins along one axis: beyond any scanner, and still quick to list
+_skipping: list[None] = []  # an entry for each open ``skip_checks``
 
 
 def integer(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) -> int:
@@ -135,14 +137,43 @@ def readable(tensor: Tensor) -> bool:
     return True
 
 
+@contextlib.contextmanager
+def skip_checks() -> Iterator[None]:
+    """Inside, nothing reads a tensor's values just to check them, since that makes the host wait for a GPU.
+
+    Shapes are still checked. NaN, negative counts and a map in the wrong unit pass unnoticed, so run a first step
+    without it. It holds for all threads, as backward passes run in their own.
+
+    Example:
+        >>> with dr.skip_checks():
+        ...     dr.MLEM(1)(torch.tensor([2.0, 6.0]), dr.MatrixOperator(2 * torch.eye(2)))
+        tensor([1., 3.])
+    """
+    _skipping.append(None)
+    try:
+        yield
+    finally:
+        _skipping.pop()
+
+
+def is_captured(tensor: Tensor) -> bool:
+    """Whether a CUDA graph is being recorded, in which no value can be read."""
+    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
+def checkable(tensor: Tensor) -> bool:
+    """Whether to look at the values for the sake of an error or a warning."""
+    return readable(tensor) and not _skipping and not is_captured(tensor)
+
+
 def finite(name: str, tensor: Tensor) -> None:
     # A finite sum settles it at a fraction of the cost.
-    if readable(tensor) and not tensor.detach().sum().isfinite() and (bad := int((~tensor.isfinite()).sum())):
+    if checkable(tensor) and not tensor.detach().sum().isfinite() and (bad := int((~tensor.isfinite()).sum())):
         raise ValueError(f"{name} must be finite, got {bad} NaN or infinite values; replace or mask them")
 
 
 def non_negative(name: str, tensor: Tensor, fix: str) -> None:
-    if readable(tensor) and tensor.numel() and (lowest := float(tensor.detach().min())) < 0:
+    if checkable(tensor) and tensor.numel() and (lowest := float(tensor.detach().min())) < 0:
         count = int((tensor < 0).sum())
         raise ValueError(f"{name} must not be negative, got {count} negative values (lowest {lowest:.3g}); {fix}")
 

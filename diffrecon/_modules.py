@@ -3,9 +3,17 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
 
 Module = TypeVar("Module", bound=nn.Module)
+
+
+def walk(module: nn.Module) -> list[nn.Module]:
+    """``module.modules()``, which the compiler refuses for a module that was made in its graph."""
+    if not torch.compiler.is_compiling():
+        return list(module.modules())
+    return [module, *(part for child in module._modules.values() if child is not None for part in walk(child))]
 
 
 def shallow_copy(module: Module) -> Module:
@@ -13,6 +21,8 @@ def shallow_copy(module: Module) -> Module:
     other = object.__new__(type(module))
     for name, value in vars(module).items():
         vars(other)[name] = value.copy() if name in _REGISTERS else value
+    if renew := getattr(other, "_renew_handle", None):
+        renew()
     return other
 
 
@@ -28,7 +38,7 @@ def rebuilt(module: Module, concerns: Callable[[Any], bool], change: Callable[[A
     copies: dict[int, nn.Module] = {}
 
     def visit(part: nn.Module | None) -> nn.Module | None:
-        if part is None or not any(map(concerns, part.modules())):
+        if part is None or not any(map(concerns, walk(part))):
             return part
         if id(part) not in copies:
             other = copies[id(part)] = shallow_copy(part)

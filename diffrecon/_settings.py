@@ -70,7 +70,7 @@ class Setting(nn.Module):
         elif isinstance(value, Tensor):
             if value.ndim > 1:
                 raise ValueError(f"{name} must be one value or one per iteration, got shape {tuple(value.shape)}")
-            for item in value.reshape(-1) if _checks.readable(value) else ():
+            for item in value.reshape(-1) if _checks.checkable(value) else ():
                 _checks.number(name, item, low, high, closed=closed)
             if isinstance(value, nn.Parameter):
                 self.raw = value
@@ -133,7 +133,7 @@ class Field(nn.Module):
         else:
             values = as_tensor(name, value)
             _checks.finite(name, values)
-            if math.isfinite(low) and _checks.readable(values):
+            if math.isfinite(low) and _checks.checkable(values):
                 _checks.number(f"each value in {name}", values.min(), low, closed=closed)
         hold(self, "values", values)
 

@@ -135,3 +135,72 @@ SOLVERS = {
     "LeastSquares": lambda: dr.LeastSquares(0.02),
     "MinimumVariance": lambda: dr.MinimumVariance(dr.Learned(0.5), dr.Learned(2.0), dr.Learned(0.1), 6),
 }
+
+
+def _moving(kind, bins, grid):
+    return dr.projector(kind(torch.nn.Parameter(ANGLES[:6] + 0.05), bins, 5.0, 60, 100, dr.Learned(0.3)), grid)
+
+
+class Shifted(dr.LinearOperator):
+    """A user's operator, which defines ``forward`` alone."""
+
+    def __init__(self):
+        super().__init__(GRID.shape, (12, 17))
+        self.rays = parallel()
+
+    def forward(self, x):
+        return self.rays(x.roll(1, -1))
+
+
+#: For the tests of devices and of compilation, which also need whatever takes another path there.
+EVERY_OPERATOR = {
+    **OPERATORS,
+    "half acquisition": lambda: dr.projector(dr.FanBeam(torch.arange(14) * 0.4, 12, 1.7, 30, 55, offset=6.0), GRID),
+    "mri off the grid": lambda: dr.MRI(GRID, acquisition=dr.SpinWarp((8, 8), 10.0, 0.1, 1.0, 1.0)),
+    "learned map": lambda: spect(attenuation=torch.nn.Parameter(mu(VOLUME).float())),
+    "learned resolution": lambda: ring(attenuation=mu(GRID), resolution=dr.Learned(2.0)),
+    "learned collimator": lambda: spect((dr.Learned(0.08), 1.1)),
+    "learned fan": lambda: _moving(dr.FanBeam, 9, GRID),
+    "learned cone": lambda: _moving(dr.ConeBeam, (6, 9), VOLUME),
+    "own": Shifted,
+}
+
+
+def _network(**options):
+    return dr.learning.ConvNet(2, 2, **options)
+
+
+#: Likewise, and each as short as it can be.
+EVERY_SOLVER = {
+    "MLEM": lambda: dr.MLEM(1, dr.Learned(1.3), dr.Learned(1.2)),
+    "OSEM": lambda: dr.OSEM(1, 2),
+    "EMS": lambda: dr.EMS(1),
+    "MAPOSL": lambda: dr.MAPOSL(gibbs(), 1),
+    "MAPEM": lambda: dr.MAPEM(dr.priors.RelativeDifference(dr.Learned(0.05)), 1),
+    "MAPEM, Bowsher": lambda: dr.MAPEM(dr.priors.Bowsher(dr.Learned(0.05)), 1),
+    "MAPEM, denoiser": lambda: dr.MAPEM(dr.priors.Denoiser(_network(guides=1), dr.Learned(0.05)), 1),
+    "MAPOSL, energy": lambda: dr.MAPOSL(dr.priors.Energy(_network(), 0.05), 1),
+    "MAPOSL, experts": lambda: dr.MAPOSL(dr.priors.FieldsOfExperts(0.05), 1),
+    "BSREM": lambda: dr.BSREM(dr.priors.TotalVariation(dr.Learned(0.02)), 1, 2),
+    "SVRG": lambda: dr.SVRG(dr.priors.Gamma(dr.Learned(1.0), 0.01), 1, 2),
+    "KernelEM": lambda: dr.KernelEM(1, 2, dr.Learned(0.3), size=3),
+    "TransmissionML": lambda: dr.TransmissionML(dr.Learned(40.0), 1, 2),
+    "ART": lambda: dr.ART(1, dr.Learned(0.4), "spread"),
+    "MART": lambda: dr.MART(1, 0.3),
+    "SIRT": lambda: dr.SIRT(1, dr.Learned(1.2)),
+    "SART": lambda: dr.SART(1, 0.5, "random"),
+    "CGLS": lambda: dr.CGLS(2, dr.Learned(0.1)),
+    "CGLS, checkpoint": lambda: dr.CGLS(2, dr.Learned(0.1), gradient="checkpoint"),
+    "Extrapolated": lambda: dr.Extrapolated(dr.MLEM(1), "rre", 1, 1),
+    "LeastSquaresTV": lambda: dr.LeastSquaresTV(dr.Learned(0.1), 2),
+    "PlugAndPlay": lambda: dr.PlugAndPlay(dr.CGLS(1), _network(), 1),
+    "MoDL": lambda: dr.learning.MoDL(_network(), 1, steps=1),
+    "LearnedPrimalDual": lambda: dr.learning.LearnedPrimalDual(2, 2, 2),
+    "FBP": lambda: dr.FBP("hann", dr.Learned(0.83)),
+    "FBP, extended": lambda: dr.FBP(extend=True),
+    "FBPUNet": lambda: dr.learning.FBPUNet(dr.learning.UNet(2, 2)),
+    "DirectFourier": dr.DirectFourier,
+    "BackProjection": dr.BackProjection,
+    "LeastSquares": lambda: dr.LeastSquares(0.02),
+    "MinimumVariance": lambda: dr.MinimumVariance(dr.Learned(0.5), 2.0, 0.1, 1),
+}

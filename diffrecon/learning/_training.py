@@ -157,7 +157,7 @@ class TrainingModule(lightning.LightningModule):
             )
 
     def _check_finite(self, name: str, value: Tensor) -> None:
-        if not value.isfinite().all():
+        if _checks.checkable(value) and not value.isfinite().all():
             raise FloatingPointError(
                 f"the {name} is not finite at step {self.global_step}, so training stopped and the last checkpoint "
                 "stands; "

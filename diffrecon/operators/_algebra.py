@@ -11,8 +11,9 @@ from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon._modules import hold
 from diffrecon._tensors import Array, as_tensor, match, safe_divide, take_views
 from diffrecon.geometry._geometry import Invert
-from diffrecon.operators._linear import COMBINATIONS, LinearOperator, Shapes, Views, parts_of
-from diffrecon.operators._memory import sensitivity_of
+from diffrecon.operators._linear import COMBINATIONS, LinearOperator, Shapes, Views, apply_outside, parts_of
+from diffrecon.operators._memory import remembered, sensitivity_of
+from diffrecon.operators._outside import can_leave_graph, eagerly
 from diffrecon.operators._rows import lists_rows, sparse_rows
 
 
@@ -21,7 +22,7 @@ class Derived(LinearOperator):
 
     def __init__(self, source: LinearOperator, domain_shape: Sequence[int], range_shape: Sequence[int]) -> None:
         super().__init__(domain_shape, range_shape)
-        self._anchor = source._anchor
+        hold(self, "_anchor", source._anchor)
         self._model = source._model
         self.lists_events = source.lists_events
 
@@ -56,6 +57,8 @@ class Adjoint(LinearOperator):
         return self.operator._anchor
 
     def forward(self, x: Tensor) -> Tensor:
+        if self.operator._is_opaque and can_leave_graph(self.operator):
+            return apply_outside(self.operator, x, transposed=True)
         return self.operator.adjoint(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -178,21 +181,29 @@ class Weighted(Derived):
 class Selection(Derived):
     """Some views of an operator that can only compute them all."""
 
+    _given: Views | None = None
+
     def __init__(self, operator: LinearOperator, views: Views) -> None:
         self.views = torch.arange(operator.range_shape[0], device="cpu")[views]
         super().__init__(operator, operator.domain_shape, (len(self.views), *operator.range_shape[1:]))
-        self.operator = operator
+        self.operator, self._given = operator, views
 
     def _rebuild(self, parts: Mapping[str, Any]) -> None:
-        super()._rebuild({**parts, "views": self.views})
+        super()._rebuild({**parts, "views": self.views if self._given is None else self._given})
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.operator(x).index_select(-len(self.range_shape), self.views.to(x.device))
+        return self.operator(x).index_select(-len(self.range_shape), self._index(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
         axis = -len(self.range_shape)
         whole = y.new_zeros(*y.shape[:axis], *self.operator.range_shape)
-        return self.operator.H(whole.index_add(axis, self.views.to(y.device), y))
+        return self.operator.H(whole.index_add(axis, self._index(y), y))
+
+    def _index(self, like: Tensor) -> Tensor:
+        """Solvers make new subsets at each call, so a slice is spelt out on the device."""
+        if isinstance(self._given, slice):
+            return torch.arange(self.operator.range_shape[0], device=like.device)[self._given]
+        return remembered(self, "views", like, lambda: self.views.to(like.device))
 
     def _sensitivity(self, like: Tensor) -> Tensor:
         if not self.lists_events:
@@ -200,4 +211,47 @@ class Selection(Derived):
         return len(self.views) / max(self.operator.range_shape[0], 1) * sensitivity_of(self.operator, like)
 
 
+class DeferredSubset(Derived):
+    """What ``subset`` gives inside a compiled graph. The true subset is looked up when the graph runs."""
+
+    _is_opaque = True
+
+    def __init__(self, operator: LinearOperator, views: slice) -> None:
+        self.cut = views.start, views.stop, views.step
+        super().__init__(operator, operator.domain_shape, (len(range(*self.cut)), *operator.range_shape[1:]))
+        self.operator = operator
+
+    @eagerly
+    def _true(self) -> LinearOperator:
+        return self.operator.subset(slice(*self.cut))
+
+    def _origin(self) -> Any:
+        whole, cuts = self.operator._origin()
+        return whole, (*cuts, self.cut)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._true(), name) if name in _OF_PROJECTORS else super().__getattr__(name)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._true()(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._true().H(y)
+
+    def replace(self, **changes: Any) -> LinearOperator:
+        return self._true().replace(**changes)
+
+    def analytic_inverse(self, y: Tensor, invert: Invert) -> Tensor:
+        return self._true().analytic_inverse(y, invert)
+
+    def _sensitivity(self, like: Tensor) -> Tensor:
+        return sensitivity_of(self._true(), like)
+
+    def _subset(self, views: Views) -> LinearOperator:
+        return self._kept_subset(views, lambda: self._true().subset(views))
+
+
+_OF_PROJECTORS = ("geometry", "grid", "attenuation", "normalization")
+
+COMBINATIONS["deferred subset"] = DeferredSubset
 COMBINATIONS.update(adjoint=Adjoint, composition=Composition, sum=Sum, weighted=Weighted, selection=Selection)

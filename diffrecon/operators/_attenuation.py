@@ -24,7 +24,7 @@ def attenuation_map(attenuation: Any, grid: Grid) -> Tensor:
     if mu.ndim:
         _checks.trailing_shape("attenuation (a map on the projector's grid)", mu, grid.shape)
     _checks.finite("attenuation", mu)
-    if _checks.readable(mu) and mu.numel() and mu.detach().abs().max() > _HIGHEST:
+    if _checks.checkable(mu) and mu.numel() and mu.detach().abs().max() > _HIGHEST:
         values = mu.detach().flatten()
         lowest, typical = float(values.min()), float(values[values >= 0.05 * values.max()].abs().median())
         if lowest < -_HIGHEST or typical > _HIGHEST:

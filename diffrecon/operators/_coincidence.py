@@ -17,6 +17,7 @@ from diffrecon.operators._attenuation import attenuation_map, on_grid
 from diffrecon.operators._blur import GaussianBlur
 from diffrecon.operators._linear import LinearOperator, Shapes, Views
 from diffrecon.operators._memory import remembered
+from diffrecon.operators._outside import eagerly
 from diffrecon.operators._rows import lists_rows, sparse_rows
 
 
@@ -36,6 +37,7 @@ class CoincidenceProjector(LinearOperator):
     gains: Tensor | None
     inside: Tensor | None
     blur: GaussianBlur | None
+    _is_opaque = True
 
     def __init__(self, geometry: Any, grid: Grid, backend: str, rays: LinearOperator, lines: LinearOperator) -> None:
         super().__init__(grid.shape, geometry.shape)
@@ -175,6 +177,7 @@ class BareProjector(LinearOperator):
     def replaceable(self) -> Shapes:
         return physics_shapes(self.geometry, self.grid)
 
+    @eagerly
     def replace(self, **changes: Any) -> LinearOperator:
         self._check_replaceable(changes)
         whole = CoincidenceProjector(self.geometry, self.grid, self.backend, self, self._lines())

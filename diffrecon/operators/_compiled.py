@@ -18,6 +18,7 @@ from torch._subclasses.fake_tensor import is_fake
 from diffrecon import _checks
 from diffrecon._kernels import backends
 from diffrecon._tensors import exact
+from diffrecon.operators._outside import eagerly
 
 
 class Kernel(Protocol):
@@ -144,6 +145,7 @@ def is_transformed(parameter: Tensor) -> bool:
 class CompiledMap:
     """A kernel as a differentiable function of ``(..., *domain)`` tensors. ``factory`` must survive pickling."""
 
+    @eagerly
     def __init__(self, factory: Factory, backend: str, domain: tuple[int, ...], codomain: tuple[int, ...]) -> None:
         self.shapes, self.sizes = (domain, codomain), (math.prod(domain), math.prod(codomain))
         self.plans = _Plans(factory, backend, self.sizes)

@@ -7,6 +7,9 @@ from typing import Any, TypeVar
 
 from torch import nn
 
+from diffrecon._modules import walk
+from diffrecon.operators._outside import constant
+
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 #: The methods of ``LinearOperator`` that stand in where a subclass has none, by name.
@@ -20,7 +23,12 @@ def default(method: Method) -> Method:
 
 def supplies(A: nn.Module, name: str) -> bool:
     """Whether the operator's class has a method of its own in place of the default one."""
-    method = getattr(type(A), name, None)
+    return _class_supplies(type(A), name)
+
+
+@constant
+def _class_supplies(kind: type, name: str) -> bool:
+    method = getattr(kind, name, None)
     return method is not DEFAULTS[name] and inspect.isfunction(method) and _stands_for(method, DEFAULTS[name])
 
 
@@ -43,4 +51,4 @@ def from_outside(thing: Any, name: str) -> bool:
 
 def any_from_outside(A: nn.Module, name: str) -> bool:
     """Likewise, for an operator or any that it holds."""
-    return any(from_outside(part, name) for part in A.modules() if hasattr(part, "range_shape"))
+    return any(from_outside(part, name) for part in walk(A) if hasattr(part, "range_shape"))

@@ -1,7 +1,6 @@
 """The operator interface."""
 
 import inspect
-import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
@@ -11,13 +10,14 @@ from torch import Tensor, nn
 
 from diffrecon import _checks
 from diffrecon._kernels.tables.sparse_rows import SparseRows
-from diffrecon._modules import hold, shallow_copy
-from diffrecon._tensors import Array, as_tensor, exact, precise
+from diffrecon._modules import hold, shallow_copy, walk
+from diffrecon._tensors import Array, as_tensor, exact, has_float64, precise
 from diffrecon.geometry import Grid
 from diffrecon.geometry._geometry import Geometry, Invert, is_sinogram
 from diffrecon.operators._basis import sample
 from diffrecon.operators._hooks import default, from_outside, supplies
 from diffrecon.operators._memory import norm_of, remembered, sensitivity_of, tensors_of
+from diffrecon.operators._outside import can_leave_graph, eagerly, new_handle, outside, task
 from diffrecon.operators._processes import Processes
 from diffrecon.operators._rows import back_projected_rows, check_matrix_size, compressed_rows, sparse_rows
 from diffrecon.operators._self_check import check_operator
@@ -25,6 +25,8 @@ from diffrecon.operators._transpose import autograd_transpose, probe_batch
 
 Views = slice | Tensor
 Shapes = Mapping[str, tuple[int, ...] | None]
+
+_SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 #: What ``A.H``, ``A @ B`` and the like build. They are operators themselves, so ``_algebra`` enters them here.
 COMBINATIONS: dict[str, Callable[..., "LinearOperator"]] = {}
@@ -60,6 +62,8 @@ class LinearOperator(nn.Module):
     _inverted_by: tuple[Geometry, Grid] | None = None  # the geometry whose ``own_operator`` this is
     _input = "x"  # its name in messages
     _model = "joseph"  # what the unknowns stand for
+    _handle: Tensor | None = None  # by which a compiled graph finds it
+    _is_opaque = False  # whether such a graph should call it as one step, since it works tables out when called
 
     def __init__(self, domain_shape: Sequence[int], range_shape: Sequence[int]) -> None:
         super().__init__()
@@ -67,6 +71,7 @@ class LinearOperator(nn.Module):
         self.range_shape = tuple(_checks.integer("each size in range_shape", n, 0) for n in range_shape)
         self.register_buffer("_anchor", torch.empty(0), persistent=False)  # follows .to()
         self._results: dict[Any, Any] = {}
+        self._renew_handle()
 
     def forward(self, x: Tensor) -> Tensor:
         """Map ``(..., *domain_shape)`` to ``(..., *range_shape)``. Override this, and call ``A(x)``."""
@@ -82,6 +87,8 @@ class LinearOperator(nn.Module):
         name = self._input
         x = as_tensor(name, x)
         _checks.trailing_shape(name, x, self.domain_shape)
+        if self._is_opaque and can_leave_graph(self):
+            return apply_outside(self, x, transposed=False)
         if torch._C._is_any_autocast_enabled() or torch.is_autocast_enabled("cpu"):
             with exact(x):
                 result = super().__call__(x)
@@ -92,6 +99,7 @@ class LinearOperator(nn.Module):
             _checks.batches({name: batch, "the operator": self.own_batch(x)})
         return result
 
+    @eagerly
     def replace(self, **changes: Any) -> "LinearOperator":
         """The operator with other physics. It shares its tables and kernels with this one, so each batch can have one.
 
@@ -164,6 +172,11 @@ class LinearOperator(nn.Module):
         count = self.range_shape[0]
         if isinstance(views, slice) and (views.step or 1) > 0:
             return self._subset(slice(*views.indices(count)))
+        return self._listed_subset(views)
+
+    @eagerly
+    def _listed_subset(self, views: Any) -> "LinearOperator":
+        count = self.range_shape[0]
         try:
             chosen = views if isinstance(views, slice) else torch.as_tensor(views).cpu().numpy()
             index = torch.tensor(torch.arange(count, device="cpu").numpy()[chosen], device="cpu").reshape(-1)
@@ -284,14 +297,35 @@ class LinearOperator(nn.Module):
         return f"{self.domain_shape} -> {self.range_shape}"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_results": {}}
+        return {**super().__getstate__(), "_results": {}, "_handle": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._renew_handle()
+
+    def _renew_handle(self) -> None:
+        self._handle = new_handle(self)
+
+    def _origin(self) -> tuple["LinearOperator", tuple[tuple[int, int, int], ...]]:
+        """The operator that a compiled graph has a handle to, and the slices of its views that give this one."""
+        return self, ()
+
+    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """On the way to a device without float64, such as MPS, angles and maps become float32."""
+
+        def convert(tensor: Tensor) -> Tensor:
+            if tensor.dtype not in _SINGLE or has_float64(function(tensor.new_empty(0, dtype=torch.bool)).device):
+                return function(tensor)
+            return function(tensor.to(_SINGLE[tensor.dtype]))
+
+        return super()._apply(convert, recurse)
 
     def _like(self, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> Tensor:
-        return self._anchor.to(device or self._anchor.device, dtype or self._anchor.dtype)
+        return self._anchor.new_empty(0, dtype=dtype, device=device)
 
     def _data_source(self) -> "LinearOperator | None":
         """The operator inside this one whose data these are, if any."""
-        inside = (part for part in itertools.islice(self.modules(), 1, None) if isinstance(part, LinearOperator))
+        inside = (part for part in walk(self)[1:] if isinstance(part, LinearOperator))
         return next((part for part in inside if part.range_shape == self.range_shape), None)
 
     def _sensitivity(self, like: Tensor) -> Tensor:
@@ -308,6 +342,8 @@ class LinearOperator(nn.Module):
 
     def _kept_subset(self, views: Views, build: Callable[[], "LinearOperator"]) -> "LinearOperator":
         """Solvers ask for the same slices at every call, so those are remembered."""
+        if isinstance(views, slice) and can_leave_graph(self):
+            return COMBINATIONS["deferred subset"](self, views)
         if isinstance(views, slice):
             return remembered(self, (views.start, views.stop, views.step), self._anchor, build)
         return build()
@@ -328,10 +364,25 @@ class LinearOperator(nn.Module):
         return False
 
     def _rows(self, rows: Tensor, dtype: torch.dtype) -> SparseRows:
-        return compressed_rows(self, rows, self._like(dtype))
+        if has_float64(self._anchor.device):
+            return compressed_rows(self, rows, self._like(dtype))
+        return compressed_rows(self, rows, self._like(_SINGLE.get(dtype, dtype))).to(dtype)
 
     def _dense_rows(self, rows: Tensor, like: Tensor) -> Tensor:
         return back_projected_rows(self, rows, like)
+
+
+@task
+def _product(A: LinearOperator, x: Tensor, transposed: bool) -> Tensor:
+    return A.H(x) if transposed else A(x)
+
+
+def apply_outside(A: LinearOperator, x: Tensor, transposed: bool) -> Tensor:
+    """``A(x)`` or ``A.H(x)`` as one step of a compiled graph."""
+    given, made = (A.range_shape, A.domain_shape) if transposed else (A.domain_shape, A.range_shape)
+    batch = torch.broadcast_shapes(x.shape[: -len(given)], A.own_batch(x))
+    dtype = torch.promote_types(x.dtype, torch.complex64) if is_complex(A) else x.dtype
+    return outside("_product", A, [x], (transposed,), (*batch, *made), dtype)
 
 
 def parts_of(operator: LinearOperator) -> dict[str, LinearOperator]:

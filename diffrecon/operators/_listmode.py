@@ -13,6 +13,7 @@ from diffrecon.geometry._geometry import Invert
 from diffrecon.operators._coincidence import CoincidenceProjector
 from diffrecon.operators._linear import Shapes, Views
 from diffrecon.operators._memory import learns, sensitivity_of
+from diffrecon.operators._outside import eagerly
 from diffrecon.operators._pet import PETProjector, axial_sensitivity
 from diffrecon.operators._rays import fixed_projector, rays_and_lines
 
@@ -52,6 +53,7 @@ class ListModeProjector(PETProjector):
     def replaceable(self) -> Shapes:
         return {**super().replaceable(), "events": None}
 
+    @eagerly
     def replace(self, **changes: Any) -> "ListModeProjector":
         other: Any = super().replace(**changes)
         physics = {name: value for name, value in changes.items() if name != "events"}
@@ -97,7 +99,7 @@ class ListModeProjector(PETProjector):
             weights = like.new_ones(part.range_shape)
             if normalization is not None:
                 weights = weights * match(take_views(normalization, views, len(scanner.shape)), like)
-            total = total + part.replace(attenuation=self.attenuation).H(weights)
+            total = total + part.to(like.device).replace(attenuation=self.attenuation).H(weights)
         return self._to_image(total)
 
 

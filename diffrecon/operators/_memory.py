@@ -1,6 +1,6 @@
 """Results that an operator keeps from call to call."""
 
-import itertools
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,16 +8,23 @@ import torch
 from torch import Tensor, nn
 
 from diffrecon import _checks
+from diffrecon._modules import walk
 from diffrecon._tensors import last, root
+from diffrecon.operators._outside import can_leave_graph, outside, task
 
 
 def tensors_of(A: nn.Module) -> list[Tensor]:
-    return list(itertools.chain(A.parameters(), A.buffers()))
+    held = (tensor for part in walk(A) for tensor in (*part._parameters.values(), *part._buffers.values()))
+    return [tensor for tensor in held if tensor is not None]
 
 
 def learns(A: nn.Module) -> bool:
     """Whether a gradient or a function transform follows any of the operator's tensors."""
-    return any(t.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(t) for t in tensors_of(A))
+    return any(t.requires_grad or _is_transformed(t) for t in tensors_of(A))
+
+
+def _is_transformed(tensor: Tensor) -> bool:
+    return not torch.compiler.is_compiling() and torch._C._functorch.is_functorch_wrapped_tensor(tensor)
 
 
 def remembered(A: Any, name: Any, like: Tensor, compute: Callable[[], Any]) -> Any:
@@ -36,17 +43,32 @@ def remembered(A: Any, name: Any, like: Tensor, compute: Callable[[], Any]) -> A
     return entry[1]
 
 
+@task
 def sensitivity_of(A: Any, like: Tensor) -> Tensor:
     """The operator's own copy, which must not be changed."""
+    if can_leave_graph(A):
+        dtype = torch.promote_types(like.dtype, torch.complex64) if A._has_complex_entries() else like.dtype
+        return outside("sensitivity_of", A, [like.new_empty(0)], (), (*A.own_batch(like), *A.domain_shape), dtype)
     return remembered(A, "sensitivity", like, lambda: A._sensitivity(like))
 
 
+def _start(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.rand(shape, generator=torch.Generator().manual_seed(0), device="cpu").to(device, dtype)
+
+
+_kept_start = functools.lru_cache(1)(_start)  # each batch may bring a new operator, and an upload would stall a GPU
+
+
+@task
 def norm_of(A: Any, like: Tensor, iterations: int = 30) -> Tensor:
     """The largest singular value, by power iteration. It is the operator's own copy, too."""
+    if can_leave_graph(A):
+        return outside("norm_of", A, [like.new_empty(0)], (iterations,), A.own_batch(like), like.real.dtype)
     axes = last(len(A.domain_shape))
 
     def compute() -> Tensor:
-        x = torch.rand(A.domain_shape, generator=torch.Generator().manual_seed(0), device="cpu").to(like)
+        is_plain = _checks.readable(like) and not torch._C._are_functorch_transforms_active()
+        x = (_kept_start if is_plain else _start)(A.domain_shape, like.dtype, like.device)
         with torch.no_grad():
             for _ in range(iterations):
                 x = A.H(A(x))

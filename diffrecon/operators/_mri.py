@@ -15,6 +15,7 @@ from diffrecon._tensors import Array, as_tensor, exact, last, match, safe_divide
 from diffrecon.geometry import Grid, SpinWarp
 from diffrecon.geometry._geometry import Invert
 from diffrecon.geometry._grid import signed_steps
+from diffrecon.geometry._kept import kept
 from diffrecon.geometry._kspace import from_middle
 from diffrecon.operators._linear import LinearOperator, Shapes
 from diffrecon.operators._memory import remembered
@@ -139,15 +140,16 @@ class MRI(LinearOperator):
     def _transform(self, x: Tensor, inverse: bool) -> Tensor:
         if self._matrices is None:
             return centred_fft(x, last(self.grid.ndim), inverse)
+        matrices = kept(self.acquisition, self.grid, x, lambda: [match(matrix, x) for matrix in self._matrices or ()])
         with exact(x):
-            for axis, matrix in zip(last(self.grid.ndim), self._matrices):
-                x = (x.movedim(axis, -1) @ match(matrix.conj() if inverse else matrix.T, x)).movedim(-1, axis)
+            for axis, matrix in zip(last(self.grid.ndim), matrices):
+                x = (x.movedim(axis, -1) @ (matrix.conj() if inverse else matrix.T)).movedim(-1, axis)
         return x
 
     def _measure_stiffness(self, otherwise: float) -> float:
         """Half the readout's length over the shortest T2, which sets how many nodes the interpolation needs."""
         values = None if self.t2 is None else self.t2.values
-        if values is None or self.times is None or not _checks.readable(values):
+        if values is None or self.times is None or not _checks.readable(values) or _checks.is_captured(values):
             return otherwise
         duration = float((self.times.max() - self.times.min()).detach())
         fastest = float(safe_divide(values.new_ones(()), values.detach()).max())
@@ -234,7 +236,7 @@ def _coil_maps(value: Array | None, grid: Grid) -> Tensor | None:
 
 def _warn_of_a_mask_for_each_coil(mask: Tensor | None, shape: tuple[int, ...]) -> None:
     """All coils sample at once. Masks that differ along that axis are a batch of as many samples as there are coils."""
-    if mask is None or mask.ndim != len(shape) or len(mask) == 1 or not _checks.readable(mask):
+    if mask is None or mask.ndim != len(shape) or len(mask) == 1 or not _checks.checkable(mask):
         return
     if ((mask != 0) != (mask[0] != 0)).any():
         _checks.warn(

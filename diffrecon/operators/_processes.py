@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from diffrecon._modules import walk
 from diffrecon.operators._hooks import supplies
 
 
@@ -31,7 +32,7 @@ class Processes:
     """Those that share an operator's data. Usually there is one, and nothing is done."""
 
     def __init__(self, A: nn.Module) -> None:
-        self.holder: Any = next((part for part in A.modules() if supplies(part, "sum_over_processes")), None)
+        self.holder: Any = next((part for part in walk(A) if supplies(part, "sum_over_processes")), None)
         self.several = self.holder is not None
 
     def total(self, values: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from diffrecon.operators._linear import LinearOperator, belongs_to
 from diffrecon.operators._listmode import ListModeProjector
 from diffrecon.operators._models import IMAGE_MODELS, ModelProjector
 from diffrecon.operators._moving import MovingProjector
+from diffrecon.operators._outside import eagerly
 from diffrecon.operators._pet import PETProjector, angle_of_view_matrix
 from diffrecon.operators._planes import PlaneProjector
 from diffrecon.operators._rays import fixed_projector
@@ -23,6 +24,7 @@ MODELS = ("joseph", *IMAGE_MODELS, "angle-of-view")
 Physics = dict[str, Any]  # those of attenuation, normalization and resolution that were given
 
 
+@eagerly
 def projector(
     geometry: Geometry,
     grid: Grid,

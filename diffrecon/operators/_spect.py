@@ -17,6 +17,7 @@ from diffrecon._tensors import exact, match
 from diffrecon.geometry import Grid, ParallelBeam, SPECTCamera
 from diffrecon.geometry._geometry import Invert
 from diffrecon.geometry._grid import centred, corner_radius, index_rates, indices_of, overlaps, plane_of
+from diffrecon.geometry._kept import kept
 from diffrecon.operators._attenuation import attenuation_map, on_grid
 from diffrecon.operators._blur import REACH, blur, blur_matrix, gaussian_taps
 from diffrecon.operators._compiled import CompiledMap
@@ -72,6 +73,10 @@ class _Tables:
         planes = CameraPlanes((slices, *plane.shape), depths, bins, step, frames)
         self.map = CompiledMap(partial(_kernel, planes), backend, planes.shape, (len(frames), slices, bins))
 
+    def beside(self, name: str, like: Tensor) -> Tensor:
+        """One of the tables, on the device and in the precision of ``like``."""
+        return kept(self, name, like, lambda: getattr(self, name).to(like))
+
     def subset(self, views: Views) -> "_Tables":
         if not isinstance(views, slice):
             return _Tables(self.geometry.subset(views), self.grid, self.backend)
@@ -85,6 +90,7 @@ class SPECTProjector(LinearOperator):
     """Turns the volume to face each view, then attenuates and blurs it plane by plane."""
 
     attenuation: Tensor | None
+    _is_opaque = True
 
     def __init__(self, geometry: SPECTCamera, grid: Grid, backend: str, attenuation: Any) -> None:
         super().__init__(grid.shape, geometry.shape)
@@ -116,11 +122,11 @@ class SPECTProjector(LinearOperator):
         if self._tables.parts > 1:
             y = y.unflatten(-1, (-1, self._tables.parts)).mean(-1)
         with exact(y):
-            return y if self._tables.to_rows is None else self._tables.to_rows.to(y) @ y
+            return y if self._tables.to_rows is None else self._tables.beside("to_rows", y) @ y
 
     def adjoint(self, y: Tensor) -> Tensor:
         with exact(y):
-            y, mu = self._broadcast(y if self._tables.to_rows is None else self._tables.to_rows.T.to(y) @ y)
+            y, mu = self._broadcast(y if self._tables.to_rows is None else self._tables.beside("to_rows", y).T @ y)
         if self._tables.parts > 1:
             y = y.repeat_interleave(self._tables.parts, -1) / self._tables.parts
         blurs, channels = self._response(y.real)
@@ -132,7 +138,8 @@ class SPECTProjector(LinearOperator):
     def analytic_inverse(self, y: Tensor, invert: Invert) -> Tensor:
         """It ignores attenuation, blur and scatter."""
         (_, columns), (height, width) = self.geometry.bins, self.geometry.spacing
-        return invert_slices(y, ParallelBeam(self.geometry.angles, columns, width), height, self.grid, invert)
+        beam = kept(self.geometry, "beam", y, lambda: ParallelBeam(self.geometry.angles, columns, width))
+        return invert_slices(y, beam, height, self.grid, invert)
 
     def _extend(self, x: Tensor) -> Tensor:
         return pad(x, (0, 0, 0, 0, self._tables.extra, self._tables.extra)) if self._tables.extra else x
@@ -153,7 +160,7 @@ class SPECTProjector(LinearOperator):
     def _blur_radius(self) -> int:
         if self.collimator is None:
             return 0
-        widest = float(self.collimator.sigma(self._tables.distances.max()).detach())
+        widest = float(self.collimator.sigma(self._tables.distances.max().float()).detach())
         if not widest <= _WIDEST_BLUR:
             raise ValueError(
                 f"the collimator must blur by at most {_WIDEST_BLUR:g} mm, got {widest:.3g}; check its units"
@@ -166,10 +173,10 @@ class SPECTProjector(LinearOperator):
         def compute() -> Any:
             across = along = like.new_ones(*self._tables.distances.shape, 1)
             if self.collimator is not None:
-                variance = self.collimator.sigma(self._tables.distances.to(like)).to(like) ** 2
-                if like.device.type != "meta" and _checks.readable(variance):
+                variance = self.collimator.sigma(self._tables.beside("distances", like)).to(like) ** 2
+                if _checks.readable(variance) and not _checks.is_captured(variance):
                     self._radius = self._blur_radius()
-                remaining = (variance - self._tables.interpolation.to(like)).clamp_min(0)
+                remaining = (variance - self._tables.beside("interpolation", like)).clamp_min(0)
                 across = gaussian_taps(remaining / self._tables.width**2, self._radius)
                 along = gaussian_taps(variance / self.grid.spacing[0] ** 2, self._radius)
             depths = range(0 if self.scatter is None else len(_DEPTHS))

@@ -8,14 +8,19 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
+from diffrecon._modules import walk
 from diffrecon.operators._memory import learns
+from diffrecon.operators._outside import can_leave_graph, outside, task
 
 # Between <Ax, y> and <x, Aᴴy>, relative to their bound. Rounding stays far below it, and a constant term does not.
 _MISMATCH = 1e-3
 
 
+@task
 def autograd_transpose(A: Any, y: Tensor) -> Tensor:
     batch = torch.broadcast_shapes(y.shape[: -len(A.range_shape)], A.own_batch(y))
+    if can_leave_graph(A) and any(hasattr(part, "backend") for part in walk(A)):  # a traced vjp cannot pass a kernel
+        return outside("autograd_transpose", A, [y], (), (*batch, *A.domain_shape), y.dtype)
     zero = y.real.new_zeros(*batch, *A.domain_shape)
     if "images" not in A._results:
         A._results["images"] = kind_of_images(A.forward, zero)

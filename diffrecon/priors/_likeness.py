@@ -54,7 +54,6 @@ class Likeness:
         gaps[here] = ((self.guides[there] - self.guides[here]).square() * self.precision).sum(0)
         return gaps
 
-    @torch.no_grad()
     def choose(self, shifts: list[Shift], count: int) -> dict[Shift, Tensor]:
         """For each shift, the pixels that have that neighbour among their ``count`` most alike. Ties go by order."""
         if count > len(shifts):
@@ -62,12 +61,12 @@ class Likeness:
         # Sorting by insertion holds only ``count`` images, however large the window is.
         best = [torch.full_like(self.guides[0], math.inf)] * count
         for shift in shifts:
-            best = list(elementwise(_inserted, self.ndim, self.gap(shift), *best))[:count]
+            best = list(elementwise(_inserted, self.ndim, self.gap(shift).detach(), *best))[:count]
         limit = best[-1]
         ties_wanted = torch.stack([gap == limit for gap in best]).sum(0, dtype=torch.int16) * limit.isfinite()
         chosen = {}
         for shift in shifts:
-            gap = self.gap(shift)
+            gap = self.gap(shift).detach()
             tie = (gap == limit) & (ties_wanted > 0)
             ties_wanted = ties_wanted - tie.short()
             chosen[shift] = (gap < limit) | tie

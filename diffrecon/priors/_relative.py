@@ -1,6 +1,5 @@
 """The relative difference prior."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._settings import Real, Setting
+from diffrecon.operators import LinearOperator
+from diffrecon.operators._outside import constant, run_task
 from diffrecon.solvers._loop import IterativeSolver, LoopOptions
 from diffrecon.solvers._problem import Problem
 
@@ -22,6 +24,16 @@ def visit(order: str, views: int, rays: int, seed: int) -> Tensor:
     if order == "spread":
         sequence = (sequence.double() * (3 - math.sqrt(5)) / 2).frac().argsort().argsort()
     return (sequence[:, None] * rays + torch.arange(rays, device="cpu")).flatten()
+
+
+@constant
+def view_order(order: str, views: int, seed: int) -> list[int]:
+    return visit(order, views, 1, seed).tolist()
+
+
+def all_rays(A: LinearOperator, order: str, seed: int) -> Tensor:
+    views, *others = A.range_shape
+    return visit(order, views, math.prod(others), seed)
 
 
 def check_clipping(nonnegative: bool, problem: Problem) -> None:
@@ -44,9 +56,13 @@ class AlgebraicSolver(IterativeSolver):
         self.order = _checks.choice("order", order, ORDERS)
         self.nonnegative, self.seed = nonnegative, _checks.integer("seed", seed, 0)
 
-    def _rays(self, problem: Problem) -> Tensor:
-        views, *others = problem.A.range_shape
-        return visit(self.order, views, math.prod(others), self.seed + problem.iteration)
+    def _sweep(self, name: str, x: Tensor, y: Tensor, problem: Problem) -> Tensor:
+        """The image after a task that takes flat images and data, the relaxation, the order and its seed."""
+        relaxation = x.real.new_ones(()) * self.relaxation(problem.iteration)
+        flat = x.flatten(-problem.ndim).to(y.dtype)
+        tensors = [flat, y.flatten(-problem.data_ndim), relaxation]
+        visits = self.order, self.seed + problem.iteration
+        return run_task(name, problem.A, tensors, visits, flat.shape, y.dtype).reshape(x.shape)
 
     def _clip(self, x: Tensor) -> Tensor:
         return x.clamp_min(0) if self.nonnegative else x

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon.geometry import Geometry, Grid
+from diffrecon.geometry import FanBeam, Geometry, Grid, ParallelBeam
 from diffrecon.geometry._angles import TURN, coverage
+from diffrecon.geometry._base import learned_tensors, plain
 from diffrecon.geometry._cone import central_beam
 from diffrecon.geometry._geometry import traits_of
 from diffrecon.geometry._redundancy import detector_sides, joins_halves, missing_lines
@@ -16,6 +17,7 @@ from diffrecon.geometry._truncation import extended, is_far_truncated
 from diffrecon.operators import LinearOperator
 from diffrecon.operators._hooks import from_outside
 from diffrecon.operators._memory import remembered
+from diffrecon.operators._outside import run_task
 from diffrecon.solvers._base import Solver
 from diffrecon.solvers._problem import Problem, check_whole
 
@@ -33,6 +35,17 @@ class AnalyticSolver(Solver):
         check_whole(type(self).__name__, problem)
 
     def solve(self, problem: Problem) -> Tensor:
+        if not torch.compiler.is_compiling():
+            return self._solve(problem)
+        name, tensors, constants = self._as_task()
+        y, A = problem.net, problem.A
+        return run_task(name, A, [y, *tensors], constants, (*problem.batch_shape, *A.domain_shape), y.dtype)
+
+    def _as_task(self) -> tuple[str, list[Tensor], tuple[Any, ...]]:
+        """For a compiled graph: the task that applies this formula, and its arguments after the data."""
+        raise NotImplementedError
+
+    def _solve(self, problem: Problem) -> Tensor:
         # The innermost projector outlives the physics of one batch, so it is the one to keep a formula's tables.
         projectors: list[Any] = [part for part in problem.A.modules() if hasattr(part, "geometry")]
         keeper = next((part for part in reversed(projectors) if isinstance(part, LinearOperator)), problem.A)
@@ -43,6 +56,7 @@ class AnalyticSolver(Solver):
             if isinstance(geometry, Geometry):
                 _checks.trailing_shape("the data for invert", y, geometry.shape)
             if traits_of(geometry).axis:
+                geometry = _as_last_time(geometry, keeper, y)
                 self._review(y, geometry, grid, keeper)
                 if self._extend:
                     y, geometry = extended(y, geometry)
@@ -54,11 +68,11 @@ class AnalyticSolver(Solver):
 
     def _review(self, y: Tensor, geometry: Any, grid: Grid, keeper: LinearOperator) -> None:
         """Warn of what the formula assumes and the scan lacks."""
-        if torch.compiler.is_compiling() or getattr(geometry, "pitch", None):
+        if getattr(geometry, "pitch", None):
             return
         own = geometry is getattr(keeper, "geometry", None)
         faults = remembered(keeper, "faults", y, lambda: _faults(geometry)) if own else _faults(geometry)
-        may_look = own and not self._extend and _checks.free_to_read(y) and not y.requires_grad
+        may_look = own and not self._extend and _checks.free_to_read(y) and _checks.checkable(y) and not y.requires_grad
         if may_look and is_far_truncated(y, geometry, grid):
             faults = [
                 *faults,
@@ -77,6 +91,20 @@ class AnalyticSolver(Solver):
         raise ValueError(
             f"{type(self).__name__} has no formula for {type(geometry).__name__}; use CGLS, or OSEM for counts"
         )
+
+
+def _as_last_time(beam: Any, keeper: LinearOperator, like: Tensor) -> Any:
+    """A user's operator may rebin to a new beam at each call. An equal one from before already has its tables."""
+    if beam is getattr(keeper, "geometry", None) or type(beam) not in (ParallelBeam, FanBeam) or learned_tensors(beam):
+        return beam
+    latest = remembered(keeper, "rebinned", like, dict)
+    if (before := latest.get(type(beam))) is None or (before is not beam and _values(before) != _values(beam)):
+        latest[type(beam)] = beam
+    return latest[type(beam)]
+
+
+def _values(beam: Any) -> dict[str, Any]:
+    return {name: plain(value) for name, value in vars(beam).items()}
 
 
 def _faults(geometry: Any) -> list[str]:

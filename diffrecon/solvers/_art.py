@@ -2,11 +2,12 @@
 
 import math
 
-import torch
 from torch import Tensor
 
+from diffrecon.operators import LinearOperator
+from diffrecon.operators._outside import task
 from diffrecon.operators._rows import lists_rows
-from diffrecon.solvers._algebraic import AlgebraicSolver, check_clipping
+from diffrecon.solvers._algebraic import AlgebraicSolver, all_rays, check_clipping
 from diffrecon.solvers._problem import Problem, check_binned, check_whole
 from diffrecon.solvers._sweep import sweep
 
@@ -49,7 +50,9 @@ class ART(AlgebraicSolver):
         check_clipping(self.nonnegative, problem)
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
-        relaxation = torch.as_tensor(self.relaxation(problem.iteration), dtype=x.real.dtype, device=x.device)
-        y = problem.net.flatten(-problem.data_ndim)
-        x = sweep(x.flatten(-problem.ndim), y, relaxation, problem.A, self._rays(problem)).reshape(x.shape)
-        return self._clip(x)
+        return self._clip(self._sweep("_additive_sweep", x, problem.net, problem))
+
+
+@task
+def _additive_sweep(A: LinearOperator, x: Tensor, y: Tensor, relaxation: Tensor, order: str, seed: int) -> Tensor:
+    return sweep(x, y, relaxation, A, all_rays(A, order, seed))

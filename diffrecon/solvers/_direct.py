@@ -7,9 +7,10 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._settings import Field, Real
-from diffrecon._tensors import Array, exact, match, precise, safe_divide, square
+from diffrecon._tensors import Array, exact, match, precise, pseudo_inverse, safe_divide, square
 from diffrecon.operators import LinearOperator
 from diffrecon.operators._memory import remembered
+from diffrecon.operators._outside import run_task, task
 from diffrecon.solvers._base import Solver
 from diffrecon.solvers._cgls import CGLS
 from diffrecon.solvers._problem import Problem, check_binned, check_whole
@@ -59,23 +60,28 @@ class LeastSquares(Solver):
         check_whole("LeastSquares", problem)
         rows, pixels = math.prod(problem.A.range_shape), math.prod(problem.A.domain_shape)
         what, advice = f"the dense {rows:,} × {pixels:,} matrix", "CGLS converges to the same image"
-        _checks.fits_memory(what, 40 * rows * pixels, advice)
+        if not torch.compiler.is_compiling():  # which cannot ask the system
+            _checks.fits_memory(what, 40 * rows * pixels, advice)
         if rows * pixels * min(rows, pixels) > _LARGEST:
             raise ValueError(f"LeastSquares would take too long on {what}; {advice}")
 
     def solve(self, problem: Problem) -> Tensor:
         A, y = problem.A, problem.net.flatten(-problem.data_ndim)
         cutoff = torch.finfo(y.dtype).eps * 100 if self.cutoff is None else self.cutoff
+        return run_task("_least_squares", A, [y], (cutoff,), (*problem.batch_shape, *A.domain_shape), y.dtype)
 
-        def invert() -> Tensor:
-            every = torch.arange(y.shape[-1], device="cpu")
-            matrix = torch.cat([rows for _, rows in dense_blocks(A, every, precise(y))], -2)
-            return torch.linalg.pinv(matrix, rtol=cutoff)
 
-        inverse = remembered(A, ("inverse", cutoff), y, invert)
-        with exact(y):
-            x = (y.to(inverse.dtype)[..., None, :] @ inverse.mT)[..., 0, :]
-        return match(x, y).unflatten(-1, A.domain_shape)
+@task
+def _least_squares(A: LinearOperator, y: Tensor, cutoff: float) -> Tensor:
+    def invert() -> Tensor:
+        every = torch.arange(y.shape[-1], device="cpu")
+        matrix = torch.cat([rows for _, rows in dense_blocks(A, every, precise(y))], -2)
+        return pseudo_inverse(matrix, cutoff)
+
+    inverse = remembered(A, ("inverse", cutoff), y, invert)
+    with exact(y):
+        x = (y.to(inverse.dtype)[..., None, :] @ inverse.mT)[..., 0, :]
+    return match(x, y).unflatten(-1, A.domain_shape)
 
 
 class _Whitened(LinearOperator):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import precise
+from diffrecon._tensors import precise, pseudo_inverse
 from diffrecon.solvers._gradients import State, image_of
 from diffrecon.solvers._loop import IterativeSolver, LoopOptions, check_wrapped, select
 from diffrecon.solvers._problem import Problem
@@ -17,7 +17,7 @@ def extrapolate(iterates: Tensor, method: str) -> Tensor:
     eps, differences = torch.finfo(iterates.dtype).eps, precise(iterates).diff()
     earlier, newest = differences[..., :-1], differences[..., -1:]
     basis = earlier if method == "mpe" else earlier - newest
-    weights = -torch.linalg.pinv(basis, rtol=10 * eps) @ newest
+    weights = -pseudo_inverse(basis, 10 * eps) @ newest
     if method == "mpe":
         total = 1 + weights.sum(-2, keepdim=True)
         weights = weights / torch.where(total.abs() > eps, total, torch.inf)

@@ -10,9 +10,11 @@ from diffrecon.geometry import Grid
 from diffrecon.geometry._cone import central_beam
 from diffrecon.geometry._redundancy import with_wedges_bridged
 from diffrecon.operators import LinearOperator
+from diffrecon.operators._outside import task
 from diffrecon.solvers._analytic import AnalyticSolver
 from diffrecon.solvers._fbp_formulas import Setup, formula_for
 from diffrecon.solvers._filters import WINDOWS
+from diffrecon.solvers._problem import Problem
 
 
 class FBP(AnalyticSolver):
@@ -50,3 +52,14 @@ class FBP(AnalyticSolver):
         if (beam := central_beam(geometry)) is not None:
             y, geometry = with_wedges_bridged(y, geometry, beam)
         return formula(y, geometry, grid, Setup(self.filter, self.cutoff(), keeper))
+
+    def _as_task(self) -> tuple[str, list[Tensor], tuple[Any, ...]]:
+        cutoff, options = self.cutoff(), (self.filter, self._extend)
+        return ("_fbp", [cutoff], options) if isinstance(cutoff, Tensor) else ("_fbp", [], (cutoff, *options))
+
+
+@task
+def _fbp(A: LinearOperator, y: Tensor, cutoff: float | Tensor, filter: str, extend: bool) -> Tensor:
+    with _checks.skip_checks():  # the solver that was compiled has checked its cutoff
+        solver = FBP(filter, cutoff, extend=extend)
+    return solver.solve(Problem(y, A))

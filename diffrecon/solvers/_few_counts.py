@@ -56,7 +56,7 @@ def bearable_subsets(problem: Problem, most: int) -> int:
 
 @torch.no_grad()
 def warn_of_erased_pixels(method: str, x: Tensor, start: Tensor, problem: Problem, subsets: int) -> None:
-    if subsets == 1 or not _checks.readable(x) or not (erased := (x == 0) & (start != 0)).any():
+    if subsets == 1 or not _checks.checkable(x) or not (erased := (x == 0) & (start != 0)).any():
         return
     if (counts := _counts_by_pixel(problem)) is None:
         return

@@ -1,20 +1,24 @@
 """Direct Fourier reconstruction."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from diffrecon._tensors import match
 from diffrecon.geometry import Grid, ParallelBeam
 from diffrecon.geometry._angles import between_angles
 from diffrecon.geometry._geometry import traits_of
 from diffrecon.geometry._grid import signed_steps
+from diffrecon.geometry._kept import kept
 from diffrecon.geometry._rebin import to_half_turn
 from diffrecon.geometry._redundancy import joins_halves
 from diffrecon.operators import LinearOperator
+from diffrecon.operators._outside import task
 from diffrecon.solvers._analytic import AnalyticSolver
+from diffrecon.solvers._problem import Problem
 
 _PADDING = 4  # of each view, so that linear interpolation along its spectrum is accurate
 
@@ -43,39 +47,67 @@ class DirectFourier(AnalyticSolver):
         joined = joins_halves(geometry)
         if not traits.parallel or (joined and abs(geometry.offset) > geometry.spacing):
             y, geometry = to_half_turn(y, geometry, bridged=joined)
-        spectra, period = _spectra(y, geometry)
-        reach = float(geometry.positions().detach().abs().max())  # the padded image holds all that the detector saw
-        sizes = [2 * next_fast_len(max(n, math.ceil(reach / d)), real=True) for n, d in zip(grid.shape, grid.spacing)]
-        plane = _interpolated(spectra, geometry.angles.detach(), period, sizes, grid)
-        return torch.fft.irfft2(plane, sizes)[..., : grid.shape[0], : grid.shape[1]]
+        table = kept(geometry, ("gridding", grid), y, lambda: _gridding(geometry, grid, y))
+        spectra = torch.fft.rfft(y * table.unblur, table.length) * table.centring
+        spokes = torch.cat([spectra, spectra.conj()], -2).flatten(-2)  # a real view's opposite is its conjugate
+        first, second = (_along(spokes, inner, table.outward) for inner in table.inner)
+        plane = (first + (second - first) * table.turn) * table.shift
+        return torch.fft.irfft2(plane, table.sizes)[..., : grid.shape[0], : grid.shape[1]]
+
+    def _as_task(self) -> tuple[str, list[Tensor], tuple[Any, ...]]:
+        return "_direct_fourier", [], (self._extend,)
 
 
-def _spectra(y: Tensor, beam: ParallelBeam) -> tuple[Tensor, float]:
-    """Each view's spectrum about the axis, and the length in mm that the views were padded to."""
-    t = beam.positions().detach()
-    length = 2 * next_fast_len(_PADDING * math.ceil(t.abs().max() / beam.spacing + 1), real=True)
-    period = length * beam.spacing
-    # Interpolating a spectrum linearly multiplies the view by sinc², which is divided out beforehand.
-    spectra = torch.fft.rfft(y * (beam.spacing / torch.sinc(t / period) ** 2).to(y), length)
-    radii = torch.arange(length // 2 + 1, dtype=t.dtype, device="cpu") / period
-    return spectra * torch.exp(-2j * math.pi * radii * t[0]).to(spectra), period
+@task
+def _direct_fourier(A: LinearOperator, y: Tensor, extend: bool) -> Tensor:
+    return DirectFourier(extend=extend).solve(Problem(y, A))
 
 
-def _interpolated(spectra: Tensor, angles: Tensor, period: float, sizes: list[int], grid: Grid) -> Tensor:
-    """Half the spectrum of an image of these sizes, which begins with the grid's first pixel."""
-    rings = spectra.shape[-1]
-    spokes = torch.cat([spectra, spectra.conj()], -2).flatten(-2)  # a real view's opposite is its conjugate
+def _along(spokes: Tensor, inner: Tensor, outward: Tensor) -> Tensor:
+    near = spokes[..., inner]
+    return near + (spokes[..., inner + 1] - near) * outward
+
+
+class _Gridding(NamedTuple):
+    """From the views to half the spectrum of an image of these ``sizes``, which begins with the grid's first pixel.
+
+    Attributes:
+        length: Of a padded view.
+        unblur: Interpolating a spectrum linearly multiplies its view by sinc², so this divides by that beforehand.
+        centring: The phases that put each view's origin on the axis.
+        inner: For each frequency, the sample just inside it on the spoke before it, and on the spoke after it.
+        outward, turn: The way from that sample to the next, and from the first spoke to the second.
+        shift: The phases that put the image's origin on the first pixel. They are zero beyond the spokes.
+    """
+
+    sizes: list[int]
+    length: int
+    unblur: Tensor
+    centring: Tensor
+    inner: list[Tensor]
+    outward: Tensor
+    turn: Tensor
+    shift: Tensor
+
+
+def _gridding(beam: ParallelBeam, grid: Grid, like: Tensor) -> _Gridding:
+    t, angles = beam.positions().detach(), beam.angles.detach()
+    reach = float(t.abs().max())  # the padded image holds all that the detector saw
+    sizes = [2 * next_fast_len(max(n, math.ceil(reach / d)), real=True) for n, d in zip(grid.shape, grid.spacing)]
+    length = 2 * next_fast_len(_PADDING * math.ceil(reach / beam.spacing + 1), real=True)
+    period, rings = length * beam.spacing, length // 2 + 1
+    unblur = beam.spacing / torch.sinc(t / period) ** 2
+    centring = torch.exp(-2j * math.pi * torch.arange(rings, dtype=t.dtype, device="cpu") / period * t[0])
+
     down, across = signed_steps(grid)
-    ky = torch.fft.fftfreq(sizes[0], dtype=angles.dtype, device="cpu")[:, None] / down
-    kx = torch.fft.rfftfreq(sizes[1], dtype=angles.dtype, device="cpu") / across
+    ky = torch.fft.fftfreq(sizes[0], dtype=t.dtype, device="cpu")[:, None] / down
+    kx = torch.fft.rfftfreq(sizes[1], dtype=t.dtype, device="cpu") / across
     before, after, turn = between_angles(torch.cat([angles, angles + math.pi]), torch.atan2(ky, kx))
     radius = torch.hypot(ky, kx) * period
-    inner = radius.floor().clamp_max(rings - 2)
+    ring = radius.floor().clamp_max(rings - 2)
+    inner = [(view * rings + ring.long()).to(like.device) for view in (before, after)]
+
     rows, columns = grid.coordinates()
-    shift = torch.exp(2j * math.pi * (ky * rows[0] + kx * columns[0])) * (radius < rings - 1)
-    plane = spectra.new_zeros(())
-    for view, share in ((before, 1 - turn), (after, turn)):
-        for ring in (inner, inner + 1):
-            weight = share * (1 - (radius - ring).abs()) * shift / math.prod(grid.spacing)
-            plane = plane + spokes[..., (view * rings + ring.long()).to(spectra.device)] * weight.to(spectra)
-    return plane
+    shift = torch.exp(2j * math.pi * (ky * rows[0] + kx * columns[0])) * (radius < rings - 1) / math.prod(grid.spacing)
+    weights = (match(table, like) for table in (radius - ring, turn, shift))
+    return _Gridding(sizes, length, match(unblur, like), match(centring, like), inner, *weights)

@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
-from torch.utils.checkpoint import get_device_states, set_device_states
+from torch.utils.checkpoint import checkpoint, get_device_states, set_device_states
 
 from diffrecon import _checks
 from diffrecon._modules import with_tensors
 from diffrecon._settings import Setting, varies
 from diffrecon._tensors import safe_divide
+from diffrecon.operators._memory import tensors_of
 from diffrecon.priors._guide import images_of
 from diffrecon.solvers._problem import Problem
 
@@ -92,7 +93,8 @@ class _Step(nn.Module):
 
 def differentiates(solver: nn.Module, problem: Problem, init: Tensor | None) -> bool:
     """Whether anything that the result depends on needs a gradient."""
-    return any(t is not None and t.requires_grad for t in (init, *_Step(solver, problem).inputs))
+    given = init, problem.y, problem.background, *images_of(problem.guide)
+    return any(t is not None and t.requires_grad for t in (*given, *tensors_of(solver), *tensors_of(problem.A)))
 
 
 class _Checkpoint(torch.autograd.Function):
@@ -108,6 +110,15 @@ class _Checkpoint(torch.autograd.Function):
         return None, None, *ctx.step.linearize(ctx.saved_tensors, ctx.count)(gradients, slice(None))
 
 
+def _compiled_checkpoint(solver: Any, state: State, problem: Problem) -> State:
+    def step(*parts: Tensor) -> tuple[Tensor, ...]:
+        own = Problem(problem.y, problem.A, problem.background, problem.guide)  # it may change nothing outside itself
+        own.iteration = problem.iteration
+        return tuple(part.clone() for part in parts_of(solver.step(state_of(parts), own)))
+
+    return state_of(checkpoint(step, *parts_of(state), use_reentrant=False))
+
+
 def advance(solver: Any, state: State, problem: Problem, mode: str) -> State:
     """Take one step, keeping what this kind of gradient needs."""
     if mode == "unrolled":
@@ -115,6 +126,8 @@ def advance(solver: Any, state: State, problem: Problem, mode: str) -> State:
     if mode == "implicit":
         with torch.no_grad():
             return solver.step(state, problem)
+    if torch.compiler.is_compiling():
+        return _compiled_checkpoint(solver, state, problem)
     step, parts = _Step(solver, problem), parts_of(state)
     return state_of(_Checkpoint.apply(step, len(parts), *parts, *step.inputs))
 
@@ -141,7 +154,7 @@ class _FixedPoint(torch.autograd.Function):
             left = safe_divide(problem.image_norm(term[0]), problem.image_norm(total[0]))
             if _checks.free_to_read(left) and left.max() < torch.finfo(left.dtype).eps ** 0.7:
                 break
-        if _checks.readable(left) and not left.max() < 100 * _SETTLED:
+        if _checks.checkable(left) and not left.max() < 100 * _SETTLED:
             message = "the implicit gradient has not converged; raise iterations, or use gradient='checkpoint'"
             warnings.warn(message, RuntimeWarning, stacklevel=1)
         return None, None, *[None] * count, *pull(total, slice(count, None))

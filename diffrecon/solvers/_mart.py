@@ -11,7 +11,8 @@ from diffrecon._kernels.cpu import mart
 from diffrecon._settings import Real
 from diffrecon._tensors import last, safe_divide, significant
 from diffrecon.operators import LinearOperator
-from diffrecon.solvers._algebraic import AlgebraicSolver
+from diffrecon.operators._outside import task
+from diffrecon.solvers._algebraic import AlgebraicSolver, all_rays
 from diffrecon.solvers._art import check_rows
 from diffrecon.solvers._loop import LoopOptions
 from diffrecon.solvers._poisson import JUMP_FLOOR, check_counts, mean_activity
@@ -56,6 +57,13 @@ def _torch_sweep(x: Tensor, logs: Tensor, relaxation: Tensor, A: LinearOperator,
     return x
 
 
+@task
+def _multiplicative_sweep(A: LinearOperator, x: Tensor, logs: Tensor, length: Tensor, order: str, seed: int) -> Tensor:
+    plain = needs_graph(A, x) or not _checks.readable(x) or torch._C._are_functorch_transforms_active()
+    run = _torch_sweep if plain else _Sweep.apply
+    return run(x, logs.expand(*x.shape[:-1], -1), length, A, all_rays(A, order, seed))
+
+
 class MART(AlgebraicSolver):
     """``x_j ← x_j · (y_i / a_i·x) ^ (λ a_ij / max a_i)``, for one row ``a_i`` after another.
 
@@ -95,12 +103,7 @@ class MART(AlgebraicSolver):
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
         floor = (_FLOOR * problem.y.amax(last(problem.data_ndim), keepdim=True)).clamp_min(1e-30)
-        flat = x.flatten(-problem.ndim)
-        logs = torch.maximum(problem.net, floor).log().flatten(-problem.data_ndim).expand(*flat.shape[:-1], -1)
-        relaxation = torch.as_tensor(self.relaxation(problem.iteration), dtype=x.dtype, device=x.device)
-        plain = needs_graph(problem.A, x) or not _checks.readable(x) or torch._C._are_functorch_transforms_active()
-        run = _torch_sweep if plain else _Sweep.apply
-        return run(flat, logs, relaxation, problem.A, self._rays(problem)).view(x.shape)
+        return self._sweep("_multiplicative_sweep", x, torch.maximum(problem.net, floor).log(), problem)
 
     def _admit(self, x: Tensor, plain: Tensor, problem: Problem) -> Tensor:
         return torch.maximum(x, JUMP_FLOOR * plain)

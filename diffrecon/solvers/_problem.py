@@ -144,7 +144,7 @@ class Problem:
 
     def _issue_warnings(self) -> None:
         for message, happened in self._warnings.items():
-            if _checks.readable(happened) and happened:
+            if _checks.checkable(happened) and happened:
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
         self._warnings.clear()
 
@@ -188,7 +188,9 @@ def pose(y: Array, A: LinearOperator, background: Array | float | None, guide: G
     _checks.finite("y", y)
     y = y.to(torch.promote_types(y.dtype, torch.complex64)) if is_complex(A) else y
     extra = None
-    if background is not None:
+    if isinstance(background, (int, float)):
+        extra = y.real.new_full((), _checks.number("background", background))  # which needs no upload
+    elif background is not None:
         extra = match(as_tensor("background", background), y)
         check_broadcast("background", extra.shape, y.shape)
         _checks.finite("background", extra)

@@ -7,20 +7,29 @@ from torch import Tensor
 
 from diffrecon._settings import Real
 from diffrecon._tensors import precise, safe_divide
+from diffrecon.operators import LinearOperator
 from diffrecon.operators._memory import remembered
-from diffrecon.solvers._algebraic import AlgebraicSolver, visit
+from diffrecon.operators._outside import can_leave_graph, outside, task
+from diffrecon.solvers._algebraic import AlgebraicSolver, view_order
 from diffrecon.solvers._loop import LoopOptions
 from diffrecon.solvers._problem import Problem, check_binned, check_unsigned, check_whole
 
 _KEPT = 1 << 26  # pixels in all the views' sensitivities, beyond which each is recomputed
 
 
-def _row_weights(problem: Problem) -> Tensor:
-    def compute() -> Tensor:
-        ones = problem.y.new_ones(problem.A.domain_shape)
-        return safe_divide(problem.y.new_ones(()), problem.A(ones), problem.data_ndim)
+@task
+def _inverse_lengths(A: LinearOperator, like: Tensor) -> Tensor:
+    if can_leave_graph(A):
+        return outside("_inverse_lengths", A, [like.new_empty(0)], (), (*A.own_batch(like), *A.range_shape), like.dtype)
 
-    return problem.once("row weights", lambda: remembered(problem.A, "row weights", problem.y, compute))
+    def compute() -> Tensor:
+        return safe_divide(like.new_ones(()), A(like.new_ones(A.domain_shape)), len(A.range_shape))
+
+    return remembered(A, "row weights", like, compute)
+
+
+def _row_weights(problem: Problem) -> Tensor:
+    return problem.once("row weights", lambda: _inverse_lengths(problem.A, problem.y))
 
 
 def _correction(x: Tensor, problem: Problem, sensitivity: Tensor) -> Tensor:
@@ -86,7 +95,7 @@ class SART(AlgebraicSolver):
     def step(self, x: Tensor, problem: Problem) -> Tensor:
         views = problem.subsets(problem.A.range_shape[0])
         small = len(views) * math.prod(problem.A.domain_shape) <= _KEPT
-        for k in visit(self.order, len(views), 1, self.seed + problem.iteration).tolist():
+        for k in view_order(self.order, len(views), self.seed + problem.iteration):
             view = views[k]
             sensitivity = view.sensitivity if small else view.A.H(view.y.new_ones(view.A.range_shape))
             x = self._clip(x + self.relaxation(problem.iteration) * _correction(x, view, sensitivity))

@@ -10,7 +10,7 @@ from diffrecon._kernels.fused import elementwise
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import safe_divide, take_views
 from diffrecon.priors import Prior
-from diffrecon.solvers._algebraic import visit
+from diffrecon.solvers._algebraic import view_order
 from diffrecon.solvers._loop import LoopOptions
 from diffrecon.solvers._penalized import PenalizedSolver
 from diffrecon.solvers._poisson import mean_activity, seen_pixels
@@ -55,7 +55,7 @@ class _Ascent(PenalizedSolver):
 
     def _pass(self, x: Tensor, problem: Problem, count: int, length: float | Tensor) -> Tensor:
         subsets = problem.subsets(count)
-        for subset in (subsets[k] for k in visit("spread", count, 1, 0).tolist()):
+        for subset in (subsets[k] for k in view_order("spread", count, 0)):
             slope = subset.backprojected_ratio(subset.expected(x)), subset.sensitivity, count
             x = self._ascend(x, slope, problem, length)
         return x
@@ -132,7 +132,7 @@ class SVRG(_Ascent):
         anchor = safe_divide(problem.y, problem.expected(x), problem.data_ndim)
         loss = (problem.sensitivity - problem.A.H(anchor)) / self.subsets
         subsets, views = problem.subsets(self.subsets), problem.A.divide_views(self.subsets)
-        for k in visit("random", self.subsets, 1, self.seed + problem.iteration).tolist():
+        for k in view_order("random", self.subsets, self.seed + problem.iteration):
             ratio = safe_divide(subsets[k].y, subsets[k].expected(x), problem.data_ndim)
             change = ratio - take_views(anchor, views[k], problem.data_ndim)
             x = self._ascend(x, (subsets[k].A.H(change), loss, self.subsets), problem, self._length(problem))

@@ -65,7 +65,7 @@ class VeklerovLlacer(StoppingRule):
     def check(self, problem: Problem) -> None:
         check_binned("VeklerovLlacer", problem)
         y = problem.y.detach()
-        if y.is_complex() or (_checks.readable(y) and ((y - y.round()).abs().max() > 1e-3 or y.min() < 0)):
+        if y.is_complex() or (_checks.checkable(y) and ((y - y.round()).abs().max() > 1e-3 or y.min() < 0)):
             raise ValueError("VeklerovLlacer needs y to be whole counts, got other values; use a number as stop")
 
     def __call__(self, x: Tensor, previous: Tensor, problem: Problem) -> Tensor:

@@ -43,8 +43,9 @@ def needs_graph(A: LinearOperator, like: Tensor) -> bool:
 
 
 def _compiled(A: LinearOperator, like: Tensor) -> bool:
+    """Whether the host's loop serves. Each step needs the one before, so it also beats dense blocks on a GPU."""
     plain = getattr(A, "backend", "auto") == "torch"
-    return like.device.type == "cpu" and not plain and _checks.readable(like.new_empty(0)) and not needs_graph(A, like)
+    return not plain and _checks.readable(like.new_empty(0)) and not needs_graph(A, like)
 
 
 def row_scales(A: LinearOperator, like: Tensor) -> Tensor:
@@ -56,7 +57,7 @@ def row_scales(A: LinearOperator, like: Tensor) -> Tensor:
             squares = [art.squared_norms(rows) for _, rows in matrix_blocks(A, every, like)]
         else:
             squares = [(rows * rows.conj()).real.sum(-1) for _, rows in dense_blocks(A, every, like)]
-        inverse = safe_divide(like.real.new_ones(()), torch.cat(squares, -1), 1)
+        inverse = safe_divide(like.real.new_ones(()), torch.cat(squares, -1).to(like.device), 1)
         return root(inverse)
 
     return remembered(A, "row scales", like, compute)
@@ -80,11 +81,14 @@ class _Sweep(torch.autograd.Function):
     def forward(x: Tensor, y: Tensor, relaxation: Tensor, A: LinearOperator, scales: Tensor, rays: Tensor) -> Any:
         if not _compiled(A, x):
             return _torch_sweep(x, y, relaxation, A, scales, rays)
-        images, data = (stacked(t.reshape(-1, t.shape[-1])).clone() for t in (x, y))
+        images, data = (stacked(t.reshape(-1, t.shape[-1]).cpu()).clone() for t in (x, y))
+        scales, length = scales.cpu(), float(relaxation)
         for block, rows in matrix_blocks(A, rays, x):
-            art.sweep(rows, block, scales, float(relaxation), images, data)
+            art.sweep(rows, block, scales, length, images, data)
         batch = x.shape[:-1].numel()
-        return unstacked(images, batch).view_as(x).detach(), unstacked(data, batch).view_as(y).detach()
+        return tuple(
+            unstacked(new, batch).view_as(old).to(old.device).detach() for new, old in ((images, x), (data, y))
+        )
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:

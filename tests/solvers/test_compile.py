@@ -1,0 +1,122 @@
+"""Solvers under ``torch.compile``: one graph, with the set-up outside it."""
+
+import copy
+import gc
+
+import pytest
+import torch
+from torch._dynamo.testing import CompileCounterWithBackend
+
+import diffrecon as dr
+from diffrecon.operators import _compiled, _outside
+from tests.catalog import EVERY_OPERATOR, EVERY_SOLVER, GRID, mu, parallel, ring
+from tests.helpers import error
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*needs every line")
+
+
+@pytest.fixture(autouse=True)
+def _fresh_compiler():
+    torch.compiler.reset()
+
+
+def results(call, solver, A, y):
+    """The image, and its gradients for the data and for all that is learned, as one vector."""
+    guide = 0.5 + torch.rand(2, *A.domain_shape, generator=torch.Generator().manual_seed(0))
+    x = call(y, A, background=0.01, guide=guide)
+    inputs = [y, *solver.parameters(), *A.parameters()]
+    gradients = torch.autograd.grad((x * guide).abs().square().sum(), inputs, materialize_grads=True)
+    return x, torch.cat([gradient.flatten() for gradient in gradients])
+
+
+def data(A):
+    return (A(0.5 + torch.rand(2, *A.domain_shape)).abs().detach() + 0.1).requires_grad_()
+
+
+def assert_compiles(solver, build, backend="aot_eager"):
+    y = data(build())
+    found = results(torch.compile(solver, fullgraph=True, backend=backend), solver, build(), y)
+    assert all(error(a, b) < 1e-4 for a, b in zip(found, results(solver, solver, build(), y)))
+
+
+@pytest.mark.parametrize("name", EVERY_SOLVER)
+def test_every_solver_is_one_graph(name):
+    assert_compiles(EVERY_SOLVER[name](), parallel)
+
+
+@pytest.mark.parametrize(
+    ("solver", "operator"),
+    [
+        *[("OSEM", name) for name in ("rings", "list mode", "spect", "sparse", "weighted", "composition", "own")],
+        *[("OSEM", name) for name in ("learned map", "learned cone")],
+        *[("FBPUNet", name) for name in ("rings", "cone", "half acquisition", "mri")],
+        *[("LeastSquaresTV", name) for name in ("mri with decay", "learned resolution")],
+    ],
+)
+def test_on_other_operators(solver, operator):
+    assert_compiles(EVERY_SOLVER[solver](), EVERY_OPERATOR[operator])
+
+
+def test_with_the_default_compiler():
+    assert_compiles(dr.OSEM(1, 2), EVERY_OPERATOR["learned resolution"], "inductor")
+
+
+def test_the_norm_is_found_once(monkeypatch):
+    A, solver, calls = parallel(), dr.learning.LearnedPrimalDual(2, 2, 2), []
+    compiled, y, run = torch.compile(solver, fullgraph=True, backend="aot_eager"), data(A), _compiled._Plans.run
+    compiled(y, A)
+    monkeypatch.setattr(_compiled._Plans, "run", lambda *arguments: calls.append(1) or run(*arguments))
+    compiled(y, A)
+    assert len(calls) == 4  # a pair in each of two iterations
+
+
+def test_one_graph_serves_each_patient():
+    A, solver, counter = ring(attenuation=mu(GRID).float()), dr.OSEM(1, 2), CompileCounterWithBackend("aot_eager")
+    compiled, y = torch.compile(solver, fullgraph=True, backend=counter), data(A)
+    for B in (A, A.replace(attenuation=2 * A.attenuation), copy.deepcopy(A)):
+        assert error(compiled(y, B), solver(y, B)) < 1e-6
+        B.attenuation.mul_(0.5)
+        assert error(compiled(y, B), solver(y, B)) < 1e-6
+    assert counter.frame_count == 1
+
+
+def test_the_backward_pass_outlives_the_operator_and_then_frees_it():
+    solver, y = dr.OSEM(1, 2), data(ring())
+    x = torch.compile(solver, fullgraph=True, backend="aot_eager")(y, ring(attenuation=mu(GRID)))
+    gc.collect()
+    wanted = torch.autograd.grad(solver(y, ring(attenuation=mu(GRID))).square().sum(), y)[0]
+    assert error(torch.autograd.grad(x.square().sum(), y)[0], wanted) < 1e-6
+    del x
+    gc.collect()
+    assert not _outside._graphs
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda A, values: A.replace(attenuation=values),
+        lambda A, values: values.sum() * A,
+        lambda A, values: dr.projector(A.geometry, A.grid, attenuation=values),
+    ],
+    ids=["replace", "weights", "projector"],
+)
+@pytest.mark.parametrize("solver", [dr.OSEM(1, 2), dr.FBP()], ids=["OSEM", "FBP"])
+def test_an_operator_that_is_made_in_compiled_code(make, solver):
+    A, values = ring(), mu(GRID).float().requires_grad_()
+    y = data(A)
+
+    def loss(values):
+        return solver(y, make(A, 0.5 * values)).square().sum()
+
+    found, wanted = (
+        torch.autograd.grad(f(values), values)[0] for f in (torch.compile(loss, backend="aot_eager"), loss)
+    )
+    assert error(found, wanted) < 1e-4
+
+
+@pytest.mark.parametrize("options", [{"stop": 1e-2}, {"gradient": "implicit"}, {"progress": True}], ids=str)
+@pytest.mark.filterwarnings("ignore:.*converged")
+def test_other_loops_still_give_the_same(options):
+    solver, A = dr.SIRT(3, dr.Learned(1.0), **options), parallel()
+    y, compiled = data(A), torch.compile(solver, backend="aot_eager")
+    assert all(error(a, b) < 1e-4 for a, b in zip(results(compiled, solver, A, y), results(solver, solver, A, y)))
