@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST := $(VENV)/oldest
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint bench gpu
+.PHONY: demo test lint bench gpu oldest
 
 demo: $(VENV)/.base
 	$(BIN)/diffrecon demo --force
@@ -24,6 +25,15 @@ gpu: $(VENV)/.test $(VENV)/.bench
 	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no GPU'"
 	$(BIN)/python -m pytest -q tests/operators tests/solvers
 	DIFFRECON_BENCH_DEVICE=cuda $(BIN)/python -m experiments.benchmarks
+
+# The tests, with the oldest version of each dependency that pyproject.toml allows.
+oldest: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(OLDEST)
+	$(BIN)/uv pip install --quiet --python $(OLDEST) --resolution lowest-direct --requirements pyproject.toml
+	$(BIN)/uv pip freeze --python $(OLDEST) > $(OLDEST)/versions.txt
+	$(BIN)/uv pip install --quiet --python $(OLDEST) --constraints $(OLDEST)/versions.txt --editable ".[test]"
+	$(OLDEST)/bin/python -m pytest -q -n 2
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

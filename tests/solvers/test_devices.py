@@ -1,6 +1,12 @@
 """What can be proved about other devices without one."""
 
+import functools
+import json
+import os
+import subprocess
+import sys
 import warnings
+from pathlib import Path
 
 import pytest
 import torch
@@ -9,7 +15,9 @@ from torch.utils._pytree import tree_leaves
 
 import diffrecon as dr
 from diffrecon._kernels import backends
-from tests.catalog import ITERATIVE, OPERATORS, SOLVERS, parallel
+from tests.catalog import EVERY_OPERATOR, EVERY_SOLVER, ITERATIVE, OPERATORS, SOLVERS, parallel
+
+needs_triton = pytest.mark.skipif(not backends.has_triton(), reason="it follows the Triton back end")
 
 
 class OneDevice(TorchDispatchMode):
@@ -47,6 +55,61 @@ def test_solvers_on_another_device(name):
         assert x.is_meta and torch.autograd.grad(x.sum(), y)[0].is_meta
 
 
+def on_the_stand_in(*arguments):
+    """In a process of its own, since the device cannot be taken out of torch again."""
+    command = [sys.executable, "-m", "tests.solvers.on_the_stand_in", *map(str, arguments)]
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    result = subprocess.run(command, cwd=Path(__file__).parents[2], env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr[-3000:]
+    return [json.loads(line) for line in result.stdout.splitlines()]
+
+
+def is_documented(solver, operator, event):
+    """The table of docs/devices.md."""
+    changes = operator.startswith("learned") or operator.endswith("replaced")
+    return (
+        solver in ("ART", "MART", "FBP, extended")
+        or (solver == "LeastSquares" and changes)
+        or event == "wait in _extrapolated.extrapolate"
+        or operator in ("learned fan", "learned cone")
+        or (operator, event) == ("learned collimator", "wait in _spect._blur_radius")
+    )
+
+
+@needs_triton
+@pytest.mark.parametrize("half", [0, 1])
+def test_a_warm_training_step_neither_uploads_nor_waits(half):
+    steps = [line for line in on_the_stand_in("traffic", half) if line[2] is not None]
+    assert {solver for solver, _, _ in steps} == set(EVERY_SOLVER) and len(steps) > 500
+    others = [(*names, event) for *names, events in steps for event in events if not is_documented(*names, event)]
+    assert others == []
+
+
+def test_a_device_without_float64_gives_the_hosts_results():
+    lines = on_the_stand_in("errors", 7)
+    assert {solver for solver, _, _ in lines} == set(EVERY_SOLVER)
+    assert {operator for _, operator, _ in lines} >= set(EVERY_OPERATOR)
+    assert [line for line in lines if not max(line[2]) < 2e-3] == []
+
+
+@needs_triton
+def test_eight_map_em_updates_take_few_launches():
+    assert on_the_stand_in("launches")[0] < 500
+
+
+@pytest.mark.parametrize("name", [name for name in ITERATIVE if name not in ("ART", "MART")])
+def test_loops_do_not_wait_for_values_even_with_checks(name, monkeypatch):
+    monkeypatch.setattr("diffrecon._checks.free_to_read", lambda tensor: False)
+    A = parallel(backend="torch")
+    solver = ITERATIVE[name]()
+    solver.iterations += 1  # the checks of the result follow the last one
+    images = solver.iterate(A(torch.rand(A.domain_shape)), A)
+    next(images)
+    with Waits() as waits:
+        next(images)
+    assert waits.count == 0
+
+
 class Waits(TorchDispatchMode):
     count = 0
 
@@ -55,23 +118,30 @@ class Waits(TorchDispatchMode):
         return function(*args, **kwargs or {})
 
 
-@pytest.mark.parametrize("name", [name for name in ITERATIVE if name != "MART"])
-def test_loops_do_not_wait_for_values(name, monkeypatch):
-    monkeypatch.setattr("diffrecon._checks.free_to_read", lambda tensor: False)
-    A = parallel(backend="torch")
-    images = ITERATIVE[name]().iterate(A(torch.rand(A.domain_shape)), A)
-    next(images)
-    monkeypatch.setattr(dr.solvers.Problem, "_issue_warnings", lambda self: None)
-    with Waits() as waits:
-        next(images)
-    assert waits.count == 0
+def test_skipping_checks_spares_values_but_not_shapes_and_ends():
+    A, bad = parallel(), torch.full((12, 17), torch.nan)
+    with pytest.raises(ValueError, match="must have shape"), dr.skip_checks():
+        assert dr.MLEM(1)(bad, A).isnan().any()
+        dr.MLEM(1)(bad[1:], A)
+    with pytest.raises(ValueError, match="must be finite"):
+        dr.MLEM(1)(bad, A)
 
 
-def test_without_triton_torch_takes_over_and_says_so_once(monkeypatch):
-    assert backends.choose("auto", torch.device("cuda")) == ("triton" if backends.has_triton() else "torch")
-    monkeypatch.setattr(backends, "has_triton", lambda: False)
-    backends._fall_back.cache_clear()
+@pytest.fixture
+def fresh_choice(monkeypatch):
+    for name in ("triton_obstacle", "_warn_of_fallback"):
+        monkeypatch.setattr(backends, name, functools.cache(getattr(backends, name).__wrapped__))
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    monkeypatch.delenv("CC", raising=False)
+
+
+@pytest.mark.parametrize(("installed", "reason"), [(False, "Triton is not installed"), (True, "install gcc")])
+def test_torch_takes_over_from_triton_and_says_so_once(installed, reason, fresh_choice, monkeypatch, tmp_path):
+    monkeypatch.setattr(backends, "has_triton", lambda: installed)
+    monkeypatch.setenv("PATH", str(tmp_path))
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         assert [backends.choose("auto", torch.device("cuda")) for _ in range(3)] == ["torch"] * 3
-    assert len(said) == 1 and "Triton is not installed" in str(said[0].message)
+    assert len(said) == 1 and reason in str(said[0].message)
+    with pytest.raises(ValueError, match="backend='auto'"):
+        backends.choose("triton", torch.device("cuda"))
