@@ -29,7 +29,7 @@ gpu: $(VENV)/.test $(VENV)/.bench
 # The tests, with the oldest version of each dependency that pyproject.toml allows.
 oldest: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet uv
-	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(OLDEST)
+	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python $(OLDEST)
 	$(BIN)/uv pip install --quiet --python $(OLDEST) --resolution lowest-direct --requirements pyproject.toml
 	$(BIN)/uv pip freeze --python $(OLDEST) > $(OLDEST)/versions.txt
 	$(BIN)/uv pip install --quiet --python $(OLDEST) --constraints $(OLDEST)/versions.txt --editable ".[test]"

@@ -8,6 +8,9 @@ from torch import Tensor, nn
 
 Module = TypeVar("Module", bound=nn.Module)
 
+#: Each is called with every shallow copy, to give it what it must not share with its original.
+RENEWALS: list[Callable[[nn.Module], None]] = []
+
 
 def walk(module: nn.Module) -> list[nn.Module]:
     """``module.modules()``, which the compiler refuses for a module that was made in its graph."""
@@ -21,8 +24,8 @@ def shallow_copy(module: Module) -> Module:
     other = object.__new__(type(module))
     for name, value in vars(module).items():
         vars(other)[name] = value.copy() if name in _REGISTERS else value
-    if renew := getattr(other, "_renew_handle", None):
-        renew()
+    for renew in RENEWALS:
+        renew(other)
     return other
 
 
@@ -37,7 +40,7 @@ def rebuilt(module: Module, concerns: Callable[[Any], bool], change: Callable[[A
     """
     copies: dict[int, nn.Module] = {}
 
-    def visit(part: nn.Module | None) -> nn.Module | None:
+    def visit(part: Any) -> Any:
         if part is None or not any(map(concerns, walk(part))):
             return part
         if id(part) not in copies:
@@ -47,7 +50,7 @@ def rebuilt(module: Module, concerns: Callable[[Any], bool], change: Callable[[A
                 change(other)
         return copies[id(part)]
 
-    return visit(module)  # type: ignore[return-value]
+    return visit(module)
 
 
 def with_tensors(module: Module, replacements: dict[int, Tensor]) -> Module:

@@ -10,14 +10,14 @@ from torch import Tensor, nn
 
 from diffrecon import _checks
 from diffrecon._kernels.tables.sparse_rows import SparseRows
-from diffrecon._modules import hold, shallow_copy, walk
+from diffrecon._modules import RENEWALS, hold, shallow_copy, walk
 from diffrecon._tensors import Array, as_tensor, exact, has_float64, precise
 from diffrecon.geometry import Grid
 from diffrecon.geometry._geometry import Geometry, Invert, is_sinogram
 from diffrecon.operators._basis import sample
 from diffrecon.operators._hooks import default, from_outside, supplies
 from diffrecon.operators._memory import norm_of, remembered, sensitivity_of, tensors_of
-from diffrecon.operators._outside import can_leave_graph, eagerly, new_handle, outside, task
+from diffrecon.operators._outside import can_leave_graph, constant, eagerly, new_handle, outside, task
 from diffrecon.operators._processes import Processes
 from diffrecon.operators._rows import back_projected_rows, check_matrix_size, compressed_rows, sparse_rows
 from diffrecon.operators._self_check import check_operator
@@ -71,7 +71,7 @@ class LinearOperator(nn.Module):
         self.range_shape = tuple(_checks.integer("each size in range_shape", n, 0) for n in range_shape)
         self.register_buffer("_anchor", torch.empty(0), persistent=False)  # follows .to()
         self._results: dict[Any, Any] = {}
-        self._renew_handle()
+        _renew_handle(self)
 
     def forward(self, x: Tensor) -> Tensor:
         """Map ``(..., *domain_shape)`` to ``(..., *range_shape)``. Override this, and call ``A(x)``."""
@@ -171,7 +171,7 @@ class LinearOperator(nn.Module):
         """
         count = self.range_shape[0]
         if isinstance(views, slice) and (views.step or 1) > 0:
-            return self._subset(slice(*views.indices(count)))
+            return self._subset(slice(*_bounds(views.start, views.stop, views.step, count)))
         return self._listed_subset(views)
 
     @eagerly
@@ -301,10 +301,7 @@ class LinearOperator(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._renew_handle()
-
-    def _renew_handle(self) -> None:
-        self._handle = new_handle(self)
+        _renew_handle(self)
 
     def _origin(self) -> tuple["LinearOperator", tuple[tuple[int, int, int], ...]]:
         """The operator that a compiled graph has a handle to, and the slices of its views that give this one."""
@@ -370,6 +367,19 @@ class LinearOperator(nn.Module):
 
     def _dense_rows(self, rows: Tensor, like: Tensor) -> Tensor:
         return back_projected_rows(self, rows, like)
+
+
+@constant
+def _bounds(start: int | None, stop: int | None, step: int | None, count: int) -> tuple[int, int, int]:
+    return slice(start, stop, step).indices(count)  # which torch 2.9 cannot trace
+
+
+def _renew_handle(module: nn.Module) -> None:
+    if isinstance(module, LinearOperator):
+        module._handle = new_handle(module)
+
+
+RENEWALS.append(_renew_handle)
 
 
 @task

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon.geometry import FanBeam, Geometry, Grid, ParallelBeam
+from diffrecon.geometry import Geometry, Grid
 from diffrecon.geometry._angles import TURN, coverage
 from diffrecon.geometry._base import learned_tensors, plain
 from diffrecon.geometry._cone import central_beam
@@ -95,7 +95,8 @@ class AnalyticSolver(Solver):
 
 def _as_last_time(beam: Any, keeper: LinearOperator, like: Tensor) -> Any:
     """A user's operator may rebin to a new beam at each call. An equal one from before already has its tables."""
-    if beam is getattr(keeper, "geometry", None) or type(beam) not in (ParallelBeam, FanBeam) or learned_tensors(beam):
+    is_plain = type(beam).__module__.startswith("diffrecon.") and not learned_tensors(beam)
+    if beam is getattr(keeper, "geometry", None) or not is_plain:
         return beam
     latest = remembered(keeper, "rebinned", like, dict)
     if (before := latest.get(type(beam))) is None or (before is not beam and _values(before) != _values(beam)):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from triton.runtime.interpreter import InterpretedFunction, InterpreterBuilder
+from triton.runtime.interpreter import GridExecutor, InterpreterBuilder
 
 from diffrecon.cli._kernel_cases import CASES, Trial
 from experiments.gpu.machine_code import as_on_a_gpu
@@ -38,22 +38,16 @@ class _Watcher:
                 self.counts[-1].append(len(np.unique(warp[used] // _SECTOR)))
 
     def install(self) -> None:
-        run, load, add = (
-            InterpretedFunction.run,
-            InterpreterBuilder.create_masked_load,
-            InterpreterBuilder.create_atomic_rmw,
-        )
+        run, load = GridExecutor.__call__, InterpreterBuilder.create_masked_load
+        add = InterpreterBuilder.create_atomic_rmw
 
-        def watched_run(kernel: Any, count: int, memory: torch.Tensor, *others: Any, grid: Any, **options: Any) -> None:
-            self.bounds, self.programs, self.counts = (
-                (memory.data_ptr(), memory.data_ptr() + memory.nbytes),
-                grid[0],
-                [],
-            )
-            run(kernel, count, memory, *others, grid=(_PROGRAMS,), **options)
+        def watched_run(launch: Any, count: int, memory: torch.Tensor, *others: Any, **options: Any) -> None:
+            self.bounds, self.counts = (memory.data_ptr(), memory.data_ptr() + memory.nbytes), []
+            (self.programs,), launch.grid = launch.grid, (_PROGRAMS,)
+            run(launch, count, memory, *others, **options)
             if means := [float(np.mean(counts)) for counts in self.counts if counts]:
                 flags = [name for name, value in options.items() if value is True]
-                facts = {"kernel": kernel.__name__, "flags": flags, "sectors": np.mean(means), "most": max(means)}
+                facts = {"kernel": launch.fn.__name__, "flags": flags, "sectors": np.mean(means), "most": max(means)}
                 print(json.dumps(self.label | facts), flush=True)
 
         def spread_out(builder: Any, x: int, y: int, z: int) -> None:
@@ -68,7 +62,7 @@ class _Watcher:
             self.note(pointers, mask)
             return add(builder, kind, pointers, values, mask, *others)
 
-        InterpretedFunction.run, InterpreterBuilder.set_grid_idx = watched_run, spread_out
+        GridExecutor.__call__, InterpreterBuilder.set_grid_idx = watched_run, spread_out
         InterpreterBuilder.create_masked_load, InterpreterBuilder.create_atomic_rmw = watched_load, watched_add
 
 

@@ -57,6 +57,8 @@ def test_solvers_on_another_device(name):
 
 def on_the_stand_in(*arguments):
     """In a process of its own, since the device cannot be taken out of torch again."""
+    if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"):
+        pytest.skip("this torch cannot take a device that is written in Python")
     command = [sys.executable, "-m", "tests.solvers.on_the_stand_in", *map(str, arguments)]
     environment = os.environ | {"OMP_NUM_THREADS": "1"}
     result = subprocess.run(command, cwd=Path(__file__).parents[2], env=environment, capture_output=True, text=True)

@@ -73,14 +73,16 @@ def backproject(
     INDEX: tl.constexpr,
 ) -> None:
     item, live, group = items(count, BLOCK, INDEX)
-    (views, rows, bins), detector = data_shape, _six(constants)
+    views, rows, bins = data_shape
+    detector = _six(constants)
     real = image.dtype.element_ty
     row, column = (item // shape[2] % shape[1]).to(real), (item % shape[2]).to(real)
     middle, height = detector[2], detector[3] + detector[4] * (item // shape[2] // shape[1]).to(real)
     total = tl.zeros((BLOCK, SAMPLES), real)
     for view in range(views):
         place, weight, nearness = _seen(_six(forms + 6 * view), row, column, detector, CURVED)
-        (left, right), line, far = _cell(place, bins), group * views + view, place
+        left, right = _cell(place, bins)
+        line, far = group * views + view, place
         if not FLAT:
             top, far = _cell(middle + height * nearness, rows)
             line = line * (rows + 3) + top
@@ -102,7 +104,8 @@ def _wedge(form: tl.tensor, low: tl.tensor, high: tl.tensor) -> Any:
     """Whether it is steep, and both sides' starts and slopes. One that does not cross the lines has no sides."""
     t = (low + high) / 2
     steep = tl.abs(form[1] - t * form[4]) >= tl.abs(form[0] - t * form[3])
-    (a, da, first), (b, db, second) = _side(form, low, steep), _side(form, high, steep)
+    a, da, first = _side(form, low, steep)
+    b, db, second = _side(form, high, steep)
     crosses = (tl.minimum(first, second) > 1e-12) | (tl.maximum(first, second) < -1e-12)
     return steep, tl.where(crosses, a, -1e30), da, tl.where(crosses, b, 1e30), db
 
@@ -125,7 +128,8 @@ def spread(
 ) -> None:
     """``edges`` holds ``u / depth`` for each bin, and for one more on both sides."""
     item, live, group = items(count, BLOCK, INDEX)
-    (_, rows, bins), detector = data_shape, _six(constants)
+    _, rows, bins = data_shape
+    detector = _six(constants)
     real = data.dtype.element_ty
     middle, low, rise = detector[2], detector[3], detector[4]
     form, own_row, own_bin = _six(forms + item // bins // rows * 6), (item // bins % rows).to(real), item % bins

@@ -27,7 +27,8 @@ def moments(
 ) -> None:
     item, live, group = items(count, BLOCK, INDEX)
     ray = load_ray(axes, table, count, item)
-    cells, (enter, leave) = strides(ray[0], group, shape, FLAT), steps_inside(ray, live, shape, FLAT)
+    cells = strides(ray[0], group, shape, FLAT)
+    enter, leave = steps_inside(ray, live, shape, FLAT)
     first, last = together((enter, leave))
     total = tl.zeros((BLOCK, SAMPLES), ray[5].dtype)
     by_a, by_da, by_b, by_db = total, total, total, total

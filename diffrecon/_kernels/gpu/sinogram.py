@@ -93,7 +93,8 @@ def timed_sinogram(
     item, live, group = items(count, BLOCK, INDEX)
     ray, middle, rate = _ray(item, lines, planes, sizes, data.dtype.element_ty)
     own = of_samples(data, tl.cast(count, INDEX) * times, group, item * times, SAMPLES)
-    cells, (enter, leave) = strides(ray[0], group, shape, FLAT), steps_inside(ray, live, shape, FLAT)
+    cells = strides(ray[0], group, shape, FLAT)
+    enter, leave = steps_inside(ray, live, shape, FLAT)
     steps = tl.load(edges + times + 1) * rate
     sigmas, zero = 1 / steps, tl.zeros(own.shape, rate.dtype)
     held = ()
