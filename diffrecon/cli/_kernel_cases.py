@@ -77,7 +77,8 @@ def _pair(build: Callable[..., dr.LinearOperator], trial: Trial, **options: Any)
 def _own_gradients(build: Callable[..., dr.LinearOperator], trial: Trial, **options: Any) -> Work:
     A = build(trial, **options)
     x = trial.random(*A.domain_shape)
-    return lambda: torch.autograd.grad(A(x).square().sum(), list(A.parameters()))
+    ramp = torch.arange(A.range_shape[-1], device=trial.device)  # without it, a shift's gradient would cancel out
+    return lambda: torch.autograd.grad((ramp * A(x).square()).sum(), list(A.parameters()))
 
 
 def _solved(solver: Callable[[], dr.Solver], build: Callable[..., dr.LinearOperator], trial: Trial) -> Work:
