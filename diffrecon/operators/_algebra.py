@@ -95,7 +95,7 @@ class Composition(Derived):
         return self.inner.H(sensitivity_of(self.outer, like))
 
     def _subset(self, views: Views) -> LinearOperator:
-        return self.outer.subset(views) @ self.inner
+        return Composition(self.outer.subset(views), self.inner)
 
 
 class Sum(Derived):
