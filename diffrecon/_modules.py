@@ -88,3 +88,5 @@ def hold(module: nn.Module, name: str, tensor: Tensor | None) -> None:
         module.register_parameter(name, tensor)
     else:
         module.register_buffer(name, tensor, persistent=False)
+    for empty in [key for key, buffer in module._buffers.items() if buffer is None]:
+        module._buffers[empty] = module._buffers.pop(empty)  # torch.export miscounts unless these come last

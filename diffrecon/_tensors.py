@@ -84,6 +84,8 @@ def match(tensor: Tensor, like: Tensor) -> Tensor:
     dtype = torch.promote_types(real, torch.complex64) if tensor.is_complex() else real
     if tensor.device == like.device:
         return tensor.to(dtype)
+    if tensor.ndim == 0 and tensor.device.type == "cpu":  # a number goes with the launch, and needs no upload
+        return like.new_ones((), dtype=dtype) * tensor.to(dtype)
     # MPS cannot convert to float64 even on the way to the host, as a backward pass would.
     return tensor.to(dtype).to(like.device) if has_float64(tensor.device) else tensor.to(like.device).to(dtype)
 

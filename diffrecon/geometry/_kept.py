@@ -23,9 +23,16 @@ def kept(geometry: Any, name: Hashable, like: Tensor, build: Callable[[], T]) ->
     if not _checks.readable(like) or torch._C._are_functorch_transforms_active() or learned_tensors(geometry):
         return build()
     values = [value for key, value in vars(geometry).items() if not key.startswith("_")]
-    stamp = [(id(v), v._version if isinstance(v, Tensor) and not v.is_inference() else 0) for v in values]
+    stamp = [(id(value), _state(value)) for value in values]
     entries, key = _tables.setdefault(geometry, {}), (name, like.dtype, like.device)
     if key not in entries or entries[key][0] != stamp:
         with torch.inference_mode(False):
             entries[key] = stamp, build(), values  # holding the values keeps their ids unique
     return entries[key][1]
+
+
+def _state(value: Any) -> Any:
+    """What changes if a tensor is edited in place. One from inference mode has no count of its edits."""
+    if not isinstance(value, Tensor):
+        return None
+    return value.tolist() if value.is_inference() else value._version

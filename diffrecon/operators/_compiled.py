@@ -5,9 +5,7 @@ Nothing is saved for backward, and every order of derivative follows. Two entry 
 """
 
 import inspect
-import itertools
 import math
-import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -18,7 +16,8 @@ from torch._subclasses.fake_tensor import is_fake
 from diffrecon import _checks
 from diffrecon._kernels import backends
 from diffrecon._tensors import exact
-from diffrecon.operators._outside import eagerly
+from diffrecon.operators._handles import handle_to, look_up
+from diffrecon.operators._outside import eagerly, is_transforming
 
 
 class Kernel(Protocol):
@@ -52,6 +51,7 @@ class _Plans:
                 self.kernels[dtype, device] = self.factory(backends.choose(self.backend, device), dtype, device)
         return self.kernels[dtype, device]
 
+    @eagerly
     def run(self, x: Tensor, transposed: bool, parameters: Sequence[Tensor] = ()) -> Tensor:
         size = self.sizes[not transposed]
         if x.numel() == 0 or size == 0 or is_fake(x):
@@ -60,6 +60,7 @@ class _Plans:
             kernel, x = self.kernel(x.dtype, x.device), x.detach().resolve_neg().contiguous()
             return (kernel.adjoint if transposed else kernel.forward)(x, *(p.detach() for p in parameters)).detach()
 
+    @eagerly
     def gradients(self, x: Tensor, y: Tensor, parameters: Sequence[Tensor], wanted: Sequence[bool]) -> list[Any]:
         """Those of ``<forward(x), y>``, for the wanted parameters."""
         kernel: Any = self.kernel(x.dtype, x.device)
@@ -106,15 +107,12 @@ class _Eager(torch.autograd.Function):
 # Torch inspects this at every call, which would take as long as a small projection.
 _Eager.forward.__signature__ = inspect.signature(_Eager.forward)  # type: ignore[attr-defined]
 
-_registry: dict[int, _Plans] = {}
-_numbers = itertools.count()
-
 
 @torch.library.custom_op("diffrecon::linear", mutates_args=())
 def _traced(
     x: Tensor, handle: Tensor, transposed: bool, size: int, other_size: int, parameters: list[Tensor]
 ) -> Tensor:
-    return _registry[int(handle)].run(x, transposed, parameters).contiguous()
+    return look_up(handle).run(x, transposed, parameters).contiguous()
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -150,26 +148,30 @@ class CompiledMap:
         self.shapes, self.sizes = (domain, codomain), (math.prod(domain), math.prod(codomain))
         self.plans = _Plans(factory, backend, self.sizes)
         # A compiled graph finds the kernel by number, for as long as it or this object holds the handle.
-        number = next(_numbers)
-        with torch.inference_mode(False):
-            self.handle = torch.full((), number, device="cpu")
-        if _checks.readable(self.handle) and not torch._C._are_functorch_transforms_active():
-            _registry[number] = self.plans
-            weakref.finalize(self.handle.untyped_storage(), _registry.pop, number)
+        self.handle = handle_to(self.plans, keep_alive=True)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return CompiledMap, (self.plans.factory, self.plans.backend, *self.shapes)
 
     def __call__(self, x: Tensor, transposed: bool = False, *parameters: Tensor) -> Tensor:
+        if torch.compiler.is_compiling() and (self.handle is None or is_transforming()):
+            return self._call_eagerly(x, transposed, *parameters)
+        return self._call(x, transposed, *parameters)
+
+    @eagerly
+    def _call_eagerly(self, x: Tensor, transposed: bool, *parameters: Tensor) -> Tensor:
+        return self._call(x, transposed, *parameters)
+
+    def _call(self, x: Tensor, transposed: bool, *parameters: Tensor) -> Tensor:
         if x.is_complex():
-            return torch.complex(*self(torch.stack([x.real, x.imag]), transposed, *parameters))
+            return torch.complex(*self._call(torch.stack([x.real, x.imag]), transposed, *parameters))
         given, made = (1, 0) if transposed else (0, 1)
         batch = x.shape[: x.ndim - len(self.shapes[given])]
         flat = x.reshape(batch.numel(), self.sizes[given])
         if any(is_transformed(p) for p in parameters):
             kernel = self.plans.factory("torch", x.dtype, x.device)
             result = (kernel.adjoint if transposed else kernel.forward)(flat, *parameters)
-        elif torch.compiler.is_compiling():
+        elif torch.compiler.is_compiling() and self.handle is not None:
             result = _traced(flat, self.handle, transposed, self.sizes[made], self.sizes[given], list(parameters))
         elif not parameters and not (x.requires_grad and torch.is_grad_enabled()) and not _is_wrapped(x):
             result = self.plans.run(flat, transposed)

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -15,9 +16,10 @@ from diffrecon._tensors import Array, as_tensor, exact, has_float64, precise
 from diffrecon.geometry import Grid
 from diffrecon.geometry._geometry import Geometry, Invert, is_sinogram
 from diffrecon.operators._basis import sample
+from diffrecon.operators._handles import handle_to
 from diffrecon.operators._hooks import default, from_outside, supplies
 from diffrecon.operators._memory import norm_of, remembered, sensitivity_of, tensors_of
-from diffrecon.operators._outside import can_leave_graph, constant, eagerly, new_handle, outside, task
+from diffrecon.operators._outside import can_leave_graph, eagerly, outside, task
 from diffrecon.operators._processes import Processes
 from diffrecon.operators._rows import back_projected_rows, check_matrix_size, compressed_rows, sparse_rows
 from diffrecon.operators._self_check import check_operator
@@ -170,8 +172,8 @@ class LinearOperator(nn.Module):
         indices.
         """
         count = self.range_shape[0]
-        if isinstance(views, slice) and (views.step or 1) > 0:
-            return self._subset(slice(*_bounds(views.start, views.stop, views.step, count)))
+        if isinstance(views, slice) and (views.step is None or views.step > 0):
+            return self._subset(_spelt_out(views, count))
         return self._listed_subset(views)
 
     @eagerly
@@ -369,14 +371,19 @@ class LinearOperator(nn.Module):
         return back_projected_rows(self, rows, like)
 
 
-@constant
-def _bounds(start: int | None, stop: int | None, step: int | None, count: int) -> tuple[int, int, int]:
-    return slice(start, stop, step).indices(count)  # which torch 2.9 cannot trace
+def _spelt_out(views: slice, count: int) -> slice:
+    """``views.indices(count)`` for a positive step, in a form that every version of the compiler follows."""
+
+    def place(given: Any, default: int) -> int:
+        index = default if given is None else operator.index(given)
+        return min(max(index + count if index < 0 else index, 0), count)
+
+    return slice(place(views.start, 0), place(views.stop, count), operator.index(views.step or 1))
 
 
 def _renew_handle(module: nn.Module) -> None:
     if isinstance(module, LinearOperator):
-        module._handle = new_handle(module)
+        module._handle = handle_to(module, keep_alive=False)
 
 
 RENEWALS.append(_renew_handle)
@@ -395,9 +402,9 @@ def apply_outside(A: LinearOperator, x: Tensor, transposed: bool) -> Tensor:
     return outside("_product", A, [x], (transposed,), (*batch, *made), dtype)
 
 
-def parts_of(operator: LinearOperator) -> dict[str, LinearOperator]:
+def parts_of(A: LinearOperator) -> dict[str, LinearOperator]:
     """The operators that one holds directly, by name."""
-    return {name: part for name, part in operator._modules.items() if isinstance(part, LinearOperator)}
+    return {name: part for name, part in A._modules.items() if isinstance(part, LinearOperator)}
 
 
 def is_complex(A: LinearOperator) -> bool:

@@ -9,22 +9,19 @@ import ast
 import contextlib
 import functools
 import itertools
-import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import create_selective_checkpoint_contexts
 
-from diffrecon import _checks
 from diffrecon._modules import with_tensors
+from diffrecon.operators._handles import handle_to, look_up
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _tasks: dict[str, Callable[..., Tensor]] = {}
-_operators: weakref.WeakValueDictionary[int, nn.Module] = weakref.WeakValueDictionary()
-_graphs: dict[int, tuple[Tensor, list[Tensor]]] = {}  # each step's result and inputs, until its ticket is freed
-_numbers = itertools.count()
 
 
 def task(function: Function) -> Function:
@@ -50,23 +47,17 @@ def constant(function: Function) -> Function:
     return function
 
 
-def _number_in_a_tensor() -> tuple[int, Tensor]:
-    number = next(_numbers)
-    with torch.inference_mode(False):
-        return number, torch.full((), number, device="cpu")
-
-
-def new_handle(A: nn.Module) -> Tensor | None:
-    """None for an operator that is made inside a graph or a function transform."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
-        return None
-    number, handle = _number_in_a_tensor()
-    _operators[number] = A
-    return handle if _checks.readable(handle) else None
+def is_transforming() -> bool:
+    """Whether ``vmap``, ``jvp`` or the like is at work. A graph's opaque steps have no rules for those."""
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
 
 
 def can_leave_graph(A: Any) -> bool:
-    return torch.compiler.is_compiling() and A._origin()[0]._handle is not None
+    """An exported graph should hold all that it can, as it may outlive the operator."""
+    is_exporting = getattr(torch.compiler, "_is_exporting_flag", False)  # torch 2.9 traces is_exporting() as true
+    if not torch.compiler.is_compiling() or is_exporting or is_transforming():
+        return False
+    return A._origin()[0]._handle is not None
 
 
 def outside(
@@ -77,7 +68,8 @@ def outside(
     held = {key: tensor for key, tensor in _named_tensors(whole).items() if not key.endswith("_anchor")}
     inputs = [*tensors, *held.values()]
     wanted = [torch.is_grad_enabled() and tensor.requires_grad for tensor in inputs]
-    return _step(whole._handle, inputs, wanted, repr((name, cuts, constants, tuple(held))), shape, dtype)[0]
+    call = repr((name, cuts, constants, tuple(held)))
+    return _step(_pin(whole._handle), inputs, wanted, call, shape, dtype)[0]
 
 
 def run_task(
@@ -125,18 +117,33 @@ def _holding(A: nn.Module, given: dict[str, Tensor], learned: bool) -> nn.Module
 _parsed = functools.cache(ast.literal_eval)
 
 
+@torch.library.custom_op("diffrecon::pin", mutates_args=())
+def _pin(handle: Tensor) -> Tensor:
+    """A handle that keeps the operator alive, for a step that is repeated in the backward pass."""
+    return _ticket(look_up(handle))
+
+
+def _ticket(thing: Any) -> Any:
+    return handle_to(thing, keep_alive=True)
+
+
+def checkpoint_contexts() -> Any:
+    """The ``context_fn`` of a checkpoint around opaque steps."""
+    return create_selective_checkpoint_contexts([torch.ops.diffrecon.pin.default])
+
+
 @torch.library.custom_op("diffrecon::outside", mutates_args=())
 def _step(
     handle: Tensor, inputs: list[Tensor], wanted: list[bool], call: str, shape: Sequence[int], dtype: torch.dtype
 ) -> tuple[Tensor, Tensor]:
     """The result, and a ticket for its backward pass."""
     name, cuts, constants, keys = _parsed(call)
-    count, (number, ticket) = len(inputs) - len(keys), _number_in_a_tensor()
+    count = len(inputs) - len(keys)
     with _with_autograd(any(wanted)):
         # The compiler reuses the memory of a tensor that it is done with, so autograd gets copies.
         leaves = [t.detach().clone().requires_grad_() if want else t for t, want in zip(inputs, wanted)]
         given = [t.clone() if any(wanted) and not want else t for t, want in zip(leaves[:count], wanted)]
-        A: Any = _holding(_operators[int(handle)], dict(zip(keys, leaves[count:])), any(wanted[count:]))
+        A: Any = _holding(look_up(handle), dict(zip(keys, leaves[count:])), any(wanted[count:]))
         for views in cuts:
             A = A.subset(slice(*views))
         result = _tasks[name](A, *given, *constants).expand(shape)
@@ -144,37 +151,58 @@ def _step(
         raise TypeError(
             f"{type(A).__name__} turns real values complex, which compiled code must know; pass complex ones"
         )
-    if any(wanted):
-        _graphs[number] = result, list(itertools.compress(leaves, wanted))
-        weakref.finalize(ticket.untyped_storage(), _graphs.pop, number)
-    return result.new_empty(shape, dtype=dtype).copy_(result.detach()), ticket
+    graph = ([result], list(itertools.compress(leaves, wanted))) if any(wanted) else None
+    return result.new_empty(shape, dtype=dtype).copy_(result.detach()), _ticket(graph)
 
 
 @torch.library.custom_op("diffrecon::outside_backward", mutates_args=())
-def _step_backward(ticket: Tensor, gradient: Tensor, likes: list[Tensor]) -> list[Tensor]:
-    result, leaves = _graphs[int(ticket)]
-    if not result.requires_grad:
-        return [like.new_zeros(like.shape) for like in likes]
-    with _with_autograd(False):
-        found = torch.autograd.grad(result, leaves, gradient.detach(), retain_graph=True, materialize_grads=True)
-    return [part.new_empty(part.shape).copy_(part) for part in found]
+def _pull(ticket: Tensor, gradients: list[Tensor], inputs: list[Tensor], deeper: bool) -> list[Tensor]:
+    """The gradient for each of a step's inputs, and last a ticket for this pass's own backward pass."""
+    results, leaves = look_up(ticket)
+    with _with_autograd(deeper):
+        seeds = [gradient.detach().requires_grad_(deeper) for gradient in gradients]
+        pairs = [(result, seed) for result, seed in zip(results, seeds) if result.requires_grad]
+        if pairs:
+            ends, used = zip(*pairs)
+            found = torch.autograd.grad(ends, leaves, used, True, deeper, materialize_grads=True)
+        else:
+            found = tuple(torch.zeros_like(leaf) for leaf in leaves)
+    copies = [part.new_empty(part.shape).copy_(part.detach()) for part in found]
+    return [*copies, _ticket((found, [*seeds, *leaves]) if deeper else None)]
 
 
-def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+def _remember_step(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
     ctx.wanted, ctx.no_shape = inputs[2], None if inputs[4] else []  # torch takes an empty list for one of tensors
     ctx.save_for_backward(output[1], *itertools.compress(inputs[1], ctx.wanted))
 
 
-def _backward(ctx: Any, gradient: Tensor, _: Any) -> tuple[Any, ...]:
-    ticket, *likes = ctx.saved_tensors
-    found = iter(_step_backward(ticket, gradient, likes))
+def _step_backward(ctx: Any, gradient: Tensor, _: Any) -> tuple[Any, ...]:
+    ticket, *inputs = ctx.saved_tensors
+    found = iter(_pull(ticket, [gradient], inputs, torch.is_grad_enabled()))
     return None, [next(found) if want else None for want in ctx.wanted], None, None, ctx.no_shape, None
 
 
-def _unfilled(handle: Tensor, inputs: list[Tensor], wanted: Any, call: str, shape: Any, dtype: Any) -> Any:
+def _remember_pull(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
+    ctx.count = len(inputs[1])
+    ctx.save_for_backward(output[-1], *inputs[1], *inputs[2])
+
+
+def _pull_backward(ctx: Any, gradients: list[Tensor]) -> tuple[Any, ...]:
+    ticket, *inputs = ctx.saved_tensors
+    found = _pull(ticket, gradients[:-1], inputs, torch.is_grad_enabled())[:-1]
+    return None, found[: ctx.count], found[ctx.count :], None
+
+
+@_step.register_fake
+def _unfilled_step(handle: Tensor, inputs: list[Tensor], wanted: Any, call: str, shape: Any, dtype: Any) -> Any:
     return inputs[0].new_empty(shape, dtype=dtype), handle.new_empty(())
 
 
-_step.register_fake(_unfilled)
-_step.register_autograd(_backward, setup_context=_remember)
-_step_backward.register_fake(lambda ticket, gradient, likes: [like.new_empty(like.shape) for like in likes])
+@_pull.register_fake
+def _unfilled_pull(ticket: Tensor, gradients: Any, inputs: list[Tensor], deeper: bool) -> list[Tensor]:
+    return [t.new_empty(t.shape) for t in (*inputs, ticket)]
+
+
+_pin.register_fake(torch.empty_like)
+_step.register_autograd(_step_backward, setup_context=_remember_step)
+_pull.register_autograd(_pull_backward, setup_context=_remember_pull)

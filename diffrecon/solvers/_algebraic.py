@@ -1,6 +1,7 @@
 """What the methods that visit rays or views in some order share."""
 
 import math
+import operator
 from typing import Unpack
 
 import torch
@@ -26,8 +27,12 @@ def visit(order: str, views: int, rays: int, seed: int) -> Tensor:
     return (sequence[:, None] * rays + torch.arange(rays, device="cpu")).flatten()
 
 
-@constant
 def view_order(order: str, views: int, seed: int) -> list[int]:
+    return _listed(order, operator.index(views), operator.index(seed))  # the compiler may have made them symbols
+
+
+@constant
+def _listed(order: str, views: int, seed: int) -> list[int]:
     return visit(order, views, 1, seed).tolist()
 
 

@@ -16,6 +16,7 @@ from diffrecon._modules import with_tensors
 from diffrecon._settings import Setting, varies
 from diffrecon._tensors import safe_divide
 from diffrecon.operators._memory import tensors_of
+from diffrecon.operators._outside import checkpoint_contexts
 from diffrecon.priors._guide import images_of
 from diffrecon.solvers._problem import Problem
 
@@ -116,7 +117,7 @@ def _compiled_checkpoint(solver: Any, state: State, problem: Problem) -> State:
         own.iteration = problem.iteration
         return tuple(part.clone() for part in parts_of(solver.step(state_of(parts), own)))
 
-    return state_of(checkpoint(step, *parts_of(state), use_reentrant=False))
+    return state_of(checkpoint(step, *parts_of(state), use_reentrant=False, context_fn=checkpoint_contexts))
 
 
 def advance(solver: Any, state: State, problem: Problem, mode: str) -> State:

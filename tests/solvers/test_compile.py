@@ -2,13 +2,14 @@
 
 import copy
 import gc
+import weakref
 
 import pytest
 import torch
 from torch._dynamo.testing import CompileCounterWithBackend
 
 import diffrecon as dr
-from diffrecon.operators import _compiled, _outside
+from diffrecon.operators import _compiled
 from diffrecon.priors._guide import uses_guide
 from tests.catalog import EVERY_OPERATOR, EVERY_SOLVER, GRID, mu, parallel, ring
 from tests.helpers import error
@@ -34,10 +35,16 @@ def data(A):
     return (A(0.5 + torch.rand(2, *A.domain_shape)).abs().detach() + 0.1).requires_grad_()
 
 
+def needs_a_new_compiler():
+    if torch.__version__ < "2.14":
+        pytest.skip("as docs/devices.md says, torch 2.9 cannot compile this")
+
+
 def assert_compiles(solver, build, backend="aot_eager"):
     y = data(build())
-    whole = torch.__version__ >= "2.14" or not uses_guide(solver)  # torch 2.9 cannot trace the copy that takes a guide
-    found = results(torch.compile(solver, fullgraph=whole, backend=backend), solver, build(), y)
+    if uses_guide(solver):
+        needs_a_new_compiler()
+    found = results(torch.compile(solver, fullgraph=True, backend=backend), solver, build(), y)
     assert all(error(a, b) < 1e-4 for a, b in zip(found, results(solver, solver, build(), y)))
 
 
@@ -82,15 +89,57 @@ def test_one_graph_serves_each_patient():
     assert counter.frame_count == 1
 
 
-def test_the_backward_pass_outlives_the_operator_and_then_frees_it():
-    solver, y = dr.OSEM(1, 2), data(ring())
-    x = torch.compile(solver, fullgraph=True, backend="aot_eager")(y, ring(attenuation=mu(GRID)))
+@pytest.mark.parametrize("gradient", ["unrolled", "checkpoint"])
+def test_the_backward_pass_outlives_the_operator_and_then_frees_it(gradient):
+    solver, y = dr.OSEM(1, 2, gradient=gradient), data(ring())
+    compiled = torch.compile(solver, fullgraph=True, backend="aot_eager")
+    wanted = torch.autograd.grad(compiled(y, A := ring(attenuation=mu(GRID))).square().sum(), y)[0]
+    x, watcher = compiled(y, B := A.replace(attenuation=mu(GRID))), weakref.ref(B)
+    del B
     gc.collect()
-    wanted = torch.autograd.grad(solver(y, ring(attenuation=mu(GRID))).square().sum(), y)[0]
     assert error(torch.autograd.grad(x.square().sum(), y)[0], wanted) < 1e-6
     del x
     gc.collect()
-    assert not _outside._graphs
+    assert watcher() is None
+
+
+@pytest.mark.parametrize("name", ["parallel", "ring"])
+def test_function_transforms_inside_compiled_code(name):
+    needs_a_new_compiler()
+    A = EVERY_OPERATOR[name]()
+    x, t = torch.rand(2, 3, *A.domain_shape)
+    for function in (
+        lambda: torch.func.jvp(A, (x,), (t,))[1],
+        lambda: torch.vmap(A)(x),
+        lambda: torch.func.grad(lambda x: A(x).square().sum())(x),
+    ):
+        assert error(torch.compile(function, backend="aot_eager")(), function()) < 1e-5
+
+
+def test_second_derivatives_through_an_opaque_step():
+    A = ring(attenuation=torch.nn.Parameter(mu(GRID).float()))
+    x = torch.rand(A.domain_shape, requires_grad=True)
+
+    def second(call):
+        first = torch.autograd.grad(call(x).square().sum(), [x, A.attenuation], create_graph=True)
+        return torch.stack(torch.autograd.grad(sum(part.square().sum() for part in first), [x, A.attenuation]))
+
+    assert error(second(torch.compile(A, fullgraph=True, backend="eager")), second(A)) < 1e-5
+
+
+@pytest.mark.parametrize("name", ["ring", "spect", "mri", None])
+def test_an_exported_operator_outlives_its_original(name):
+    A = EVERY_OPERATOR[name]().float() if name else dr.MRI(GRID, mu(GRID) > 0.02)
+    x = torch.rand(A.domain_shape)
+    exported, wanted = torch.export.export(A, (x,)).module(), A(x)
+    del A
+    gc.collect()
+    assert error(exported(x), wanted) < 1e-5
+
+
+def test_a_handle_from_another_process_is_refused():
+    with pytest.raises(RuntimeError, match="another process"):
+        torch.ops.diffrecon.linear(torch.ones(1, 154), torch.tensor(0), False, 204, 154, [])
 
 
 @pytest.mark.parametrize(
@@ -119,6 +168,6 @@ def test_an_operator_that_is_made_in_compiled_code(make, solver):
 @pytest.mark.parametrize("options", [{"stop": 1e-2}, {"gradient": "implicit"}, {"progress": True}], ids=str)
 @pytest.mark.filterwarnings("ignore:.*converged")
 def test_other_loops_still_give_the_same(options):
-    solver, A = dr.SIRT(3, dr.Learned(1.0), **options), parallel()
+    solver, A = dr.SVRG(dr.priors.Gamma(dr.Learned(1.0), 0.01), 3, 2, **options), parallel()
     y, compiled = data(A), torch.compile(solver, backend="aot_eager")
     assert all(error(a, b) < 1e-4 for a, b in zip(results(compiled, solver, A, y), results(solver, solver, A, y)))

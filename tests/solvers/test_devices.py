@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves
 
 import diffrecon as dr
 from diffrecon._kernels import backends
-from tests.catalog import EVERY_OPERATOR, EVERY_SOLVER, ITERATIVE, OPERATORS, SOLVERS, parallel
+from tests.catalog import EVERY_OPERATOR, EVERY_SOLVER, GRID, ITERATIVE, OPERATORS, SOLVERS, parallel
 
 needs_triton = pytest.mark.skipif(not backends.has_triton(), reason="it follows the Triton back end")
 
@@ -147,3 +147,13 @@ def test_torch_takes_over_from_triton_and_says_so_once(installed, reason, fresh_
     assert len(said) == 1 and reason in str(said[0].message)
     with pytest.raises(ValueError, match="backend='auto'"):
         backends.choose("triton", torch.device("cuda"))
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_kept_tables_follow_a_geometry_that_is_edited(mode):
+    with mode():
+        beam, y = dr.ParallelBeam(20, 17), torch.rand(20, 17)
+        dr.FBP()(y, dr.projector(beam, GRID))
+        beam.angles.add_(0.3)
+        fresh = dr.ParallelBeam(beam.angles, 17)
+        assert torch.equal(dr.FBP()(y, dr.projector(beam, GRID)), dr.FBP()(y, dr.projector(fresh, GRID)))
