@@ -1,6 +1,7 @@
 """Every launch compiled as Triton's launcher would, and what its loops hold. It prints one line of JSON for each.
 
-Run ``python -m experiments.gpu.machine_code ARCHITECTURE SIDE BATCH[:float64] ...``, without ``TRITON_INTERPRET``.
+Run ``python -m experiments.gpu.machine_code ARCH SIDE BATCH[:DTYPE[:WORD]] ...``, without ``TRITON_INTERPRET``.
+A word chooses the cases that have it in their names.
 """
 
 import collections
@@ -78,11 +79,12 @@ def main(architecture: str, side: str, *batches: str) -> None:
     JITFunction.run = lambda *arguments, **constants: compiler.launch(*arguments, **constants)
     as_on_a_gpu()
     warnings.simplefilter("ignore")
-    for batch, _, dtype in (given.partition(":") for given in batches):
+    for given in batches:
+        batch, dtype, word = (*given.split(":"), "", "")[:3]
         trial = Trial(int(side), int(batch), "auto", torch.device("cpu"), getattr(torch, dtype or "float32"))
-        for name, (_, prepare) in CASES.items():
+        for name in (name for name in CASES if word in name):
             compiler.label = {"case": name, "batch": int(batch)}
-            prepare(trial)()
+            CASES[name][1](trial)()
 
 
 if __name__ == "__main__":

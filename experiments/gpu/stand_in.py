@@ -97,6 +97,12 @@ def _account(name: str, args: Any, tensors: list[Tensor], stays: bool) -> None:
 
 
 def _run(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    # Torch comes here with lazy conjugation off, but some operations, such as pinv, use it inside.
+    with torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Conjugate, False):
+        return _run_on_the_host(operation, args, kwargs)
+
+
+def _run_on_the_host(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     name, tensors = operation.overloadpacket.__name__, []
     plain, options = _unwrapped(args, tensors), {key: _unwrapped(value, tensors) for key, value in kwargs.items()}
     target, in_place = options.get("device"), name.endswith("_")

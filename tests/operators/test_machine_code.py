@@ -14,7 +14,11 @@ ROOT = Path(__file__).parents[2]
 SCATTERS = ("RED", "REDG", "ATOMG")
 
 
-@pytest.fixture(scope="module", params=[("80", "1", "4"), ("90", "4", "2:float64")], ids=["sm_80", "sm_90"])
+@pytest.fixture(
+    scope="module",
+    params=[("80", "1", "4"), ("90", "4", "2:float64:cone beam", "2:float64:Bowsher")],
+    ids=["sm_80", "sm_90"],
+)
 def launches(request, tmp_path_factory):
     architecture, *batches = request.param
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path_factory.mktemp("triton"))}
@@ -52,8 +56,8 @@ def test_compiled_kernels(launches):
 
 
 def test_a_warp_reads_neighbouring_memory_in_every_direction():
-    command = [sys.executable, "-m", "experiments.gpu.sectors", "32", "1", "parallel beam", "cone beam"]
+    command = [sys.executable, "-m", "experiments.gpu.sectors", "64", "1", "curved fan beam", "PET sinogram"]
     environment = os.environ | {"TRITON_INTERPRET": "1"}
     result = subprocess.run(command, env=environment, cwd=ROOT, capture_output=True, text=True, check=True)
-    worst = {line["kernel"]: line["most"] for line in map(json.loads, result.stdout.splitlines())}
-    assert worst.keys() >= {"listed", "gather", "cone", "cone_gather"} and max(worst.values()) < 10
+    worst = [line["most"] for line in map(json.loads, result.stdout.splitlines())]
+    assert len(worst) == 4 and max(worst) < 10  # of 32

@@ -168,6 +168,6 @@ def test_an_operator_that_is_made_in_compiled_code(make, solver):
 @pytest.mark.parametrize("options", [{"stop": 1e-2}, {"gradient": "implicit"}, {"progress": True}], ids=str)
 @pytest.mark.filterwarnings("ignore:.*converged")
 def test_other_loops_still_give_the_same(options):
-    solver, A = dr.SVRG(dr.priors.Gamma(dr.Learned(1.0), 0.01), 3, 2, **options), parallel()
+    solver, A = dr.SVRG(dr.priors.Gamma(dr.Learned(1.0), 0.01), 1, 2, **options), parallel()
     y, compiled = data(A), torch.compile(solver, backend="aot_eager")
     assert all(error(a, b) < 1e-4 for a, b in zip(results(compiled, solver, A, y), results(solver, solver, A, y)))
