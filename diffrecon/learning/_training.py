@@ -189,7 +189,7 @@ class TrainingModule(lightning.LightningModule):
 
     def _draw(self, batch: Batch, x: Tensor) -> None:
         axes = self._image_axes
-        if self.logger is None or axes < 2:
+        if self.logger is None or self.trainer.fast_dev_run or axes < 2:  # type: ignore[attr-defined]
             return
         images = {"truth": as_tensor("x", batch["x"])} if batch.get("x") is not None else {}
         images[f"epoch {self.current_epoch}"] = x.detach()
