@@ -20,7 +20,10 @@ _PROGRAMS = 13  # of each launch, evenly spread; a prime, so that they fall on d
 
 
 class _Watcher:
-    """Runs a few programs of each launch, and notes their accesses to its first tensor: the one that they march in."""
+    """Runs a few programs of each launch, and notes their accesses to its first tensor: the one that they march in.
+
+    SPECT and the priors read several images, so all their accesses count.
+    """
 
     def __init__(self) -> None:
         self.label: dict[str, Any] = {}
@@ -42,7 +45,9 @@ class _Watcher:
         add = InterpreterBuilder.create_atomic_rmw
 
         def watched_run(launch: Any, count: int, memory: torch.Tensor, *others: Any, **options: Any) -> None:
-            self.bounds, self.counts = (memory.data_ptr(), memory.data_ptr() + memory.nbytes), []
+            is_march = not launch.fn.__name__.startswith(("spect", "pair_formula"))
+            self.bounds = (memory.data_ptr(), memory.data_ptr() + memory.nbytes) if is_march else (0, 2**63 - 1)
+            self.counts = []
             (self.programs,), launch.grid = launch.grid, (_PROGRAMS,)
             run(launch, count, memory, *others, **options)
             if means := [float(np.mean(counts)) for counts in self.counts if counts]:
