@@ -137,6 +137,11 @@ def readable(tensor: Tensor) -> bool:
     return True
 
 
+def is_concrete(tensor: Tensor) -> bool:
+    """Whether what is worked out beside it holds plain values, which may be kept or given to NumPy."""
+    return readable(tensor) and not torch._C._are_functorch_transforms_active()
+
+
 @contextlib.contextmanager
 def skip_checks() -> Iterator[None]:
     """Inside, nothing reads a tensor's values just to check them, since that makes the host wait for a GPU.

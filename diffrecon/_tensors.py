@@ -99,6 +99,12 @@ def has_float64(device: torch.device) -> bool:
     return device.type not in _SINGLE_PRECISION
 
 
+def nearest_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """The type itself, or its single precision on a device without float64."""
+    singles = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+    return dtype if has_float64(device) else singles.get(dtype, dtype)
+
+
 def exact_place(device: torch.device) -> torch.device:
     """Where to work in float64 for this device."""
     return device if has_float64(device) else torch.device("cpu")

@@ -20,7 +20,7 @@ def kept(geometry: Any, name: Hashable, like: Tensor, build: Callable[[], T]) ->
 
     The result must not be changed, and must not hold the geometry, which would then never be freed.
     """
-    if not _checks.readable(like) or torch._C._are_functorch_transforms_active() or learned_tensors(geometry):
+    if not _checks.is_concrete(like) or learned_tensors(geometry):
         return build()
     values = [value for key, value in vars(geometry).items() if not key.startswith("_")]
     stamp = [(id(value), _state(value)) for value in values]

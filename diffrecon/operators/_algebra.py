@@ -11,9 +11,9 @@ from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon._modules import hold
 from diffrecon._tensors import Array, as_tensor, match, safe_divide, take_views
 from diffrecon.geometry._geometry import Invert
-from diffrecon.operators._linear import COMBINATIONS, LinearOperator, Shapes, Views, apply_outside, parts_of
+from diffrecon.operators._linear import COMBINATIONS, LinearOperator, Shapes, Views, parts_of
 from diffrecon.operators._memory import remembered, sensitivity_of
-from diffrecon.operators._outside import can_leave_graph, eagerly
+from diffrecon.operators._outside import apply_outside, can_leave_graph, eagerly
 from diffrecon.operators._rows import lists_rows, sparse_rows
 
 

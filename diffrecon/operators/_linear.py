@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -12,23 +11,22 @@ from torch import Tensor, nn
 from diffrecon import _checks
 from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon._modules import RENEWALS, hold, shallow_copy, walk
-from diffrecon._tensors import Array, as_tensor, exact, has_float64, precise
+from diffrecon._tensors import Array, as_tensor, exact, nearest_dtype, precise
 from diffrecon.geometry import Grid
 from diffrecon.geometry._geometry import Geometry, Invert, is_sinogram
 from diffrecon.operators._basis import sample
 from diffrecon.operators._handles import handle_to
 from diffrecon.operators._hooks import default, from_outside, supplies
 from diffrecon.operators._memory import norm_of, remembered, sensitivity_of, tensors_of
-from diffrecon.operators._outside import can_leave_graph, eagerly, outside, task
+from diffrecon.operators._outside import apply_outside, can_leave_graph, eagerly
 from diffrecon.operators._processes import Processes
 from diffrecon.operators._rows import back_projected_rows, check_matrix_size, compressed_rows, sparse_rows
 from diffrecon.operators._self_check import check_operator
 from diffrecon.operators._transpose import autograd_transpose, probe_batch
+from diffrecon.operators._views import listed, spelt_out
 
 Views = slice | Tensor
 Shapes = Mapping[str, tuple[int, ...] | None]
-
-_SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 #: What ``A.H``, ``A @ B`` and the like build. They are operators themselves, so ``_algebra`` enters them here.
 COMBINATIONS: dict[str, Callable[..., "LinearOperator"]] = {}
@@ -171,20 +169,13 @@ class LinearOperator(nn.Module):
         By default it computes all views and drops the others. If you override it, solvers pass a slice or a tensor of
         indices.
         """
-        count = self.range_shape[0]
         if isinstance(views, slice) and (views.step is None or views.step > 0):
-            return self._subset(_spelt_out(views, count))
+            return self._subset(spelt_out(views, self.range_shape[0]))
         return self._listed_subset(views)
 
     @eagerly
     def _listed_subset(self, views: Any) -> "LinearOperator":
-        count = self.range_shape[0]
-        try:
-            chosen = views if isinstance(views, slice) else torch.as_tensor(views).cpu().numpy()
-            index = torch.tensor(torch.arange(count, device="cpu").numpy()[chosen], device="cpu").reshape(-1)
-        except IndexError as error:
-            raise ValueError(f"views must be a slice, a mask or indices below {count}: {error}") from None
-        return self._subset(index)
+        return self._subset(listed(views, self.range_shape[0]))
 
     def divide_views(self, count: int) -> list[slice]:
         """The views of each of ``count`` ordered subsets. By default, subset k holds views k, k + count, ..."""
@@ -313,9 +304,10 @@ class LinearOperator(nn.Module):
         """On the way to a device without float64, such as MPS, angles and maps become float32."""
 
         def convert(tensor: Tensor) -> Tensor:
-            if tensor.dtype not in _SINGLE or has_float64(function(tensor.new_empty(0, dtype=torch.bool)).device):
+            if tensor.dtype not in (torch.float64, torch.complex128):
                 return function(tensor)
-            return function(tensor.to(_SINGLE[tensor.dtype]))
+            target = function(tensor.new_empty(0, dtype=torch.bool)).device
+            return function(tensor.to(nearest_dtype(tensor.dtype, target)))
 
         return super()._apply(convert, recurse)
 
@@ -363,22 +355,12 @@ class LinearOperator(nn.Module):
         return False
 
     def _rows(self, rows: Tensor, dtype: torch.dtype) -> SparseRows:
-        if has_float64(self._anchor.device):
+        if (held := nearest_dtype(dtype, self._anchor.device)) == dtype:
             return compressed_rows(self, rows, self._like(dtype))
-        return compressed_rows(self, rows, self._like(_SINGLE.get(dtype, dtype))).to(dtype)
+        return compressed_rows(self, rows, self._like(held)).to(dtype)
 
     def _dense_rows(self, rows: Tensor, like: Tensor) -> Tensor:
         return back_projected_rows(self, rows, like)
-
-
-def _spelt_out(views: slice, count: int) -> slice:
-    """``views.indices(count)`` for a positive step, in a form that every version of the compiler follows."""
-
-    def place(given: Any, default: int) -> int:
-        index = default if given is None else operator.index(given)
-        return min(max(index + count if index < 0 else index, 0), count)
-
-    return slice(place(views.start, 0), place(views.stop, count), operator.index(views.step or 1))
 
 
 def _renew_handle(module: nn.Module) -> None:
@@ -387,19 +369,6 @@ def _renew_handle(module: nn.Module) -> None:
 
 
 RENEWALS.append(_renew_handle)
-
-
-@task
-def _product(A: LinearOperator, x: Tensor, transposed: bool) -> Tensor:
-    return A.H(x) if transposed else A(x)
-
-
-def apply_outside(A: LinearOperator, x: Tensor, transposed: bool) -> Tensor:
-    """``A(x)`` or ``A.H(x)`` as one step of a compiled graph."""
-    given, made = (A.range_shape, A.domain_shape) if transposed else (A.domain_shape, A.range_shape)
-    batch = torch.broadcast_shapes(x.shape[: -len(given)], A.own_batch(x))
-    dtype = torch.promote_types(x.dtype, torch.complex64) if is_complex(A) else x.dtype
-    return outside("_product", A, [x], (transposed,), (*batch, *made), dtype)
 
 
 def parts_of(A: LinearOperator) -> dict[str, LinearOperator]:

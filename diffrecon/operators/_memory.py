@@ -32,7 +32,7 @@ def remembered(A: Any, name: Any, like: Tensor, compute: Callable[[], Any]) -> A
 
     There is one result for each name, and for each precision and device of ``like``.
     """
-    if not _checks.readable(like) or torch._C._are_functorch_transforms_active() or learns(A):
+    if not _checks.is_concrete(like) or learns(A):
         return compute()
     tensors = tensors_of(A)
     stamp = [(id(t), 0 if t.is_inference() else t._version) for t in tensors]
@@ -67,8 +67,7 @@ def norm_of(A: Any, like: Tensor, iterations: int = 30) -> Tensor:
     axes = last(len(A.domain_shape))
 
     def compute() -> Tensor:
-        is_plain = _checks.readable(like) and not torch._C._are_functorch_transforms_active()
-        x = (_kept_start if is_plain else _start)(A.domain_shape, like.dtype, like.device)
+        x = (_kept_start if _checks.is_concrete(like) else _start)(A.domain_shape, like.dtype, like.device)
         with torch.no_grad():
             for _ in range(iterations):
                 x = A.H(A(x))

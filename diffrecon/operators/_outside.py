@@ -86,6 +86,19 @@ def _run_eagerly(name: str, *arguments: Any) -> Tensor:
     return _tasks[name](*arguments)
 
 
+@task
+def _product(A: Any, x: Tensor, transposed: bool) -> Tensor:
+    return A.H(x) if transposed else A(x)
+
+
+def apply_outside(A: Any, x: Tensor, transposed: bool) -> Tensor:
+    """``A(x)`` or ``A.H(x)`` as one step of a compiled graph."""
+    given, made = (A.range_shape, A.domain_shape) if transposed else (A.domain_shape, A.range_shape)
+    batch = torch.broadcast_shapes(x.shape[: -len(given)], A.own_batch(x))
+    dtype = torch.promote_types(x.dtype, torch.complex64) if A._has_complex_entries() else x.dtype
+    return outside("_product", A, [x], (transposed,), (*batch, *made), dtype)
+
+
 def _named_tensors(A: nn.Module) -> dict[str, Tensor]:
     return dict(A.named_parameters()) | dict(A.named_buffers())
 

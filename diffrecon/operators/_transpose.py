@@ -75,7 +75,7 @@ def kind_of_images(forward: Callable[[Tensor], Tensor], zero: Tensor) -> str:
 @torch.no_grad()
 def check_linear(name: str, forward: Callable[[Tensor], Tensor], zero: Tensor) -> bool:
     """Raise unless autograd gives the transpose. Returns whether the values could be looked at."""
-    if not _checks.readable(zero) or torch._C._are_functorch_transforms_active():
+    if not _checks.is_concrete(zero):
         return False
     x = torch.randn(zero.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(zero)
     y = forward(x)

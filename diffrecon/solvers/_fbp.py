@@ -60,6 +60,6 @@ class FBP(AnalyticSolver):
 
 @task
 def _fbp(A: LinearOperator, y: Tensor, cutoff: float | Tensor, filter: str, extend: bool) -> Tensor:
-    with _checks.skip_checks():  # the solver that was compiled has checked its cutoff
-        solver = FBP(filter, cutoff, extend=extend)
+    solver = FBP(filter, extend=extend)
+    solver.cutoff.fixed = cutoff  # type: ignore[assignment]  # checking it again would wait for the device
     return solver.solve(Problem(y, A))

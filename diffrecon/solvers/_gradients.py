@@ -113,8 +113,7 @@ class _Checkpoint(torch.autograd.Function):
 
 def _compiled_checkpoint(solver: Any, state: State, problem: Problem) -> State:
     def step(*parts: Tensor) -> tuple[Tensor, ...]:
-        own = Problem(problem.y, problem.A, problem.background, problem.guide)  # it may change nothing outside itself
-        own.iteration = problem.iteration
+        own = problem._fresh()  # a checkpoint may change nothing outside itself
         return tuple(part.clone() for part in parts_of(solver.step(state_of(parts), own)))
 
     return state_of(checkpoint(step, *parts_of(state), use_reentrant=False, context_fn=checkpoint_contexts))

@@ -59,7 +59,7 @@ def _torch_sweep(x: Tensor, logs: Tensor, relaxation: Tensor, A: LinearOperator,
 
 @task
 def _multiplicative_sweep(A: LinearOperator, x: Tensor, logs: Tensor, length: Tensor, order: str, seed: int) -> Tensor:
-    plain = needs_graph(A, x) or not _checks.readable(x) or torch._C._are_functorch_transforms_active()
+    plain = needs_graph(A, x) or not _checks.is_concrete(x)
     run = _torch_sweep if plain else _Sweep.apply
     return run(x, logs.expand(*x.shape[:-1], -1), length, A, all_rays(A, order, seed))
 

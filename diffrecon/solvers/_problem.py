@@ -188,9 +188,7 @@ def pose(y: Array, A: LinearOperator, background: Array | float | None, guide: G
     _checks.finite("y", y)
     y = y.to(torch.promote_types(y.dtype, torch.complex64)) if is_complex(A) else y
     extra = None
-    if isinstance(background, (int, float)):
-        extra = y.real.new_full((), _checks.number("background", background))  # which needs no upload
-    elif background is not None:
+    if background is not None:
         extra = match(as_tensor("background", background), y)
         check_broadcast("background", extra.shape, y.shape)
         _checks.finite("background", extra)
