@@ -62,6 +62,7 @@ from .solvers import DirectFourier as DirectFourier
 from .solvers import Extrapolated as Extrapolated
 from .solvers import IterativeSolver as IterativeSolver
 from .solvers import KernelEM as KernelEM
+from .solvers import Landweber as Landweber
 from .solvers import LeastSquares as LeastSquares
 from .solvers import LeastSquaresTV as LeastSquaresTV
 from .solvers import MinimumVariance as MinimumVariance

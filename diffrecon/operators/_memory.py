@@ -64,15 +64,22 @@ def norm_of(A: Any, like: Tensor, iterations: int = 30) -> Tensor:
     """The largest singular value, by power iteration. It is the operator's own copy, too."""
     if can_leave_graph(A):
         return outside("norm_of", A, [like.new_empty(0)], (iterations,), A.own_batch(like), like.real.dtype)
-    axes = last(len(A.domain_shape))
 
     def compute() -> Tensor:
-        x = (_kept_start if _checks.is_concrete(like) else _start)(A.domain_shape, like.dtype, like.device)
-        with torch.no_grad():
-            for _ in range(iterations):
-                x = A.H(A(x))
-                size = torch.linalg.vector_norm(x, dim=axes, keepdim=True)
-                x = x / size.clamp_min(torch.finfo(size.dtype).tiny)
-        return root((x.conj() * A.H(A(x))).real.sum(axes))
+        return root(largest_eigenvalue(lambda x: A.H(A(x)), A.domain_shape, like, iterations))
 
     return remembered(A, ("norm", iterations), like, compute)
+
+
+def largest_eigenvalue(
+    apply: Callable[[Tensor], Tensor], shape: tuple[int, ...], like: Tensor, iterations: int
+) -> Tensor:
+    """Of a symmetric map on images of this shape that has no negative eigenvalue, by power iteration."""
+    axes = last(len(shape))
+    x = (_kept_start if _checks.is_concrete(like) else _start)(shape, like.dtype, like.device)
+    with torch.no_grad():
+        for _ in range(iterations):
+            x = apply(x)
+            size = torch.linalg.vector_norm(x, dim=axes, keepdim=True)
+            x = x / size.clamp_min(torch.finfo(size.dtype).tiny)
+    return (x.conj() * apply(x)).real.sum(axes)

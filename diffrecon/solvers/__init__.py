@@ -12,6 +12,7 @@ from diffrecon.solvers._extrapolated import Extrapolated
 from diffrecon.solvers._fbp import FBP
 from diffrecon.solvers._fourier import DirectFourier
 from diffrecon.solvers._kernel_em import KernelEM
+from diffrecon.solvers._landweber import Landweber
 from diffrecon.solvers._loop import IterativeSolver
 from diffrecon.solvers._mapem import MAPEM
 from diffrecon.solvers._mart import MART
@@ -44,6 +45,7 @@ __all__ = [
     "Extrapolated",
     "IterativeSolver",
     "KernelEM",
+    "Landweber",
     "LeastSquares",
     "LeastSquaresTV",
     "MinimumVariance",

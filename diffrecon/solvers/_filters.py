@@ -1,11 +1,14 @@
 """The ramp filter and its windows."""
 
 import math
+import operator
 from collections.abc import Callable
 
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
+
+from diffrecon.operators._outside import constant
 
 #: Windows over frequency as a fraction of the cutoff.
 WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -27,6 +30,12 @@ def window(name: str, cutoff: float | Tensor, length: int, like: Tensor) -> Tens
     return WINDOWS[name]((frequency / cutoff).clamp_max(1)) * edge
 
 
+@constant
+def _padded_length(bins: int) -> int:
+    """Long enough that a convolution does not wrap around, and quick to transform."""
+    return 2 * next_fast_len(bins, real=True)
+
+
 def ramp_filter(y: Tensor, spacing: float, name: str, cutoff: float | Tensor, margin: int, arc: float = 0) -> Tensor:
     """Convolve the last axis with the ramp, and return ``margin`` more bins on both sides.
 
@@ -34,7 +43,7 @@ def ramp_filter(y: Tensor, spacing: float, name: str, cutoff: float | Tensor, ma
     frequency would shift the image's mean. ``arc`` is the angle between the bins of a curved detector.
     """
     bins = y.shape[-1]
-    length = 2 * next_fast_len(bins + margin, real=True)
+    length = _padded_length(operator.index(bins + margin))
     lag = torch.arange(length, dtype=y.dtype, device=y.device)
     lag = torch.minimum(lag, length - lag)
     distance = lag if not arc else (lag * arc).clamp_max(math.pi - arc).sin() / arc

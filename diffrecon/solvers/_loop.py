@@ -149,3 +149,13 @@ def check_wrapped(wrapper: str, solver: Any, example: str) -> IterativeSolver:
             f"works on coefficients; use {example}"
         )
     return solver
+
+
+def run_wrapped(solver: IterativeSolver, x: Tensor, problem: Problem) -> Tensor:
+    """The image after all of a solver's iterations, taken inside one step of another."""
+    outer, state = problem.iteration, solver.start(x, problem)
+    for inner in range(solver.iterations):
+        problem.iteration = inner
+        state = solver.step(state, problem)
+    problem.iteration = outer
+    return image_of(state)

@@ -6,8 +6,7 @@ from torch import Tensor
 
 from diffrecon._settings import Real
 from diffrecon.priors._network_user import Network, NetworkUser, denoised, set_network
-from diffrecon.solvers._gradients import image_of
-from diffrecon.solvers._loop import IterativeSolver, LoopOptions, check_wrapped
+from diffrecon.solvers._loop import IterativeSolver, LoopOptions, check_wrapped, run_wrapped
 from diffrecon.solvers._problem import Problem
 
 
@@ -50,13 +49,8 @@ class PlugAndPlay(NetworkUser, IterativeSolver):
         return self.solver.initial(problem)
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
-        outer, state = problem.iteration, self.solver.start(x, problem)
-        for inner in range(self.solver.iterations):
-            problem.iteration = inner
-            state = self.solver.step(state, problem)
-        problem.iteration = outer
-        x = image_of(state)
-        return self._admit(denoised(self, x, outer, problem.ndim), x, problem)
+        x = run_wrapped(self.solver, x, problem)
+        return self._admit(denoised(self, x, problem.iteration, problem.ndim), x, problem)
 
     def _admit(self, x: Tensor, plain: Tensor, problem: Problem) -> Tensor:
         return self.solver._admit(x, plain, problem)
