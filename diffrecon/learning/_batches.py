@@ -101,7 +101,7 @@ def unpack(batch: Batch, source: OperatorSource, say: Say) -> Call:
     if "guide" in given:
         arguments["guide"] = _guides(given["guide"], A.domain_shape, samples, say)
 
-    known = ["y", "x", *SOLVER_KEYS, *physics]
+    known = ["y", "x", *SOLVER_KEYS, *physics, "loss_weight"]
     for key in given:
         if key not in known and key not in read:
             hint = _checks.suggestion(key, known)

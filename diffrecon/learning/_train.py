@@ -13,6 +13,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon.io._files import PathLike, reading
+from diffrecon.learning._allocator import keeping_memory
 from diffrecon.learning._batches import OperatorSource
 from diffrecon.learning._data import DataModule
 from diffrecon.learning._loaders import RandomState, as_data_module, has_split
@@ -30,6 +31,8 @@ def train(
     A: OperatorSource | None = None,
     loss: str | Callable[[Tensor, Tensor], Tensor] = "mse",
     learning_rate: float = 2e-3,
+    optimizer: str = "adam",
+    description: str = "",
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = True,
@@ -46,7 +49,8 @@ def train(
             metrics and sample images.
         epochs: Passes over the training set, in all. The learning rate falls to zero over them.
         A: The operator, or a function that makes one from a batch. By default ``data.A``.
-        loss, learning_rate: As for ``TrainingModule``.
+        loss, learning_rate, optimizer: As for ``TrainingModule``.
+        description: A note for the model file, on its data and its limits.
         resume: Go on from ``last.ckpt``, exactly as if the run had not stopped.
         overwrite: Start afresh in a folder that holds a run.
         progress: Show progress bars.
@@ -65,7 +69,8 @@ def train(
     if A is None:
         raise ValueError("train needs the operator of these batches; pass A=, or a function that makes it from a batch")
     seed = data.seed if isinstance(data, DataModule) else 0
-    module = TrainingModule(solver if solver.training else solver.train(), A, loss, learning_rate, "all", seed)
+    solver = solver if solver.training else solver.train()
+    module = TrainingModule(solver, A, loss, learning_rate, "all", seed, optimizer=optimizer)
 
     if trainer.get("precision") == "auto":
         trainer["precision"] = "bf16-mixed" if _has_bfloat16(trainer.get("accelerator", "auto")) else "32-true"
@@ -81,7 +86,7 @@ def train(
         "enable_model_summary": False,
         "limit_val_batches": None if validates else 0,
     }
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), keeping_memory():
         # Both are by design: resuming reuses the folder, and the projector already uses every core.
         warnings.filterwarnings("ignore", ".*(exists and is not empty|does not have many workers)")
         warnings.filterwarnings("ignore", ".*LeafSpec")  # between Lightning and torch
@@ -95,7 +100,7 @@ def train(
         scores = _scores(runner, module, data, folder, validates)
     solver.eval()
     if runner.is_global_zero:
-        save_model(folder / "model.safetensors", solver)
+        save_model(folder / "model.safetensors", solver, description)
     return scores
 
 
@@ -132,6 +137,6 @@ def _scores(
         results = runner.validate(module, datamodule=data, verbose=False)
     else:
         results = [{name: float(value) for name, value in runner.callback_metrics.items()}]
-    if has_split(data, "test"):
+    if has_split(data, "test") and runner.limit_test_batches:
         results += runner.test(module, datamodule=data, verbose=False)
     return {name: value for result in results for name, value in result.items()}

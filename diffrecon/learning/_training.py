@@ -17,33 +17,37 @@ from diffrecon.io._files import FORMAT_VERSION, check_version
 from diffrecon.learning import _checkpoint
 from diffrecon.learning._batches import Batch, Call, OperatorSource, line_up, samples_of, unpack
 from diffrecon.learning._held_out import held_out_loss
+from diffrecon.learning._muon import Muon
 from diffrecon.learning._random import mix
 from diffrecon.operators import LinearOperator
 from diffrecon.priors._guide import uses_guide
 from diffrecon.solvers import Solver
 
 LOSSES = ("mse", "l1", "psnr", "held-out")
+OPTIMIZERS = ("adam", "muon")
 _ARGUMENTS = ("solver", "A", "loss", "learning_rate", "steps", "seed")
 _SSIM_WINDOW = 11  # pixels
 
 
 class TrainingModule(lightning.LightningModule):
-    """Trains a solver with Adam. It logs the loss, PSNR and SSIM, and draws sample images beside the logs.
+    """Trains a solver. It logs the loss, PSNR and SSIM, and draws sample images beside the logs.
 
     A batch is a dict with the data ``"y"`` and the truth ``"x"``. Its ``"background"``, ``"guide"`` and ``"init"`` go
-    to the solver, and the keys that ``A.replace`` takes go to the operator. Any other key is named once in a warning.
-    A batch may also be a list of such dicts, for samples of unequal shapes. A loss or gradient that is not finite
-    raises ``FloatingPointError`` before it reaches the weights.
+    to the solver, and the keys that ``A.replace`` takes go to the operator. An image ``"loss_weight"`` says how much
+    each pixel counts in a named loss. Any other key is named once in a warning. A batch may also be a list of such
+    dicts, for samples of unequal shapes. A loss or gradient that is not finite raises ``FloatingPointError`` before it
+    reaches the weights.
 
     Args:
         solver: Any solver with parameters.
         A: The operator, or a function that makes one from a batch. The keys that it reads are left to it.
         loss: ``"mse"`` or ``"l1"``, relative to each truth, so that count levels weigh alike; ``"psnr"``;
             ``"held-out"``, which needs no truth; or a function of the images and the truths.
-        learning_rate: For networks and filters. ``Learned`` settings, which are stored as logarithms, get 20 times
-            this.
+        learning_rate: For networks and filters. With Adam, ``Learned`` settings, which are stored as logarithms, get 20
+            times this.
         steps: If given, the rate falls to zero along a cosine over this many steps, or over ``"all"`` the trainer's.
         seed: For whatever a step draws at random.
+        optimizer: ``"adam"``, or ``"muon"``, which takes small networks further in the same time.
 
     Example:
         >>> A = dr.projector(dr.ParallelBeam(30, 23), dr.Grid((16, 16)))
@@ -58,6 +62,8 @@ class TrainingModule(lightning.LightningModule):
         learning_rate: float = 2e-3,
         steps: int | str | None = None,
         seed: int = 0,
+        *,
+        optimizer: str = "adam",
     ) -> None:
         super().__init__()
         if not callable(A):
@@ -67,6 +73,7 @@ class TrainingModule(lightning.LightningModule):
         self.learning_rate = _checks.positive("learning_rate", learning_rate)
         self.steps = steps if steps in (None, "all") else _checks.integer("steps", steps)
         self.seed = _checks.integer("seed", seed, 0)
+        self._optimizer_name = _checks.choice("optimizer", optimizer, OPTIMIZERS)
         self._said: set[str] = set()
         self._image_axes = len(A.domain_shape) if isinstance(A, LinearOperator) else 0
         if not any(p.requires_grad for p in self.parameters()):
@@ -121,16 +128,30 @@ class TrainingModule(lightning.LightningModule):
                 call = self._call_for(batch)
                 if call.arguments.pop("init", None) is not None:
                     self._say_once("the batch's 'init' has no effect with loss='held-out', as it saw the held-out data")
+                if batch.get("loss_weight") is not None:
+                    self._say_once("the batch's 'loss_weight' has no effect with loss='held-out'")
                 return held_out_loss(self.solver, call.y, call.A, **call.arguments).mean().to(call.y.real.dtype)
             x = self(batch) if x is None else x
         with exact(x):
-            return self._error(x, self._truth(batch, x))
+            return self._error(x, self._truth(batch, x), self._loss_weight(batch, x))
 
-    def _error(self, x: Tensor, truth: Tensor) -> Tensor:
+    def _loss_weight(self, batch: Batch, x: Tensor) -> Tensor | float:
+        if batch.get("loss_weight") is None:
+            return 1.0
+        if callable(self.loss):
+            self._say_once("the batch's 'loss_weight' has no effect on a loss of your own")
+            return 1.0
+        samples, shape = tuple(x.shape[: -self._image_axes]), tuple(x.shape[-self._image_axes :])
+        weight = as_tensor("loss_weight", batch["loss_weight"])
+        _checks.trailing_shape("loss_weight", weight, shape)
+        _checks.non_negative("loss_weight", weight, "give zero to the pixels that do not count")
+        return line_up("loss_weight", weight, shape, samples, self._say_once)
+
+    def _error(self, x: Tensor, truth: Tensor, weight: Tensor | float = 1.0) -> Tensor:
         if callable(self.loss):
             return self.loss(x, truth).mean()
         size, axes = torch.abs if self.loss == "l1" else square, last(self._image_axes)
-        relative = safe_divide(size(x - truth).sum(axes), size(truth).sum(axes))
+        relative = safe_divide((weight * size(x - truth)).sum(axes), (weight * size(truth)).sum(axes))
         return (10 * (relative + 1e-12).log10() if self.loss == "psnr" else relative).mean()
 
     def training_step(self, batch: Batch | list[Batch], index: int) -> Tensor:
@@ -198,11 +219,16 @@ class TrainingModule(lightning.LightningModule):
         firsts = {title: image.reshape(-1, *image.shape[-axes:])[0] for title, image in images.items()}
         plot.images(firsts).savefig(folder / f"epoch-{self.current_epoch:03d}.png")
 
-    def configure_optimizers(self) -> Any:
+    def _new_optimizer(self) -> torch.optim.Optimizer:
+        if self._optimizer_name == "muon":
+            return Muon(self.parameters(), self.learning_rate)
         settings = [module.raw for module in self.modules() if isinstance(module, Setting) and module.given is not None]
         others = [p for p in self.parameters() if not any(p is raw for raw in settings)]
         groups: list[dict[str, Any]] = [{"params": others}, {"params": settings, "lr": 20 * self.learning_rate}]
-        optimizer = torch.optim.Adam(groups, self.learning_rate)
+        return torch.optim.Adam(groups, self.learning_rate)
+
+    def configure_optimizers(self) -> Any:
+        optimizer = self._new_optimizer()
         steps: Any = self.trainer.estimated_stepping_batches if self.steps == "all" else self.steps
         if steps is None or not 0 < steps < math.inf:  # a loader need not have a length
             return optimizer
@@ -214,10 +240,14 @@ class TrainingModule(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["diffrecon_format"] = FORMAT_VERSION
-        checkpoint[_checkpoint.KEY] = _checkpoint.pack({name: getattr(self, name) for name in _ARGUMENTS})
+        arguments = {name: getattr(self, name) for name in _ARGUMENTS} | {"optimizer": self._optimizer_name}
+        checkpoint[_checkpoint.KEY] = _checkpoint.pack(arguments)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_version(checkpoint.get("diffrecon_format", FORMAT_VERSION))
+        saved = checkpoint.get(_checkpoint.KEY, {}).get("optimizer", {}).get("description", "adam")
+        if self._trainer is not None and self.trainer.state.fn == "fit" and saved != self._optimizer_name:
+            raise ValueError(f"this run began with optimizer={saved!r}, so resume it with the same")
 
     @classmethod
     def load_from_checkpoint(
