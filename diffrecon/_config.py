@@ -8,7 +8,7 @@ from diffrecon import _checks
 
 Table = Mapping[str, Callable[..., Any]]
 #: Arguments that the first release lacks. They are left out at their defaults, so that it can open such files.
-_ADDED_LATER = ("extend", "mashing", "segments", "view_offset")
+_ADDED_LATER = ("extend", "mashing", "original", "segments", "view_offset")
 
 
 def arguments_of(kind: Callable[..., Any]) -> dict[str, inspect.Parameter]:

@@ -25,7 +25,7 @@ from diffrecon.cli._widening import cropped, on_grid, starting_image, working_gr
 from diffrecon.geometry._truncation import is_truncated
 from diffrecon.io._load import stack_layout, telling_and_all_slabs
 from diffrecon.io._save import image_format
-from diffrecon.priors._guide import uses_guide
+from diffrecon.priors._guide import needs_guide, uses_guide
 from diffrecon.solvers._base import if_given
 
 _LARGE, _SLAB = 1 << 28, 1 << 26  # values in a stack that is streamed, and in each of its slabs
@@ -84,12 +84,11 @@ def _solver(
 
 
 def check_guides(solvers: Sequence[dr.Solver], guides: Sequence[Tensor]) -> None:
-    taken = any(map(uses_guide, solvers))
-    if guides and not taken:
+    if guides and not any(map(uses_guide, solvers)):
         raise ValueError(
             "--guide has no effect here; it is for --prior bowsher, --method kernel-em or a guided --model"
         )
-    if taken and not guides:
+    if not guides and any(map(needs_guide, solvers)):
         raise ValueError("this method needs a side image; pass --guide")
 
 

@@ -1,5 +1,6 @@
 """The learned methods that papers compare with."""
 
+import functools
 import math
 from typing import Unpack
 
@@ -48,6 +49,17 @@ class FBPUNet(NetworkUser, FBP):
         return denoised(self, super().solve(problem), -1, problem.ndim)
 
 
+def _original_layers(ndim: int, *widths: int) -> nn.Sequential:
+    """Adler and Öktem's block: Xavier's first weights, and rectifiers with a learned slope for each channel."""
+    block = layers(ndim, *widths, final=True)
+    for k, layer in enumerate(block):
+        if isinstance(layer, nn.SiLU):
+            block[k] = nn.PReLU(widths[k // 2 + 1], init=0.0)
+        else:
+            nn.init.xavier_uniform_(layer.get_parameter("weight"))
+    return block
+
+
 class LearnedPrimalDual(Guided, IterativeSolver):
     """Networks in the data and in the image take turns, joined by ``A`` and ``Aᴴ``.
 
@@ -60,6 +72,8 @@ class LearnedPrimalDual(Guided, IterativeSolver):
         memory: Channels that pass from one iteration to the next, in each domain.
         ndim: How many axes the convolutions span, in the image and in the data.
         guides: How many guides the networks in the image see.
+        original: Build the authors' network exactly: PReLU, their first weights, ``A`` and ``y`` divided by ``‖A‖``,
+            no gradient step and no other scaling. It then serves only data in the units that it was trained on.
         options: As for ``IterativeSolver``.
 
     Example:
@@ -69,6 +83,7 @@ class LearnedPrimalDual(Guided, IterativeSolver):
     """
 
     guides = 0
+    _original = False
 
     def __init__(
         self,
@@ -77,16 +92,18 @@ class LearnedPrimalDual(Guided, IterativeSolver):
         memory: int = 5,
         ndim: int = 2,
         guides: int = 0,
+        *,
+        original: bool = False,
         **options: Unpack[LoopOptions],
     ) -> None:
         super().__init__(_checks.integer("iterations", iterations, 1, 256), **options)
         self.width, self.memory = _checks.integer("width", width, 1, 512), _checks.integer("memory", memory, 2, 512)
         self.ndim = _checks.integer("ndim", ndim, 1, 3)
         self.guides = check_guides(guides)
-        self.dual = nn.ModuleList(layers(ndim, memory + 2, width, width, memory, final=True) for _ in range(iterations))
-        self.primal = nn.ModuleList(
-            layers(ndim, memory + 1 + guides, width, width, memory, final=True) for _ in range(iterations)
-        )
+        self._original = bool(original)
+        block = _original_layers if original else functools.partial(layers, final=True)
+        self.dual = nn.ModuleList(block(ndim, memory + 2, width, width, memory) for _ in range(iterations))
+        self.primal = nn.ModuleList(block(ndim, memory + 1 + guides, width, width, memory) for _ in range(iterations))
         if self.gradient == "implicit":
             raise ValueError("gradient='implicit' needs the same step at every iteration; use gradient='checkpoint'")
 
@@ -104,6 +121,8 @@ class LearnedPrimalDual(Guided, IterativeSolver):
         return (x,) * self.memory + (dual,) * self.memory
 
     def step(self, state: tuple[Tensor, ...], problem: Problem) -> tuple[Tensor, ...]:
+        if self._original:
+            return self._original_step(state[: self.memory], state[self.memory :], problem)
         A, primal, dual = problem.A, state[: self.memory], state[self.memory :]
         stiffness = problem.per_image(problem.norm**2)
         size = root(problem.data_sum(square(problem.net)))
@@ -116,6 +135,16 @@ class LearnedPrimalDual(Guided, IterativeSolver):
         guides = [unit * guide for guide in guide_channels(guides_of(self), self.guides, slope, problem.ndim, "mean")]
         primal = self._update(self.primal[problem.iteration], primal, [slope, *guides], unit)
         return *(part - slope for part in primal), *dual
+
+    def _original_step(
+        self, primal: tuple[Tensor, ...], dual: tuple[Tensor, ...], problem: Problem
+    ) -> tuple[Tensor, ...]:
+        one = torch.ones_like(problem.norm)
+        seen = [safe_divide(data, problem.per_data(problem.norm)) for data in (problem.A(primal[1]), problem.net)]
+        dual = self._update(self.dual[problem.iteration], dual, seen, problem.per_data(one))
+        back = safe_divide(problem.A.H(dual[0]), problem.per_image(problem.norm))
+        guides = guide_channels(guides_of(self), self.guides, back, problem.ndim, None)
+        return *self._update(self.primal[problem.iteration], primal, [back, *guides], problem.per_image(one)), *dual
 
     def _update(
         self, network: nn.Module, memory: tuple[Tensor, ...], news: list[Tensor], level: Tensor

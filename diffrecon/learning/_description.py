@@ -9,15 +9,20 @@ from torch import Tensor, nn
 from diffrecon import _config, geometry, priors, solvers
 from diffrecon._settings import Field, Learned, Setting
 from diffrecon.learning._baselines import FBPUNet, LearnedPrimalDual
+from diffrecon.learning._cascade import Cascade
 from diffrecon.learning._modl import MoDL
 from diffrecon.learning._networks import ConvNet, UNet
+from diffrecon.learning._standard_frame import StandardFrame
 from diffrecon.operators import LinearOperator
 from diffrecon.operators._recipes import BUILDERS, recipe
 
 _BASES = {"Prior", "Solver", "IterativeSolver", "PoissonSolver", "StoppingRule", "Problem", "Setting", "safe_divide"}
 KINDS: dict[str, Callable[..., Any]] = {
     **{name: getattr(package, name) for package in (solvers, priors) for name in package.__all__ if name not in _BASES},
-    **{kind.__name__: kind for kind in (Learned, ConvNet, UNet, FBPUNet, LearnedPrimalDual, MoDL)},
+    **{
+        kind.__name__: kind
+        for kind in (Learned, ConvNet, UNet, FBPUNet, LearnedPrimalDual, MoDL, Cascade, StandardFrame)
+    },
 }
 _WITH_GEOMETRIES = KINDS | {name: getattr(geometry, name) for name in geometry.__all__ if name != "Geometry"}
 

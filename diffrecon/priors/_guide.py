@@ -87,3 +87,7 @@ def with_guide(module: Module, guide: Guide | None) -> Module:
         vars(part)["_guide_memory"] = {}
 
     return rebuilt(module, _takes_one, give)
+
+
+def needs_guide(module: nn.Module) -> bool:
+    return any(_takes_one(part) and not getattr(part, "optional_guide", False) for part in module.modules())

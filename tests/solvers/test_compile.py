@@ -48,9 +48,14 @@ def assert_compiles(solver, build, backend="aot_eager"):
     assert all(error(a, b) < 1e-4 for a, b in zip(found, results(solver, solver, build(), y)))
 
 
-@pytest.mark.parametrize("name", EVERY_SOLVER)
+@pytest.mark.parametrize("name", [name for name in EVERY_SOLVER if name != "StandardFrame"])
 def test_every_solver_is_one_graph(name):
     assert_compiles(EVERY_SOLVER[name](), parallel)
+
+
+def test_a_standard_frame_runs_beside_the_graph():
+    solver, y = EVERY_SOLVER["StandardFrame"](), data(parallel())
+    assert torch.equal(torch.compile(solver, backend="eager")(y, parallel()), solver(y, parallel()))
 
 
 @pytest.mark.parametrize(

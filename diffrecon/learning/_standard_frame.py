@@ -1,0 +1,104 @@
+"""Bringing any scan into the one form that a network was trained on."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from diffrecon import _checks
+from diffrecon._tensors import exact, match
+from diffrecon.geometry import Grid
+from diffrecon.geometry._coarsen import coarsened
+from diffrecon.geometry._cone import central_beam
+from diffrecon.geometry._kept import kept
+from diffrecon.operators import LinearOperator, projector
+from diffrecon.operators._outside import eagerly
+from diffrecon.priors._guide import uses_guide
+from diffrecon.solvers import Problem, Solver
+from diffrecon.solvers._problem import check_whole
+
+_NO_BEAM = "StandardFrame needs real data of a parallel or fan beam; for other scans, call its solver directly"
+
+
+class StandardFrame(Solver):
+    """Runs a solver on a coarser scan that is turned to a fixed direction, and turns its image back.
+
+    With a short arc, the streaks then always run the same way, and a network need not learn every direction. The
+    result lies on the operator's own grid. It takes parallel and fan beams. Emission data are corrected and
+    rebinned first, as for ``FBP``.
+
+    Args:
+        solver: Any solver that needs no guide.
+        size, spacing: Its grid has ``size`` × ``size`` pixels of this many mm. Bins are averaged to match them.
+        view_step: Views within this many radians are averaged.
+        correction: The data first go through the polynomial with these coefficients, the constant one first, as to
+            undo beam hardening.
+
+    Example:
+        >>> A = dr.projector(dr.ParallelBeam(torch.linspace(1, 2, 60), 91), dr.Grid((64, 64)))
+        >>> dr.learning.StandardFrame(dr.SIRT(5), size=16, spacing=4.0)(A(torch.ones(64, 64)), A).shape
+        torch.Size([64, 64])
+    """
+
+    def __init__(
+        self,
+        solver: Solver,
+        size: int,
+        spacing: float,
+        view_step: float = math.radians(1),
+        correction: Sequence[float] = (0.0, 1.0),
+    ) -> None:
+        super().__init__()
+        if not isinstance(solver, Solver):
+            raise TypeError(f"solver must be a solver, got {type(solver).__name__}")
+        if uses_guide(solver):
+            raise ValueError("StandardFrame cannot turn a guide with the scan; give it a solver that takes none")
+        if not isinstance(correction, (list, tuple)) or len(correction) < 2:
+            raise ValueError(f"correction must list two or more coefficients, such as [0, 1], got {correction!r}")
+        self.solver, self.size = solver, _checks.integer("size", size, 2, _checks.LONGEST)
+        self.spacing, self.view_step = _checks.positive("spacing", spacing), _checks.positive("view_step", view_step)
+        self.correction = [_checks.number("each coefficient of correction", value) for value in correction]
+
+    def check(self, problem: Problem) -> None:
+        check_whole("StandardFrame", problem)
+
+    @eagerly  # it builds an operator
+    def solve(self, problem: Problem) -> Tensor:
+        beams: list[Any] = []
+
+        def invert(y: Tensor, geometry: Any, grid: Grid) -> Tensor:
+            if geometry is None or central_beam(geometry) is not geometry or y.is_complex():
+                raise ValueError(_NO_BEAM)
+            key = ("standard frame", grid, self.size, self.spacing, self.view_step)
+            beams.append(geometry)
+            A, views, bins, places = kept(geometry, key, y, lambda: self._plan(geometry, grid, y))
+            with exact(y):
+                coarse = views @ self._corrected(y) @ bins.T
+            x = self.solver(coarse, A)
+            flat = x.reshape(1, -1, *A.domain_shape)
+            turned = functional.grid_sample(flat, places[None], "bicubic", align_corners=False)
+            return turned.reshape(*x.shape[:-2], *grid.shape)
+
+        x = problem.A.analytic_inverse(problem.net, invert)
+        if not beams:  # the operator has an inverse of its own
+            raise ValueError(_NO_BEAM)
+        return x
+
+    def _corrected(self, y: Tensor) -> Tensor:
+        result = torch.zeros_like(y)
+        for coefficient in reversed(self.correction):
+            result = result * y + coefficient
+        return result
+
+    def _plan(self, beam: Any, grid: Grid, like: Tensor) -> tuple[LinearOperator, Tensor, Tensor, Tensor]:
+        """The coarse operator, the averages of views and of bins, and where each pixel lies in the coarse image."""
+        coarse = coarsened(beam, self.spacing, self.view_step)
+        y, x = torch.meshgrid(*grid.coordinates(), indexing="ij")
+        cos, sin = math.cos(coarse.turn), math.sin(coarse.turn)
+        rightward, downward = x * cos + y * sin, x * sin - y * cos
+        places = torch.stack([rightward, downward], -1) / (self.size * self.spacing / 2)
+        A = projector(coarse.beam, Grid((self.size, self.size), self.spacing))
+        return A, match(coarse.views, like), match(coarse.bins, like), match(places, like)
