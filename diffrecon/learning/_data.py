@@ -70,6 +70,8 @@ class DataModule(lightning.LightningDataModule):
         torch.Size([4, 30, 23])
     """
 
+    _collate = staticmethod(collate)
+
     def __init__(
         self,
         source: Any,
@@ -139,7 +141,7 @@ class DataModule(lightning.LightningDataModule):
             self.batch_size,
             sampler=sampler,
             num_workers=self.workers,
-            collate_fn=collate,
+            collate_fn=self._collate,
             pin_memory=self.trainer is not None and self.trainer.strategy.root_device.type == "cuda",
             persistent_workers=self.workers > 0,
             generator=torch.Generator(),
