@@ -7,7 +7,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,7 @@ class _Source:
     files: dict[str, str]  # each one's SHA-256; the first is the one to open
     #: If the one file is made here from BrainWeb's volumes: their subjects. Its SHA-256 is then that of its arrays.
     subjects: tuple[int, ...] = ()
+    kept_with: str | None = None  # another data set, whose folder it shares
 
     def url(self, file: str) -> str:
         return "/".join(filter(None, [_HOST, self.repository, self.commit, self.folder, file]))
@@ -142,6 +143,23 @@ _SOURCES = {
 }
 
 
+_SOURCES["ct-fan-htc-discs"] = replace(
+    _SOURCES["ct-fan-htc"],
+    credit=_SOURCES["ct-fan-htc"].credit.replace("an acrylic disc", "four acrylic discs"),
+    kept_with="ct-fan-htc",
+    files={
+        "htc2022_ta_full.mat": "6147e43df9766427a9db56351e1dc650196f77b0ba5f93277164381dd340f026",
+        "htc2022_ta_full_recon_fbp_seg.mat": "582fa2316fc1b6af0e2c0fd340e25550dcf06b0ffd0f5ae0077d29a96021a146",
+        "htc2022_tb_full.mat": "7cbb4aae787ad7a1a1ca7cfedc5ca1c429d320c598f9b3c386155c8c2b9bd395",
+        "htc2022_tb_full_recon_fbp_seg.mat": "5f1ba7d31f41894f2e5153c6567f69b31f3bf6ea4def18cd62bd64a61cb773e7",
+        "htc2022_tc_full.mat": "2ef40bafe437066a0b7fe3ed87dd937d7592fcfeeccd13a3888e80b2573f59db",
+        "htc2022_tc_full_recon_fbp_seg.mat": "0ad95ae593f1fe836febcce8ca62f33800148b1c9bfce831892e0f1f44406305",
+        "htc2022_td_full.mat": "b7ad7fcff5c7529295d98f71ce76c7bb3371808b6441d8541b0cd1a28caa4f70",
+        "htc2022_td_full_recon_fbp_seg.mat": "c6401951d96b5b983830611d6ef9508e8624baaa38fa495a13e48262da570b2a",
+    },
+)
+
+
 #: What is published about a scan beside its file, as arguments of ``load_scan``.
 _KNOWN: dict[str, dict[str, Any]] = {
     "pet-transmission": {
@@ -215,7 +233,7 @@ def fetch(name: str) -> Path:
 
     print(f"{name}: {credit(name)}", file=sys.stderr)
     source, local = _SOURCES[name], os.environ.get("DIFFRECON_DATA")
-    folder = Path(local or pooch.os_cache("diffrecon")).expanduser() / name
+    folder = Path(local or pooch.os_cache("diffrecon")).expanduser() / (source.kept_with or name)
     for file, checksum in source.files.items():
         path = folder / file
         if not local:
@@ -226,7 +244,8 @@ def fetch(name: str) -> Path:
                     _pack_labels(source, path, checksum)
             except (OSError, ValueError) as error:
                 raise OSError(
-                    f"cannot download {source.url(file)}: {error}; set DIFFRECON_DATA to a folder that holds {name}"
+                    f"cannot download {source.url(file)}: {error}; set DIFFRECON_DATA to a folder that holds "
+                    f"{folder.name}"
                 ) from error
         elif not path.is_file():
             raise FileNotFoundError(f"{path}: no such file; unset DIFFRECON_DATA to download it")

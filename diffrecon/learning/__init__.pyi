@@ -1,5 +1,7 @@
 from ._baselines import FBPUNet as FBPUNet
 from ._baselines import LearnedPrimalDual as LearnedPrimalDual
+from ._benchmarks import benchmark as benchmark
+from ._cascade import Cascade as Cascade
 from ._data import DataModule as DataModule
 from ._held_out import held_out_loss as held_out_loss
 from ._held_out import tune as tune
@@ -9,5 +11,6 @@ from ._networks import UNet as UNet
 from ._pairs import StoredPairs as StoredPairs
 from ._sources import ImageFolder as ImageFolder
 from ._sources import RandomPhantoms as RandomPhantoms
+from ._standard_frame import StandardFrame as StandardFrame
 from ._train import train as train
 from ._training import TrainingModule as TrainingModule
