@@ -3,6 +3,7 @@
 import click
 
 from diffrecon import __version__
+from diffrecon.cli._benchmark import benchmark
 from diffrecon.cli._compare import compare
 from diffrecon.cli._demo import demo
 from diffrecon.cli._info import info
@@ -13,7 +14,7 @@ from diffrecon.cli._train import train
 
 __all__ = ["main"]
 
-_COMMANDS = [demo, info, simulate, reconstruct, compare, train]
+_COMMANDS = [demo, info, simulate, reconstruct, compare, train, benchmark]
 
 
 @click.group(cls=Program, commands=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]})

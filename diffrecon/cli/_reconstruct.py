@@ -19,7 +19,7 @@ from diffrecon.cli._shell import COUNT, PATH, check_output, report, run_options,
     metavar="NAME",
     help=f"{', '.join(ALL_METHODS)}. By default fbp for CT, osem for PET and SPECT, and tv for undersampled MRI.",
 )
-@click.option("--model", help="A trained solver in place of --method: a .safetensors file, pet-small or ct-small.")
+@click.option("--model", help="A trained solver in place of --method: a .safetensors file, or a name that info lists.")
 @click.option("--tune", is_flag=True, help="Choose the weight and scale, or else the iterations, by held-out data.")
 @method_options
 @scan_options

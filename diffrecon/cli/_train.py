@@ -26,6 +26,8 @@ def train(
 ) -> None:
     """Train a solver, as a YAML file describes.
 
+    CONFIG may also name the recipe of a model that ships: ct-ellipses, pet-brain or ct-helsinki.
+
     \b
     Example CONFIG:
       grid: {shape: [128, 128], spacing: 2}

@@ -14,6 +14,7 @@ from diffrecon.geometry._geometry import traits_of
 from diffrecon.io._files import check_size
 from diffrecon.io._geometry import build_geometry, build_grid
 from diffrecon.io._yaml import read_yaml
+from diffrecon.learning._benchmarks import benchmark
 from diffrecon.learning._data import DataModule
 from diffrecon.learning._description import KINDS
 from diffrecon.learning._pairs import StoredPairs
@@ -22,8 +23,10 @@ from diffrecon.learning._train import train
 from diffrecon.operators import MRI, LinearOperator, projector
 from diffrecon.solvers import Solver
 
-_SECTIONS = ("grid", "geometry", "solver", "data", "projector", "training", "trainer")
+_SECTIONS = ("grid", "geometry", "solver", "data", "projector", "training", "trainer", "description")
+_RECIPES = Path(__file__).with_name("recipes")
 _SOURCES = ("phantoms", "images", "pairs")
+_TRAINING = ("epochs", "loss", "learning_rate", "optimizer")
 _SET_HERE = ("max_epochs", "callbacks", "enable_progress_bar", "logger")
 
 
@@ -68,15 +71,33 @@ def _data(config: dict[str, Any], folder: Path, seed: int | None) -> DataModule:
     return _config.call("data", DataModule, options, {}, **built)
 
 
+def _benchmark(config: dict[str, Any], folder: Path, seed: int | None) -> DataModule:
+    if given := [section for section in ("grid", "geometry", "projector") if section in config]:
+        raise ValueError(f"a benchmark brings its own scanner, so leave out {' and '.join(given)}")
+    options = dict(config["data"]) | ({} if seed is None else {"seed": seed})
+    if "folder" in options:
+        options["folder"] = str(folder / Path(str(options["folder"])).expanduser())
+    return _config.call("data", benchmark, options, {}, name=options.pop("benchmark"))
+
+
+def recipes() -> dict[str, Path]:
+    """The configurations that trained the shipped models."""
+    return {path.stem: path for path in sorted(_RECIPES.glob("*.yaml"))}
+
+
 def run(path: Path, folder: Path, resume: bool, seed: int | None, progress: bool, **trainer: Any) -> dict[str, float]:
-    config = _config.check_keys(str(path), read_yaml(path), _SECTIONS, _SECTIONS[:4])
-    data = _data(config, path.parent, seed)
+    path = path if path.is_file() else recipes().get(str(path), path)
+    config = _config.check_keys(str(path), read_yaml(path), _SECTIONS)
+    is_benchmark = isinstance(config.get("data"), dict) and "benchmark" in config["data"]
+    _config.check_keys(str(path), config, _SECTIONS, ("solver",) if is_benchmark else _SECTIONS[:4])
+    data = (_benchmark if is_benchmark else _data)(config, path.parent, seed)
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(data.seed)
         solver = _config.build("solver", config["solver"], KINDS)
     if not isinstance(solver, Solver):
         raise ValueError(f"solver must describe a solver, got {type(solver).__name__}")
-    training = _config.check_keys("training", config.get("training", {}), ("epochs", "loss", "learning_rate"))
+    training = _config.check_keys("training", config.get("training", {}), _TRAINING)
+    training = training | {"description": str(config.get("description", "")).strip()}
     valid = [key for key in inspect.signature(lightning.Trainer).parameters if key not in _SET_HERE]
     trainer = _config.check_keys("trainer", config.get("trainer", {}), valid) | trainer
     try:
