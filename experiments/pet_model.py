@@ -10,8 +10,8 @@ from experiments.runner import Result, main
 
 LIMITS = (
     "Trained on random shapes at 64², in one ring of 128 detectors, with 5 to 250 counts for each pixel. It takes a "
-    "volume slice by slice, favours flat regions, and may erase faint lesions. It has seen no patient. For research "
-    "only."
+    "volume slice by slice, favours flat regions, and erases lesions. It has seen no patient, and on brain phantoms "
+    "it is worse than filtered MLEM. For research only."
 )
 
 

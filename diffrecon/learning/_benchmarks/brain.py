@@ -20,7 +20,7 @@ from diffrecon.learning._benchmarks.rivals import around
 from diffrecon.learning._examples import collate
 from diffrecon.learning._simulation import Example
 from diffrecon.operators import GaussianBlur, projector
-from diffrecon.priors import Bowsher
+from diffrecon.priors import Denoiser
 from diffrecon.solvers import MAPEM, MLEM
 
 _PIXELS, _SLICES, _HEADS = 256, slice(45, 130), (slice(12), slice(12, 14), slice(14, 16))
@@ -33,7 +33,7 @@ _ATTENUATION = (0, *[0.0096] * 6, 0.0143, *[0.0096] * 4)
 _GREY, _WHITE = 2, 3
 _LESIONS, _LESION_UPTAKE, _LESION_RADII = 3, 144, (2, 6)
 _GUIDE_NOISE = 0.02
-_REGIONS = ("tissue", "lesions")  # where the error is scored: the pixels that they fill by half or more
+_REGIONS = ("tissue", "lesions")  # where the error is scored: the pixels that they fill by more than half
 
 # For training only. A lesion's few pixels must weigh enough in the loss not to be smoothed away.
 _LESION_WEIGHT, _OUTSIDE_WEIGHT = 3.0, 0.3
@@ -80,10 +80,10 @@ class _Slices:
         guide = _halved(t1) + _GUIDE_NOISE * torch.randn(_PIXELS // 2, _PIXELS // 2)
 
         example = {"x": uptake, "attenuation": attenuation, "guide": guide}
-        in_tissue, in_lesions = _halved(tissue) >= 0.5, _halved(lesions) >= 0.5
+        in_tissue, in_lesions = _halved(tissue), _halved(lesions)
         if not self.training:
-            return example | {"tissue": in_tissue, "lesions": in_lesions}
-        weight = torch.where(in_lesions, _LESION_WEIGHT, torch.where(in_tissue, 1, _OUTSIDE_WEIGHT))
+            return example | {"tissue": in_tissue > 0.5, "lesions": in_lesions > 0.5}
+        weight = torch.where(in_lesions >= 0.5, _LESION_WEIGHT, torch.where(in_tissue >= 0.5, 1, _OUTSIDE_WEIGHT))
         return example | {"guide": guide * (torch.rand(()) > _UNGUIDED), "loss_weight": weight}
 
 
@@ -95,7 +95,25 @@ def _filtered_mlem(iterations: int, fwhm: float) -> Method:
 
 
 def _bowsher(weight: float, nearest: int, size: int, iterations: int) -> Method:
-    return MAPEM(Bowsher(weight, nearest, size=size), iterations, subsets=8)
+    """The asymmetric form, in which a pixel is drawn only toward the neighbours that it chose.
+
+    It has no energy, unlike ``dr.priors.Bowsher``, but it scores better here.
+    """
+
+    def windows(images: Tensor) -> Tensor:
+        return functional.unfold(images, size, padding=size // 2)
+
+    def solve(y: Tensor, A: Any, background: Tensor, guide: Tensor) -> Tensor:
+        unlikeness = (windows(guide[:, None]) - guide.flatten(1)[:, None]).abs()
+        unlikeness[:, size**2 // 2] = torch.inf  # the pixel itself
+        chosen = unlikeness.topk(nearest, 1, largest=False).indices
+
+        def halfway(x: Tensor) -> Tensor:  # De Pierro's target for a quadratic penalty
+            return (x + windows(x).gather(1, chosen).mean(1).view_as(x)) / 2
+
+        return MAPEM(Denoiser(halfway, weight), iterations, subsets=8)(y, A, background=background)
+
+    return solve
 
 
 def _unguided(batch: Batch) -> Batch:
@@ -134,10 +152,5 @@ class Brain(Benchmark):
 
     def _rivals(self) -> dict[str, Rival]:
         filtered: Choices = {"iterations": [30, 50, 70, 100, 140], "fwhm": [2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.0]}
-        guided: Choices = {
-            "weight": around(30, 1.6),
-            "nearest": [3, 4, 6, 8, 12],
-            "size": [5, 7],
-            "iterations": [6, 12, 24],
-        }
+        guided: Choices = {"weight": around(3, 1.6), "nearest": [4, 6, 8, 12], "size": [5, 7, 9, 11], "iterations": [40]}
         return {"Filtered MLEM": Rival(_filtered_mlem, filtered), "Bowsher": Rival(_bowsher, guided)}
