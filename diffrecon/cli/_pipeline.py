@@ -90,6 +90,8 @@ def check_guides(solvers: Sequence[dr.Solver], guides: Sequence[Tensor]) -> None
         )
     if not guides and any(map(needs_guide, solvers)):
         raise ValueError("this method needs a side image; pass --guide")
+    if not guides and any(map(uses_guide, solvers)):
+        say("the model runs without a guide, and would do better with --guide")
 
 
 def solve(

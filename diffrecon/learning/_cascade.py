@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Unpack
 
 import torch
@@ -15,7 +15,7 @@ from diffrecon.learning._networks import channels_last, check_guides, layers
 from diffrecon.learning._recurrent import RecurrentNet
 from diffrecon.priors._guide import Guided, guides_of
 from diffrecon.priors._network_user import guide_channels, level
-from diffrecon.solvers import IterativeSolver, Problem
+from diffrecon.solvers import IterativeSolver, Problem, Solver
 from diffrecon.solvers._base import multiplies
 from diffrecon.solvers._loop import LoopOptions, check_wrapped, run_wrapped
 from diffrecon.solvers._poisson import JUMP_FLOOR
@@ -49,8 +49,9 @@ class Cascade(Guided, IterativeSolver):
         widths: The network's channels at a half of the resolution, at a quarter, and so on. More levels see further.
         blocks: Pairs of convolutions at each level.
         shared: How many stages in a row use the same network.
-        first: The solver that makes the first image. By default another copy of ``solver``.
-        guides: How many guides the network sees.
+        first: The solver that makes the first image, such as ``FBP()``; a call's ``init`` goes to it. By default
+            another copy of ``solver``.
+        guides: How many guides the network sees. Their scale does not matter, but their zero does.
         optional_guide: Let a call leave out the guides, which then count as zeros. Train it on some such samples.
         ceiling: For objects of one material, its value. Images then lie between zero and this. Otherwise the network
             sees them in units of the first image's mean magnitude, and any scale of the data will do.
@@ -75,7 +76,7 @@ class Cascade(Guided, IterativeSolver):
         widths: Sequence[int] = (32,),
         blocks: int = 1,
         shared: int = 1,
-        first: IterativeSolver | None = None,
+        first: Solver | None = None,
         guides: int = 0,
         optional_guide: bool = False,
         ceiling: float | None = None,
@@ -86,7 +87,7 @@ class Cascade(Guided, IterativeSolver):
         super().__init__(_checks.integer("iterations", iterations, 1, 256), **options)
         if self.gradient == "implicit":
             raise ValueError("gradient='implicit' needs the same step at every iteration; use gradient='checkpoint'")
-        if self.stop is not None:
+        if any(getattr(part, "stop", None) is not None for part in (self, solver, first)):
             raise ValueError("a Cascade's stages are trained to run to the end; leave out stop")
         if not isinstance(widths, (list, tuple)) or not 1 <= len(widths) <= 8:
             raise ValueError(f"widths must list the channels of one to eight levels, such as [32, 48], got {widths!r}")
@@ -95,9 +96,13 @@ class Cascade(Guided, IterativeSolver):
         self.guides, self.ndim = check_guides(guides), _checks.integer("ndim", ndim, 1, 3)
         self.ceiling = None if ceiling is None else _checks.positive("ceiling", ceiling)
         self.optional_guide, self.mirror = bool(optional_guide), bool(mirror)
+        if optional_guide and not guides:
+            raise ValueError("optional_guide has no effect without a guide; pass guides=1 too")
 
         check_wrapped("Cascade", solver, "OSEM(1, 4)")
-        self.first = check_wrapped("Cascade", copy.deepcopy(solver) if first is None else first, "OSEM(1, 4)")
+        self.first = copy.deepcopy(solver) if first is None else first
+        if not isinstance(self.first, Solver):
+            raise TypeError(f"first must be a solver, such as FBP(), got {type(first).__name__}")
         # An assignment would give the copies' settings a value for each stage, and they count their own iterations.
         self.add_module("solvers", nn.ModuleList(copy.deepcopy(solver) for _ in range(iterations)))
         count, inputs = math.ceil(iterations / shared), 2 + 2 * guides
@@ -122,16 +127,29 @@ class Cascade(Guided, IterativeSolver):
             raise ValueError(f"this Cascade convolves in {self.ndim}D, got {problem.ndim}D images; lower its ndim")
         if self.ceiling is not None and problem.y.is_complex():
             raise ValueError("ceiling needs real data, got complex ones; pass ceiling=None")
-        if self.iterations > len(self.solvers):
-            raise ValueError(f"this Cascade has {len(self.solvers)} stages, got iterations={self.iterations}")
+        if self.iterations != len(self.solvers):
+            raise ValueError(
+                f"this Cascade has {len(self.solvers)} stages, got iterations={self.iterations}; iterate() gives the "
+                "image after each"
+            )
+
+    def _run(self, problem: Problem, init: Tensor | None) -> Iterator[Tensor]:
+        if init is not None and not isinstance(self.first, IterativeSolver):
+            _checks.warn(f"init has no effect on a Cascade that starts with {type(self.first).__name__}; leave it out")
+        return super()._run(problem, init)
 
     def initial(self, problem: Problem) -> Tensor:
-        flat = self.first.initial(problem).expand(*problem.batch_shape, *problem.A.domain_shape)
-        return run_wrapped(self.first, flat, problem)
+        return self.first.initial(problem) if isinstance(self.first, IterativeSolver) else super().initial(problem)
 
     def start(self, x: Tensor, problem: Problem) -> tuple[Tensor, ...]:
         """The mean image, its unit, and a chain for each mirror image. The chains have no memory yet."""
+        if isinstance(self.first, IterativeSolver):
+            x = run_wrapped(self.first, x, problem)
+        else:
+            x = self.first.solve(problem).expand(x.shape)
         unit = x.abs().mean(last(problem.ndim), keepdim=True)
+        if multiplies(self.solver) and not multiplies(self.first):
+            x = torch.maximum(x, JUMP_FLOOR * unit)
         if self.ceiling is not None:
             unit = torch.full_like(unit, self.ceiling)
         return x, unit, *(x for _ in self._mirrors())

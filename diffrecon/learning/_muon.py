@@ -5,11 +5,11 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from diffrecon._tensors import exact
 
@@ -33,10 +33,14 @@ def _orthogonalized(matrices: Tensor) -> Tensor:
 
 
 class Muon(torch.optim.Optimizer):
-    """A layer's weights move along their momentum with its singular values evened out. All else moves as in Adam."""
+    """The weights of convolutions and linear layers decay, and move along their momentum with its singular values
+    evened out. All else, such as a bias or a learned image, moves as in Adam.
+    """
 
-    def __init__(self, parameters: Iterable[Tensor], learning_rate: float) -> None:
-        super().__init__(parameters, {"lr": learning_rate})
+    def __init__(self, module: nn.Module, learning_rate: float) -> None:
+        super().__init__(module.parameters(), {"lr": learning_rate})
+        layers = [part for part in module.modules() if isinstance(part, (nn.Linear, nn.modules.conv._ConvNd))]
+        self._weights = {parameter for layer in layers for parameter in layer.parameters() if parameter.ndim > 1}
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -45,7 +49,7 @@ class Muon(torch.optim.Optimizer):
         for group in self.param_groups:
             alike = defaultdict(list)  # layers of one shape take their steps together
             for parameter in group["params"]:
-                if parameter.grad is not None and parameter.ndim > 1:
+                if parameter.grad is not None and parameter in self._weights:
                     alike[parameter.shape, parameter.dtype, parameter.device].append(parameter)
                 elif parameter.grad is not None:
                     self._adam_step(parameter, parameter.grad, group["lr"])

@@ -8,7 +8,7 @@ import lightning
 import torch
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from diffrecon import _config
+from diffrecon import _checks, _config
 from diffrecon.geometry import Grid
 from diffrecon.geometry._geometry import traits_of
 from diffrecon.io._files import check_size
@@ -86,7 +86,8 @@ def recipes() -> dict[str, Path]:
 
 
 def run(path: Path, folder: Path, resume: bool, seed: int | None, progress: bool, **trainer: Any) -> dict[str, float]:
-    path = path if path.is_file() else recipes().get(str(path), path)
+    if not path.is_file() and not path.suffix and len(path.parts) == 1:
+        path = recipes()[_checks.choice("a configuration that is not a file", str(path), recipes())]
     config = _config.check_keys(str(path), read_yaml(path), _SECTIONS)
     is_benchmark = isinstance(config.get("data"), dict) and "benchmark" in config["data"]
     _config.check_keys(str(path), config, _SECTIONS, ("solver",) if is_benchmark else _SECTIONS[:4])
@@ -97,7 +98,7 @@ def run(path: Path, folder: Path, resume: bool, seed: int | None, progress: bool
     if not isinstance(solver, Solver):
         raise ValueError(f"solver must describe a solver, got {type(solver).__name__}")
     training = _config.check_keys("training", config.get("training", {}), _TRAINING)
-    training = training | {"description": str(config.get("description", "")).strip()}
+    training = training | {"description": str(config.get("description") or "").strip()}
     valid = [key for key in inspect.signature(lightning.Trainer).parameters if key not in _SET_HERE]
     trainer = _config.check_keys("trainer", config.get("trainer", {}), valid) | trainer
     try:

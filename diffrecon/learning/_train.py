@@ -17,7 +17,7 @@ from diffrecon.learning._allocator import keeping_memory
 from diffrecon.learning._batches import OperatorSource
 from diffrecon.learning._data import DataModule
 from diffrecon.learning._loaders import RandomState, as_data_module, has_split
-from diffrecon.learning._model_file import save_model
+from diffrecon.learning._model_file import model_metadata, save_model
 from diffrecon.learning._training import TrainingModule
 from diffrecon.solvers import Solver
 
@@ -64,6 +64,11 @@ def train(
     """
     folder, epochs = Path(folder), _checks.integer("epochs", epochs)
     _check_folder(folder, resume, overwrite)
+    model = folder / "model.safetensors"
+    if not isinstance(description, str):
+        raise TypeError(f"description must be text, got {type(description).__name__}")
+    if resume and not description and model.exists():
+        description = model_metadata(model).get("description", "")
     data = as_data_module(data)
     A = getattr(data, "A", None) if A is None else A
     if A is None:
@@ -100,7 +105,7 @@ def train(
         scores = _scores(runner, module, data, folder, validates)
     solver.eval()
     if runner.is_global_zero:
-        save_model(folder / "model.safetensors", solver, description)
+        save_model(model, solver, description)
     return scores
 
 

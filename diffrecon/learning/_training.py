@@ -144,6 +144,7 @@ class TrainingModule(lightning.LightningModule):
         samples, shape = tuple(x.shape[: -self._image_axes]), tuple(x.shape[-self._image_axes :])
         weight = as_tensor("loss_weight", batch["loss_weight"])
         _checks.trailing_shape("loss_weight", weight, shape)
+        _checks.finite("loss_weight", weight)
         _checks.non_negative("loss_weight", weight, "give zero to the pixels that do not count")
         return line_up("loss_weight", weight, shape, samples, self._say_once)
 
@@ -221,7 +222,7 @@ class TrainingModule(lightning.LightningModule):
 
     def _new_optimizer(self) -> torch.optim.Optimizer:
         if self._optimizer_name == "muon":
-            return Muon(self.parameters(), self.learning_rate)
+            return Muon(self, self.learning_rate)
         settings = [module.raw for module in self.modules() if isinstance(module, Setting) and module.given is not None]
         others = [p for p in self.parameters() if not any(p is raw for raw in settings)]
         groups: list[dict[str, Any]] = [{"params": others}, {"params": settings, "lr": 20 * self.learning_rate}]

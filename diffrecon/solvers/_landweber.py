@@ -17,7 +17,8 @@ from diffrecon.solvers._filters import WINDOWS, ramp_filter
 from diffrecon.solvers._loop import IterativeSolver, LoopOptions
 from diffrecon.solvers._problem import Problem, check_binned
 
-_POWER_STEPS = 30  # as for an operator's norm; they find the largest gain to a few percent
+_POWER_STEPS = 30  # as for an operator's norm; they fall short of the largest gain by up to a tenth
+_SAFE = 1.8  # so up to this relaxation, the steps converge
 
 
 def _filtered(y: Tensor, window: str | None) -> Tensor:
@@ -48,7 +49,8 @@ class Landweber(IterativeSolver):
 
     Args:
         iterations: How many steps to take.
-        relaxation: ``λ``, between 0 and 2.
+        relaxation: ``λ``, between 0 and 2. The norm is an estimate, so above 1.8 the steps may diverge, with a
+            warning.
         filter: A window of ``FBP``, for data whose last axis is a row of detector bins. ``None`` suits any operator.
         nonnegative: Clip the image at zero after each step.
         options: As for ``IterativeSolver``.
@@ -85,6 +87,16 @@ class Landweber(IterativeSolver):
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
         residual = problem.y - problem.expected(x)
         return problem.data_sum((residual.conj() * _filtered(residual, self.filter)).real) / 2
+
+    def _review(self, x: Tensor, start: Tensor, problem: Problem) -> None:
+        # A training step is spared the check, which waits on the device. Validation makes it.
+        if x.requires_grad or not _checks.checkable(x) or self.relaxation(problem.iteration) <= _SAFE:
+            return
+        with torch.no_grad():
+            now, then = (self.objective(image, problem) for image in (x, self.step(x, problem)))
+            rounding = torch.finfo(now.dtype).eps * self.objective(start, problem)
+        if not (then <= 1.001 * now + rounding).all():
+            _checks.warn(f"Landweber is diverging; lower its relaxation to {_SAFE}", RuntimeWarning)
 
     def _gain(self, problem: Problem) -> Tensor:
         if self.filter is None:

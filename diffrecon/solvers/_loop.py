@@ -146,7 +146,7 @@ def check_wrapped(wrapper: str, solver: Any, example: str) -> IterativeSolver:
     if not solver._restarts:
         raise ValueError(
             f"{wrapper} changes the image between steps, but {type(solver).__name__} cannot go on from an image, as it "
-            f"works on coefficients; use {example}"
+            f"works on coefficients or a memory of its own; use {example}"
         )
     return solver
 

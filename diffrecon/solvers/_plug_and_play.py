@@ -4,6 +4,7 @@ from typing import Unpack
 
 from torch import Tensor
 
+from diffrecon import _checks
 from diffrecon._settings import Real
 from diffrecon.priors._network_user import Network, NetworkUser, denoised, set_network
 from diffrecon.solvers._loop import IterativeSolver, LoopOptions, check_wrapped, run_wrapped
@@ -40,6 +41,10 @@ class PlugAndPlay(NetworkUser, IterativeSolver):
     ) -> None:
         super().__init__(iterations, **options)
         self.solver = check_wrapped("PlugAndPlay", solver, "CGLS")
+        if solver.stop is not None:
+            _checks.warn(
+                "the inner solver's stop has no effect, as it takes all its iterations; give stop to PlugAndPlay"
+            )
         set_network(self, network, sigma, normalize, complex)
 
     def check(self, problem: Problem) -> None:

@@ -115,6 +115,7 @@ def test_helsinki_scores_test_scans_from_a_folder(local, tmp_path):
     scan["sinogram"], scan["parameters"]["angles"] = scan["sinogram"][500:601], scan["parameters"]["angles"][500:601]
     scipy.io.savemat(tmp_path / "htc2022_05a_limited.mat", {"CtDataLimited": scan})
     shutil.copy(local / "ct-fan-htc" / "htc2022_tc_full_recon_fbp_seg.mat", tmp_path / "htc2022_05a_recon_fbp_seg.mat")
+    (tmp_path / "htc2022_05a_recon_fbp_seg_limited.mat").touch()  # the challenge's folder has these too
     scores = dr.learning.benchmark("helsinki", tmp_path).score(dr.load_model("ct-helsinki"))
     assert scores["mean"] == scores["50°"] > 0.95
 
@@ -140,6 +141,10 @@ def test_lodopab_reads_the_parts_that_a_folder_has(tmp_path):
     assert len(data.test_dataloader().dataset) == 3 and data.score(dr.FBP())["psnr"] > 45
     with pytest.raises(ValueError, match="observation_train_000"):
         data.train_dataloader()
+    shutil.copy(tmp_path / "observation_test_000.hdf5", gap := tmp_path / "observation_test_002.hdf5")
+    with pytest.raises(FileNotFoundError, match="observation_test_001"):
+        dr.learning.benchmark("lodopab", tmp_path)
+    gap.unlink()
     write_lodopab(tmp_path, "train", 2)
     (tmp_path / "ground_truth_train_000.hdf5").unlink()
     with pytest.raises(FileNotFoundError, match="ground_truth_train_000"):

@@ -9,6 +9,7 @@ from torch.nn import functional
 from torch.utils.data import DataLoader
 
 import diffrecon as dr
+from diffrecon.learning._model_file import model_metadata
 from diffrecon.learning._muon import Muon
 from diffrecon.learning._recurrent import _folded, _unfolded
 from tests.catalog import GRID, OPERATORS, parallel
@@ -169,11 +170,13 @@ def test_the_original_primal_dual_is_algorithm_3_of_its_paper(tmp_path):
 
 
 def test_muon_takes_the_steps_of_torchs_own_optimizers():
-    ours = [torch.nn.Parameter(torch.randn(shape)) for shape in ((6, 4, 3, 3), (6, 4, 3, 3), (9, 2), (6,))]
-    theirs = [torch.nn.Parameter(p.detach().clone().reshape(len(p), -1).squeeze(1)) for p in ours]
+    module = torch.nn.ModuleList([torch.nn.Conv2d(4, 6, 3, bias=False) for _ in range(2)] + [torch.nn.Linear(2, 9)])
+    module.append(torch.nn.ParameterList([torch.ones(5, 5)]))
+    ours = list(module.parameters())
+    theirs = [torch.nn.Parameter(p.detach().clone().reshape(len(p), -1)) for p in ours]
     starts = copy.deepcopy(theirs)
     optimizers = [
-        Muon(ours, 0.01),
+        Muon(module, 0.01),
         torch.optim.Muon(theirs[:3], 0.01, adjust_lr_fn="match_rms_adamw"),
         torch.optim.Adam(theirs[3:], 0.01, (0.9, 0.99)),
     ]
@@ -203,7 +206,8 @@ def test_a_run_with_muon_learns_and_resumes_exactly(tmp_path):
     options = {"optimizer": "muon", "learning_rate": 0.02, "description": "A trial.", **QUIET}
     dr.learning.train(solvers[0], data, tmp_path / "whole", 2, **options)
     dr.learning.train(solvers[1], data, tmp_path / "parts", 2, callbacks=[Stop()], **options)
-    dr.learning.train(solvers[1], data, tmp_path / "parts", 2, resume=True, **options)
+    dr.learning.train(solvers[1], data, tmp_path / "parts", 2, resume=True, **options | {"description": ""})
+    assert model_metadata(tmp_path / "parts" / "model.safetensors")["description"] == "A trial."
     images = [dr.load_model(tmp_path / run / "model.safetensors")(batch["y"], A) for run in ("whole", "parts")]
     assert torch.equal(*images) and error(images[0], batch["x"]) < 0.96 * before
     module = dr.learning.TrainingModule.load_from_checkpoint(tmp_path / "whole" / "last.ckpt")
@@ -219,3 +223,34 @@ def test_loss_weight_says_which_pixels_count(tmp_path):
     solver = dr.Landweber(1, dr.Learned(1.0))
     dr.learning.train(solver, DataLoader([sample] * 240, 3), tmp_path, 1, A=A, learning_rate=0.01, **QUIET)
     assert solver.relaxation().item() == pytest.approx((3 * 0.5 + 1.5) / 4, abs=0.01)
+
+
+def test_landweber_says_when_it_diverges():
+    A = dr.projector(dr.FanBeam(90, 61, 1.3, 60, 100), dr.Grid((32, 32)))
+    y = A(functional.pad(torch.ones(16, 16), (8,) * 4))
+    with pytest.warns(RuntimeWarning, match="diverging"):
+        dr.Landweber(100, 1.95, "ramp")(y, A)
+
+
+def test_init_goes_to_a_cascades_first_solver():
+    A = parallel()
+    y, init = A(torch.rand(GRID.shape)), torch.rand(GRID.shape)
+    assert error(Cascade(dr.SIRT(1), 2, [4])(y, A, init), dr.SIRT(3)(y, A, init)) < 1e-6
+    cascade = stirred(Cascade(dr.SIRT(1), 2, [4]))
+    assert torch.equal(cascade(y, A, 0 * init), cascade(y, A))
+    with pytest.warns(UserWarning, match="init has no effect"):
+        Cascade(dr.SIRT(1), 1, [4], first=dr.BackProjection())(y, A, init)
+
+
+def test_em_can_go_on_from_a_first_image_with_negative_pixels():
+    A = dr.projector(dr.ParallelBeam(30, 23), dr.Grid((16, 16)))
+    y = torch.poisson(A(torch.ones(16, 16)))
+    assert dr.FBP()(y, A).min() < 0 < Cascade(dr.MLEM(2), 1, [4], first=dr.FBP())(y, A).min()
+
+
+def test_the_standard_frame_keeps_bounds_and_names_what_it_loses():
+    A = dr.projector(dr.ParallelBeam(torch.linspace(0.3, 3.3, 40), 47), dr.Grid((32, 32)))
+    y = A(functional.pad(torch.ones(16, 16), (8,) * 4))
+    assert StandardFrame(dr.MLEM(20), 16, 2.0)(y + 0.5, A, background=0.6).min() == 0
+    with pytest.warns(UserWarning, match="wider than StandardFrame's 12 mm"):
+        StandardFrame(dr.SIRT(1), 12, 1.0)(y, A)

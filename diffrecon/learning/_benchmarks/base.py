@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from diffrecon import _checks, evaluation
+from diffrecon._tensors import as_tensor
 from diffrecon.learning._batches import Batch, unpack
 from diffrecon.learning._data import DataModule
 from diffrecon.learning._examples import Examples, collate
@@ -99,7 +100,7 @@ class Benchmark(DataModule):
         try:
             for part in parts:
                 part.training = False
-            x = method(call.y.to(like.device), call.A, **call.arguments)
+            x = as_tensor("the solver's image", method(call.y.to(like.device), call.A, **call.arguments))
         finally:
             for part, mode in zip(parts, modes):
                 part.training = mode

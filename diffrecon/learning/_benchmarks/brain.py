@@ -152,5 +152,10 @@ class Brain(Benchmark):
 
     def _rivals(self) -> dict[str, Rival]:
         filtered: Choices = {"iterations": [30, 50, 70, 100, 140], "fwhm": [2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.0]}
-        guided: Choices = {"weight": around(3, 1.6), "nearest": [4, 6, 8, 12], "size": [5, 7, 9, 11], "iterations": [40]}
+        guided: Choices = {
+            "weight": around(3, 1.6),
+            "nearest": [4, 6, 8, 12],
+            "size": [5, 7, 9, 11],
+            "iterations": [40],
+        }
         return {"Filtered MLEM": Rival(_filtered_mlem, filtered), "Bowsher": Rival(_bowsher, guided)}

@@ -98,6 +98,11 @@ class _Simulated:
 
 def _read(scan: Path, segmentation: Path) -> Example:
     measured = load_scan(scan)
+    lengths = [getattr(measured.geometry, name, 0) for name in ("source_to_origin", "source_to_detector")]
+    if not np.allclose(
+        [*lengths, measured.geometry.bins * measured.geometry.spacing], [_TO_AXIS, _TO_DETECTOR, _DETECTOR]
+    ):
+        raise ValueError(f"{scan}: it is not from the challenge's scanner, got {measured.geometry}; move it elsewhere")
     with reading(existing(segmentation), "a segmentation"):
         (mask,) = (value for name, value in loadmat(segmentation).items() if not name.startswith("__"))
     truth = _ACRYLIC * torch.from_numpy(mask != 0)
@@ -119,7 +124,8 @@ def _validation() -> list[Example]:
 def _test(folder: Path) -> list[Example]:
     """The challenge's own scans, which are already cut to their arcs."""
     truths = {path.name: path for path in folder.rglob("htc2022_*_recon_fbp_seg.mat")}
-    scans = sorted(folder.rglob("htc2022_*_limited.mat"))
+    # In the order of their letters, so that the first few span the arcs.
+    scans = sorted(folder.rglob("htc2022_[0-9][0-9][a-z]_limited.mat"), key=lambda path: path.name[10:7:-1])
     if not scans:
         raise FileNotFoundError(f"{folder}: it holds no test scans, which are named htc2022_01a_limited.mat and so on")
     names = [scan.name.replace("limited", "recon_fbp_seg") for scan in scans]
@@ -180,8 +186,8 @@ class Helsinki(Benchmark):
     def _measure(self, x: Tensor, batch: Batch) -> dict[str, Tensor]:
         clipped = x.clamp_min(0)
         score = matthews(clipped > otsu_threshold(clipped), batch["x"] > 0)[None]
-        arc = (len(batch["angles"]) - 1) / 2
-        return {"mean": score, f"{arc:g}°": score}
+        arc = math.degrees(batch["angles"].diff().remainder(2 * math.pi).sum())
+        return {"mean": score, f"{arc:.0f}°": score}
 
     def _merit(self, scores: Scores) -> float:
         return scores["mean"]

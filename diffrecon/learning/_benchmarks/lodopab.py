@@ -49,7 +49,9 @@ class _Part:
         self.places: list[tuple[Path, Path, int]] = []
         self.shapes: set[tuple[tuple[int, ...], tuple[int, ...]]] = set()
         truths = {path.name: path for path in folder.rglob(f"ground_truth_{part}_*.hdf5")}
-        for scans in sorted(folder.rglob(f"observation_{part}_*.hdf5")):
+        for number, scans in enumerate(sorted(folder.rglob(f"observation_{part}_*.hdf5"))):
+            if scans.name != (expected := f"observation_{part}_{number:03d}.hdf5"):
+                raise FileNotFoundError(f"{folder}: it has {scans.name} where {expected} should come; unpack it again")
             name = scans.name.replace("observation", "ground_truth")
             images = truths.pop(name, scans.with_name(name))
             (count, *scan_shape), (other, *image_shape) = _shape(scans), _shape(images)

@@ -24,5 +24,5 @@ solver:
       relaxation: {type: Learned, initial: 1.3, per_iteration: true}
       filter: hamming
       nonnegative: true
-training: {epochs: 6, loss: mse, optimizer: muon, learning_rate: 4.0e-3}
+training: {epochs: 4, loss: mse, optimizer: muon, learning_rate: 4.0e-3}
 trainer: {precision: auto, limit_val_batches: 36, limit_test_batches: 0}
