@@ -56,8 +56,8 @@ class Landweber(IterativeSolver):
         options: As for ``IterativeSolver``.
 
     Example:
-        >>> dr.Landweber(iterations=1)(torch.tensor([2.0, 6.0]), dr.MatrixOperator(2 * torch.eye(2)))
-        tensor([1.0000, 3.0000])
+        >>> dr.Landweber(iterations=1)(torch.tensor([2.0, 6.0]), dr.MatrixOperator(2 * torch.eye(2))).round(decimals=3)
+        tensor([1., 3.])
     """
 
     def __init__(

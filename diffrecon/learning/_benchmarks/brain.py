@@ -4,6 +4,7 @@ In the manner of Mehranian and Reader, IEEE Trans. Radiat. Plasma Med. Sci. 5, 5
 """
 
 import functools
+import itertools
 from typing import Any, ClassVar
 
 import numpy as np
@@ -100,16 +101,17 @@ def _bowsher(weight: float, nearest: int, size: int, iterations: int) -> Method:
     It has no energy, unlike ``dr.priors.Bowsher``, but it scores better here.
     """
 
-    def windows(images: Tensor) -> Tensor:
-        return functional.unfold(images, size, padding=size // 2)
-
     def solve(y: Tensor, A: Any, background: Tensor, guide: Tensor) -> Tensor:
-        unlikeness = (windows(guide[:, None]) - guide.flatten(1)[:, None]).abs()
-        unlikeness[:, size**2 // 2] = torch.inf  # the pixel itself
-        chosen = unlikeness.topk(nearest, 1, largest=False).indices
+        pixels = torch.arange(guide[0].numel(), device=guide.device).view(guide[0].shape)
+        shifts = [shift for shift in itertools.product(range(-(size // 2), size // 2 + 1), repeat=2) if any(shift)]
+        neighbours = torch.stack([pixels.roll(shift, (0, 1)).flatten() for shift in shifts], 1)  # the edges are air
+        unlikeness = (guide.flatten(1)[:, neighbours] - guide.flatten(1)[:, :, None]).abs()
+        ranks = unlikeness.topk(nearest, largest=False).indices
+        chosen = neighbours.expand_as(unlikeness).gather(2, ranks).mT.flatten(1)
 
         def halfway(x: Tensor) -> Tensor:  # De Pierro's target for a quadratic penalty
-            return (x + windows(x).gather(1, chosen).mean(1).view_as(x)) / 2
+            values = x.flatten(1).gather(1, chosen).unflatten(1, (nearest, -1))
+            return (x + values.mean(1).view_as(x)) / 2
 
         return MAPEM(Denoiser(halfway, weight), iterations, subsets=8)(y, A, background=background)
 
@@ -153,9 +155,9 @@ class Brain(Benchmark):
     def _rivals(self) -> dict[str, Rival]:
         filtered: Choices = {"iterations": [30, 50, 70, 100, 140], "fwhm": [2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.0]}
         guided: Choices = {
-            "weight": around(3, 1.6),
-            "nearest": [4, 6, 8, 12],
-            "size": [5, 7, 9, 11],
+            "weight": around(4, 1.6),
+            "nearest": [3, 4, 6, 8, 12],
+            "size": [5, 7, 9, 11, 13],
             "iterations": [40],
         }
         return {"Filtered MLEM": Rival(_filtered_mlem, filtered), "Bowsher": Rival(_bowsher, guided)}

@@ -88,4 +88,4 @@ class Ellipses(Benchmark):
         super().__init__([_Images(*split) for split in _SPLITS], A, noise=_NOISE, simulate=finer, **options)
 
     def _rivals(self) -> dict[str, Rival]:
-        return {"FBP": rivals.filtered_back_projection(), "Total variation": rivals.total_variation(0.2, 150)}
+        return {"FBP": rivals.filtered_back_projection(), "Total variation": rivals.total_variation(0.09, 150)}

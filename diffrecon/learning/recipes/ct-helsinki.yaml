@@ -16,7 +16,7 @@ solver:
     shared: 3
     widths: [32, 32, 48, 48]
     ceiling: 0.034
-    mirror: false
+    mirror: true
     first: {type: Landweber, iterations: 4, relaxation: 1.6, filter: hamming, nonnegative: true}
     solver:
       type: Landweber
