@@ -195,5 +195,5 @@ class Helsinki(Benchmark):
     def _rivals(self) -> dict[str, Rival]:
         return {
             "FBP": Rival(_quiet_fbp, {"filter": ["ramp", "hann"]}),
-            "Total variation": Rival(_total_variation, {"weight": rivals.around(0.03, 3), "iterations": [2000]}),
+            "Total variation": Rival(_total_variation, {"weight": rivals.around(0.0033, 3), "iterations": [2000]}),
         }
