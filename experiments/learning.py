@@ -45,7 +45,3 @@ def climb(score: Callable[..., float], *axes: list[Any]) -> tuple[Any, ...]:
                 seen[point] = score(*(axis[k] for k, axis in zip(point, axes)))
         here, before = max(seen, key=seen.__getitem__), here
     return tuple(axis[k] for k, axis in zip(here, axes))
-
-
-def scores(x: torch.Tensor, truth: torch.Tensor) -> list[str]:
-    return [f"{psnr(x, truth):.2f}", f"{dr.evaluation.ssim(x, truth).mean():.3f}"]

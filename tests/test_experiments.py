@@ -23,13 +23,12 @@ CLAIMS = {
     ),
     "learned_steps": lambda n: sum(n["Learned steps"]) / len(n["Learned steps"]) > 25,
     "held_out": lambda n: all(found > best - 1.5 for found, best in n.values()),
-    "learned_ct": lambda n: n["Plug-and-play"] > n["FBP and U-Net"] > n["FBP"],
-    "learned_pet": lambda n: min(n.values()) > 25,
+    "headline": lambda n: n["ellipses"][1] < 0.8 * n["ellipses"][0],
     "pet_model": lambda n: n["psnr"] == sorted(n["psnr"]),
     "tubes": lambda n: n[10]["found"] > 0.8,
     "calibration": lambda n: abs(n["axis"][-1] - 296) < 0.5 and n["angles"][-1] < 0.25,
 }
-MEASURED = {"calibration", "learned_pet", "limited_angle", "transmission"}
+MEASURED = {"calibration", "limited_angle", "transmission"}
 
 
 @pytest.mark.parametrize("name", CLAIMS)

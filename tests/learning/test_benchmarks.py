@@ -192,3 +192,26 @@ def test_a_shipped_model_is_what_its_recipe_describes(name):
     assert path.stat().st_size < 2e6
     assert model_metadata(path)["description"] == recipe["description"].strip()
     assert describe(dr.load_model(name), {}) == describe(_config.build("solver", recipe["solver"], KINDS), {})
+
+
+def test_ct_ellipses_keeps_its_lead():
+    data = benchmark("ellipses")
+    learned, plain = (
+        data.score(s, "validation", 8)["psnr"] for s in (dr.load_model("ct-ellipses"), dr.FBP("hann", 0.7))
+    )
+    assert learned > plain + 7.3
+
+
+def test_pet_brain_keeps_its_lead(local):
+    data = benchmark("brain")
+    rivals = data._rivals()
+    learned = data.score(dr.load_model("pet-brain"), "validation", 4)
+    bowsher = data.score(rivals["Bowsher"].build(2.5, 12, 9, 40), "validation", 4)
+    filtered = data.score(rivals["Filtered MLEM"].build(70, 3.5), "validation", 4)
+    assert bowsher["tissue"] < 0.6 * filtered["tissue"] and learned["tissue"] < 0.65 * bowsher["tissue"]
+    assert learned["lesions"] < 0.85 * filtered["lesions"]
+
+
+def test_ct_helsinki_beats_the_published_entry(local):
+    scores = benchmark("helsinki").score(dr.load_model("ct-helsinki"), "validation", 12)
+    assert scores["90°"] > 0.961 and scores["60°"] > 0.933 and scores["30°"] > 0.868
