@@ -23,7 +23,7 @@ from diffrecon.solvers._base import multiplies
 from diffrecon.solvers._problem import check_whole
 
 _NO_BEAM = "StandardFrame needs real data of a parallel or fan beam; for other scans, call its solver directly"
-_OUTSIDE = 0.005  # of the data's sum; the air around the measured discs gives a twentieth of this
+_OUTSIDE = 0.005  # of the data's sum; room for noise and glare in the air around an object
 
 
 class _Plan(NamedTuple):
