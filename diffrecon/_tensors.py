@@ -1,5 +1,6 @@
 """Small tensor helpers that every layer shares."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -134,3 +135,22 @@ def root(tensor: Tensor) -> Tensor:
 def per_sample(values: Tensor, like: Tensor) -> Tensor:
     """One number for each sample, shaped to broadcast against a tensor that begins with the same batch."""
     return values[..., *(None,) * (like.ndim - values.ndim)]
+
+
+def smoothed(images: Tensor, ndim: int, deviation: float) -> Tensor:
+    """Each pixel as the mean of those around it, under a Gaussian whose deviation counts in pixels."""
+    for axis in range(-ndim, 0):
+        places = torch.arange(images.shape[axis], device=images.device, dtype=images.real.dtype)
+        weights = torch.exp(-(((places - places[:, None]) / deviation) ** 2) / 2)
+        weights = weights * (weights > torch.finfo(torch.float32).eps)  # subnormal numbers are slow
+        with exact(images):
+            images = (images.movedim(axis, -1) @ (weights / weights.sum(0)).to(images)).movedim(-1, axis)
+    return images
+
+
+def scrambled(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Numbers from zero to one that pass for random, and are the same in every call and on every device."""
+    bits = torch.arange(1, math.prod(shape) + 1, device=like.device)
+    for _ in range(3):  # Mueller's integer hash
+        bits = ((bits >> 16) ^ bits) * 0x45D9F3B & 0xFFFFFFFF
+    return (bits / 2**32).to(like.real.dtype).view(shape)

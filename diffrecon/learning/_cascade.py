@@ -10,8 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from diffrecon import _checks
-from diffrecon._tensors import last, safe_divide
-from diffrecon.learning._networks import channels_last, check_guides, layers
+from diffrecon._tensors import last
+from diffrecon.learning._folding import check_widths
+from diffrecon.learning._guide_net import GuideNet, fitted, in_own_units
+from diffrecon.learning._networks import check_guides
 from diffrecon.learning._recurrent import RecurrentNet
 from diffrecon.priors._guide import Guided, guides_of
 from diffrecon.priors._network_user import guide_channels, level
@@ -23,16 +25,9 @@ from diffrecon.solvers._poisson import JUMP_FLOOR
 # A network works with values of about one. In units of the image's level, the change that the data ask for is about an
 # eighth, and the correction that is needed about a quarter.
 _CHANGE, _CORRECTION = 1 / 8, 1 / 4
-_GUIDE_CONTRAST, _GUIDE_WIDTH = 3.0, 16  # tissues differ by about a third; channels of the guides' own network
 _SLOPE = 4.0  # gives the logistic function a slope of one in its middle
 
 Chain = tuple[Tensor, ...]  # an image, and then the memory that came with it
-
-
-def _in_own_units(guide: Tensor, ndim: int) -> Tensor:
-    """Zero at the guide's typical value. That is its mean weighted by itself, which the air around does not lower."""
-    total, power = (values.sum(last(ndim), keepdim=True) for values in (guide.abs(), guide**2))
-    return _GUIDE_CONTRAST * (guide * safe_divide(total, power) - (total > 0).to(guide))
 
 
 class Cascade(Guided, IterativeSolver):
@@ -51,7 +46,8 @@ class Cascade(Guided, IterativeSolver):
         shared: How many stages in a row use the same network.
         first: The solver that makes the first image, such as ``FBP()``; a call's ``init`` goes to it. By default
             another copy of ``solver``.
-        guides: How many guides the network sees. Their scale does not matter, but their zero does.
+        guides: How many guides the network sees. Their scale does not matter, but their zero does. Each also becomes a
+            learned map, which the network sees fitted to the image by a smooth gain.
         optional_guide: Let a call leave out the guides, which then count as zeros. Train it on some such samples.
         ceiling: For objects of one material, its value. Images then lie between zero and this. Otherwise the network
             sees them in units of the first image's mean magnitude, and any scale of the data will do.
@@ -89,9 +85,7 @@ class Cascade(Guided, IterativeSolver):
             raise ValueError("gradient='implicit' needs the same step at every iteration; use gradient='checkpoint'")
         if any(getattr(part, "stop", None) is not None for part in (self, solver, first)):
             raise ValueError("a Cascade's stages are trained to run to the end; leave out stop")
-        if not isinstance(widths, (list, tuple)) or not 1 <= len(widths) <= 8:
-            raise ValueError(f"widths must list the channels of one to eight levels, such as [32, 48], got {widths!r}")
-        self.widths = [_checks.integer("each of widths", width, 1, 512) for width in widths]
+        self.widths = check_widths(widths)
         self.blocks, self.shared = _checks.integer("blocks", blocks, 1, 16), _checks.integer("shared", shared)
         self.guides, self.ndim = check_guides(guides), _checks.integer("ndim", ndim, 1, 3)
         self.ceiling = None if ceiling is None else _checks.positive("ceiling", ceiling)
@@ -105,9 +99,9 @@ class Cascade(Guided, IterativeSolver):
             raise TypeError(f"first must be a solver, such as FBP(), got {type(first).__name__}")
         # An assignment would give the copies' settings a value for each stage, and they count their own iterations.
         self.add_module("solvers", nn.ModuleList(copy.deepcopy(solver) for _ in range(iterations)))
-        count, inputs = math.ceil(iterations / shared), 2 + 2 * guides
+        count, inputs = math.ceil(iterations / shared), 2 + 3 * guides
         self.networks = nn.ModuleList(RecurrentNet(inputs, self.widths, blocks, ndim) for _ in range(count))
-        self.guide_network = layers(ndim, guides, _GUIDE_WIDTH, _GUIDE_WIDTH, guides, final=True) if guides else None
+        self.guide_network = GuideNet(guides, ndim) if guides else None
 
     @property
     def solver(self) -> IterativeSolver:
@@ -172,7 +166,9 @@ class Cascade(Guided, IterativeSolver):
         before, *memory = chain
         x = run_wrapped(self._solver_of(problem.iteration), before, problem)
         divisor = level(unit, problem.ndim)  # one where there are no data
-        seen = [x / divisor - 1, (x - before) / (divisor * _CHANGE), *self._guide_channels(x, mirrored, problem)]
+        seen = [x / divisor - 1, (x - before) / (divisor * _CHANGE)]
+        for guide, features in self._encoded_guides(x, mirrored, problem):
+            seen += [guide, features, (fitted(features, x, self.ndim) - x) / divisor]
         correction, memory = self._consult(torch.stack(seen), memory, mirrored, problem)
         corrected = x + unit * _CORRECTION * correction
         if self.ceiling is not None:
@@ -183,19 +179,19 @@ class Cascade(Guided, IterativeSolver):
             corrected = corrected.clamp_min(0)
         return corrected, *memory
 
-    def _guide_channels(self, x: Tensor, mirrored: tuple[int, ...], problem: Problem) -> list[Tensor]:
-        """The guides, and what a small network at full resolution makes of them, such as a map of tissues."""
+    def _encoded_guides(self, x: Tensor, mirrored: tuple[int, ...], problem: Problem) -> list[tuple[Tensor, Tensor]]:
+        """Each guide, and what a small network at full resolution makes of it, such as a map of tissues."""
         if (network := self.guide_network) is None:
             return []
 
-        def encode() -> list[Tensor]:
+        def encode() -> list[tuple[Tensor, Tensor]]:
             if (given := guides_of(self)) is None and self.optional_guide:
                 given = x.real.new_zeros(self.guides, *problem.A.domain_shape)
             guides = torch.stack(guide_channels(given, self.guides, x, problem.ndim, None))
-            guides = _in_own_units(guides, problem.ndim)
+            guides = in_own_units(guides, problem.ndim)
             flat = guides.reshape(self.guides, -1, *x.shape[-self.ndim :]).movedim(0, 1).flip(mirrored)
-            features = network(channels_last(flat).to(next(network.parameters()).dtype))
-            return [*guides, *features.flip(mirrored).to(guides).movedim(1, 0).reshape(guides.shape)]
+            features = network(flat.to(next(network.parameters()).dtype))
+            return list(zip(guides, features.flip(mirrored).to(guides).movedim(1, 0).reshape(guides.shape)))
 
         return problem.once(("guide channels", id(network), mirrored), encode)
 

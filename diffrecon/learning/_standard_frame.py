@@ -22,7 +22,9 @@ from diffrecon.solvers import Problem, Solver
 from diffrecon.solvers._base import multiplies
 from diffrecon.solvers._problem import check_whole
 
-_NO_BEAM = "StandardFrame needs real data of a parallel or fan beam; for other scans, call its solver directly"
+_NO_BEAM = (
+    "StandardFrame needs real data of a parallel or fan beam; for other scans use a solver alone, such as CGLS or OSEM"
+)
 _OUTSIDE = 0.005  # of the data's sum; room for noise and glare in the air around an object
 
 

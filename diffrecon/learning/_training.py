@@ -146,6 +146,10 @@ class TrainingModule(lightning.LightningModule):
         _checks.trailing_shape("loss_weight", weight, shape)
         _checks.finite("loss_weight", weight)
         _checks.non_negative("loss_weight", weight, "give zero to the pixels that do not count")
+        if _checks.checkable(weight) and not weight.any():
+            raise ValueError(
+                "the batch's loss_weight is zero everywhere, so it teaches nothing; leave such samples out"
+            )
         return line_up("loss_weight", weight, shape, samples, self._say_once)
 
     def _error(self, x: Tensor, truth: Tensor, weight: Tensor | float = 1.0) -> Tensor:

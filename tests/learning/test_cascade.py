@@ -9,9 +9,10 @@ from torch.nn import functional
 from torch.utils.data import DataLoader
 
 import diffrecon as dr
+from diffrecon.learning._folding import folded, unfolded
+from diffrecon.learning._guide_net import fitted, in_own_units
 from diffrecon.learning._model_file import model_metadata
 from diffrecon.learning._muon import Muon
-from diffrecon.learning._recurrent import _folded, _unfolded
 from tests.catalog import GRID, OPERATORS, parallel
 from tests.helpers import dense, error
 
@@ -55,9 +56,9 @@ def test_a_filter_is_refused_without_a_detector():
 
 def test_folding_is_torchs_pixel_unshuffle():
     images = torch.rand(3, 2, 4, 6)
-    assert torch.equal(_folded(images), functional.pixel_unshuffle(images.movedim(0, 1), 2))
+    assert torch.equal(folded(images, 1), functional.pixel_unshuffle(images.movedim(0, 1), 2))
     volume = torch.rand(1, 2, 4, 6, 8)
-    assert torch.equal(_unfolded(_folded(volume)), volume[0])
+    assert torch.equal(unfolded(folded(volume, 1)), volume[0])
 
 
 @pytest.mark.parametrize("name", ["parallel", "ring", "mri", "cone", "spect", "dense"])
@@ -104,6 +105,20 @@ def test_checkpoints_give_a_cascades_gradient():
         parts = torch.autograd.grad(cascade(y, A, guide=guide).square().sum(), list(cascade.parameters()))
         gradients.append(torch.cat([part.flatten() for part in parts]))
     assert error(*gradients) < 1e-4
+
+
+@pytest.mark.parametrize("white", [0.1, 0.3, 0.5])
+def test_a_guides_unit_is_its_bright_tissue_whatever_its_share(white):
+    counts = (4000 * torch.tensor([1.0, 0.98 - white, white, 0.02])).long()
+    guide = 70 * torch.tensor([0.0, 0.55, 0.8, 1.0]).repeat_interleave(counts)
+    seen = in_own_units(guide + 1.4 * torch.randn_like(guide), 1)
+    assert abs(seen[guide == 70 * 0.8].mean()) < 0.05  # 2% of the tissue's value
+
+
+def test_a_map_is_fitted_by_a_gain_that_may_vary_slowly():
+    features = torch.randn(60, 50)
+    x = (functional.softplus(features + 1) + 0.01) * torch.linspace(4, 6, 50) * (1 + 2j)
+    assert error(fitted(features, x, 2), x) < 0.02
 
 
 def test_a_guide_is_needed_unless_it_is_optional():
@@ -223,6 +238,13 @@ def test_loss_weight_says_which_pixels_count(tmp_path):
     solver = dr.Landweber(1, dr.Learned(1.0))
     dr.learning.train(solver, DataLoader([sample] * 240, 3), tmp_path, 1, A=A, learning_rate=0.01, **QUIET)
     assert solver.relaxation().item() == pytest.approx((3 * 0.5 + 1.5) / 4, abs=0.01)
+
+
+def test_a_loss_weight_of_zero_everywhere_is_refused(tmp_path):
+    sample = {"y": torch.ones(2), "x": torch.ones(2), "loss_weight": torch.zeros(2)}
+    with pytest.raises(ValueError, match="zero everywhere"):
+        solver, A = dr.Landweber(1, dr.Learned(1.0)), dr.MatrixOperator(torch.eye(2))
+        dr.learning.train(solver, DataLoader([sample]), tmp_path, 1, A=A, **QUIET)
 
 
 def test_landweber_says_when_it_diverges():
