@@ -1,12 +1,13 @@
 """The README's picture: a scan of each benchmark, by its best classical method and by the model that ships."""
 
 import diffrecon as dr
+from diffrecon.learning._benchmarks.compare import beside_the_truth
 from experiments.runner import Result, main
 
 #: A title, which validation scan to show, the model, and its rival with its tuned settings.
 CASES = {
     "ellipses": ("CT, 30 views", 0, "ct-ellipses", "Total variation", (0.09, 150)),
-    "brain": ("MR-guided PET", 50, "pet-brain", "Bowsher", (2.5, 12, 9, 40)),
+    "brain": ("MR-guided PET", 50, "pet-brain", "Bowsher", (1.6, 16, 11, 40)),
     "helsinki": ("Measured CT, 30° arc", 5, "ct-helsinki", "Total variation", (0.0033, 2000)),
 }
 
@@ -18,15 +19,13 @@ def run(small: bool) -> Result:
         batch = data._joined([data._examples("validation")[index]])
         methods = data._rivals()[rival].build(*settings), dr.load_model(model)
         truth, results = batch["x"], [data._reconstruct(method, batch) for method in methods]
-        images += [x / truth.max() for x in (truth, *results)]
+        images.append([x[0] for x in (truth, *results)])
         titles += [f"{title}: truth", rival, model]
         errors[name] = [float(dr.evaluation.relative_error(x, truth, 2)) for x in results]
-    figure = dr.plot.images(images, columns=3, window=(0, 1))
-    for panel, title in zip(figure.axes, titles):
-        panel.set_title(title, fontsize=10)
+    figure = beside_the_truth(images, titles)
     rows = [[name, *pair] for name, pair in errors.items()]
     return Result(["Benchmark", "Classical error", "Learned error"], rows, figure, errors)
 
 
 if __name__ == "__main__":
-    main(run)
+    main(run, None)

@@ -31,13 +31,14 @@ def save(result: Result, name: str, folder: Path) -> None:
     (folder / f"{name}.json").write_text(json.dumps({"table": table, **result.numbers}, indent=1, ensure_ascii=False))
 
 
-def main(run: Callable[[bool], Result], page: str = "results.md") -> None:
+def main(run: Callable[[bool], Result], page: str | None = "results.md") -> None:
+    """Without a ``page``, only the figure goes into the docs."""
     name = Path(sys.argv[0]).stem
 
     @click.command(help=sys.modules[run.__module__].__doc__)
     @click.option("--small", is_flag=True, help="A quick run at a small size.")
     @click.option("--output", type=click.Path(path_type=Path), default="results", show_default=True)
-    @click.option("--write", is_flag=True, help=f"Put the table and the figure into docs/{page}.")
+    @click.option("--write", is_flag=True, help="Put the table and the figure into the docs.")
     def command(small: bool, output: Path, write: bool) -> None:
         if small and write:
             raise click.UsageError("the docs take full runs only; drop --small")
@@ -50,6 +51,7 @@ def main(run: Callable[[bool], Result], page: str = "results.md") -> None:
             Image.open(output / f"{name}.png").convert("RGB").quantize(128).save(
                 DOCS / "images" / f"{name}.png", optimize=True
             )
-            update_docs(page, {name: f"{table}\n\n![{name.replace('_', ' ')}](images/{name}.png)"})
+            if page is not None:
+                update_docs(page, {name: f"{table}\n\n![{name.replace('_', ' ')}](images/{name}.png)"})
 
     command()

@@ -79,8 +79,7 @@ class Benchmark(DataModule):
     def _sample(self, total: int, count: int) -> list[int]:
         return [(2 * k + 1) * total // (2 * count) for k in range(count)]
 
-    def _joined(self, examples: list[Any]) -> Batch:
-        return collate(examples)
+    _joined = staticmethod(collate)  # for scoring, with the keys that training leaves out
 
     def _mean_scores(self, method: Method, batches: Any) -> Scores:
         values = defaultdict(list)

@@ -24,12 +24,12 @@ from diffrecon.operators import GaussianBlur, projector
 from diffrecon.priors import Denoiser
 from diffrecon.solvers import MAPEM, MLEM
 
-_PIXELS, _SLICES, _HEADS = 256, slice(45, 130), (slice(12), slice(12, 14), slice(14, 16))
+_PIXELS, _SLICES, HEADS = 256, slice(45, 130), (slice(12), slice(12, 14), slice(14, 16))
 _RESOLUTION, _COUNTS, _BACKGROUND = 4.5, 5e5, 0.5
 
 # By label: air, CSF, grey, white, fat, muscle, skin, skull, vessels, around fat, dura, marrow.
-_UPTAKE = (0, 0, 96, 32, 8, 16, 16, 4, 16, 8, 8, 8)
-_T1 = (0, 0.2, 0.55, 0.8, 1, 0.5, 0.6, 0.1, 0.3, 0.8, 0.4, 0.9)
+UPTAKE = (0, 0, 96, 32, 8, 16, 16, 4, 16, 8, 8, 8)
+T1 = (0, 0.2, 0.55, 0.8, 1, 0.5, 0.6, 0.1, 0.3, 0.8, 0.4, 0.9)
 _ATTENUATION = (0, *[0.0096] * 6, 0.0143, *[0.0096] * 4)
 _GREY, _WHITE = 2, 3
 _LESIONS, _LESION_UPTAKE, _LESION_RADII = 3, 144, (2, 6)
@@ -37,8 +37,14 @@ _GUIDE_NOISE = 0.02
 _REGIONS = ("tissue", "lesions")  # where the error is scored: the pixels that they fill by more than half
 
 # For training only. A lesion's few pixels must weigh enough in the loss not to be smoothed away.
-_LESION_WEIGHT, _OUTSIDE_WEIGHT = 3.0, 0.3
+_LESION_WEIGHT, _OUTSIDE_WEIGHT = 1.5, 0.1
 _UNGUIDED = 0.1  # the share of empty guides, from which a network learns to do without
+
+
+def heads() -> list[np.ndarray]:
+    """Tissue labels, in the order of the subjects' numbers."""
+    with np.load(datasets.fetch("image-brainweb")) as file:
+        return [file[name] for name in sorted(file)]
 
 
 def _halved(image: Tensor) -> Tensor:
@@ -56,8 +62,8 @@ def _lesions(tissue: Tensor) -> Tensor:
 class _Slices:
     """Each reading draws a new uptake and a new guide from torch's global generator, which the loader seeds."""
 
-    def __init__(self, heads: list[np.ndarray], training: bool) -> None:
-        self.labels = torch.from_numpy(np.concatenate([head[_SLICES, ::-1] for head in heads]))
+    def __init__(self, volumes: list[np.ndarray], training: bool) -> None:
+        self.labels = torch.from_numpy(np.concatenate([head[_SLICES, ::-1] for head in volumes]))
         self.training = training
 
     def __len__(self) -> int:
@@ -72,7 +78,7 @@ class _Slices:
         labels = functional.pad(labels, (width // 2, width - width // 2, height // 2, height - height // 2))
         if self.training:
             labels = labels.flip([axis for axis in (0, 1) if torch.rand(()) < 0.5])
-        uptake, t1, attenuation = torch.tensor([_UPTAKE, _T1, _ATTENUATION])[:, labels]
+        uptake, t1, attenuation = torch.tensor([UPTAKE, T1, _ATTENUATION])[:, labels]
 
         tissue = (labels == _GREY) | (labels == _WHITE)
         field = functional.interpolate(torch.empty(1, 1, 8, 8).uniform_(0.75, 1.25), _PIXELS, mode="bicubic")[0, 0]
@@ -88,7 +94,7 @@ class _Slices:
         return example | {"guide": guide * (torch.rand(()) > _UNGUIDED), "loss_weight": weight}
 
 
-def _filtered_mlem(iterations: int, fwhm: float) -> Method:
+def filtered_mlem(iterations: int, fwhm: float) -> Method:
     def solve(y: Tensor, A: Any, **arguments: Any) -> Tensor:
         return GaussianBlur(A.grid, fwhm)(MLEM(iterations)(y, A, **arguments))
 
@@ -134,9 +140,8 @@ class Brain(Benchmark):
     }
 
     def __init__(self, **options: Any) -> None:
-        with np.load(datasets.fetch("image-brainweb")) as file:
-            heads = [file[name] for name in sorted(file)]
-        splits = [_Slices(heads[chosen], training=role == 0) for role, chosen in enumerate(_HEADS)]
+        volumes = heads()
+        splits = [_Slices(volumes[chosen], training=role == 0) for role, chosen in enumerate(HEADS)]
         scanner = PETScanner(320, 200.0)
         A = projector(scanner, Grid((_PIXELS // 2,) * 2, 2.0), resolution=_RESOLUTION)
         finer = projector(scanner, Grid((_PIXELS,) * 2, 1.0), resolution=_RESOLUTION)
@@ -155,9 +160,9 @@ class Brain(Benchmark):
     def _rivals(self) -> dict[str, Rival]:
         filtered: Choices = {"iterations": [30, 50, 70, 100, 140], "fwhm": [2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.0]}
         guided: Choices = {
-            "weight": around(4, 1.6),
-            "nearest": [3, 4, 6, 8, 12],
-            "size": [5, 7, 9, 11, 13],
+            "weight": around(1.6, 1.3),
+            "nearest": [4, 6, 8, 12, 16, 20, 24, 32],
+            "size": [5, 7, 9, 11, 13, 15],
             "iterations": [40],
         }
-        return {"Filtered MLEM": Rival(_filtered_mlem, filtered), "Bowsher": Rival(_bowsher, guided)}
+        return {"Filtered MLEM": Rival(filtered_mlem, filtered), "Bowsher": Rival(_bowsher, guided)}

@@ -1,9 +1,9 @@
 """Models beside a benchmark's tuned classical methods: the rows of a table, and a figure."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from torch import nn
+from torch import Tensor, nn
 
 from diffrecon import plot
 from diffrecon.learning._batches import Batch
@@ -71,13 +71,15 @@ def compare(
 
 
 def _draw(data: Benchmark, methods: Mapping[str, Method], batches: list[Batch]) -> Any:
-    """A row for each scan, in units of its truth's largest value."""
-    images = []
+    rows: list[Sequence[Tensor]] = []
     for batch in batches:
-        columns = [batch["x"], *(data._reconstruct(method, batch) for method in methods.values())]
-        images += [x / row[0].max() for row in zip(*columns) for x in row]
-    titles = ["truth", *methods]
-    figure = plot.images(images, columns=len(titles), window=(0, 1))
+        rows += zip(batch["x"], *(data._reconstruct(method, batch) for method in methods.values()))
+    return beside_the_truth(rows, ["truth", *methods])
+
+
+def beside_the_truth(rows: Sequence[Sequence[Tensor]], titles: Sequence[str]) -> Any:
+    """Each row begins with its truth, and is shown in units of that one's largest value."""
+    figure = plot.images([x / row[0].max() for row in rows for x in row], columns=len(rows[0]), window=(0, 1))
     for panel, title in zip(figure.axes, titles):
         panel.set_title(title, fontsize=10)
     return figure

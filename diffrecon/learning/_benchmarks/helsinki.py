@@ -177,8 +177,7 @@ class Helsinki(Benchmark):
     def _collate(examples: list[Example]) -> Any:
         return examples[0]
 
-    def _joined(self, examples: list[Example]) -> Batch:
-        return examples[0]
+    _joined = _collate
 
     def _sample(self, total: int, count: int) -> list[int]:
         return list(range(count))  # the arcs and the discs take turns

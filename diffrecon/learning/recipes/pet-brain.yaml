@@ -15,5 +15,5 @@ solver:
   mirror: true
   first: {type: OSEM, iterations: 1, subsets: 8}
   solver: {type: MLEM, iterations: 1, exponent: {type: Learned, initial: 3}}
-training: {epochs: 20, loss: psnr, optimizer: muon, learning_rate: 5.0e-3}
-trainer: {precision: auto, limit_val_batches: 3, limit_test_batches: 0}
+training: {epochs: 29, loss: psnr, optimizer: muon, learning_rate: 4.0e-3}
+trainer: {precision: auto, limit_val_batches: 0, limit_test_batches: 0}
