@@ -1,19 +1,14 @@
 """Public sample scans by name. They are downloaded once, checked, and kept in the user's cache."""
 
-import gzip
-import hashlib
-import io
 import os
 import sys
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from diffrecon import _checks
+from diffrecon import _checks, _packing
 from diffrecon.geometry import Collimator
 from diffrecon.io import Scan, load_scan
 from diffrecon.io._files import atomic
@@ -30,8 +25,7 @@ class _Source:
     commit: str
     folder: str
     files: dict[str, str]  # each one's SHA-256; the first is the one to open
-    #: If the one file is made here from BrainWeb's volumes: their subjects. Its SHA-256 is then that of its arrays.
-    subjects: tuple[int, ...] = ()
+    packing: _packing.Packing | None = None  # if the one file is made here, from many
     kept_with: str | None = None  # another data set, whose folder it shares
 
     def url(self, file: str) -> str:
@@ -128,7 +122,42 @@ _SOURCES = {
         "4da6b61b3f77c09ac68ae1be17823413f71b760a",
         "",
         {"labels_1mm.npz": "b3d49b09a533fa1cc92f1fa75f3ac8f268217df4b4c124121442918f482f4dca"},
-        subjects=(4, 5, 6, 18, 20, 38, *range(41, 51)),
+        _packing.brainweb((4, 5, 6, 18, 20, 38, *range(41, 51))),
+    ),
+    "image-ct-chest": _Source(
+        "94 CT slices of 54 patients, for numpy.load. TCGA-LUAD and TCGA-LUSC, TCIA, "
+        "doi:10.7937/K9/TCIA.2016.JGNIHEP5 and doi:10.7937/K9/TCIA.2016.TYGKKFMQ. The source states no licence.",
+        "ChrisKalahiki/CT-Image-Analysis-using-DWT",
+        "5466f73c391dcec361626d60a02834ca1393f9b8",
+        "dicom_dir",
+        {"slices_256.npz": "276953ce9fea292ce3872c255b8337fce805bc7ac2e6d27ba18064f55adb3972"},
+        _packing.chest(),
+    ),
+    "image-ct-liver": _Source(
+        "Seven CT slices of a liver. Simpson et al. 2023, TCIA, doi:10.7937/QXK2-QG03. Licence: CC BY 4.0, and the "
+        "TCIA usage policy.",
+        "oncoray/mirp",
+        "d8a6a7264a4d0ccb1f88cc670e0b6d047235909f",
+        "test/data/ct_images_seg/CRLM-CT-1004/image",
+        {"CRLM-CT-1004_dicom.zip": "29ab54f8162052fc0b891b665b3568e35760524d53d61818cd4355ec70c143bc"},
+        _packing.zipped("1-{:02d}.dcm", range(3, 40, 6)),
+    ),
+    "image-pet-body": _Source(
+        "An FDG PET volume. Vallières et al. 2015, TCIA, doi:10.7937/K9/TCIA.2015.7GO2GSKS. Licence: CC BY 3.0, and "
+        "the TCIA usage policy.",
+        "oncoray/mirp",
+        "d8a6a7264a4d0ccb1f88cc670e0b6d047235909f",
+        "test/data/sts_images_raw/STS_001/FDG_PET/image",
+        {"STS_001_FDG_PET_dicom.zip": "aa17b0aacb79318b64aa5f20edc65495ffab3dafc99767341eacfb509df933c7"},
+        _packing.zipped("1-{:03d}.dcm", range(1, 268)),
+    ),
+    "image-mr-brain": _Source(
+        "36 T1 slices of a brain. Hanke et al. 2014, studyforrest. Licence: PDDL.",
+        "datalad/example-dicom-structural",
+        "f077bcc8d502ce8155507bd758cb3b7ccc887f40",
+        "dicoms",
+        {"T1w_dicom.zip": "72c97bea4909892c6016454028a205e0564cae6d37d3461e4b816f059f8779fd"},
+        _packing.zipped("N2D_{:04d}.dcm", range(151, 327, 5)),
     ),
     "image-abdomen": _Source(
         "A CT volume, with example_mr_sm.nii.gz beside it. Wasserthal et al., TotalSegmentator. Licence: Apache-2.0.",
@@ -238,10 +267,10 @@ def fetch(name: str) -> Path:
         path = folder / file
         if not local:
             try:
-                if not source.subjects:
+                if source.packing is None:
                     pooch.retrieve(source.url(file), checksum, file, folder, progressbar=sys.stderr.isatty())
                 elif not path.exists():
-                    _pack_labels(source, path, checksum)
+                    _pack(source, source.packing, path, checksum)
             except (OSError, ValueError) as error:
                 raise OSError(
                     f"cannot download {source.url(file)}: {error}; set DIFFRECON_DATA to a folder that holds "
@@ -249,34 +278,21 @@ def fetch(name: str) -> Path:
                 ) from error
         elif not path.is_file():
             raise FileNotFoundError(f"{path}: no such file; unset DIFFRECON_DATA to download it")
-        elif (_hash_arrays(np.load(path)) if source.subjects else pooch.file_hash(str(path))) != checksum:
+        elif (source.packing.checksum(path) if source.packing else pooch.file_hash(str(path))) != checksum:
             raise ValueError(f"{path}: its checksum differs from the published file's; replace it")
     return folder / next(iter(source.files))
 
 
-def _hash_arrays(arrays: Mapping[str, Any]) -> str:
-    digest = hashlib.sha256()
-    for name in sorted(arrays):
-        digest.update(np.ascontiguousarray(arrays[name]).tobytes())
-    return digest.hexdigest()
-
-
-def _pack_labels(source: _Source, path: Path, checksum: str) -> None:
-    """Keep every second voxel of the published volumes, which have 0.5 mm and are gzipped NetCDF."""
+def _pack(source: _Source, packing: _packing.Packing, path: Path, checksum: str) -> None:
     import pooch
-    from scipy.io import netcdf_file
 
-    labels = {}
-    with tempfile.TemporaryDirectory() as scratch:
-        for subject in (f"subject{number:02d}" for number in source.subjects):
-            download = Path(scratch) / subject
-            pooch.HTTPDownloader(progressbar=sys.stderr.isatty())(
-                source.url(f"{subject}_crisp_v.mnc.gz"), str(download), None
-            )
-            with netcdf_file(io.BytesIO(gzip.decompress(download.read_bytes()))) as volume:
-                labels[subject] = volume.variables["image"].data[::2, ::2, ::2].astype(np.uint8)
-    if _hash_arrays(labels) != checksum:
-        raise ValueError("the labels' checksum does not match the published one")
+    def downloads(scratch: Path) -> Iterator[tuple[str, bytes]]:
+        for name in packing.parts:
+            pooch.HTTPDownloader(progressbar=sys.stderr.isatty())(source.url(name), str(scratch), None)
+            yield name, scratch.read_bytes()
+
     path.parent.mkdir(parents=True, exist_ok=True)
-    with atomic(path) as temporary:
-        np.savez_compressed(temporary, **labels)
+    with tempfile.TemporaryDirectory() as folder, atomic(path) as temporary:
+        packing.write(temporary, downloads(Path(folder) / "part"))
+        if packing.checksum(temporary) != checksum:
+            raise ValueError("the files' checksum does not match the published one")

@@ -4,13 +4,16 @@ import hashlib
 import http.server
 import json
 import threading
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
+import torch
 
 import diffrecon as dr
+from diffrecon import _packing
 
 
 def test_a_download_is_checked_and_kept(tmp_path, monkeypatch, capsys):
@@ -75,10 +78,35 @@ def test_labels_are_packed_from_the_published_volumes(tmp_path, monkeypatch):
         Path(target).write_bytes(gzip.compress(raw.read_bytes()))
 
     files = {"labels.npz": hashlib.sha256(expected.tobytes()).hexdigest()}
-    monkeypatch.setattr(dr.datasets, "_SOURCES", {"heads": dr.datasets._Source("", "a/b", "c", "", files, (4,))})
+    source = dr.datasets._Source("", "a/b", "c", "", files, _packing.brainweb([4]))
+    monkeypatch.setattr(dr.datasets, "_SOURCES", {"heads": source})
     monkeypatch.setattr("pooch.HTTPDownloader.__call__", download)
     monkeypatch.setattr("pooch.os_cache", lambda name: tmp_path / "cache")
     monkeypatch.delenv("DIFFRECON_DATA", raising=False)
     for _ in range(2):
         assert np.array_equal(np.load(dr.datasets.fetch("heads"))["subject04"], expected)
     assert len(asked) == 1 and asked[0].endswith("/a/b/c/subject04_crisp_v.mnc.gz")
+
+
+def test_a_series_is_packed_from_its_files_and_checked(data, tmp_path, monkeypatch):
+    published, spoiled = zipfile.ZipFile(data / "image-ct-liver" / "CRLM-CT-1004_dicom.zip"), [b"?"]
+
+    def download(self, url, target, _):
+        Path(target).write_bytes(published.read(url.rpartition("/")[2]) + b"".join(spoiled))
+
+    monkeypatch.setattr("pooch.HTTPDownloader.__call__", download)
+    monkeypatch.setattr("pooch.os_cache", lambda name: tmp_path)
+    monkeypatch.delenv("DIFFRECON_DATA", raising=False)
+    with pytest.raises(OSError, match="checksum"):
+        dr.datasets.fetch("image-ct-liver")
+    spoiled.clear()
+    assert dr.load_image(dr.datasets.fetch("image-ct-liver")).data.shape == (7, 512, 512)
+
+
+def test_chest_slices_are_binned_from_dicom(data, tmp_path):
+    with np.load(data / "image-ct-chest" / "slices_256.npz") as file:
+        assert [f"dicom_dir/{name}" for name in _packing.chest().parts] == file["source"].tolist()
+    liver = data / "image-ct-liver" / "CRLM-CT-1004_dicom.zip"
+    _packing.chest().write(tmp_path / "one.npz", [("", zipfile.ZipFile(liver).read("1-21.dcm"))])
+    expected = torch.nn.functional.avg_pool2d(dr.load_image(liver).data[3:4].clamp_min(-1024), 2)
+    assert np.abs(np.load(tmp_path / "one.npz")["hu"] - expected.numpy()).max() <= 0.5
