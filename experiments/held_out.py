@@ -1,7 +1,8 @@
 """Settings chosen by held-out data, against the best ones that the truth reveals."""
 
 import diffrecon as dr
-from experiments.learning import climb, psnr
+from diffrecon.learning._benchmarks.rivals import best_settings
+from experiments.learning import psnr
 from experiments.runner import Result, main
 
 
@@ -21,30 +22,37 @@ def run(small: bool) -> Result:
         return dr.LeastSquaresTV(weight, 2 * iterations, nonnegative=True)
 
     steps = [1.4**k for k in range(-12, 13)]
+    weights = {"weight": [20 * k for k in steps]}
     cases = {
-        "PET, MLEM's iterations": (counts, pet, dr.MLEM(iterations), dr.MLEM, [list(range(1, 30))]),
+        "PET, MLEM's iterations": (counts, pet, dr.MLEM(iterations), dr.MLEM, {"iterations": range(1, 30)}),
         "PET, log-cosh weight and scale": (
             counts,
             pet,
             posterior(dr.Learned(1), dr.Learned(1)),
             posterior,
-            [[k / 20 for k in steps]] * 2,
+            dict.fromkeys(("weight", "scale"), tuple(k / 20 for k in steps)),
         ),
-        "CT, CGLS's iterations": (lines, ct, dr.CGLS(iterations), dr.CGLS, [list(range(1, 12))]),
-        f"The same with {views // 3} views": (
-            lines[::3],
-            ct.subset(slice(0, None, 3)),
+    }
+    for every in (1, 3) if small else (1, 3, 6):
+        scan = lines[::every], ct.subset(slice(0, None, every))
+        cases[f"CT, {views // every} views, CGLS's iterations"] = (
+            *scan,
             dr.CGLS(iterations),
             dr.CGLS,
-            [list(range(1, 12))],
-        ),
-        "CT, total variation's weight": (lines, ct, variation(dr.Learned(1)), variation, [[20 * k for k in steps]]),
-    }
+            {"iterations": range(1, 12)},
+        )
+        if every != 3:
+            cases[f"CT, {views // every} views, total variation's weight"] = (
+                *scan,
+                variation(dr.Learned(1)),
+                variation,
+                weights,
+            )
     rows, images, numbers = [], {}, {}
-    for name, (y, A, start, build, axes) in cases.items():
-        best = climb(lambda *settings, y=y, A=A, build=build: psnr(build(*settings)(y, A), truth), *axes)
+    for name, (y, A, start, build, choices) in cases.items():
+        best = best_settings(lambda y=y, A=A, build=build, **settings: psnr(build(**settings)(y, A), truth), choices)
         images[name] = dr.learning.tune(start, y, A)(y, A).detach()
-        found, limit = numbers[name] = psnr(images[name], truth), psnr(build(*best)(y, A), truth)
+        found, limit = numbers[name] = psnr(images[name], truth), psnr(build(**best)(y, A), truth)
         rows.append([name, f"{found:.2f}", f"{limit:.2f}", f"{limit - found:.2f}"])
     return Result(
         ["What is chosen", "PSNR without the truth", "With it", "Loss in dB"],

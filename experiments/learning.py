@@ -1,12 +1,10 @@
 """What the experiments on learning share."""
 
-import itertools
 import logging
 import tempfile
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import torch
 
@@ -33,15 +31,3 @@ def whole(loader: Iterable[dict[str, torch.Tensor]]) -> tuple[torch.Tensor, torc
 
 def psnr(x: torch.Tensor, truth: torch.Tensor) -> float:
     return float(dr.evaluation.psnr(x, truth).mean())
-
-
-def climb(score: Callable[..., float], *axes: list[Any]) -> tuple[Any, ...]:
-    """The best point of a grid of settings, by steps to the best neighbour from its middle."""
-    seen: dict[tuple[int, ...], float] = {}
-    here, before = tuple(len(axis) // 2 for axis in axes), None
-    while here != before:
-        for point in itertools.product(*(range(max(k - 1, 0), min(k + 2, len(axis))) for k, axis in zip(here, axes))):
-            if point not in seen:
-                seen[point] = score(*(axis[k] for k, axis in zip(point, axes)))
-        here, before = max(seen, key=seen.__getitem__), here
-    return tuple(axis[k] for k, axis in zip(here, axes))

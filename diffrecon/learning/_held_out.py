@@ -1,20 +1,16 @@
 """Judging a reconstruction by data that it did not see."""
 
-import copy
-import warnings
+import math
 from collections.abc import Callable
-from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor, nn
-from tqdm import tqdm
+from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import Array, Seed, generator, precise, safe_divide, square
+from diffrecon._tensors import Array, Seed, generator, precise, safe_divide, scrambled, square
 from diffrecon.operators import LinearOperator
 from diffrecon.priors._guide import GivenGuide
-from diffrecon.solvers import IterativeSolver, PoissonSolver, Problem, Solver, TransmissionML
+from diffrecon.solvers import PoissonSolver, Problem, Solver, TransmissionML
 from diffrecon.solvers._analytic import AnalyticSolver
 from diffrecon.solvers._base import if_given
 from diffrecon.solvers._filters import ramp_filter
@@ -24,10 +20,9 @@ from diffrecon.solvers._transmission import transmission_likelihood
 
 Split = tuple[Problem, Callable[[Tensor], Tensor]]
 
-_MOST_SETTINGS = 6  # beyond which a simplex search needs hundreds of reconstructions
 _FEWEST_VIEWS = 2  # held out; one alone says too little, so single rays are drawn instead
 _DARK = 1e-3  # of the mean activity, so that one count on a ray that the image leaves dark does not outweigh all others
-_FIRST_STEP, _CLOSE_ENOUGH = 1.5, 0.1  # in the settings' logarithms: a factor of 4.5, and 10 %
+_NUDGE = 0.3  # of the noise: small enough to act linearly, and far above rounding
 
 
 def _thins(solver: Solver, y: Tensor) -> bool:
@@ -49,16 +44,42 @@ def _mask_shape(A: LinearOperator) -> tuple[int, ...]:
     return shape
 
 
+def _ramp_energy(values: Tensor, problem: Problem) -> Tensor:
+    """The squared norm, with the ramp weighing it as the image would and not mostly by its smooth part."""
+    return problem.data_sum(
+        square(values) if values.is_complex() else values * ramp_filter(values, 1.0, "ramp", 1.0, 0)
+    )
+
+
 def _ramp_error(x: Tensor, held: Problem) -> Tensor:
-    """The relative squared error, with the ramp weighing it as the image would and not mostly by its smooth part."""
+    return safe_divide(_ramp_energy(precise(held.expected(x) - held.y), held), _ramp_energy(held.y, held))
 
-    def weighed(values: Tensor) -> Tensor:
-        return held.data_sum(values * ramp_filter(values, 1.0, "ramp", 1.0, 0))
 
-    error = precise(held.expected(x) - held.y)
-    if error.is_complex():
-        return safe_divide(held.data_sum(square(error)), held.data_sum(square(held.y)))
-    return safe_divide(weighed(error), weighed(held.y))
+class HeldViews:
+    """The loss on whole views. If they are few, they miss the noise that lies in streaks along the other views.
+
+    ``unseen`` makes up for that, from a second reconstruction of ``nudged`` data.
+    """
+
+    def __init__(self, held: Problem, kept: Problem) -> None:
+        self.held, self.kept = held, kept
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return _ramp_error(x, self.held)
+
+    def nudged(self) -> Tensor:
+        """The kept data with a little more noise. Second differences give its size, and with it that of sharp edges."""
+        y = self.kept.y
+        roughness = torch.cat([y[..., :1], y, y[..., -1:]], -1).diff(n=2) / math.sqrt(6)
+        moved = y + _NUDGE * roughness * (scrambled(self.kept.A.range_shape, y) - 0.5).sign()
+        return moved if y.is_complex() or y.min() < 0 else moved.clamp_min(0)
+
+    def unseen(self, x: Tensor, of_nudged: Tensor) -> Tensor:
+        """The noise in the image, less that which the held views see, in the units of the loss."""
+        held, noise = self.held, (of_nudged - x) / _NUDGE
+        rate = safe_divide(_ramp_energy(held.A(x), held), held.image_sum(square(x)))
+        missed = rate * held.image_sum(square(noise)) - _ramp_energy(held.A(noise), held)
+        return safe_divide(missed.clamp_min(0), _ramp_energy(held.y, held))
 
 
 def _split_counts(whole: Problem, fraction: float, random: torch.Generator | None, by_ramp: bool) -> Split:
@@ -82,7 +103,7 @@ def _split_views(whole: Problem, fraction: float, random: torch.Generator | None
     phase = float(torch.rand((), generator=random, device=whole.y.device))
     chosen = (torch.arange(whole.A.range_shape[0] + 1, device="cpu") * fraction + phase).floor().diff() > 0
     kept, held = (part_of(whole, views.nonzero()[:, 0]) for views in (~chosen, chosen))
-    return kept, lambda x: _ramp_error(x, held)
+    return kept, HeldViews(held, kept)
 
 
 def _split_rays(solver: Solver, whole: Problem, fraction: float, random: torch.Generator | None) -> Split:
@@ -141,67 +162,3 @@ def held_out_loss(
     """
     kept, loss = split(solver, pose(y, A, background), fraction, seed)
     return loss(solver(kept.y, kept.A, background=kept.background, **if_given(guide=guide)))
-
-
-@torch.no_grad()
-def tune(
-    solver: Solver,
-    y: Array,
-    A: LinearOperator,
-    background: Array | float | None = None,
-    fraction: float = 0.2,
-    seed: Seed = 0,
-    trials: int = 40,
-    progress: bool = False,
-    guide: GivenGuide = None,
-) -> Any:
-    """A copy of the solver, fitted to this scan by ``held_out_loss``, without any ground truth.
-
-    Its ``Learned`` settings, such as a prior's weight and scale, are searched by Nelder and Mead's method in about
-    ``trials`` reconstructions. If it has none, its ``iterations`` are cut to the best number. For a sinogram that
-    choice goes by the ramp-weighted error, since the likelihood hardly sees fine noise and stops too late.
-
-    Example:
-        >>> A = dr.projector(dr.ParallelBeam(30, 23), dr.Grid((16, 16)))
-        >>> y = dr.simulation.poisson_noise(A(dr.phantoms.dutta_2().rasterize(A.grid)), seed=0)
-        >>> dr.learning.tune(dr.MLEM(200), y, A).iterations < 50
-        True
-    """
-    from scipy.optimize import minimize
-
-    solver = copy.deepcopy(solver)
-    settings = [p for p in solver.parameters() if p.requires_grad]
-    kept, loss = split(solver, pose(y, A, background), fraction, seed, stopping=not settings)
-    arguments = {"background": kept.background, **if_given(guide=guide)}
-    if not settings:
-        if not isinstance(solver, IterativeSolver):
-            raise ValueError(f"{type(solver).__name__} has nothing to tune; give it a dr.Learned setting")
-        images = solver.iterate(kept.y, kept.A, **arguments)
-        losses = torch.stack([loss(x).mean() for x in images])
-        solver.iterations = int(losses.argmin()) + 1
-        return solver
-    start = nn.utils.parameters_to_vector(settings).cpu().double().numpy()
-    if len(start) > _MOST_SETTINGS:
-        raise ValueError(
-            f"tune searches up to {_MOST_SETTINGS} settings, got {len(start)}; use dr.learning.train with "
-            "loss='held-out'"
-        )
-
-    def score(values: Any) -> float:
-        nn.utils.vector_to_parameters(settings[0].new_tensor(values), settings)
-        bar.update()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # a trial may well be too strong
-            return float(loss(solver(kept.y, kept.A, **arguments)).mean().nan_to_num(np.inf))
-
-    options = {
-        "maxfev": _checks.integer("trials", trials),
-        "initial_simplex": np.vstack([start, start + _FIRST_STEP * np.eye(len(start))]),
-        "xatol": _CLOSE_ENOUGH,
-        "fatol": np.inf,
-    }
-    with tqdm(total=trials, desc="tuning", disable=not progress) as bar:
-        best = minimize(score, start, method="Nelder-Mead", options=options).x
-    for setting, values in zip(settings, settings[0].new_tensor(best).split([p.numel() for p in settings])):
-        setting.data = values.view_as(setting).clone()
-    return solver
