@@ -58,6 +58,7 @@ from .solvers import SART as SART
 from .solvers import SIRT as SIRT
 from .solvers import SVRG as SVRG
 from .solvers import BackProjection as BackProjection
+from .solvers import Diffusion as Diffusion
 from .solvers import DirectFourier as DirectFourier
 from .solvers import Extrapolated as Extrapolated
 from .solvers import IterativeSolver as IterativeSolver

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from diffrecon import _checks
 from diffrecon._settings import Real, Setting
-from diffrecon._tensors import last
+from diffrecon._tensors import last, safe_divide
 from diffrecon.priors._guide import Guided, guides_of, memory_of
 
 Network = Callable[..., Tensor] | nn.ModuleList
@@ -22,11 +22,16 @@ def check_network(network: Network) -> Network:
 
 
 def level(x: Tensor, ndim: int, normalize: str | None = "mean") -> Tensor:
-    """Each image's mean or largest magnitude; one if it is empty or is not to be scaled."""
+    """Each image's mean, largest or typical magnitude; one if it is empty or is not to be scaled.
+
+    The typical one is the mean weighted by itself, which the air around an object does not lower.
+    """
     if normalize is None:
         return x.real.new_ones((1,) * ndim)
     reduce = torch.amax if normalize == "max" else torch.mean
     size = reduce(x.abs(), last(ndim), keepdim=True)
+    if normalize == "typical":
+        size = size * safe_divide(x.abs(), size).square().mean(last(ndim), keepdim=True)
     usable = size > torch.finfo(size.dtype).tiny ** 0.4  # so that its square, and that one's inverse, are finite
     return torch.where(usable, size, 1)
 
@@ -60,6 +65,12 @@ class _Layers:
         if self.inputs is not None and channels <= self.inputs <= channels + given:
             return self.inputs - channels
         return given
+
+
+def axes_and_dtype(network: Any) -> tuple[int | None, torch.dtype | None]:
+    """How many axes a network convolves, and the type of its weights. Each is None if it cannot be told."""
+    layers = _Layers(network)
+    return layers.axes, layers.dtype
 
 
 class NetworkUser(Guided):

@@ -5,6 +5,7 @@ from diffrecon._tensors import safe_divide
 from diffrecon.solvers._art import ART
 from diffrecon.solvers._base import Solver
 from diffrecon.solvers._cgls import CGLS
+from diffrecon.solvers._diffusion import Diffusion
 from diffrecon.solvers._direct import BackProjection, LeastSquares, MinimumVariance
 from diffrecon.solvers._em import MLEM, OSEM
 from diffrecon.solvers._ems import EMS
@@ -41,6 +42,7 @@ __all__ = [
     "SIRT",
     "SVRG",
     "BackProjection",
+    "Diffusion",
     "DirectFourier",
     "Extrapolated",
     "IterativeSolver",

@@ -47,14 +47,15 @@ def _conjugate_step(state: State, damping: float | Tensor, descend: Descent, pro
     return x, residual, descent + problem.per_image(beta) * direction, new_size
 
 
-def damped_least_squares(y: Tensor, damping: Tensor, steps: int, problem: Problem) -> Tensor:
-    """Steps from zero toward the minimum of ``‖Ax - y‖² + damping · ‖x‖²``, with a damping for each sample."""
+def damped_least_squares(y: Tensor, damping: Tensor, steps: int, problem: Problem, x: Tensor | None = None) -> Tensor:
+    """Steps from ``x`` or zero toward the minimum of ``‖Ax - y‖² + damping · ‖x‖²``, with a damping for each sample."""
 
     def descend(x: Tensor, residual: Tensor) -> Tensor:
         return problem.A.H(residual) - problem.per_image(damping) * x
 
-    descent = problem.A.H(y)
-    state = torch.zeros_like(descent), y, descent, problem.image_sum(square(descent))
+    residual = y if x is None else y - problem.A(x)
+    descent = problem.A.H(y) if x is None else descend(x, residual)
+    state = torch.zeros_like(descent) if x is None else x, residual, descent, problem.image_sum(square(descent))
     for _ in range(steps):
         state = _conjugate_step(state, damping, descend, problem)
     return state[0]

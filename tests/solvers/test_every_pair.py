@@ -1,5 +1,6 @@
 """Every solver meets every operator."""
 
+import math
 import re
 
 import pytest
@@ -8,12 +9,16 @@ import torch
 import diffrecon as dr
 from tests.catalog import OPERATORS, SOLVERS, mu
 
-pytestmark = pytest.mark.filterwarnings("ignore:MAPOSL")
+pytestmark = pytest.mark.filterwarnings("ignore:MAPOSL", "ignore:DeepImagePrior", "ignore:the image misses")
 EVERY = SOLVERS | {
     "PlugAndPlay": lambda: dr.PlugAndPlay(dr.CGLS(2), dr.learning.ConvNet(2, 2), 2),
     "FBPUNet": lambda: dr.learning.FBPUNet(dr.learning.UNet(2, 2)),
     "LearnedPrimalDual": lambda: dr.learning.LearnedPrimalDual(2, 2, 2),
     "MoDL": lambda: dr.learning.MoDL(dr.learning.ConvNet(2, 2), 2, steps=3),
+    "Cascade": lambda: dr.learning.Cascade(dr.CGLS(2), 2, [2], guides=1),
+    "StandardFrame": lambda: dr.learning.StandardFrame(dr.CGLS(4), 16, 4.0),
+    "Diffusion": lambda: dr.Diffusion(lambda x, sigma: x / (1 + sigma**2), 1, mirror=True),
+    "DeepImagePrior": lambda: dr.learning.DeepImagePrior(20, 8),
     "KernelEM": lambda: dr.KernelEM(2, 2, dr.Learned(0.5)),
 }
 BY_NAME = {type(build()).__name__: build for build in EVERY.values()}
@@ -34,6 +39,8 @@ def phantom(shape):
 
 def attempt(solver, A):
     truth = phantom(A.domain_shape)
+    if isinstance(solver, dr.learning.StandardFrame) and hasattr(A, "grid"):
+        solver.spacing = math.hypot(*A.grid.extent[-2:]) / solver.size
     if isinstance(getattr(A, "geometry", None), dr.ListMode):
         truth = truth * 2000 / A.sensitivity().sum()
         events = dr.simulation.monte_carlo(truth[0], A.geometry.scanner, 20_000, A.grid, seed=0)
@@ -49,8 +56,10 @@ def attempt(solver, A):
         y = A(truth)
         y = y if y.is_complex() else y.clamp_min(0)
     x = solver(y.requires_grad_(), A, guide=truth)
-    gradients = torch.autograd.grad(x.abs().square().sum(), [y, *solver.parameters()], materialize_grads=True)
-    assert x.shape == truth.shape and all(g.isfinite().all() for g in gradients)
+    assert x.shape == truth.shape
+    if not isinstance(solver, dr.learning.DeepImagePrior):
+        gradients = torch.autograd.grad(x.abs().square().sum(), [y, *solver.parameters()], materialize_grads=True)
+        assert all(g.isfinite().all() for g in gradients)
     assert ((x - truth).flatten(1).norm(dim=1) < 0.9 * truth.flatten(1).norm(dim=1)).all(), solver
 
 

@@ -1,0 +1,191 @@
+"""The data's side of ``Diffusion``: conjugate gradients for Gaussian noise, and EM for counts."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._kernels.fused import elementwise
+from diffrecon._tensors import root, safe_divide, scrambled, significant, smoothed, square
+from diffrecon.operators._linear import image_model
+from diffrecon.priors._network_user import level
+from diffrecon.solvers._cgls import damped_least_squares
+from diffrecon.solvers._few_counts import bearable_subsets
+from diffrecon.solvers._mapem import positive_root
+from diffrecon.solvers._noise import count_sizes, excess_misfit
+from diffrecon.solvers._poisson import em_step, mean_activity
+from diffrecon.solvers._problem import Problem
+
+_CONJUGATE_STEPS = 8  # each solve goes on from the last, so a few will do
+_EM_STEPS, _VIEWS_IN_A_SUBSET = 8, 8
+_IN_OBJECT = 0.1  # of the image's typical value
+_FAINT = 0.1  # of the typical datum; keeps the rays that graze the object from outweighing all others
+_FLOOR = 1e-3  # of the typical value: EM is slow to raise a pixel from less
+_BRIGHTNESS, _BRIGHTNESS_REACH = 0.3, 3.5  # the power of the smooth image, and its blur in pixels
+_UNEVEN = (0.2, 3.0)  # the range of the noise's profile
+
+
+def _probe(problem: Problem) -> Tensor:
+    """White noise of unit variance."""
+    return (math.sqrt(12) * (scrambled(problem.A.domain_shape, problem.y) - 0.5)).to(problem.y.dtype)
+
+
+class Likelihood:
+    """``noise`` is, for each scan, the deviation of a Gaussian datum, or what one count is worth."""
+
+    _taken_for = ""
+
+    def __init__(self, problem: Problem, known_noise: Tensor | None = None) -> None:
+        self.problem, self.known_noise = problem, known_noise
+
+    def measured(self) -> Tensor:
+        """One for the data that depend on the image, and zero in the gaps of a detector or of k-space."""
+        return self._response().sign()
+
+    def _response(self) -> Tensor:
+        problem = self.problem
+        return problem.once("response", lambda: square(problem.A(_probe(problem))).detach())
+
+    def admitted(self, x: Tensor) -> Tensor:
+        """Without data there are no units, and so no image."""
+        return x * self.problem.per_image(self.problem.data_sum(self.problem.y.abs()) > 0)
+
+    def variance(self, expected: Tensor) -> Tensor | None:
+        """Of each datum, if it is known."""
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def warn_of_misfit(self, x: Tensor) -> None:
+        problem = self.problem
+        if problem.A.lists_events or not _checks.checkable(x):
+            return
+        expected, measured = problem.expected(x), self.measured()
+        variance = self.variance(expected)
+        times = excess_misfit(
+            measured * (problem.y - expected), None if variance is None else measured * variance, problem
+        )
+        if times is not None:
+            _checks.warn(
+                f"the image misses the data by {times:.1f} times their noise, so do not trust it; check the geometry, "
+                f"the physics and the background, and that the grid holds the whole object{self._taken_for}",
+                RuntimeWarning,
+            )
+
+    def first_image(self) -> Tensor:
+        """A smooth one, from which to read the image's units."""
+        return self.problem.once(("first image", type(self)), self._first_image)
+
+    def _first_image(self) -> Tensor:
+        raise NotImplementedError
+
+    def profile(self, x: Tensor) -> Tensor | float:
+        """How the image's noise varies from place to place, as a smooth factor of about one."""
+        return 1.0
+
+    def pixel_noise(self, x: Tensor, scale: Tensor, noise: Tensor) -> Tensor:
+        """In units of ``scale``, the deviation that the data would leave a pixel if all others were known."""
+        raise NotImplementedError
+
+    def nearest(self, anchor: Tensor, spread: Tensor, start: Tensor, noise: Tensor) -> Tensor:
+        """Steps from ``start`` toward the likeliest image under a Gaussian prior of this mean and deviation."""
+        raise NotImplementedError
+
+
+class Gaussian(Likelihood):
+    """Its profile is flat, so a scale or a spread is one number for each scan."""
+
+    def _first_image(self) -> Tensor:
+        problem = self.problem
+        return damped_least_squares(problem.net, problem.y.real.new_zeros(()), _CONJUGATE_STEPS, problem)
+
+    def variance(self, expected: Tensor) -> Tensor | None:
+        parts = 2 if expected.is_complex() else 1
+        return None if self.known_noise is None else parts * self.problem.per_data(self.known_noise) ** 2
+
+    def pixel_noise(self, x: Tensor, scale: Tensor, noise: Tensor) -> Tensor:
+        problem = self.problem
+        column = root(problem.data_sum(self._response()) / math.prod(problem.A.domain_shape))
+        return safe_divide(problem.per_image(noise), problem.per_image(column) * scale)
+
+    def nearest(self, anchor: Tensor, spread: Tensor, start: Tensor, noise: Tensor) -> Tensor:
+        problem = self.problem
+        damping = (noise / problem.image_sum(spread)) ** 2
+        residual = problem.y - problem.expected(anchor)
+        return anchor + damped_least_squares(residual, damping, _CONJUGATE_STEPS, problem, start - anchor)
+
+
+def _anchored_em(x: Tensor, ratios: Tensor, sensitivity: Tensor, anchor: Tensor, pull: Tensor) -> Tensor:
+    """De Pierro's step, as in ``MAPEM``."""
+    return positive_root(pull, sensitivity - pull * anchor, x * ratios)
+
+
+class Poisson(Likelihood):
+    known_noise: Tensor
+    _taken_for = ". The data were taken for emission counts; if they are not, set noise='gaussian'"
+
+    def __init__(self, problem: Problem, known_noise: Tensor) -> None:
+        super().__init__(problem, known_noise)
+        most = max(min(problem.A.range_shape[0] // _VIEWS_IN_A_SUBSET, _EM_STEPS), 1)
+        count = bearable_subsets(problem, most) if _checks.readable(problem.y) else 1
+        self.subsets = problem.subsets(count)
+        self.sweep = self.subsets * math.ceil(_EM_STEPS / count)
+
+    def _first_image(self) -> Tensor:
+        problem = self.problem
+        x = problem.per_image(mean_activity(problem)) * significant(problem.sensitivity, problem.ndim)
+        for subset in 2 * self.sweep:
+            x = em_step(x, subset)
+        return x
+
+    def admitted(self, x: Tensor) -> Tensor:
+        return super().admitted(x.clamp_min(0))
+
+    def variance(self, expected: Tensor) -> Tensor:
+        return self.problem.per_data(self.known_noise) * expected
+
+    def _weights(self, x: Tensor) -> Tensor:
+        """With these, sums over the data estimate the Fisher information. Events are a sample of the expected data."""
+        expected = self.problem.expected(x)
+        inverse = 1 / (expected + _FAINT * level(expected, self.problem.data_ndim, "typical"))
+        return safe_divide(inverse * self.problem.y, expected) if self.problem.A.lists_events else inverse
+
+    def profile(self, x: Tensor) -> Tensor:
+        problem, ndim = self.problem, self.problem.ndim
+        information = smoothed(problem.A.H(self._weights(x)), ndim, _BRIGHTNESS_REACH)
+        noise = root(safe_divide(torch.ones_like(x), information, ndim))
+        usual = safe_divide(problem.image_sum(noise * x**2), problem.image_sum(x**2))
+        brightness = smoothed(x, ndim, _BRIGHTNESS_REACH) / level(x, ndim, "typical") + _IN_OBJECT
+        return safe_divide(noise, problem.per_image(usual)).clamp(*_UNEVEN) * brightness**_BRIGHTNESS
+
+    def pixel_noise(self, x: Tensor, scale: Tensor, noise: Tensor) -> Tensor:
+        problem = self.problem
+        probe = _probe(problem) * (x > _IN_OBJECT * level(x, problem.ndim, "typical"))
+        information = problem.data_sum(problem.A(probe * scale) ** 2 * self._weights(x))
+        return problem.per_image(root(safe_divide(noise * problem.image_sum(probe**2), information)))
+
+    def nearest(self, anchor: Tensor, spread: Tensor, start: Tensor, noise: Tensor) -> Tensor:
+        problem = self.problem
+        pull = problem.per_image(noise) / spread / spread / len(self.subsets)
+        x = start.maximum(_FLOOR * level(start, problem.ndim, "typical"))
+        for subset in self.sweep:
+            ratios = subset.backprojected_ratio(subset.expected(x))
+            x = elementwise(_anchored_em, problem.ndim, x, ratios, subset.sensitivity, anchor, pull)
+        return x
+
+
+def likelihood_of(problem: Problem, noise: float | str | None) -> Likelihood:
+    """``noise`` is as ``Diffusion`` takes it."""
+
+    def choose() -> Likelihood:
+        ones = problem.y.real.new_ones(problem.batch_shape)
+        if noise is not None and noise != "poisson":
+            return Gaussian(problem, None if isinstance(noise, str) else noise * ones)
+        if not _checks.readable(problem.y) and noise is None:
+            raise ValueError("the kind of noise cannot be told from data that cannot be read; set Diffusion's noise")
+        sizes = count_sizes(problem) if _checks.readable(problem.y) else None
+        if noise is None and (sizes is None or image_model(problem.A) == "biquadratic"):
+            return Gaussian(problem)
+        return Poisson(problem, ones if sizes is None else sizes)
+
+    return problem.once("likelihood", choose)

@@ -1,0 +1,77 @@
+"""What data say about their own noise: whether they are counts, how noisy they are, and whether an image fits them."""
+
+import math
+
+from torch import Tensor
+from torch.nn import functional
+
+from diffrecon._tensors import last, precise, safe_divide, square
+from diffrecon.solvers._problem import Problem
+
+_LOOKED_AT = 1 << 16  # data of each scan; plenty to show a lattice
+_ROUNDING, _OFF_LATTICE = 4e-6, 0.02  # of the largest datum, and of one count
+_REPEATS = 4  # with fewer data for each distinct value, a lattice could be chance
+_LEAST_DISPERSION = 0.3  # counts have a variance of their mean; smooth data that were only rounded have far less
+# The mean square root of a unit normal's magnitude: real, and complex with unit parts.
+_MEAN_ROOT = (2**0.25 * math.gamma(0.75) / math.sqrt(math.pi), 2**0.25 * math.gamma(1.25))
+_RUN = 8  # neighbouring data, in whose sum a smooth misfit grows eight times as fast as noise does
+_TOO_MUCH = 4.0  # times the noise's variance; a detector's own blur gives up to about three
+_SLIGHT = 0.01  # of the data's size: a misfit that pixels alone can cause
+
+
+def _lattice_step(y: Tensor) -> float | None:
+    """The number of which all of one scan's data are whole multiples."""
+    values = precise(y[:: math.ceil(len(y) / _LOOKED_AT) | 1].cpu())
+    distinct = functional.pad(values, (1, 0)).unique()
+    gaps = distinct.diff()
+    if not (real := gaps > _ROUNDING * distinct[-1]).any():
+        return 1.0
+    whole = bool((distinct == distinct.round()).all())
+    if len(values) >= _REPEATS * int(real.sum()):
+        single = gaps[real & (gaps < 1.5 * gaps[real].min())].mean()
+        multiples = (gaps / single).round().cumsum(0)
+        step = float(distinct[-1] / multiples[-1])
+        if (distinct[1:] / step - multiples).abs().max() < _OFF_LATTICE:
+            return step
+    return 1.0 if whole else None
+
+
+def count_sizes(problem: Problem) -> Tensor | None:
+    """For each scan, what one count is worth in its data. None if they are not counts."""
+    y = problem.y.detach()
+    if problem.A.lists_events:
+        return y.new_ones(y.shape[: -problem.data_ndim])
+    if y.is_complex() or y.min() < 0:
+        return None
+    steps = [_lattice_step(scan) for scan in y.reshape(-1, math.prod(problem.A.range_shape))]
+    if None in steps:
+        return None
+    sizes = y.new_tensor(steps).view(y.shape[: -problem.data_ndim])
+    variance = problem.data_sum(y.diff().square()) / 2
+    return sizes if (variance >= _LEAST_DISPERSION * sizes * problem.data_sum(y)).all() else None
+
+
+def deviation(residual: Tensor, chosen: Tensor, problem: Problem) -> Tensor:
+    """Of the chosen data's residuals, or of each part of complex ones. A few outliers hardly move it."""
+    roots = safe_divide(problem.data_sum(chosen * residual.abs().sqrt()), problem.data_sum(chosen.expand_as(residual)))
+    return (roots / _MEAN_ROOT[residual.is_complex()]) ** 2
+
+
+def _run_sums(values: Tensor) -> Tensor:
+    return functional.pad(values, (0, -values.shape[-1] % _RUN)).unflatten(-1, (-1, _RUN)).sum(-1)
+
+
+def excess_misfit(residual: Tensor, variance: Tensor | None, problem: Problem) -> float | None:
+    """How many times the noise the residual of the worst scan is, if that is too much.
+
+    Without a ``variance`` for each datum, the noise is the part that changes from one datum to the next.
+    """
+    axes = last(problem.data_ndim)
+    if variance is None and residual.shape[-1] < _RUN:
+        return None
+    noise = square(residual.diff()).sum(axes) / 2 if variance is None else variance.sum(axes)
+    power = square(residual).sum(axes)
+    ratio = safe_divide(square(_run_sums(residual)).sum(axes), noise)
+    chance = 1 + 4 * math.sqrt(2 * _RUN / math.prod(problem.A.range_shape))  # four deviations of that ratio
+    unexplained = (ratio > _TOO_MUCH * chance) & (power > _SLIGHT**2 * square(problem.y).sum(axes))
+    return math.sqrt(float((ratio * unexplained).max())) if unexplained.any() else None
