@@ -4,17 +4,16 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
-import lightning
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
 
 from diffrecon import _checks
 from diffrecon.learning._augment import Augmentation, default_transform
-from diffrecon.learning._examples import EpochSampler, Examples, collate
+from diffrecon.learning._examples import Examples
 from diffrecon.learning._random import mix
+from diffrecon.learning._seeded_data import SeededData, length_of
 from diffrecon.learning._simulation import Level, Simulation
-from diffrecon.learning._sources import RandomPhantoms
+from diffrecon.learning._sources import RandomPhantoms, volumes_of
 from diffrecon.learning._splits import divide
 from diffrecon.operators import LinearOperator
 
@@ -35,7 +34,7 @@ _USUAL_TEST: Any = _Default(0.15)
 _USUAL_AUGMENT: Any = _Default(True)
 
 
-class DataModule(lightning.LightningDataModule):
+class DataModule(SeededData):
     """Batches ``{"y": data, "x": truth, ...}``, simulated from images on the fly or read from stored pairs.
 
     Training draws new noise in each epoch; validation and test never change. A sample depends only on the seed, its
@@ -70,8 +69,6 @@ class DataModule(lightning.LightningDataModule):
         torch.Size([4, 30, 23])
     """
 
-    _collate = staticmethod(collate)
-
     def __init__(
         self,
         source: Any,
@@ -90,12 +87,10 @@ class DataModule(lightning.LightningDataModule):
         simulate: LinearOperator | None = None,
         scale: float = 1.0,
     ) -> None:
-        super().__init__()
+        super().__init__(batch_size, workers, seed)
         if not isinstance(A, LinearOperator):
             raise TypeError(f"A must be an operator, got {type(A).__name__}; a function of the batch goes to train(A=)")
-        self._first_epoch = 0
-        self.A, self.batch_size = A, _checks.integer("batch_size", batch_size)
-        self.workers, self.seed = _checks.integer("workers", workers, 0), _checks.integer("seed", seed, 0)
+        self.A = A
         levels = {"counts": counts, "noise": noise, "photons": photons}
         simulation = Simulation(A, simulate, levels, background, scale)
         if test is _USUAL_TEST:
@@ -115,65 +110,20 @@ class DataModule(lightning.LightningDataModule):
             _checks.warn(f"the examples bring their own data y, so {' and '.join(unused)} will have no effect")
         self._parts[0].augment = _augmentation(augment, self._parts[0])
 
-    def state_dict(self) -> dict[str, Any]:
-        # A checkpoint is written before Lightning's current_epoch moves on.
-        return {"epoch": self.trainer.fit_loop.epoch_progress.total.processed if self.trainer else 0}  # type: ignore[attr-defined]
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._first_epoch = state_dict["epoch"]
-
-    def train_dataloader(self) -> DataLoader[Any]:
-        trainer, examples = self.trainer, self._parts[0]
-        place = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
-        sampler = EpochSampler(examples, *place, seed=self.seed)
-        sampler.set_epoch(self._first_epoch)  # workers read ahead before Lightning sets it
-        return self._loader(examples, sampler)
-
-    def val_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self._parts[1])
-
-    def test_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self._parts[2])
-
-    def _loader(self, examples: Examples, sampler: EpochSampler | None = None) -> DataLoader[Any]:
-        return DataLoader(
-            examples,
-            self.batch_size,
-            sampler=sampler,
-            num_workers=self.workers,
-            collate_fn=self._collate,
-            pin_memory=self.trainer is not None and self.trainer.strategy.root_device.type == "cuda",
-            persistent_workers=self.workers > 0,
-            generator=torch.Generator(),
-        )
-
 
 def _is_share(value: Any) -> bool:
     return isinstance(value, (numbers.Number, str)) or getattr(value, "ndim", None) == 0
 
 
-def _length(name: str, source: Any) -> int:
-    if isinstance(source, DataLoader) or not (hasattr(source, "__len__") and hasattr(source, "__getitem__")):
-        raise TypeError(
-            f"{name} must be a sequence or a Dataset with a length, got {type(source).__name__}; a DataLoader goes "
-            "straight to train"
-        )
-    if not len(source):
-        raise ValueError(f"{name} must hold some examples, got none")
-    return len(source)
-
-
 def _split(source: Any, validation: Any, test: Any, simulation: Simulation, seed: int) -> list[Examples]:
     """The examples for training, validation and test."""
-    count, held_out = _length("source", source), {"validation": validation, "test": test}
-    volumes = range(count) if isinstance(source, RandomPhantoms) else getattr(source, "volumes", [0] * count)
-    if len(volumes) != count:
-        raise ValueError(f"source.volumes must hold a label for each of its {count} items, got {len(volumes)}")
+    length_of("source", source)
+    volumes, held_out = volumes_of(source), {"validation": validation, "test": test}
     shares = [_checks.number(name, v, 0, 1, closed=True) if _is_share(v) else 0.0 for name, v in held_out.items()]
     parts = [Examples(source, indices, simulation, seed) for indices in divide(volumes, shares[0], shares[1], seed)]
     for role, (name, own) in enumerate(held_out.items(), 1):
         if not _is_share(own):
-            parts[role] = Examples(own, list(range(_length(name, own))), simulation, mix(seed, role))
+            parts[role] = Examples(own, list(range(length_of(name, own))), simulation, mix(seed, role))
             if own is source or (isinstance(own, RandomPhantoms) and own.seed == getattr(source, "seed", None)):
                 _checks.warn(
                     f"{name} holds training images, so its scores will flatter; give it other ones, or another seed"

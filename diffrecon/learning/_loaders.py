@@ -7,8 +7,8 @@ import lightning
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from diffrecon.learning._data import DataModule
 from diffrecon.learning._random import random_state, set_random_state
+from diffrecon.learning._seeded_data import SeededData
 
 _SPLITS = ("train", "val", "test")
 
@@ -51,7 +51,7 @@ def has_split(data: lightning.LightningDataModule, split: str) -> bool:
     if isinstance(data, _Loaders):
         return split in data.loaders
     method = f"{split}_dataloader"
-    if isinstance(data, DataModule) and not is_overridden(method, data, DataModule):
+    if isinstance(data, SeededData) and not is_overridden(method, data, SeededData):
         return len(getattr(data, method)()) > 0
     return is_overridden(method, data, lightning.LightningDataModule)
 

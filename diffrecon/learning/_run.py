@@ -15,9 +15,11 @@ from diffrecon.io._files import check_size
 from diffrecon.io._geometry import build_geometry, build_grid
 from diffrecon.io._yaml import read_yaml
 from diffrecon.learning._benchmarks import benchmark
+from diffrecon.learning._collection import general_patches
 from diffrecon.learning._data import DataModule
 from diffrecon.learning._description import KINDS
 from diffrecon.learning._pairs import StoredPairs
+from diffrecon.learning._patches import Patches
 from diffrecon.learning._sources import ImageFolder, RandomPhantoms
 from diffrecon.learning._train import train
 from diffrecon.operators import MRI, LinearOperator, projector
@@ -26,7 +28,7 @@ from diffrecon.solvers import Solver
 _SECTIONS = ("grid", "geometry", "solver", "data", "projector", "training", "trainer", "description")
 _RECIPES = Path(__file__).with_name("recipes")
 _SOURCES = ("phantoms", "images", "pairs")
-_TRAINING = ("epochs", "loss", "learning_rate", "optimizer")
+_TRAINING = ("epochs", "loss", "learning_rate", "optimizer", "average")
 _SET_HERE = ("max_epochs", "callbacks", "enable_progress_bar", "logger")
 
 
@@ -71,13 +73,31 @@ def _data(config: dict[str, Any], folder: Path, seed: int | None) -> DataModule:
     return _config.call("data", DataModule, options, {}, **built)
 
 
-def _benchmark(config: dict[str, Any], folder: Path, seed: int | None) -> DataModule:
+def _data_options(config: dict[str, Any], seed: int | None, reason: str) -> dict[str, Any]:
+    """For data that need no scanner from the configuration."""
     if given := [section for section in ("grid", "geometry", "projector") if section in config]:
-        raise ValueError(f"a benchmark brings its own scanner, so leave out {' and '.join(given)}")
-    options = dict(config["data"]) | ({} if seed is None else {"seed": seed})
+        raise ValueError(f"{reason}, so leave out {' and '.join(given)}")
+    return dict(config["data"]) | ({} if seed is None else {"seed": seed})
+
+
+def _benchmark(config: dict[str, Any], folder: Path, seed: int | None) -> DataModule:
+    options = _data_options(config, seed, "a benchmark brings its own scanner")
     if "folder" in options:
         options["folder"] = str(folder / Path(str(options["folder"])).expanduser())
     return _config.call("data", benchmark, options, {}, name=options.pop("benchmark"))
+
+
+def _patches(config: dict[str, Any], folder: Path, seed: int | None) -> Patches:
+    def paths(names: Any) -> list[Path]:
+        return [folder / Path(str(name)).expanduser() for name in (names if isinstance(names, list) else [names])]
+
+    options = _data_options(config, seed, "a denoiser trains without a scanner")
+    source = options.pop("patches")
+    if source == "general" and not (folder / source).exists():
+        return _config.call("data", general_patches, options, {})
+    if isinstance(options.get("validation"), (str, list)):
+        options["validation"] = paths(options["validation"])
+    return _config.call("data", Patches, options, {}, source=paths(source))
 
 
 def recipes() -> dict[str, Path]:
@@ -89,9 +109,10 @@ def run(path: Path, folder: Path, resume: bool, seed: int | None, progress: bool
     if not path.is_file() and not path.suffix and len(path.parts) == 1:
         path = recipes()[_checks.choice("a configuration that is not a file", str(path), recipes())]
     config = _config.check_keys(str(path), read_yaml(path), _SECTIONS)
-    is_benchmark = isinstance(config.get("data"), dict) and "benchmark" in config["data"]
-    _config.check_keys(str(path), config, _SECTIONS, ("solver",) if is_benchmark else _SECTIONS[:4])
-    data = (_benchmark if is_benchmark else _data)(config, path.parent, seed)
+    keys = config["data"] if isinstance(config.get("data"), dict) else {}
+    build_data = _benchmark if "benchmark" in keys else _patches if "patches" in keys else _data
+    _config.check_keys(str(path), config, _SECTIONS, _SECTIONS[:4] if build_data is _data else ("solver",))
+    data = build_data(config, path.parent, seed)
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(data.seed)
         solver = _config.build("solver", config["solver"], KINDS)

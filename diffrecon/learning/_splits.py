@@ -5,6 +5,7 @@ import random
 from collections.abc import Sequence
 from typing import Any
 
+FEWEST_VOLUMES = 5  # that are split whole
 _GAP = 2  # slices left out on each side of a border between blocks
 
 
@@ -31,7 +32,7 @@ def divide(volumes: Sequence[int], validation: float, test: float, seed: int) ->
         by_label.setdefault(label, []).append(index)
     groups = list(by_label.values())
     parts: list[list[int]] = [[], [], []]
-    if len(groups) >= 5:
+    if len(groups) >= FEWEST_VOLUMES:
         random.Random(seed).shuffle(groups)
         for group, role in zip(groups, _roles(len(groups), validation, test)):
             parts[role] += group

@@ -7,7 +7,7 @@ from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, WeightAveraging
 from lightning.pytorch.loggers import CSVLogger
 from torch import Tensor
 
@@ -15,11 +15,13 @@ from diffrecon import _checks
 from diffrecon.io._files import PathLike, reading
 from diffrecon.learning._allocator import keeping_memory
 from diffrecon.learning._batches import OperatorSource
-from diffrecon.learning._data import DataModule
+from diffrecon.learning._denoising import DenoisingModule
 from diffrecon.learning._loaders import RandomState, as_data_module, has_split
 from diffrecon.learning._model_file import model_metadata, save_model
+from diffrecon.learning._patches import Patches
+from diffrecon.learning._seeded_data import SeededData
 from diffrecon.learning._training import TrainingModule
-from diffrecon.solvers import Solver
+from diffrecon.solvers import Diffusion, Solver
 
 
 def train(
@@ -32,6 +34,7 @@ def train(
     loss: str | Callable[[Tensor, Tensor], Tensor] = "mse",
     learning_rate: float = 2e-3,
     optimizer: str = "adam",
+    average: float = 0.0,
     description: str = "",
     resume: bool = False,
     overwrite: bool = False,
@@ -41,7 +44,8 @@ def train(
     """Train the solver in place, and return its scores. It ends in eval mode, with the weights that validated best.
 
     Args:
-        solver: Any solver with parameters.
+        solver: Any solver with parameters. Without an operator, a ``Diffusion``'s network learns to remove noise from
+            ``Patches``, or from batches of clean images ``"x"``.
         data: A ``DataModule``, any ``LightningDataModule``, one ``DataLoader``, or a tuple of loaders for training,
             validation and perhaps test. ``TrainingModule`` says what a batch holds. Without validation, it ends
             with the last weights and writes no ``best.ckpt``.
@@ -50,6 +54,8 @@ def train(
         epochs: Passes over the training set, in all. The learning rate falls to zero over them.
         A: The operator, or a function that makes one from a batch. By default ``data.A``.
         loss, learning_rate, optimizer: As for ``TrainingModule``.
+        average: Validate and keep a moving average of the weights, which keeps this share of itself at each step,
+            such as 0.999.
         description: A note for the model file, on its data and its limits.
         resume: Go on from ``last.ckpt``, exactly as if the run had not stopped.
         overwrite: Start afresh in a folder that holds a run.
@@ -70,18 +76,16 @@ def train(
     if resume and not description and model.exists():
         description = model_metadata(model).get("description", "")
     data = as_data_module(data)
-    A = getattr(data, "A", None) if A is None else A
-    if A is None:
-        raise ValueError("train needs the operator of these batches; pass A=, or a function that makes it from a batch")
-    seed = data.seed if isinstance(data, DataModule) else 0
     solver = solver if solver.training else solver.train()
-    module = TrainingModule(solver, A, loss, learning_rate, "all", seed, optimizer=optimizer)
+    module = _module(solver, data, A, loss, learning_rate, optimizer)
 
     if trainer.get("precision") == "auto":
         trainer["precision"] = "bf16-mixed" if _has_bfloat16(trainer.get("accelerator", "auto")) else "32-true"
     validates = has_split(data, "val") and trainer.get("limit_val_batches") != 0
     saving: dict[str, Any] = {"enable_version_counter": False, "save_on_train_epoch_end": True}
     callbacks: list[Any] = [ModelCheckpoint(folder, "best", "val_loss", **saving)] if validates else []
+    if _checks.number("average", average, 0, 1, closed=True):
+        callbacks.append(_averaging(average))
     callbacks = [*callbacks, ModelCheckpoint(folder, "last", **saving), RandomState(), *trainer.pop("callbacks", [])]
     options: dict[str, Any] = {
         "logger": CSVLogger(folder, "logs"),
@@ -98,7 +102,7 @@ def train(
         runner = lightning.Trainer(
             max_epochs=epochs, callbacks=callbacks, enable_progress_bar=progress, **options | trainer
         )
-        if isinstance(data, DataModule):
+        if isinstance(data, SeededData):
             data.load_state_dict({"epoch": 0})
         runner.fit(module, datamodule=data, ckpt_path=folder / "last.ckpt" if resume else None, weights_only=True)
         runner.strategy.barrier()
@@ -107,6 +111,31 @@ def train(
     if runner.is_global_zero:
         save_model(model, solver, description)
     return scores
+
+
+def _module(solver: Solver, data: Any, A: Any, loss: Any, learning_rate: float, optimizer: str) -> TrainingModule:
+    A = getattr(data, "A", None) if A is None else A
+    seed = data.seed if isinstance(data, SeededData) else 0
+    if isinstance(data, Patches):
+        if not isinstance(solver, Diffusion):
+            raise TypeError(f"Patches train a denoiser; pass dr.Diffusion(network, 30), got {type(solver).__name__}")
+        if A is not None:
+            raise ValueError("Patches hold no scans, so leave out A")
+        if solver.normalize != "typical":
+            raise ValueError(f"Patches are scaled for normalize='typical', got {solver.normalize!r}")
+    if A is not None:
+        return TrainingModule(solver, A, loss, learning_rate, "all", seed, optimizer=optimizer)
+    if isinstance(solver, Diffusion):
+        return DenoisingModule(solver, loss, learning_rate, seed, optimizer)
+    raise ValueError("train needs the operator of these batches; pass A=, or a function that makes it from a batch")
+
+
+def _averaging(decay: float) -> WeightAveraging:
+    def update(average: Tensor, weights: Tensor, steps: Tensor) -> Tensor:
+        early = (1 + steps) / (10 + steps)  # or a short run would end near its first weights
+        return weights + early.clamp_max(decay) * (average - weights)
+
+    return WeightAveraging(use_buffers=False, avg_fn=update)
 
 
 def _has_bfloat16(accelerator: Any) -> bool:

@@ -1,0 +1,69 @@
+"""Training the network of a ``Diffusion`` solver to remove noise."""
+
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._tensors import as_tensor, exact, generator
+from diffrecon.learning._batches import Batch
+from diffrecon.learning._random import mix
+from diffrecon.learning._training import TrainingModule
+from diffrecon.priors._network_user import level
+from diffrecon.solvers import Diffusion
+
+# Noise levels are log-normal: 19 in 20 lie between 0.005 and 0.8 of the image's unit, where detail is decided.
+_MEDIAN_NOISE, _LOG_SPREAD = 0.06, 1.3
+# A denoiser's squared error grows about as this power of the noise, until that drowns the image.
+_POWER, _DROWNED = 1.4, 0.5
+
+
+def _no_operator(batch: Any) -> NoReturn:
+    raise ValueError("this run trained a denoiser, and has no operator; call its solver(y, A)")
+
+
+class DenoisingModule(TrainingModule):
+    """A batch holds clean images ``"x"``, and perhaps the ``"unit"`` of each. The module adds the noise."""
+
+    solver: Diffusion
+
+    def __init__(self, solver: Diffusion, loss: Any, learning_rate: float, seed: int, optimizer: str) -> None:
+        if loss != "mse":
+            raise ValueError(f"a denoiser for Diffusion must give the mean, so it needs loss='mse', got {loss!r}")
+        super().__init__(solver, _no_operator, loss, learning_rate, "all", seed, optimizer=optimizer)
+        self._image_axes = 2
+
+    def _noisy(self, batch: Any, seed: int) -> Batch:
+        batch = batch if isinstance(batch, dict) else {"x": batch}
+        if "x" not in batch:
+            raise ValueError(f'to train a denoiser, a batch must hold clean images "x", got {", ".join(batch)}')
+        for key in sorted(batch.keys() - {"x", "unit"}):
+            self._say_once(f"the batch's {key!r} has no effect on a denoiser's training; to train on scans, pass A=")
+        x = as_tensor("x", batch["x"])
+        _checks.finite("x", x)
+        unit = batch["unit"][..., None, None] if "unit" in batch else level(x, 2, self.solver.normalize)
+        x = (x / unit).reshape(-1, *x.shape[-2:])
+        random = generator(seed, x.device)
+        sigma = _MEDIAN_NOISE * (_LOG_SPREAD * x.new_empty(len(x)).normal_(generator=random)).exp()
+        return {"x": x, "y": x + sigma[:, None, None] * torch.empty_like(x).normal_(generator=random), "sigma": sigma}
+
+    def forward(self, batch: Any) -> Tensor:
+        return self.solver.network(batch["y"][:, None], batch["sigma"])[:, 0].to(batch["y"].dtype)
+
+    def _loss(self, batch: Batch, seed: int, x: Tensor | None = None) -> Tensor:
+        x = self(batch) if x is None else x
+        with exact(x):
+            usual = batch["sigma"].clamp_max(_DROWNED) ** _POWER
+            return ((x - batch["x"]).square().mean((1, 2)) / usual).mean()
+
+    def training_step(self, batch: Any, index: int) -> Tensor:
+        return super().training_step(
+            self._noisy(batch, mix(self.seed, self.global_step, index, self.global_rank)), index
+        )
+
+    def validation_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> None:
+        super().validation_step(self._noisy(batch, mix(self.seed, index)), index, dataloader_idx)
+
+    def test_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> None:
+        super().test_step(self._noisy(batch, mix(self.seed, index)), index, dataloader_idx)
