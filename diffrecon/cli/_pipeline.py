@@ -5,6 +5,7 @@ import os
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,7 @@ from diffrecon.priors._guide import needs_guide, uses_guide
 from diffrecon.solvers._base import if_given
 
 _LARGE, _SLAB = 1 << 28, 1 << 26  # values in a stack that is streamed, and in each of its slabs
+_SAMPLES = 16  # give each deviation to within a fifth
 _SOME_TRUNCATED = "the views of some slices are truncated, and were extended"
 
 
@@ -59,6 +61,15 @@ def _method(scan: dr.Scan, flags: dict[str, Any], several: bool) -> str | None:
         return flags["method"]
     method = default_method(scan, _scans.operator(scan, flags), bool(flags["guides"]))
     return "cgls" if several and method == "fbp" else method
+
+
+def _samples(flags: dict[str, Any]) -> bool:
+    """Whether the model is a ``Diffusion``, which knows no grid and can draw samples."""
+    return bool(flags["model"]) and isinstance(dr.load_model(flags["model"]), dr.Diffusion)
+
+
+def _widened_as(method: str | None, flags: dict[str, Any]) -> str | None:
+    return "the model" if _samples(flags) else method
 
 
 def _solver(
@@ -105,19 +116,24 @@ def solve(
 
 def _whole(
     path: Path, options: dict[str, Any], flags: dict[str, Any], device: torch.device, several: bool
-) -> tuple[dr.Scan, dr.Solver, Tensor, Tensor | None]:
-    """The scan, its solver, the image, and the image's place in the patient if that is known."""
+) -> tuple[dr.Scan, dr.Solver, Tensor, Tensor | None, Tensor | None]:
+    """The scan, its solver, the image, and if they are known its place in the patient and its uncertainty."""
     scan = dr.load_scan(path, **options)
     for note in scan.notes:
         say(note)
     _scans.prepare(scan, flags, device)
     place, guides = _guides.load_guides(scan, flags)
     method = _method(scan, flags, several)
-    wide, guides = on_grid(scan, guides, working_grid(scan, method))
+    wide, guides = on_grid(scan, guides, working_grid(scan, _widened_as(method, flags)))
     A = _scans.operator(wide, flags)
     A = _shard(wide, A) if several else A
     solver = _solver(wide, A, method, flags, guides)
-    return scan, solver, cropped(solve(solver, wide, A, scan.grid, guides), wide.grid, scan.grid), place
+    x, spread = cropped(solve(solver, wide, A, scan.grid, guides), wide.grid, scan.grid), None
+    if flags["uncertainty"] and isinstance(solver, dr.Diffusion):
+        count, seed = flags["samples"] or _SAMPLES, flags["seed"] or 0
+        samples = A.to_image(solver.sample(data_for(solver, wide), A, count, background=wide.background, seed=seed))
+        spread = cropped((samples.abs() if samples.is_complex() else samples).std(0).cpu(), wide.grid, scan.grid)
+    return scan, solver, x, place, spread
 
 
 def _in_slabs(
@@ -129,7 +145,7 @@ def _in_slabs(
         say(note)
     _scans.prepare(telling, flags, device)
     method = _method(telling, flags, several=False)
-    wide, _ = on_grid(telling, (), working_grid(telling, method))
+    wide, _ = on_grid(telling, (), working_grid(telling, widened_as := _widened_as(method, flags)))
     operators = {wide.grid: _scans.operator(wide, flags)}
     solver = _solver(wide, operators[wide.grid], method, flags)
     bar = tqdm(total=slices, unit="slice", disable=not shows_progress())
@@ -138,7 +154,7 @@ def _in_slabs(
         for scan in slabs:
             scan.data, scan.grid = scan.data.to(device), telling.grid
             own = _for_slab(solver, scan, method, telling.notes)
-            scan.grid = working_grid(scan, method, known=operators)
+            scan.grid = working_grid(scan, widened_as, known=operators)
             if scan.grid not in operators:
                 operators = {wide.grid: operators[wide.grid], scan.grid: _scans.operator(scan, flags)}
             x = solve(own, scan, operators[scan.grid], telling.grid)
@@ -176,17 +192,22 @@ def _usual_slab(stack: tuple[int, ...] | None, entry: dict[str, Any]) -> int | N
 @torch.no_grad()
 def reconstruct(path: Path, output: Path, flags: dict[str, Any]) -> dict[str, Any]:
     ending, device, started = image_format(output), choose_device(flags["device"]), time.perf_counter()
+    if flags["uncertainty"]:
+        image_format(flags["uncertainty"])
+        if not _samples(flags):
+            raise ValueError("--uncertainty needs a model that draws samples; pass --model general")
     flags = _scans.with_known_method(path, flags)
     path, options = _scans.located(path, flags)
     options["log"] = flags["method"] != "transmission-ml"
     stack, entry = stack_layout(path, options["geometry"], options["variable"])
     flags = flags | {"slab": flags["slab"] or _usual_slab(stack, entry)}
-    place = None
+    place = spread = None
     with _processes(device) as several:
         if not flags["slab"]:
-            scan, solver, x, place = _whole(path, options, flags, device, several)
-        elif flags["guides"]:
-            raise ValueError("--guide needs the whole scan at once, and this one is read in slabs; crop it first")
+            scan, solver, x, place, spread = _whole(path, options, flags, device, several)
+        elif flags["guides"] or flags["uncertainty"]:
+            flag = "--guide" if flags["guides"] else "--uncertainty"
+            raise ValueError(f"{flag} needs the whole scan at once, and this one is read in slabs; crop it first")
         elif several:
             raise ValueError("a stack is read in slabs by one process only; start it without torchrun")
         else:
@@ -200,5 +221,9 @@ def reconstruct(path: Path, output: Path, flags: dict[str, Any]) -> dict[str, An
     image.notes.append(f"reconstructed from {path.name} by diffrecon {dr.__version__} with {described}")
     if leads():
         dr.save(output, image)
+    if spread is not None:
+        notes = [*image.notes, "each pixel's standard deviation over posterior samples"]
+        dr.save(flags["uncertainty"], replace(image, data=spread, notes=notes))
+        say(f"wrote {flags['uncertainty']}")
     details = {"shape": tuple(x.shape), "spacing": image.grid.spacing, "seconds": time.perf_counter() - started}
     return {"output": output, "solver": described, **details, "notes": scan.notes}

@@ -21,6 +21,12 @@ from diffrecon.cli._shell import COUNT, PATH, check_output, report, run_options,
 )
 @click.option("--model", help="A trained solver in place of --method: a .safetensors file, or a name that info lists.")
 @click.option("--tune", is_flag=True, help="Choose the weight and scale, or else the iterations, by held-out data.")
+@click.option(
+    "--uncertainty",
+    type=PATH,
+    help="Also write each pixel's standard deviation over posterior samples, with a --model such as general.",
+)
+@click.option("--samples", type=click.IntRange(min=2), help="How many, for --uncertainty. By default 16.")
 @method_options
 @scan_options
 @model_options
@@ -38,9 +44,16 @@ def reconstruct(path: Path, output: Path, as_json: bool, force: bool, **flags: A
       diffrecon reconstruct spect.dcm --attenuation ct/ --collimator 0.016 1.5 -o spect.nii.gz
       diffrecon reconstruct pet.hs --method map-em --tune -o pet.h5
       diffrecon reconstruct pet.hs --attenuation mu.nii.gz --guide t1.nii.gz -o pet.nii.gz
+      diffrecon reconstruct few-views.h5 --model general -o image.nii.gz --uncertainty deviation.nii.gz
       torchrun --nproc-per-node 2 -m diffrecon reconstruct cone.h5 --method cgls -o cone.h5
     """
     check_output(output, force)
+    if flags["uncertainty"]:
+        check_output(flags["uncertainty"], force)
+        if flags["uncertainty"].resolve() == output.resolve():
+            raise ValueError("--uncertainty would overwrite the image; give it a file of its own")
+    elif flags["samples"]:
+        raise ValueError("--samples has no effect without --uncertainty FILE")
     if flags["model"] and (extra := [name for name in ("method", *SETTINGS) if flags[name] is not None]):
         raise ValueError(f"a --model brings its own settings, so leave out --{extra[0]}")
 

@@ -10,6 +10,7 @@ from diffrecon.evaluation._paired import (
     sign_test,
     structural_accuracy,
 )
+from diffrecon.evaluation._uncertainty import region_deviation
 
 __all__ = [
     "History",
@@ -22,6 +23,7 @@ __all__ = [
     "normal_test",
     "pointwise_accuracy",
     "psnr",
+    "region_deviation",
     "relative_error",
     "sign_test",
     "ssim",

@@ -10,8 +10,10 @@ from diffrecon import _config, geometry, priors, solvers
 from diffrecon._settings import Field, Learned, Setting
 from diffrecon.learning._baselines import FBPUNet, LearnedPrimalDual
 from diffrecon.learning._cascade import Cascade
+from diffrecon.learning._deep_image_prior import DeepImagePrior
 from diffrecon.learning._modl import MoDL
 from diffrecon.learning._networks import ConvNet, UNet
+from diffrecon.learning._noise_net import NoiseUNet
 from diffrecon.learning._standard_frame import StandardFrame
 from diffrecon.operators import LinearOperator
 from diffrecon.operators._recipes import BUILDERS, recipe
@@ -21,7 +23,18 @@ KINDS: dict[str, Callable[..., Any]] = {
     **{name: getattr(package, name) for package in (solvers, priors) for name in package.__all__ if name not in _BASES},
     **{
         kind.__name__: kind
-        for kind in (Learned, ConvNet, UNet, FBPUNet, LearnedPrimalDual, MoDL, Cascade, StandardFrame)
+        for kind in (
+            Learned,
+            ConvNet,
+            UNet,
+            NoiseUNet,
+            DeepImagePrior,
+            FBPUNet,
+            LearnedPrimalDual,
+            MoDL,
+            Cascade,
+            StandardFrame,
+        )
     },
 }
 _WITH_GEOMETRIES = KINDS | {name: getattr(geometry, name) for name in geometry.__all__ if name != "Geometry"}
