@@ -199,7 +199,7 @@ EVERY_SOLVER = {
     "MoDL": lambda: dr.learning.MoDL(_network(), 1, steps=1),
     "LearnedPrimalDual": lambda: dr.learning.LearnedPrimalDual(2, 2, 2),
     "Cascade": lambda: dr.learning.Cascade(dr.Landweber(1), 1, [2, 2], guides=1),
-    "Diffusion": lambda: dr.Diffusion(lambda x, sigma: x / (1 + sigma**2), 1, noise=0.3, mirror=True),
+    "Diffusion": lambda: dr.Diffusion(lambda x, sigma: x / (1 + sigma**2), 1, noise=0.3, mirror=True, steps=2),
     "StandardFrame": lambda: dr.learning.StandardFrame(dr.SIRT(1, dr.Learned(1.2)), 8, 5.0),
     "FBP": lambda: dr.FBP("hann", dr.Learned(0.83)),
     "FBP, extended": lambda: dr.FBP(extend=True),

@@ -22,19 +22,21 @@ CLAIMS = {
         abs((ml := n["Likelihood with a Huber prior"])[0] - 0.01) < 0.001 and ml[1] < n["FBP, Hann"][1]
     ),
     "learned_steps": lambda n: sum(n["Learned steps"]) / len(n["Learned steps"]) > 25,
-    "held_out": lambda n: all(found > best - 1.5 for found, best in n.values()),
+    "held_out": lambda n: all(found > best - 0.7 for found, best in n.values()),
     "headline": lambda n: n["ellipses"][1] < 0.8 * n["ellipses"][0],
+    "general": lambda n: all(ours > rival + 1.5 and contrast > 0.7 for rival, ours, _, contrast in n.values()),
+    "uncertainty": lambda n: max((bias := n["Gaussian, 30"])[:2]) < 0.25 and 0.95 < bias[2] < bias[3] < 1.2,
     "pet_model": lambda n: n["psnr"] == sorted(n["psnr"]),
     "tubes": lambda n: n[10]["found"] > 0.8,
     "calibration": lambda n: abs(n["axis"][-1] - 296) < 0.5 and n["angles"][-1] < 0.25,
 }
-MEASURED = {"calibration", "limited_angle", "transmission"}
+MEASURED = {"calibration", "general", "limited_angle", "transmission", "uncertainty"}
 
 
 @pytest.mark.parametrize("name", CLAIMS)
-def test_experiment(name, tmp_path, request):
+def test_experiment(name, tmp_path, request, monkeypatch):
     if name in MEASURED:
-        request.getfixturevalue("data")
+        monkeypatch.setenv("DIFFRECON_DATA", str(request.getfixturevalue("data")))
     result = importlib.import_module(f"experiments.{name}").run(small=True)
     save(result, name, tmp_path)
     assert json.loads((tmp_path / f"{name}.json").read_text())["table"]

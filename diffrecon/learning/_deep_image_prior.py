@@ -23,6 +23,7 @@ _COARSEST = 8  # pixels across the random features from which the image grows
 _AVERAGED = 0.95  # the share of the running image that each step keeps, which evens out Adam's jitter
 _EVERY = 10  # steps between looks at the held-out data
 _PATIENCE, _LEAST_PATIENCE = 0.5, 150  # go on for this share of the best step's number, and this many steps at least
+_ROUGH = 4  # steps toward the image that gives the units
 _WARM_UP = 20  # steps
 _ROUNDED = 0.2  # of the typical value: the corner of the clip at zero, whose slope so never quite vanishes
 
@@ -82,7 +83,7 @@ class DeepImagePrior(Solver):
         self,
         iterations: int = 3000,
         width: int = 32,
-        learning_rate: float = 0.01,
+        learning_rate: float = 0.004,
         fraction: float = 0.1,
         nonnegative: bool = True,
         seed: int = 0,
@@ -119,7 +120,7 @@ class DeepImagePrior(Solver):
     def _fit(self, whole: Problem) -> Tensor:
         if (size := count_sizes(whole)) is None:
             kept, held_out = split(CGLS(1), whole, self.fraction, self.seed)
-            first, energy = _first_image(Gaussian(kept)), kept.data_sum(square(kept.y))
+            first, energy = _first_image(Gaussian(kept, _ROUGH)), kept.data_sum(square(kept.y))
 
             def misfit(x: Tensor) -> Tensor:
                 return safe_divide(kept.data_sum(square(kept.expected(x) - kept.y)), energy)
@@ -130,7 +131,7 @@ class DeepImagePrior(Solver):
             (whole.y / size).round(), whole.A, None if whole.background is None else whole.background / size
         )
         kept, held_out = split(MLEM(1), counts, self.fraction, self.seed)
-        first, total = _first_image(Poisson(kept, torch.ones_like(size))), kept.data_sum(kept.y).clamp_min(1)
+        first, total = _first_image(Poisson(kept, _ROUGH, torch.ones_like(size))), kept.data_sum(kept.y).clamp_min(1)
         return size * self._descend(first, lambda x: -kept.log_likelihood(x) / total, held_out, positive=True)
 
     def _descend(

@@ -1,5 +1,6 @@
 """Training the network of a ``Diffusion`` solver to remove noise."""
 
+import math
 from typing import Any, NoReturn
 
 import torch
@@ -17,10 +18,28 @@ from diffrecon.solvers import Diffusion
 _MEDIAN_NOISE, _LOG_SPREAD = 0.06, 1.3
 # A denoiser's squared error grows about as this power of the noise, until that drowns the image.
 _POWER, _DROWNED = 1.4, 0.5
+# A solver shows the network weaker and smoother noise than it tells it of, and a network that has never seen such can
+# answer wildly. So the noisiest of every five samples is shown again with a part of its noise, and must give the same.
+_SHOWN_AGAIN = 5
+_BANDWIDTHS = (0.03, 0.5)  # of that part, in cycles per pixel
 
 
 def _no_operator(batch: Any) -> NoReturn:
     raise ValueError("this run trained a denoiser, and has no operator; call its solver(y, A)")
+
+
+def _part_of(noise: Tensor, random: torch.Generator | None) -> Tensor:
+    """A random low band of unit white noise, such that what remains is independent of it."""
+    height, reach = noise.new_empty(2, len(noise), 1, 1).uniform_(generator=random)
+    narrowest, widest = _BANDWIDTHS
+    rows, columns = torch.fft.fftfreq(noise.shape[1]).to(noise), torch.fft.rfftfreq(noise.shape[2]).to(noise)
+    share = height * torch.exp(-(rows[:, None] ** 2 + columns**2) / (narrowest * (widest / narrowest) ** reach) ** 2)
+    given, other = torch.fft.rfft2(torch.stack([noise, torch.empty_like(noise).normal_(generator=random)]))
+    return torch.fft.irfft2(share * given + (share * (1 - share)).sqrt() * other, noise.shape[1:])
+
+
+def _error(x: Tensor, truth: Tensor, sigma: Tensor) -> Tensor:
+    return ((x - truth).square().mean((1, 2)) / sigma.clamp_max(_DROWNED) ** _POWER).sum()
 
 
 class DenoisingModule(TrainingModule):
@@ -52,10 +71,16 @@ class DenoisingModule(TrainingModule):
         return self.solver.network(batch["y"][:, None], batch["sigma"])[:, 0].to(batch["y"].dtype)
 
     def _loss(self, batch: Batch, seed: int, x: Tensor | None = None) -> Tensor:
-        x = self(batch) if x is None else x
-        with exact(x):
-            usual = batch["sigma"].clamp_max(_DROWNED) ** _POWER
-            return ((x - batch["x"]).square().mean((1, 2)) / usual).mean()
+        clean, sigma = batch["x"], batch["sigma"]
+        if x is not None:  # in validation
+            return _error(x, clean, sigma) / len(x)
+        levels, again = sigma.topk(math.ceil(len(sigma) / _SHOWN_AGAIN))
+        spread = levels[:, None, None]
+        with exact(clean):
+            part = spread * _part_of((batch["y"] - clean)[again] / spread, generator(seed + 1, clean.device))
+        both = self({"y": torch.cat([batch["y"], clean[again] + part]), "sigma": torch.cat([sigma, levels])})
+        x, of_part = both.split([len(clean), len(again)])
+        return (_error(x, clean, sigma) + _error(of_part, x[again].detach(), levels)) / len(x)
 
     def training_step(self, batch: Any, index: int) -> Tensor:
         return super().training_step(

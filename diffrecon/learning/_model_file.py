@@ -57,9 +57,9 @@ def load_model(path: PathLike, into: Solver | None = None) -> Solver:
     """A saved solver, in evaluation mode. Nothing is unpickled, and nothing that the file names is imported.
 
     Args:
-        path: A file from ``save_model``, or the name of a model that ships with the package: ``"ct-ellipses"``,
-            ``"pet-brain"``, ``"ct-helsinki"``, ``"pet-small"`` or ``"ct-small"``. ``diffrecon info NAME`` states their
-            training data and limits.
+        path: A file from ``save_model``, or the name of a model that ships with the package: ``"general"``,
+            ``"ct-ellipses"``, ``"pet-brain"``, ``"ct-helsinki"``, ``"pet-small"`` or ``"ct-small"``.
+            ``diffrecon info NAME`` states their training data and limits.
         into: A solver to fill with the weights. It is needed if the saved one held your own classes or functions.
 
     Example:

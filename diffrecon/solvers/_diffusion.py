@@ -21,7 +21,7 @@ from diffrecon.solvers._problem import Problem, check_binned, check_whole, pose
 from diffrecon.solvers._sampler import noise_levels, reverse_diffusion
 
 # The mean's noise level falls from the highest, in typical values, to a share of what the data leave in a pixel.
-_HIGHEST, _SHARE, _FLOOR = 0.5, 0.45, 0.01
+_HIGHEST, _SHARE, _FLOOR = 0.3, 0.38, 0.01
 _SETTLED = 0.3  # the last share of its steps, which keep one level and are averaged
 _HELD_OUT, _TRIALS = 0.08, 10  # the share of the data, and the steps, by which Gaussian noise is measured
 _SAMPLED_AT_ONCE = 1 << 22  # pixels or data
@@ -55,7 +55,7 @@ class Diffusion(IterativeSolver):
         iterations: Calls of the network: about 20 for the mean, and 30 or more for samples.
         noise: ``"poisson"``, ``"gaussian"``, or a Gaussian's known standard deviation. By default, data that are all
             whole multiples of one number are emission counts, and the level of any other noise is measured.
-        weight: Of the prior, in the mean. Samples always give it one.
+        weight: Of the prior, in the mean. Samples always give it one. Far below one, noise can break through.
         texture: The mean keeps this share of what the denoiser takes for noise.
         mirror: Show the network another mirror image at each step, and cut cubic voxels along each axis in turn.
         normalize: The network's input is divided by the image's ``"typical"`` magnitude, which is the mean weighted by
@@ -63,6 +63,7 @@ class Diffusion(IterativeSolver):
         complex: The real and imaginary parts go through ``"apart"``, as two ``"channels"``, or ``"aligned"``: apart,
             after the smooth phase is taken out.
         sigmas: The lowest and the highest noise level that the network knows, in its own units.
+        steps: Of conjugate gradients in each iteration, which go on from the last. EM takes twice as many.
         options: As for ``IterativeSolver``.
 
     Example:
@@ -85,6 +86,7 @@ class Diffusion(IterativeSolver):
         normalize: str | None = "typical",
         complex: str = "aligned",
         sigmas: Sequence[float] | None = None,
+        steps: int = 8,
         **options: Unpack[LoopOptions],
     ) -> None:
         super().__init__(iterations, **options)
@@ -98,6 +100,7 @@ class Diffusion(IterativeSolver):
         self.normalize = _checks.choice("normalize", normalize, ("typical", "mean", "max", None))
         self.complex = _checks.choice("complex", complex, ("aligned", "apart", "channels"))
         self.sigmas = None if sigmas is None else _checked_range(sigmas)
+        self.steps = _checks.integer("steps", steps)
 
     def check(self, problem: Problem) -> None:
         check_whole("Diffusion", problem)
@@ -107,16 +110,19 @@ class Diffusion(IterativeSolver):
             check_binned("Diffusion with Gaussian noise", problem)
 
     def initial(self, problem: Problem) -> Tensor:
-        return likelihood_of(problem, self.noise).first_image()
+        return likelihood_of(problem, self.noise, self.steps).first_image()
 
     def start(self, x: Tensor, problem: Problem) -> tuple[Tensor, ...]:
-        frame = self._frame(likelihood_of(problem, self.noise))
+        frame = self._frame(likelihood_of(problem, self.noise, self.steps))
         batch, own = x.shape[: -problem.ndim], len(problem.batch_shape)
         return x, *_Split.at(x), *(part.expand((*batch, *part.shape[own:])) for part in frame)
 
     def step(self, state: tuple[Tensor, ...], problem: Problem) -> tuple[Tensor, ...]:
         mean, split, frame = state[0], _Split(*state[1:4]), Frame(*state[4:])
-        likelihood, falling = likelihood_of(problem, self.noise), math.floor((1 - _SETTLED) * self.iterations)
+        likelihood, falling = (
+            likelihood_of(problem, self.noise, self.steps),
+            math.floor((1 - _SETTLED) * self.iterations),
+        )
         split = self._alternate(split, (problem.iteration + 1) / (falling + 1), frame, likelihood, problem.iteration)
         x = likelihood.admitted(split.clean + self.texture * split.pull)
         averaged = max(problem.iteration + 1 - falling, 1)
@@ -124,7 +130,7 @@ class Diffusion(IterativeSolver):
 
     def _review(self, x: Tensor, start: Tensor, problem: Problem) -> None:
         if not (x.requires_grad and self.training):  # a training step is spared the wait
-            likelihood_of(problem, self.noise).warn_of_misfit(x.detach())
+            likelihood_of(problem, self.noise, self.steps).warn_of_misfit(x.detach())
 
     @torch.no_grad()
     def sample(
@@ -140,7 +146,7 @@ class Diffusion(IterativeSolver):
         """
         count, problem = _checks.integer("count", count), pose(y, A, background)
         self.check(problem)
-        likelihood, random = likelihood_of(problem, self.noise), generator(seed, problem.y.device)
+        likelihood, random = likelihood_of(problem, self.noise, self.steps), generator(seed, problem.y.device)
         frame, first = self._frame(likelihood), likelihood.first_image()
         levels = noise_levels(frame, self.iterations, self.sigmas)
 
@@ -185,7 +191,7 @@ class Diffusion(IterativeSolver):
         problem, measured = likelihood.problem, likelihood.measured()
         draws = scrambled(problem.A.range_shape, problem.y)
         kept = ((draws > _HELD_OUT) & (draws > draws.min())).to(draws)
-        rest, split = Gaussian(Problem(kept * problem.net, kept * problem.A)), _Split.at(x)
+        rest, split = Gaussian(Problem(kept * problem.net, kept * problem.A), self.steps), _Split.at(x)
         rounding = torch.finfo(draws.dtype).eps ** 0.5 * problem.y.abs().mean(last(problem.data_ndim))
         noise = deviation(problem.y - problem.expected(x), measured, problem) + rounding
         for trial in range(_TRIALS):

@@ -1,5 +1,6 @@
 """The data's side of ``Diffusion``: conjugate gradients for Gaussian noise, and EM for counts."""
 
+import itertools
 import math
 
 import torch
@@ -17,12 +18,12 @@ from diffrecon.solvers._noise import count_sizes, excess_misfit
 from diffrecon.solvers._poisson import em_step, mean_activity
 from diffrecon.solvers._problem import Problem
 
-_CONJUGATE_STEPS = 8  # each solve goes on from the last, so a few will do
-_EM_STEPS, _VIEWS_IN_A_SUBSET = 8, 8
+_EM_STEPS = 2  # for each step that conjugate gradients would take, as EM is slower
+_SUBSETS, _VIEWS_IN_A_SUBSET = 8, 8  # at most, and at least
 _IN_OBJECT = 0.1  # of the image's typical value
 _FAINT = 0.1  # of the typical datum; keeps the rays that graze the object from outweighing all others
 _FLOOR = 1e-3  # of the typical value: EM is slow to raise a pixel from less
-_BRIGHTNESS, _BRIGHTNESS_REACH = 0.3, 3.5  # the power of the smooth image, and its blur in pixels
+_BRIGHTNESS, _BRIGHTNESS_REACH = 0.3, 1.5  # the power of the smooth image, and its blur in pixels
 _UNEVEN = (0.2, 3.0)  # the range of the noise's profile
 
 
@@ -36,8 +37,8 @@ class Likelihood:
 
     _taken_for = ""
 
-    def __init__(self, problem: Problem, known_noise: Tensor | None = None) -> None:
-        self.problem, self.known_noise = problem, known_noise
+    def __init__(self, problem: Problem, steps: int, known_noise: Tensor | None = None) -> None:
+        self.problem, self.steps, self.known_noise = problem, steps, known_noise
 
     def measured(self) -> Tensor:
         """One for the data that depend on the image, and zero in the gaps of a detector or of k-space."""
@@ -97,7 +98,7 @@ class Gaussian(Likelihood):
 
     def _first_image(self) -> Tensor:
         problem = self.problem
-        return damped_least_squares(problem.net, problem.y.real.new_zeros(()), _CONJUGATE_STEPS, problem)
+        return damped_least_squares(problem.net, problem.y.real.new_zeros(()), self.steps, problem)
 
     def variance(self, expected: Tensor) -> Tensor | None:
         parts = 2 if expected.is_complex() else 1
@@ -112,7 +113,7 @@ class Gaussian(Likelihood):
         problem = self.problem
         damping = (noise / problem.image_sum(spread)) ** 2
         residual = problem.y - problem.expected(anchor)
-        return anchor + damped_least_squares(residual, damping, _CONJUGATE_STEPS, problem, start - anchor)
+        return anchor + damped_least_squares(residual, damping, self.steps, problem, start - anchor)
 
 
 def _anchored_em(x: Tensor, ratios: Tensor, sensitivity: Tensor, anchor: Tensor, pull: Tensor) -> Tensor:
@@ -124,17 +125,15 @@ class Poisson(Likelihood):
     known_noise: Tensor
     _taken_for = ". The data were taken for emission counts; if they are not, set noise='gaussian'"
 
-    def __init__(self, problem: Problem, known_noise: Tensor) -> None:
-        super().__init__(problem, known_noise)
-        most = max(min(problem.A.range_shape[0] // _VIEWS_IN_A_SUBSET, _EM_STEPS), 1)
-        count = bearable_subsets(problem, most) if _checks.readable(problem.y) else 1
-        self.subsets = problem.subsets(count)
-        self.sweep = self.subsets * math.ceil(_EM_STEPS / count)
+    def __init__(self, problem: Problem, steps: int, known_noise: Tensor) -> None:
+        super().__init__(problem, steps, known_noise)
+        most = max(min(problem.A.range_shape[0] // _VIEWS_IN_A_SUBSET, _SUBSETS), 1)
+        self.subsets = problem.subsets(bearable_subsets(problem, most) if _checks.readable(problem.y) else 1)
 
     def _first_image(self) -> Tensor:
         problem = self.problem
         x = problem.per_image(mean_activity(problem)) * significant(problem.sensitivity, problem.ndim)
-        for subset in 2 * self.sweep:
+        for subset in self.subsets * math.ceil(_EM_STEPS * self.steps / len(self.subsets)):
             x = em_step(x, subset)
         return x
 
@@ -166,26 +165,32 @@ class Poisson(Likelihood):
 
     def nearest(self, anchor: Tensor, spread: Tensor, start: Tensor, noise: Tensor) -> Tensor:
         problem = self.problem
-        pull = problem.per_image(noise) / spread / spread / len(self.subsets)
+        pull = problem.per_image(noise) / spread / spread
         x = start.maximum(_FLOOR * level(start, problem.ndim, "typical"))
-        for subset in self.sweep:
-            ratios = subset.backprojected_ratio(subset.expected(x))
-            x = elementwise(_anchored_em, problem.ndim, x, ratios, subset.sensitivity, anchor, pull)
+        # Each subset only says how much has changed since the start, as in SVRG. Or the last one's noise would stay.
+        at_start = [subset.backprojected_ratio(subset.expected(x)) for subset in self.subsets]
+        whole = torch.stack(at_start).sum(0)
+        x = elementwise(_anchored_em, problem.ndim, x, whole, problem.sensitivity, anchor, pull)
+        for subset, before in itertools.islice(
+            itertools.cycle(zip(self.subsets, at_start)), _EM_STEPS * self.steps - 1
+        ):
+            ratios = whole + len(self.subsets) * (subset.backprojected_ratio(subset.expected(x)) - before)
+            x = elementwise(_anchored_em, problem.ndim, x, ratios.maximum(whole / 2), problem.sensitivity, anchor, pull)
         return x
 
 
-def likelihood_of(problem: Problem, noise: float | str | None) -> Likelihood:
-    """``noise`` is as ``Diffusion`` takes it."""
+def likelihood_of(problem: Problem, noise: float | str | None, steps: int) -> Likelihood:
+    """``noise`` and ``steps`` are as ``Diffusion`` takes them."""
 
     def choose() -> Likelihood:
         ones = problem.y.real.new_ones(problem.batch_shape)
         if noise is not None and noise != "poisson":
-            return Gaussian(problem, None if isinstance(noise, str) else noise * ones)
+            return Gaussian(problem, steps, None if isinstance(noise, str) else noise * ones)
         if not _checks.readable(problem.y) and noise is None:
             raise ValueError("the kind of noise cannot be told from data that cannot be read; set Diffusion's noise")
         sizes = count_sizes(problem) if _checks.readable(problem.y) else None
         if noise is None and (sizes is None or image_model(problem.A) == "biquadratic"):
-            return Gaussian(problem)
-        return Poisson(problem, ones if sizes is None else sizes)
+            return Gaussian(problem, steps)
+        return Poisson(problem, steps, ones if sizes is None else sizes)
 
     return problem.once("likelihood", choose)

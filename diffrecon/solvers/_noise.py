@@ -10,7 +10,7 @@ from diffrecon.solvers._problem import Problem
 
 _LOOKED_AT = 1 << 16  # data of each scan; plenty to show a lattice
 _ROUNDING, _OFF_LATTICE = 4e-6, 0.02  # of the largest datum, and of one count
-_REPEATS = 4  # with fewer data for each distinct value, a lattice could be chance
+_MANY, _REPEATS = 16, 4  # with fewer distinct values, and fewer data for each, a lattice could be chance
 _LEAST_DISPERSION = 0.3  # counts have a variance of their mean; smooth data that were only rounded have far less
 # The mean square root of a unit normal's magnitude: real, and complex with unit parts.
 _MEAN_ROOT = (2**0.25 * math.gamma(0.75) / math.sqrt(math.pi), 2**0.25 * math.gamma(1.25))
@@ -27,7 +27,7 @@ def _lattice_step(y: Tensor) -> float | None:
     if not (real := gaps > _ROUNDING * distinct[-1]).any():
         return 1.0
     whole = bool((distinct == distinct.round()).all())
-    if len(values) >= _REPEATS * int(real.sum()):
+    if (kinds := int(real.sum())) >= _MANY or len(values) >= _REPEATS * kinds:
         single = gaps[real & (gaps < 1.5 * gaps[real].min())].mean()
         multiples = (gaps / single).round().cumsum(0)
         step = float(distinct[-1] / multiples[-1])

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -91,4 +92,22 @@ def busy_neighbour() -> Iterator[Row]:
         yield Row(case, duration(time), f"alone: {duration(free[name])}", f"costs {time / free[name]:.2f}")
 
 
-BENCHMARKS = [own_maps, networks, busy_neighbour]
+@torch.no_grad()
+def general() -> Iterator[Row]:
+    grid, model = dr.Grid((256, 256), 1.5), dr.load_model("general").to(DEVICE)
+    truth = dr.phantoms.shepp_logan().rasterize(grid).to(DEVICE)
+    ct, pet = (
+        dr.projector(scanner, grid).to(DEVICE)
+        for scanner in (dr.ParallelBeam(180, 363, 1.5), dr.PETScanner(512, 280.0))
+    )
+    lines, counts = dr.simulation.gaussian_noise(ct(truth), 0.02 * ct(truth).mean(), seed=0), torch.poisson(pet(truth))
+    cases = {
+        "CT at 256², 180 views": (lines, ct, "300 iterations of total variation", dr.LeastSquaresTV(20.0, 300)),
+        "PET at 256², 512 detectors": (counts, pet, "100 of MLEM", dr.MLEM(100)),
+    }
+    for case, (y, A, name, classical) in cases.items():
+        ours, theirs = in_turns(partial(model, y, A), partial(classical, y, A), rounds=3)
+        yield Row(f"`general` on {case}", duration(ours), f"{name}: {duration(theirs)}", f"costs {ours / theirs:.2f}")
+
+
+BENCHMARKS = [own_maps, networks, general, busy_neighbour]

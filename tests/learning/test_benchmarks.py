@@ -186,10 +186,10 @@ def test_the_search_finds_the_top_of_a_slanted_hill():
     assert found == {"a": 7, "b": 1}
 
 
-@pytest.mark.parametrize("name", ["ct-ellipses", "pet-brain", "ct-helsinki"])
+@pytest.mark.parametrize("name", ["ct-ellipses", "pet-brain", "ct-helsinki", "general"])
 def test_a_shipped_model_is_what_its_recipe_describes(name):
     recipe, path = read_yaml(recipes()[name]), model_path(name)
-    assert path.stat().st_size < 2e6
+    assert path.stat().st_size < (4e6 if name == "general" else 2e6)
     assert model_metadata(path)["description"] == recipe["description"].strip()
     assert describe(dr.load_model(name), {}) == describe(_config.build("solver", recipe["solver"], KINDS), {})
 
@@ -206,9 +206,9 @@ def test_pet_brain_keeps_its_lead(local):
     data = benchmark("brain")
     rivals = data._rivals()
     learned = data.score(dr.load_model("pet-brain"), "validation", 4)
-    bowsher = data.score(rivals["Bowsher"].build(2.5, 12, 9, 40), "validation", 4)
+    bowsher = data.score(rivals["Bowsher"].build(1.6, 16, 11, 40), "validation", 4)
     filtered = data.score(rivals["Filtered MLEM"].build(70, 3.5), "validation", 4)
-    assert bowsher["tissue"] < 0.6 * filtered["tissue"] and learned["tissue"] < 0.65 * bowsher["tissue"]
+    assert bowsher["tissue"] < 0.6 * filtered["tissue"] and learned["tissue"] < 0.55 * bowsher["tissue"]
     assert learned["lesions"] < 0.85 * filtered["lesions"]
 
 

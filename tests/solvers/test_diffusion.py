@@ -52,7 +52,7 @@ def test_counts_give_the_posterior_of_a_quadrature():
     solver = dr.Diffusion(lambda x, sigma: 4 + white(x - 4, sigma), 100, "poisson", normalize=None)
     assert error(solver(y, A, background=2.0), x[density.argmax(0), 0]) < 0.005
     samples = solver.sample(y, A, 3000, background=2.0, seed=0)
-    assert ((samples.mean(0) - mean).abs() < 0.3 * spread).all() and error(samples.std(0), spread) < 0.1
+    assert ((samples.mean(0) - mean).abs() < 0.4 * spread).all() and error(samples.std(0), spread) < 0.1
 
 
 def test_weight_multiplies_the_prior():

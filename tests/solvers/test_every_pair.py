@@ -17,8 +17,8 @@ EVERY = SOLVERS | {
     "MoDL": lambda: dr.learning.MoDL(dr.learning.ConvNet(2, 2), 2, steps=3),
     "Cascade": lambda: dr.learning.Cascade(dr.CGLS(2), 2, [2], guides=1),
     "StandardFrame": lambda: dr.learning.StandardFrame(dr.CGLS(4), 16, 4.0),
-    "Diffusion": lambda: dr.Diffusion(lambda x, sigma: x / (1 + sigma**2), 1, mirror=True),
-    "DeepImagePrior": lambda: dr.learning.DeepImagePrior(20, 8),
+    "Diffusion": lambda: dr.Diffusion(lambda x, sigma: x / (1 + sigma**2), 1, mirror=True, steps=2),
+    "DeepImagePrior": lambda: dr.learning.DeepImagePrior(20, 8, 0.05),
     "KernelEM": lambda: dr.KernelEM(2, 2, dr.Learned(0.5)),
 }
 BY_NAME = {type(build()).__name__: build for build in EVERY.values()}

@@ -8,10 +8,10 @@ description: >
 data: {patches: general, count: 8000, batch_size: 16}
 solver:
   type: Diffusion
-  iterations: 20
+  iterations: 24
   weight: 0.75
   texture: 0.1
   mirror: true
   network: {type: NoiseUNet, widths: [48, 64, 96], blocks: 2}
-training: {epochs: 44, optimizer: muon, learning_rate: 2.0e-3, average: 0.999}
+training: {epochs: 45, optimizer: muon, learning_rate: 2.0e-3, average: 0.999}
 trainer: {precision: auto}

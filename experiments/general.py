@@ -1,0 +1,111 @@
+"""The model ``general``, with no tuning, beside classical methods that are tuned on the truth."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch.nn import functional
+
+import diffrecon as dr
+from diffrecon.learning._benchmarks import brain, rivals
+from diffrecon.learning._benchmarks.base import Rival
+from diffrecon.learning._benchmarks.compare import beside_the_truth
+from diffrecon.priors._network_user import level
+from experiments.learning import psnr
+from experiments.patients import Case, ct_cases, pet_cases
+from experiments.runner import Result, main
+
+LESIONS, LESION_RADIUS = 3, 2  # in each slice, and in pixels
+CONTRASTS = {False: 0.3, True: 1.0}  # of the typical value, in CT and in PET
+
+
+def tuned(rival: Rival, merit: Callable[..., float]) -> Callable[..., torch.Tensor]:
+    return rival.build(**rivals.best_settings(lambda **settings: merit(rival.build(**settings)), rival.choices))
+
+
+def lesions(truth: torch.Tensor) -> torch.Tensor:
+    """Discs at random places that lie well inside tissue."""
+    tissue = (truth > 0.25 * level(truth, 2, "typical")).float()
+    inside = functional.avg_pool2d(tissue, 7, 1, 3) == 1
+    centres = inside.flatten(1).float().multinomial(LESIONS, generator=torch.Generator().manual_seed(0))
+    rows, columns = ((torch.arange(128) - places[..., None]) ** 2 for places in (centres // 128, centres % 128))
+    return (rows[..., :, None] + columns[..., None, :] <= LESION_RADIUS**2).any(1).float()
+
+
+def simulated(case: Case, model: dr.Solver, small: bool) -> tuple[list[float], list[torch.Tensor]]:
+    """The PSNR of the rival and of the model, then the share of the lesions' contrast that each keeps."""
+
+    def solve(method, y=case.y):
+        return method(y, case.A, background=case.background) if case.counts else method(y, case.A)
+
+    if case.counts:
+        choices = {"iterations": [10, 15, 20, 30, 45, 70, 100, 150, 220, 330], "fwhm": rivals.around(3.5, 1.25)}
+        rival = Rival(brain.filtered_mlem, choices)
+    else:
+        rival = rivals.total_variation(0.6 if case.A.range_shape[0] > 100 else 0.06, 300)
+    if small:
+        rival = Rival(rival.build, {name: [values[len(values) // 2]] for name, values in rival.choices.items()})
+    methods = tuned(rival, lambda method: psnr(solve(method), case.truth)), model
+    images = [solve(method) for method in methods]
+
+    added = CONTRASTS[case.counts] * level(case.truth, 2, "typical") * (where := lesions(case.truth))
+    more = dr.simulation.poisson_noise(case.A(added), seed=1) if case.counts else case.A(added)
+    gains = [where * (solve(method, case.y + more) - x) for method, x in zip(methods, images)]
+    kept = [float((gain.sum((1, 2)) / added.sum((1, 2))).mean()) for gain in gains]
+    middle = len(case.truth) // 2
+    return [psnr(x, case.truth) for x in images] + kept, [x[middle] for x in (case.truth, *images)]
+
+
+def measured(y, A, error: Callable[..., float], weight: float, model: dr.Solver) -> tuple[list[float], list]:
+    def variation(weight):
+        return dr.LeastSquaresTV(weight, 400, nonnegative=not y.is_complex())
+
+    best = tuned(Rival(variation, {"weight": rivals.around(weight, 1.5)}), lambda method: -error(method(y, A)))
+    images = [method(y, A) for method in (best, model)]
+    return [error(x) for x in images], images
+
+
+def tooth(model: dr.Solver) -> tuple[list[float], list[torch.Tensor]]:
+    scan = dr.datasets.load("ct-tooth")
+    A, y, views = scan.projector(), scan.data[0], torch.linspace(0, 181, 31)[:-1].round().long()
+    full = dr.FBP("hann")(y, A)
+    errors, images = measured(
+        y[views], A.subset(views), lambda x: float(dr.evaluation.relative_error(x, full, 2)), 0.1, model
+    )
+    return errors, [x[130:510, 130:510] for x in (full, *images)]
+
+
+def k_space(model: dr.Solver) -> tuple[list[float], list[torch.Tensor]]:
+    """A tenth of the samples outside the calibration square are held out, in all coils."""
+    scan = dr.datasets.load("mri-brain")
+    mask, y = scan.geometry.mask, scan.data / scan.data.abs().max()
+    held = mask & (torch.rand(mask.shape, generator=torch.Generator().manual_seed(0)) < 0.1)
+    held[..., 103:127, 78:102] = False
+    A, other = scan.projector(mask=mask & ~held), scan.projector(mask=held)
+    errors, images = measured(
+        y * ~held, A, lambda x: float(dr.evaluation.relative_error(other(x), y * held, 3)), 1e-3, model
+    )
+    return errors, [x.abs() for x in (dr.CGLS(10)(y * ~held, A), *images)]
+
+
+@torch.no_grad()
+def run(small: bool) -> Result:
+    model, rows, pictures, numbers = dr.load_model("general"), [], {}, {}
+    cases = ct_cases(small) | pet_cases(small)
+    for name, case in list(cases.items())[: 1 if small else None]:
+        numbers[name], pictures[name] = simulated(case, model, small)
+        rival, ours, *kept = numbers[name]
+        rows.append(
+            [name, f"{rival:.2f} dB", f"{ours:.2f} dB", f"{ours - rival:+.2f}", "{:.0%} and {:.0%}".format(*kept)]
+        )
+    for name, scan in () if small else (("Measured tooth, 30 views", tooth), ("Measured brain MRI", k_space)):
+        numbers[name], pictures[name] = scan(model)
+        rival, ours = numbers[name]
+        rows.append([name, f"{rival:.3f}", f"{ours:.3f}", f"{20 * math.log10(rival / ours):+.2f}", ""])
+    shown = [row for name, row in pictures.items() if small or not name.startswith(("Chest", "Brain PET, no"))]
+    figure = beside_the_truth(shown, ["reference", "classical, tuned", "general"])
+    return Result(["Scan", "Classical", "`general`", "Gain in dB", "Lesions' contrast in each"], rows, figure, numbers)
+
+
+if __name__ == "__main__":
+    main(run, "general.md")
