@@ -122,6 +122,9 @@ class DeepImagePrior(Solver):
             kept, held_out = split(CGLS(1), whole, self.fraction, self.seed)
             first, energy = _first_image(Gaussian(kept, _ROUGH)), kept.data_sum(square(kept.y))
 
+            if self.nonnegative and not first.is_complex() and first.sum() < 0:
+                raise ValueError("the data are those of a mostly negative image; pass nonnegative=False")
+
             def misfit(x: Tensor) -> Tensor:
                 return safe_divide(kept.data_sum(square(kept.expected(x) - kept.y)), energy)
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from diffrecon import _checks
 from diffrecon._tensors import Array, Seed, generator, last, scrambled
 from diffrecon.operators import LinearOperator
-from diffrecon.priors._network_user import Network, check_network
+from diffrecon.priors._network_user import Network, check_network, level
 from diffrecon.solvers._denoising import denoised, has_cubic_voxels, turned
 from diffrecon.solvers._frame import Frame, frame_of
 from diffrecon.solvers._likelihoods import Gaussian, Likelihood, likelihood_of
@@ -21,9 +21,10 @@ from diffrecon.solvers._problem import Problem, check_binned, check_whole, pose
 from diffrecon.solvers._sampler import noise_levels, reverse_diffusion
 
 # The mean's noise level falls from the highest, in typical values, to a share of what the data leave in a pixel.
-_HIGHEST, _SHARE, _FLOOR = 0.3, 0.38, 0.01
+_HIGHEST, _SHARE, _FLOOR = 0.4, 0.38, 0.01
 _SETTLED = 0.3  # the last share of its steps, which keep one level and are averaged
 _HELD_OUT, _TRIALS = 0.08, 10  # the share of the data, and the steps, by which Gaussian noise is measured
+_IN_AIR = 0.1  # of the typical datum
 _SAMPLED_AT_ONCE = 1 << 22  # pixels or data
 
 
@@ -104,6 +105,8 @@ class Diffusion(IterativeSolver):
 
     def check(self, problem: Problem) -> None:
         check_whole("Diffusion", problem)
+        _checks.positive("weight", self.weight)  # the manual lets a user set these on a loaded model
+        _checks.number("texture", self.texture, 0, 1, closed=True)
         if _checked_noise(self.noise) == "poisson":
             check_counts("Diffusion with noise='poisson'", problem)
         elif self.noise is not None:
@@ -188,17 +191,20 @@ class Diffusion(IterativeSolver):
 
     def _image_and_noise(self, x: Tensor, likelihood: Gaussian) -> tuple[Tensor, Tensor]:
         """A short run without some data. It misses those by as many times the noise as it overfits the others."""
-        problem, measured = likelihood.problem, likelihood.measured()
+        problem, weights = likelihood.problem, likelihood.measured()
+        if not x.is_complex():  # rays through air may have less noise, or none, and say little of the image
+            signal = problem.A(x).abs()
+            weights = weights * (signal > _IN_AIR * level(signal, problem.data_ndim, "typical"))
         draws = scrambled(problem.A.range_shape, problem.y)
         kept = ((draws > _HELD_OUT) & (draws > draws.min())).to(draws)
         rest, split = Gaussian(Problem(kept * problem.net, kept * problem.A), self.steps), _Split.at(x)
         rounding = torch.finfo(draws.dtype).eps ** 0.5 * problem.y.abs().mean(last(problem.data_ndim))
-        noise = deviation(problem.y - problem.expected(x), measured, problem) + rounding
+        noise = deviation(problem.y - problem.expected(rest.first_image()), weights * (1 - kept), problem) + rounding
         for trial in range(_TRIALS):
             frame = frame_of(x, noise, likelihood, self.normalize, self.complex == "aligned")
             split = self._alternate(split, 2 * (trial + 2) / _TRIALS, frame, rest, trial)
             residual = problem.y - problem.expected(split.clean)
-            fitted, predicted = (deviation(residual, measured * part, problem) for part in (kept, 1 - kept))
+            fitted, predicted = (deviation(residual, weights * part, problem) for part in (kept, 1 - kept))
             noise = fitted.sqrt() * predicted.sqrt() + rounding
         return split.clean, noise
 

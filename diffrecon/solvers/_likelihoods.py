@@ -14,7 +14,7 @@ from diffrecon.priors._network_user import level
 from diffrecon.solvers._cgls import damped_least_squares
 from diffrecon.solvers._few_counts import bearable_subsets
 from diffrecon.solvers._mapem import positive_root
-from diffrecon.solvers._noise import count_sizes, excess_misfit
+from diffrecon.solvers._noise import are_sparse_counts, count_sizes, dispersion, excess_misfit
 from diffrecon.solvers._poisson import em_step, mean_activity
 from diffrecon.solvers._problem import Problem
 
@@ -121,6 +121,12 @@ def _anchored_em(x: Tensor, ratios: Tensor, sensitivity: Tensor, anchor: Tensor,
     return positive_root(pull, sensitivity - pull * anchor, x * ratios)
 
 
+def _corrected(whole: Tensor, before: Tensor, now: Tensor, sensitivity: Tensor, subsets: int) -> Tensor:
+    """Far from the start the correction is stale, so it stays within about a factor of two of the subset's own word."""
+    own = subsets * now
+    return (whole + own - subsets * before).maximum(own.minimum(whole) / 2).minimum(2 * own + sensitivity)
+
+
 class Poisson(Likelihood):
     known_noise: Tensor
     _taken_for = ". The data were taken for emission counts; if they are not, set noise='gaussian'"
@@ -174,8 +180,9 @@ class Poisson(Likelihood):
         for subset, before in itertools.islice(
             itertools.cycle(zip(self.subsets, at_start)), _EM_STEPS * self.steps - 1
         ):
-            ratios = whole + len(self.subsets) * (subset.backprojected_ratio(subset.expected(x)) - before)
-            x = elementwise(_anchored_em, problem.ndim, x, ratios.maximum(whole / 2), problem.sensitivity, anchor, pull)
+            now = subset.backprojected_ratio(subset.expected(x))
+            ratios = _corrected(whole, before, now, problem.sensitivity, len(self.subsets))
+            x = elementwise(_anchored_em, problem.ndim, x, ratios, problem.sensitivity, anchor, pull)
         return x
 
 
@@ -189,8 +196,9 @@ def likelihood_of(problem: Problem, noise: float | str | None, steps: int) -> Li
         if not _checks.readable(problem.y) and noise is None:
             raise ValueError("the kind of noise cannot be told from data that cannot be read; set Diffusion's noise")
         sizes = count_sizes(problem) if _checks.readable(problem.y) else None
-        if noise is None and (sizes is None or image_model(problem.A) == "biquadratic"):
+        counted = noise == "poisson" or sizes is not None or are_sparse_counts(problem)
+        if noise is None and (not counted or image_model(problem.A) == "biquadratic"):
             return Gaussian(problem, steps)
-        return Poisson(problem, steps, ones if sizes is None else sizes)
+        return Poisson(problem, steps, dispersion(problem) if sizes is None else sizes)
 
     return problem.once("likelihood", choose)

@@ -2,9 +2,11 @@
 
 import math
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 
+from diffrecon import _checks
 from diffrecon._tensors import last, precise, safe_divide, square
 from diffrecon.solvers._problem import Problem
 
@@ -12,6 +14,7 @@ _LOOKED_AT = 1 << 16  # data of each scan; plenty to show a lattice
 _ROUNDING, _OFF_LATTICE = 4e-6, 0.02  # of the largest datum, and of one count
 _MANY, _REPEATS = 16, 4  # with fewer distinct values, and fewer data for each, a lattice could be chance
 _LEAST_DISPERSION = 0.3  # counts have a variance of their mean; smooth data that were only rounded have far less
+_OFTEN = 0.15  # of the data, and of a count: more than the edges of a shadow give, and than clipped noise does
 # The mean square root of a unit normal's magnitude: real, and complex with unit parts.
 _MEAN_ROOT = (2**0.25 * math.gamma(0.75) / math.sqrt(math.pi), 2**0.25 * math.gamma(1.25))
 _RUN = 8  # neighbouring data, in whose sum a smooth misfit grows eight times as fast as noise does
@@ -41,19 +44,46 @@ def count_sizes(problem: Problem) -> Tensor | None:
     y = problem.y.detach()
     if problem.A.lists_events:
         return y.new_ones(y.shape[: -problem.data_ndim])
-    if y.is_complex() or y.min() < 0:
+    if y.is_complex():
         return None
-    steps = [_lattice_step(scan) for scan in y.reshape(-1, math.prod(problem.A.range_shape))]
-    if None in steps:
-        return None
-    sizes = y.new_tensor(steps).view(y.shape[: -problem.data_ndim])
-    variance = problem.data_sum(y.diff().square()) / 2
-    return sizes if (variance >= _LEAST_DISPERSION * sizes * problem.data_sum(y)).all() else None
+    scans = y.reshape(-1, math.prod(problem.A.range_shape))
+    sizes = [_count_size(scan) for scan in scans]
+    if None not in sizes:
+        return y.new_tensor(sizes).view(y.shape[: -problem.data_ndim])
+    if any(size is not None and scan.any() for size, scan in zip(sizes, scans)):
+        _checks.warn("only some scans of the batch look like counts, so none is taken for counts; pass them apart")
+    return None
 
 
-def deviation(residual: Tensor, chosen: Tensor, problem: Problem) -> Tensor:
-    """Of the chosen data's residuals, or of each part of complex ones. A few outliers hardly move it."""
-    roots = safe_divide(problem.data_sum(chosen * residual.abs().sqrt()), problem.data_sum(chosen.expand_as(residual)))
+def _count_size(y: Tensor) -> float | None:
+    if y.min() < 0 or (step := _lattice_step(y)) is None:
+        return None
+    return step if y.diff().square().sum() / 2 >= _LEAST_DISPERSION * step * y.sum() else None
+
+
+def dispersion(problem: Problem) -> Tensor:
+    """What one count is about worth in counts that were corrected bin by bin: their variance over their mean."""
+    y = problem.y.detach()
+    if problem.A.lists_events or y.shape[-1] < _RUN:
+        return y.new_ones(y.shape[: -problem.data_ndim])
+    ratio = safe_divide(problem.data_sum(y.diff(n=2) ** 2) / 6, problem.data_sum(y))
+    return torch.where(ratio > 0, ratio, 1)
+
+
+def are_sparse_counts(problem: Problem) -> bool:
+    """Whether every scan holds few counts, even if corrected: it often steps from zero to about a count's worth."""
+    y, axes = problem.y.detach(), last(problem.data_ndim)
+    if y.is_complex() or y.shape[-1] < _RUN or y.min() < 0:
+        return False
+    steps_often = (y > 0).diff().to(y).mean(axes) > _OFTEN
+    return bool((steps_often & (torch.where(y > 0, y, math.inf).amin(axes) > _OFTEN * dispersion(problem))).all())
+
+
+def deviation(residual: Tensor, weights: Tensor, problem: Problem) -> Tensor:
+    """Of the residuals that have weight, or of each part of complex ones. A few outliers hardly move it."""
+    roots = safe_divide(
+        problem.data_sum(weights * residual.abs().sqrt()), problem.data_sum(weights.expand_as(residual))
+    )
     return (roots / _MEAN_ROOT[residual.is_complex()]) ** 2
 
 

@@ -198,3 +198,24 @@ def test_a_linear_solvers_region_deviation_is_exact():
 
 def test_a_regions_deviation_matches_that_over_draws():
     assert all(abs(ratio - 1) < 0.15 for ratios in region_ratios(400).values() for ratio in ratios)
+
+
+@pytest.mark.parametrize("around", [0.0, 1.0])
+def test_general_keeps_a_hot_pixel(general, around):
+    A, truth = dr.projector(dr.ParallelBeam(30, 69, 2.0), GRID), around * TRUTH
+    truth[20, 17] = 500
+    assert error(general(torch.poisson(A(truth)), A), truth) < 0.15
+
+
+@pytest.mark.parametrize("noise", [None, "poisson"])
+def test_general_takes_counts_that_were_corrected_in_any_units(general, noise):
+    A, model = dr.projector(dr.ParallelBeam(40, 69, 2.0), GRID), copy.copy(general)
+    efficiency = 0.05 * (0.7 + 0.6 * torch.rand(40, 69))
+    y, model.noise = 1e3 * torch.poisson(efficiency * A(TRUTH)) / efficiency, noise
+    assert error(model(y, A), 1e3 * TRUTH) < min(error(x, 1e3 * TRUTH) for x in dr.MLEM(20).iterate(y, A))
+
+
+def test_general_finds_noise_that_its_first_image_fits_exactly(general):
+    A = dr.MRI(GRID)
+    y = dr.simulation.gaussian_noise(A(TRUTH + 0j), 0.2 * float(TRUTH.max()), seed=0)
+    assert error(general(y, A), TRUTH + 0j) < 0.4 * error(A.H(y), TRUTH + 0j)

@@ -166,3 +166,8 @@ def test_a_fixed_network_keeps_no_graph_but_passes_gradients_on():
 def test_refusals(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+def test_a_batch_of_two_kinds_is_named():
+    with pytest.warns(UserWarning, match="only some scans"):
+        dr.Diffusion(blur, 2)(torch.stack([torch.poisson(CT(TRUTH)), noisy(CT(TRUTH), 1.0)]), CT)
