@@ -1,5 +1,6 @@
 """The model ``general``, with no tuning, beside classical methods that are tuned on the truth."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -7,6 +8,7 @@ import torch
 from torch.nn import functional
 
 import diffrecon as dr
+from diffrecon.evaluation import relative_error
 from diffrecon.learning._benchmarks import brain, rivals
 from diffrecon.learning._benchmarks.base import Rival
 from diffrecon.learning._benchmarks.compare import beside_the_truth
@@ -17,10 +19,6 @@ from experiments.runner import Result, main
 
 LESIONS, LESION_RADIUS = 3, 2  # in each slice, and in pixels
 CONTRASTS = {False: 0.3, True: 1.0}  # of the typical value, in CT and in PET
-
-
-def tuned(rival: Rival, merit: Callable[..., float]) -> Callable[..., torch.Tensor]:
-    return rival.build(**rivals.best_settings(lambda **settings: merit(rival.build(**settings)), rival.choices))
 
 
 def lesions(truth: torch.Tensor) -> torch.Tensor:
@@ -45,7 +43,8 @@ def simulated(case: Case, model: dr.Solver, small: bool) -> tuple[list[float], l
         rival = rivals.total_variation(0.6 if case.A.range_shape[0] > 100 else 0.06, 300)
     if small:
         rival = Rival(rival.build, {name: [values[len(values) // 2]] for name, values in rival.choices.items()})
-    methods = tuned(rival, lambda method: psnr(solve(method), case.truth)), model
+    best = rivals.best_settings(lambda **settings: psnr(solve(rival.build(**settings)), case.truth), rival.choices)
+    methods = rival.build(**best), model
     images = [solve(method) for method in methods]
 
     added = CONTRASTS[case.counts] * level(case.truth, 2, "typical") * (where := lesions(case.truth))
@@ -56,36 +55,45 @@ def simulated(case: Case, model: dr.Solver, small: bool) -> tuple[list[float], l
     return [psnr(x, case.truth) for x in images] + kept, [x[middle] for x in (case.truth, *images)]
 
 
-def measured(y, A, error: Callable[..., float], weight: float, model: dr.Solver) -> tuple[list[float], list]:
-    def variation(weight):
-        return dr.LeastSquaresTV(weight, 400, nonnegative=not y.is_complex())
+def measured(
+    y, A, errors: dict[str, Callable[..., torch.Tensor]], weight: float, model: dr.Solver
+) -> tuple[dict, list]:
+    """For each kind of error, that of total variation tuned for it, and the model's. The images are for the first."""
+    variation = functools.cache(lambda weight: dr.LeastSquaresTV(weight, 400, nonnegative=not y.is_complex())(y, A))
+    x, scores, images = model(y, A), {}, []
+    for name, error in errors.items():
+        best = rivals.best_settings(
+            lambda weight, error=error: -error(variation(weight)), {"weight": rivals.around(weight, 1.5)}
+        )
+        images.append(variation(best["weight"]))
+        scores[name] = [float(error(images[-1])), float(error(x))]
+    return scores, [images[0], x]
 
-    best = tuned(Rival(variation, {"weight": rivals.around(weight, 1.5)}), lambda method: -error(method(y, A)))
-    images = [method(y, A) for method in (best, model)]
-    return [error(x) for x in images], images
 
-
-def tooth(model: dr.Solver) -> tuple[list[float], list[torch.Tensor]]:
+def tooth(model: dr.Solver) -> tuple[dict, list[torch.Tensor]]:
     scan = dr.datasets.load("ct-tooth")
     A, y, views = scan.projector(), scan.data[0], torch.linspace(0, 181, 31)[:-1].round().long()
-    full = dr.FBP("hann")(y, A)
-    errors, images = measured(
-        y[views], A.subset(views), lambda x: float(dr.evaluation.relative_error(x, full, 2)), 0.1, model
-    )
-    return errors, [x[130:510, 130:510] for x in (full, *images)]
+    sharp, smooth = dr.FBP()(y, A), dr.FBP("hann")(y, A)
+    others = torch.tensor([view for view in range(len(y)) if view not in views])
+    errors = {
+        "Measured tooth, against the ramp's FBP": lambda x: relative_error(x, sharp, 2),
+        "The same, against Hann's FBP": lambda x: relative_error(x, smooth, 2),
+        "The same, on the other 151 views": lambda x: relative_error(A(x)[others], y[others], 2),
+    }
+    scores, images = measured(y[views], A.subset(views), errors, 0.1, model)
+    return scores, [x[130:510, 130:510] for x in (sharp, *images)]
 
 
-def k_space(model: dr.Solver) -> tuple[list[float], list[torch.Tensor]]:
+def k_space(model: dr.Solver) -> tuple[dict, list[torch.Tensor]]:
     """A tenth of the samples outside the calibration square are held out, in all coils."""
     scan = dr.datasets.load("mri-brain")
     mask, y = scan.geometry.mask, scan.data / scan.data.abs().max()
     held = mask & (torch.rand(mask.shape, generator=torch.Generator().manual_seed(0)) < 0.1)
     held[..., 103:127, 78:102] = False
     A, other = scan.projector(mask=mask & ~held), scan.projector(mask=held)
-    errors, images = measured(
-        y * ~held, A, lambda x: float(dr.evaluation.relative_error(other(x), y * held, 3)), 1e-3, model
-    )
-    return errors, [x.abs() for x in (dr.CGLS(10)(y * ~held, A), *images)]
+    errors = {"Measured brain MRI, on held-out k-space": lambda x: relative_error(other(x), y * held, 3)}
+    scores, images = measured(y * ~held, A, errors, 1e-3, model)
+    return scores, [functional.pad(x.abs(), (25, 25)) for x in (dr.CGLS(10)(y * ~held, A), *images)]
 
 
 @torch.no_grad()
@@ -98,10 +106,11 @@ def run(small: bool) -> Result:
         rows.append(
             [name, f"{rival:.2f} dB", f"{ours:.2f} dB", f"{ours - rival:+.2f}", "{:.0%} and {:.0%}".format(*kept)]
         )
-    for name, scan in () if small else (("Measured tooth, 30 views", tooth), ("Measured brain MRI", k_space)):
-        numbers[name], pictures[name] = scan(model)
-        rival, ours = numbers[name]
-        rows.append([name, f"{rival:.3f}", f"{ours:.3f}", f"{20 * math.log10(rival / ours):+.2f}", ""])
+    for scan in () if small else (tooth, k_space):
+        scores, pictures[scan.__name__] = scan(model)
+        numbers |= scores
+        for name, (rival, ours) in scores.items():
+            rows.append([name, f"{rival:.3g}", f"{ours:.3g}", f"{20 * math.log10(rival / ours):+.2f}", ""])
     shown = [row for name, row in pictures.items() if small or not name.startswith(("Chest", "Brain PET, no"))]
     figure = beside_the_truth(shown, ["reference", "classical, tuned", "general"])
     return Result(["Scan", "Classical", "`general`", "Gain in dB", "Lesions' contrast in each"], rows, figure, numbers)

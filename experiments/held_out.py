@@ -57,7 +57,7 @@ def run(small: bool) -> Result:
     return Result(
         ["What is chosen", "PSNR without the truth", "With it", "Loss in dB"],
         rows,
-        dr.plot.images(images, window=(0, 2)),
+        dr.plot.images({",\n".join(name.rsplit(", ", 1)): x for name, x in images.items()}, columns=4, window=(0, 2)),
         numbers,
     )
 

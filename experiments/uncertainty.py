@@ -36,7 +36,7 @@ def coverage(case: Case, sampler: dr.Diffusion, count: int) -> tuple[float, dict
     truth, background = case.truth[chosen], None if case.background is None else case.background[chosen]
     samples = sampler.sample(case.y[chosen], A, count, background=background, seed=0)
     held, body = (samples.amin(0) <= truth) & (truth <= samples.amax(0)), truth > 0.1 * level(truth, 2, "typical")
-    errors = {"deviation × 8": 8 * samples.std(0), "error of the mean × 8": 8 * (samples.mean(0) - truth).abs()}
+    errors = {"deviation × 4": 4 * samples.std(0), "error of the mean × 4": 4 * (samples.mean(0) - truth).abs()}
     images = {"truth": truth, "a sample": samples[0], **errors}
     return float(held[body].float().mean()), {title: x[0] / truth[0].max() for title, x in images.items()}
 

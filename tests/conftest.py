@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -10,6 +11,7 @@ if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+gc.set_threshold(50_000)  # at the default, looking through torch's objects takes a quarter of the compiler's tests
 
 
 @pytest.fixture(autouse=True)

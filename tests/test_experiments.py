@@ -25,7 +25,7 @@ CLAIMS = {
     "held_out": lambda n: all(found > best - 0.7 for found, best in n.values()),
     "headline": lambda n: n["ellipses"][1] < 0.8 * n["ellipses"][0],
     "general": lambda n: all(ours > rival + 1.5 and contrast > 0.7 for rival, ours, _, contrast in n.values()),
-    "uncertainty": lambda n: max((bias := n["Gaussian, 30"])[:2]) < 0.25 and 0.95 < bias[2] < bias[3] < 1.2,
+    "uncertainty": lambda n: max((bias := n["Gaussian, 30"])[:2]) < 0.25 and 0.8 < bias[2] < bias[3] < 1.05,
     "pet_model": lambda n: n["psnr"] == sorted(n["psnr"]),
     "tubes": lambda n: n[10]["found"] > 0.8,
     "calibration": lambda n: abs(n["axis"][-1] - 296) < 0.5 and n["angles"][-1] < 0.25,

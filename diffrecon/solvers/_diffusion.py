@@ -22,6 +22,7 @@ from diffrecon.solvers._sampler import noise_levels, reverse_diffusion
 
 # The mean's noise level falls from the highest, in typical values, to a share of what the data leave in a pixel.
 _HIGHEST, _SHARE, _FLOOR = 0.4, 0.38, 0.01
+_CEILING = 0.6  # for the noisiest data: beyond it, small bright objects melt into the air
 _SETTLED = 0.3  # the last share of its steps, which keep one level and are averaged
 _HELD_OUT, _TRIALS = 0.08, 10  # the share of the data, and the steps, by which Gaussian noise is measured
 _IN_AIR = 0.1  # of the typical datum
@@ -142,7 +143,7 @@ class Diffusion(IterativeSolver):
         """Draw ``(count, ..., *image)`` from the posterior. Their ``.std(0)`` is a map of the uncertainty.
 
         Example:
-            >>> solver = dr.Diffusion(lambda x, sigma: x / (1 + sigma**2), 100, noise=1.0, normalize=None)
+            >>> solver = dr.Diffusion(lambda x, sigma: x / (1 + sigma**2), 400, noise=1.0, normalize=None)
             >>> samples = solver.sample(torch.tensor([2.0, 4.0]), dr.MatrixOperator(torch.eye(2)), 4000, seed=0)
             >>> samples.var(0).round(decimals=1)
             tensor([0.5000, 0.5000])
@@ -164,7 +165,7 @@ class Diffusion(IterativeSolver):
         return samples
 
     def _alternate(self, split: _Split, progress: float, frame: Frame, likelihood: Likelihood, turn: int) -> _Split:
-        low = ((_SHARE * frame.pixel_noise) ** 2 + _FLOOR**2).sqrt()
+        low = ((_SHARE * frame.pixel_noise) ** 2 + _FLOOR**2).sqrt().clamp_max(_CEILING)
         sigma = frame.falling(low.clamp_min(_HIGHEST), low, min(progress, 1), self.sigmas)
         anchor = split.clean - split.pull
         x = likelihood.nearest(anchor, sigma * frame.scale / math.sqrt(self.weight), anchor + split.change, frame.noise)

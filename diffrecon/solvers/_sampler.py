@@ -15,7 +15,7 @@ _SHARE, _LOWEST = 0.1, (0.002, 0.01)
 # A data step takes the image for as uncertain as the noise, also where the denoiser is sure of it. Showing the data's
 # last pull to the denoiser mends that. All of it would be exact for a Gaussian prior, but unstable with a network.
 _CARRIED = 0.7
-_CHURN = 2.0  # how fast old noise is replaced: 1 is ancestral sampling, and more forgets early errors sooner
+_CHURN = 3.0  # how fast old noise is replaced: 1 is ancestral sampling, and more forgets early errors sooner
 
 
 def noise_levels(frame: Frame, steps: int, known: Sequence[float] | None) -> list[Tensor]:
@@ -42,9 +42,8 @@ def reverse_diffusion(
     for k in steps:
         sigma, fall = levels[k], levels[k + 1] / levels[k]
         anchor = denoise(noisy + _CARRIED * pull, sigma, k) - _CARRIED * pull
-        before, x = x, likelihood.nearest(anchor, sigma * frame.scale, anchor + pull, frame.noise)
+        x = likelihood.nearest(anchor, sigma * frame.scale, anchor + pull, frame.noise)
         pull = fall**2 * (x - anchor)
-        target = x + (x - before) / 2 if k else x  # of second order, as in DPM-Solver++ (Lu et al., arXiv:2211.01095)
         kept = fall**_CHURN
-        noisy = target + fall * (kept * (noisy - target) + (1 - kept**2).sqrt() * noise(sigma))
+        noisy = x + fall * (kept * (noisy - x) + (1 - kept**2).sqrt() * noise(sigma))
     return x

@@ -5,6 +5,7 @@ A word chooses the cases that have it in their names.
 """
 
 import collections
+import gc
 import json
 import re
 import subprocess
@@ -88,4 +89,5 @@ def main(architecture: str, side: str, *batches: str) -> None:
 
 
 if __name__ == "__main__":
+    gc.set_threshold(50_000)  # the compiler makes many short-lived objects
     main(*sys.argv[1:])

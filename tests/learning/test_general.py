@@ -211,8 +211,10 @@ def test_general_keeps_a_hot_pixel(general, around):
 def test_general_takes_counts_that_were_corrected_in_any_units(general, noise):
     A, model = dr.projector(dr.ParallelBeam(40, 69, 2.0), GRID), copy.copy(general)
     efficiency = 0.05 * (0.7 + 0.6 * torch.rand(40, 69))
-    y, model.noise = 1e3 * torch.poisson(efficiency * A(TRUTH)) / efficiency, noise
-    assert error(model(y, A), 1e3 * TRUTH) < min(error(x, 1e3 * TRUTH) for x in dr.MLEM(20).iterate(y, A))
+    counts, model.noise = torch.poisson(efficiency * A(TRUTH)), noise
+    assert error(model(1e3 * counts / efficiency, A), 1e3 * TRUTH) < 1.15 * error(
+        general(counts, efficiency * A), TRUTH
+    )
 
 
 def test_general_finds_noise_that_its_first_image_fits_exactly(general):

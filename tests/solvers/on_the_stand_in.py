@@ -1,6 +1,7 @@
 """A training step of each solver with each operator on a stand-in device. It prints what happened as JSON."""
 
 import copy
+import gc
 import json
 import sys
 import warnings
@@ -90,6 +91,7 @@ def launches():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    gc.set_threshold(50_000)  # as in conftest
     torch.manual_seed(0)
     with stand_in.switched_on():
         for line in globals()[sys.argv[1]](*sys.argv[2:]):

@@ -36,7 +36,7 @@ def test_a_gaussian_prior_gives_the_closed_form(dtype):
     matrix, y = torch.randn(5, 7, dtype=dtype), 2 * torch.randn(5, dtype=dtype)
     covariance = (torch.eye(7) + matrix.mH @ matrix / 0.5**2).inverse()
     mean, spread = covariance @ matrix.mH @ y / 0.5**2, covariance.diag().real.sqrt()
-    solver, A = dr.Diffusion(white, 100, 0.5, normalize=None), dr.MatrixOperator(matrix)
+    solver, A = dr.Diffusion(white, 300, 0.5, normalize=None), dr.MatrixOperator(matrix)
     assert error(solver(y, A), mean) < 0.01
     samples = solver.sample(y, A, 4000, seed=0)
     assert ((samples.mean(0) - mean).abs() < 0.15 * spread).all()
