@@ -63,6 +63,9 @@ def parallel(function: Any, count: int, cost: float, *arguments: Any, pieces: in
     parts = min(count, threads * pieces)
     todo = iter(range(parts))
     errors: list[BaseException] = []
+    if not getattr(function, "overloads", True):
+        # Numba fills its tables of types during a first call, partly outside its lock. So no other thread may call yet.
+        function(count * next(todo) // parts, count // parts, *values)
 
     def work() -> None:
         try:
