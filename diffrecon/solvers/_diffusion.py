@@ -165,7 +165,8 @@ class Diffusion(IterativeSolver):
         return samples
 
     def _alternate(self, split: _Split, progress: float, frame: Frame, likelihood: Likelihood, turn: int) -> _Split:
-        low = ((_SHARE * frame.pixel_noise) ** 2 + _FLOOR**2).sqrt().clamp_max(_CEILING)
+        low = ((_SHARE * frame.pixel_noise) ** 2 + _FLOOR**2).sqrt()
+        low = low if self.normalize is None else low.clamp_max(_CEILING)
         sigma = frame.falling(low.clamp_min(_HIGHEST), low, min(progress, 1), self.sigmas)
         anchor = split.clean - split.pull
         x = likelihood.nearest(anchor, sigma * frame.scale / math.sqrt(self.weight), anchor + split.change, frame.noise)

@@ -23,7 +23,8 @@ _SUBSETS, _VIEWS_IN_A_SUBSET = 8, 8  # at most, and at least
 _IN_OBJECT = 0.1  # of the image's typical value
 _FAINT = 0.1  # of the typical datum; keeps the rays that graze the object from outweighing all others
 _FLOOR = 1e-3  # of the typical value: EM is slow to raise a pixel from less
-_BRIGHTNESS, _BRIGHTNESS_REACH = 0.3, 1.5  # the power of the smooth image, and its blur in pixels
+# Bright regions vary more than dim ones. This power of the image, blurred over these pixels, did best in validation.
+_BRIGHTNESS, _BRIGHTNESS_REACH = 0.3, 1.5
 _UNEVEN = (0.2, 3.0)  # the range of the noise's profile
 
 
@@ -177,9 +178,8 @@ class Poisson(Likelihood):
         at_start = [subset.backprojected_ratio(subset.expected(x)) for subset in self.subsets]
         whole = torch.stack(at_start).sum(0)
         x = elementwise(_anchored_em, problem.ndim, x, whole, problem.sensitivity, anchor, pull)
-        for subset, before in itertools.islice(
-            itertools.cycle(zip(self.subsets, at_start)), _EM_STEPS * self.steps - 1
-        ):
+        turns = itertools.cycle(zip(self.subsets, at_start))
+        for subset, before in itertools.islice(turns, _EM_STEPS * self.steps - 1):
             now = subset.backprojected_ratio(subset.expected(x))
             ratios = _corrected(whole, before, now, problem.sensitivity, len(self.subsets))
             x = elementwise(_anchored_em, problem.ndim, x, ratios, problem.sensitivity, anchor, pull)

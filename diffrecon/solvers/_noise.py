@@ -14,11 +14,12 @@ _LOOKED_AT = 1 << 16  # data of each scan; plenty to show a lattice
 _ROUNDING, _OFF_LATTICE = 4e-6, 0.02  # of the largest datum, and of one count
 _MANY, _REPEATS = 16, 4  # with fewer distinct values, and fewer data for each, a lattice could be chance
 _LEAST_DISPERSION = 0.3  # counts have a variance of their mean; smooth data that were only rounded have far less
-_OFTEN = 0.15  # of the data, and of a count: more than the edges of a shadow give, and than clipped noise does
+_OFTEN = 0.15  # of the data: more steps from zero than the edges of a shadow give
+_ONE_COUNT = 0.15  # at least, of the usual one, however it was corrected; clipped noise has far smaller values
 # The mean square root of a unit normal's magnitude: real, and complex with unit parts.
 _MEAN_ROOT = (2**0.25 * math.gamma(0.75) / math.sqrt(math.pi), 2**0.25 * math.gamma(1.25))
 _RUN = 8  # neighbouring data, in whose sum a smooth misfit grows eight times as fast as noise does
-_TOO_MUCH = 4.0  # times the noise's variance; a detector's own blur gives up to about three
+_TOO_MUCH = 4.0  # times the noise's variance; leaves room for noise that a detector has blurred
 _SLIGHT = 0.01  # of the data's size: a misfit that pixels alone can cause
 
 
@@ -76,7 +77,7 @@ def are_sparse_counts(problem: Problem) -> bool:
     if y.is_complex() or y.shape[-1] < _RUN or y.min() < 0:
         return False
     steps_often = (y > 0).diff().to(y).mean(axes) > _OFTEN
-    return bool((steps_often & (torch.where(y > 0, y, math.inf).amin(axes) > _OFTEN * dispersion(problem))).all())
+    return bool((steps_often & (torch.where(y > 0, y, math.inf).amin(axes) > _ONE_COUNT * dispersion(problem))).all())
 
 
 def deviation(residual: Tensor, weights: Tensor, problem: Problem) -> Tensor:

@@ -80,6 +80,11 @@ def _unwrapped(value: Any, seen: list[Tensor]) -> Any:
     return value.held if isinstance(value, Remote) else value
 
 
+def _is_in_place(name: str) -> bool:
+    """As ``add_`` and ``__irshift__`` are, and ``__rshift__`` is not."""
+    return name.startswith("__i") if name.startswith("__") else name.endswith("_")
+
+
 def _account(name: str, args: Any, tensors: list[Tensor], stays: bool) -> None:
     local = [t for t in tensors if not isinstance(t, Remote)]
     if name in ("_to_copy", "copy_"):
@@ -90,7 +95,7 @@ def _account(name: str, args: Any, tensors: list[Tensor], stays: bool) -> None:
             _note("upload")
         if any(index is not None and index.dtype == torch.bool for index in args[1]):
             _note("wait")
-    elif len(local) < len(tensors) and (any(t.ndim for t in local) or (name.endswith("_") and not stays)):
+    elif len(local) < len(tensors) and (any(t.ndim for t in local) or (_is_in_place(name) and not stays)):
         raise RuntimeError(f"{name} mixes devices")
     elif name in _WAITING:
         _note("wait")
@@ -105,7 +110,7 @@ def _run(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
 def _run_on_the_host(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     name, tensors = operation.overloadpacket.__name__, []
     plain, options = _unwrapped(args, tensors), {key: _unwrapped(value, tensors) for key, value in kwargs.items()}
-    target, in_place = options.get("device"), name.endswith("_")
+    target, in_place = options.get("device"), _is_in_place(name)
     comes = any(isinstance(t, Remote) for t in tensors)
     stays = isinstance(tensors[0], Remote) if in_place else comes if target is None else target.type == DEVICE.type
     if not (comes or stays):
