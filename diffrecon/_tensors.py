@@ -1,5 +1,6 @@
 """Small tensor helpers that every layer shares."""
 
+import itertools
 import math
 from typing import Any
 
@@ -35,6 +36,11 @@ def as_tensor(name: str, value: Any) -> Tensor:
 def last(count: int) -> tuple[int, ...]:
     """The last ``count`` axes: those of one sample."""
     return tuple(range(-count, 0))
+
+
+def mirrors(ndim: int) -> list[tuple[int, ...]]:
+    """For each mirror image of a sample, the axes that are reversed. The first is the sample itself."""
+    return [chosen for count in range(ndim + 1) for chosen in itertools.combinations(last(ndim), count)]
 
 
 def safe_divide(numerator: Tensor, denominator: Tensor, ndim: int = 0) -> Tensor:

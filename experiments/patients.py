@@ -24,7 +24,7 @@ class Case(NamedTuple):
 
 
 def ct_images(small: bool) -> dict[str, torch.Tensor]:
-    chests = functional.avg_pool2d(torch.stack([image for image, _ in chest_slices(1 if small else 2)]), 2)
+    chests = functional.avg_pool2d(torch.stack(chest_slices(1 if small else 2)), 2)
     if small:
         return {"Chest CT": chests[:1]}
     liver = dr.learning.ImageFolder(dr.datasets.fetch("image-ct-liver"), GRID)

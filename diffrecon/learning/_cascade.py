@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from diffrecon import _checks
-from diffrecon._tensors import last
+from diffrecon._tensors import last, mirrors
 from diffrecon.learning._folding import check_widths
 from diffrecon.learning._guide_net import GuideNet, fitted, in_own_units
 from diffrecon.learning._networks import check_guides
@@ -150,17 +150,16 @@ class Cascade(Guided, IterativeSolver):
 
     def step(self, state: tuple[Tensor, ...], problem: Problem) -> tuple[Tensor, ...]:
         _, unit, *parts = state
-        mirrors = self._mirrors()
-        length = len(parts) // len(mirrors)
+        runs = self._mirrors()
+        length = len(parts) // len(runs)
         chains = [tuple(parts[k : k + length]) for k in range(0, len(parts), length)]
-        chains = [self._stage(chain, unit, axes, problem) for chain, axes in zip(chains, mirrors)]
+        chains = [self._stage(chain, unit, axes, problem) for chain, axes in zip(chains, runs)]
         mean = torch.stack([chain[0] for chain in chains]).mean(0)
         return mean, unit, *itertools.chain(*chains)
 
     def _mirrors(self) -> list[tuple[int, ...]]:
         """For each run, the axes that are reversed."""
-        axes = last(self.ndim) if self.mirror and not self.training else ()
-        return [chosen for count in range(len(axes) + 1) for chosen in itertools.combinations(axes, count)]
+        return mirrors(self.ndim if self.mirror and not self.training else 0)
 
     def _stage(self, chain: Chain, unit: Tensor, mirrored: tuple[int, ...], problem: Problem) -> Chain:
         before, *memory = chain

@@ -21,13 +21,12 @@ _TISSUE_SPREAD = 0.2  # the deviation of the logarithm of a tissue's value from 
 _MARGIN = 20  # pixels of air around a head
 
 
-def chest_slices(role: int) -> list[tuple[Tensor, float]]:
-    """In attenuation per mm, with their pixel sizes. The roles are training, validation and test."""
+def chest_slices(role: int) -> list[Tensor]:
+    """In attenuation per mm. The roles are training, validation and test."""
     with np.load(datasets.fetch("image-ct-chest")) as file:
         images = hounsfield_to_attenuation(torch.from_numpy(file["hu"]).float(), CT_ENERGY).clamp_min(0)
-        patients, spacings = np.unique(file["patient"], return_inverse=True)[1], file["spacing_mm"]
-    chosen = [k for k, patient in enumerate(patients) if _CHEST_ROLES[patient % len(_CHEST_ROLES)] == role]
-    return [(images[k], float(spacings[k])) for k in chosen]
+        patients = np.unique(file["patient"], return_inverse=True)[1]
+    return [image for image, patient in zip(images, patients) if _CHEST_ROLES[patient % len(_CHEST_ROLES)] == role]
 
 
 class _Heads:
@@ -51,7 +50,7 @@ def general_patches(count: int = 8000, batch_size: int = 8, workers: int = 0, se
     abdomen, volumes = datasets.fetch("image-abdomen"), heads()
     phantoms = RandomPhantoms(Grid((192, 192)), 600, "mixed", seed)
     shares: list[tuple[Any, float]] = [
-        ([image for image, _ in chest_slices(0)], 0.36),
+        (chest_slices(0), 0.36),
         (abdomen, 0.16),
         (abdomen.with_name("example_mr_sm.nii.gz"), 0.04),
         (datasets.fetch("image-mr-brain"), 0.1),
@@ -60,6 +59,6 @@ def general_patches(count: int = 8000, batch_size: int = 8, workers: int = 0, se
         ([phantoms[k] for k in range(len(phantoms))], 0.08),  # drawn once, as that takes longer than a training step
     ]
     sources, weights = zip(*shares)
-    validation = [[image for image, _ in chest_slices(1)], _Heads(volumes[HEADS[1]])]
+    validation = [chest_slices(1), _Heads(volumes[HEADS[1]])]
     options: dict[str, Any] = {"batch_size": batch_size, "workers": workers, "seed": seed}
     return Patches(sources, count=count, shares=weights, validation=validation, **options)

@@ -1,13 +1,12 @@
 """Showing images to a denoiser that takes a noise level: turned, in slices and in parts."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from diffrecon._tensors import last
+from diffrecon._tensors import last, mirrors
 from diffrecon.priors._network_user import axes_and_dtype
 
 _PIXELS_AT_ONCE = 1 << 20  # bounds the memory of the network's features
@@ -23,8 +22,7 @@ def has_cubic_voxels(A: Any) -> bool:
 
 def turned(apply: Callable[[Tensor], Tensor], x: Tensor, turn: int, ndim: int, cubic: bool) -> Tensor:
     """Apply a function to one of the image's mirror images, and mirror the result back. Each ``turn`` takes another."""
-    axes = last(min(ndim, 2))
-    flips = [chosen for count in range(len(axes) + 1) for chosen in itertools.combinations(axes, count)]
+    flips = mirrors(min(ndim, 2))
     flipped = flips[turn % len(flips)]
     order = list(last(ndim))
     if cubic:

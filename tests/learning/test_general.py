@@ -102,7 +102,7 @@ def test_no_patient_is_in_two_splits(data, monkeypatch):
         )
     coarse = images[:, ::8, ::8]
     splits = [
-        {patients[(coarse - image[::8, ::8]).square().sum((1, 2)).argmin()] for image, _ in chest_slices(role)}
+        {patients[(coarse - image[::8, ::8]).square().sum((1, 2)).argmin()] for image in chest_slices(role)}
         for role in range(3)
     ]
     assert [len(split) for split in splits] == [42, 6, 6] and len(set.union(*splits)) == 54
