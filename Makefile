@@ -10,7 +10,7 @@ demo: $(VENV)/.base
 	$(BIN)/diffrecon demo --force
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -33,7 +33,7 @@ oldest: | $(BIN)/python
 	$(BIN)/uv pip install --quiet --python $(OLDEST) --resolution lowest-direct --requirements pyproject.toml
 	$(BIN)/uv pip freeze --python $(OLDEST) > $(OLDEST)/versions.txt
 	$(BIN)/uv pip install --quiet --python $(OLDEST) --constraints $(OLDEST)/versions.txt --editable ".[test]"
-	$(OLDEST)/bin/python -m pytest -q -n 2
+	$(OLDEST)/bin/python -m pytest -q -n 2 --dist worksteal
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

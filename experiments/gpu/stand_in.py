@@ -5,16 +5,17 @@ Like CUDA, it refuses an operation that mixes devices. Importing this module cha
 
 import collections
 import contextlib
+import functools
 import importlib
 import pkgutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import diffrecon
@@ -58,7 +59,7 @@ class Remote(Tensor):
             raise TypeError("this device has no float64")
         layout = {"strides": held.stride(), "storage_offset": held.storage_offset(), "dtype": held.dtype}
         tensor = Tensor._make_wrapper_subclass(cls, held.shape, device=DEVICE, **layout)
-        tensor.held = held.resolve_conj().resolve_neg()
+        tensor.held = held.resolve_conj().resolve_neg() if held.is_conj() or held.is_neg() else held
         return tensor
 
     def __repr__(self) -> str:
@@ -67,26 +68,34 @@ class Remote(Tensor):
     def tolist(self) -> Any:
         return self.cpu().tolist()
 
+    def new_tensor(self, *args: Any, **kwargs: Any) -> Tensor:
+        return self.held.new_tensor(*args, **kwargs).to(DEVICE)
+
     @classmethod
     def __torch_dispatch__(cls, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         return _run(operation, args, kwargs or {})
 
 
 def _unwrapped(value: Any, seen: list[Tensor]) -> Any:
-    if isinstance(value, (list, tuple)):
-        return [_unwrapped(item, seen) for item in value]
-    if isinstance(value, Tensor):
+    kind = type(value)  # as isinstance is slow for tensors
+    if kind is Remote:
         seen.append(value)
-    return value.held if isinstance(value, Remote) else value
+        return value.held
+    if kind in (list, tuple):
+        return [_unwrapped(item, seen) for item in value]
+    if kind not in (int, float, bool) and isinstance(value, Tensor):
+        seen.append(value)
+    return value
 
 
+@functools.cache
 def _is_in_place(name: str) -> bool:
     """As ``add_`` and ``__irshift__`` are, and ``__rshift__`` is not."""
     return name.startswith("__i") if name.startswith("__") else name.endswith("_")
 
 
 def _account(name: str, args: Any, tensors: list[Tensor], stays: bool) -> None:
-    local = [t for t in tensors if not isinstance(t, Remote)]
+    local = [t for t in tensors if type(t) is not Remote]
     if name in ("_to_copy", "copy_"):
         if not stays or local:
             _note("upload" if stays else "wait")
@@ -111,7 +120,7 @@ def _run_on_the_host(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     name, tensors = operation.overloadpacket.__name__, []
     plain, options = _unwrapped(args, tensors), {key: _unwrapped(value, tensors) for key, value in kwargs.items()}
     target, in_place = options.get("device"), _is_in_place(name)
-    comes = any(isinstance(t, Remote) for t in tensors)
+    comes = Remote in map(type, tensors)
     stays = isinstance(tensors[0], Remote) if in_place else comes if target is None else target.type == DEVICE.type
     if not (comes or stays):
         return operation(*args, **kwargs)
@@ -140,26 +149,29 @@ def _same_as(tensor: Any) -> Any:
 
 
 class _Factories(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # nothing is compiled here, and the guard against it costs a fifth of the time
+
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         return _run(operation, args, kwargs or {})
 
 
-class _Literals(TorchFunctionMode):
+def _by_way_of_the_host(make: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """Tensors from Python's numbers are made on the host and uploaded, as on a GPU."""
 
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if function is Tensor.new_tensor and isinstance(args[0], Remote):
-            return args[0].held.new_tensor(*args[1:], **kwargs).to(DEVICE)
-        is_literal = function in (torch.tensor, torch.as_tensor) and not isinstance(args[0], Tensor)
-        if is_literal and torch.device(kwargs.get("device") or "cpu").type == DEVICE.type:
-            return function(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
-        return function(*args, **kwargs)
+    def literal(data: Any, *args: Any, **kwargs: Any) -> Tensor:
+        if not isinstance(data, Tensor) and torch.device(kwargs.get("device") or "cpu").type == DEVICE.type:
+            return make(data, *args, **kwargs | {"device": "cpu"}).to(DEVICE)
+        return make(data, *args, **kwargs)
+
+    return literal
 
 
 @contextlib.contextmanager
 def switched_on() -> Iterator[None]:
-    with _Factories(), _Literals():
+    literals = {name: _by_way_of_the_host(getattr(torch, name)) for name in ("tensor", "as_tensor")}
+    with _Factories(), mock.patch.multiple(torch, **literals):
         yield
 
 
