@@ -65,7 +65,7 @@ def _method(scan: dr.Scan, flags: dict[str, Any], several: bool) -> str | None:
 
 def _samples(flags: dict[str, Any]) -> bool:
     """Whether the model is a ``Diffusion``, which knows no grid and can draw samples."""
-    return bool(flags["model"]) and isinstance(dr.load_model(flags["model"]), dr.Diffusion)
+    return isinstance(flags["trained"], dr.Diffusion)
 
 
 def _widened_as(method: str | None, flags: dict[str, Any]) -> str | None:
@@ -76,7 +76,7 @@ def _solver(
     scan: dr.Scan, A: dr.LinearOperator, method: str | None, flags: dict[str, Any], guides: Sequence[Tensor] = ()
 ) -> dr.Solver:
     if method is None:
-        solver = dr.load_model(flags["model"])
+        solver = flags["trained"]
     else:
         settings = {name: flags[name] for name in SETTINGS}
         check_settings(method, settings, prefix="--")
@@ -192,6 +192,7 @@ def _usual_slab(stack: tuple[int, ...] | None, entry: dict[str, Any]) -> int | N
 @torch.no_grad()
 def reconstruct(path: Path, output: Path, flags: dict[str, Any]) -> dict[str, Any]:
     ending, device, started = image_format(output), choose_device(flags["device"]), time.perf_counter()
+    flags = flags | {"trained": dr.load_model(flags["model"]) if flags["model"] else None}
     if flags["uncertainty"]:
         image_format(flags["uncertainty"])
         if not _samples(flags):
