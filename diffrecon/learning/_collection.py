@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from diffrecon import datasets
+from diffrecon import _checks, datasets
 from diffrecon.geometry import Grid
 from diffrecon.learning._benchmarks.brain import HEADS, T1, UPTAKE, heads
 from diffrecon.learning._patches import Patches
@@ -45,20 +45,24 @@ class _Heads:
         return functional.pad(values[torch.from_numpy(self.labels[index].astype(np.int64))], (_MARGIN,) * 4)
 
 
-def general_patches(count: int = 8000, batch_size: int = 8, workers: int = 0, seed: int = 0) -> Patches:
+def general_patches(
+    count: int = 8000, batch_size: int = 8, workers: int = 0, seed: int = 0, scans: bool = False
+) -> Patches:
     """The liver, six chest patients and two heads are left for tests. The other sources are one patient each."""
     abdomen, volumes = datasets.fetch("image-abdomen"), heads()
     phantoms = RandomPhantoms(Grid((192, 192)), 600, "mixed", seed)
-    shares: list[tuple[Any, float]] = [
-        (chest_slices(0), 0.36),
-        (abdomen, 0.16),
-        (abdomen.with_name("example_mr_sm.nii.gz"), 0.04),
-        (datasets.fetch("image-mr-brain"), 0.1),
-        (datasets.fetch("image-pet-body"), 0.1),
-        (_Heads(volumes[HEADS[0]]), 0.16),
-        ([phantoms[k] for k in range(len(phantoms))], 0.08),  # drawn once, as that takes longer than a training step
+    drawn_once = [phantoms[k] for k in range(len(phantoms))]  # as that takes longer than a training step
+    table: list[tuple[Any, float, float]] = [  # each source's share, and its share in emission scans
+        (chest_slices(0), 0.36, 0.04),
+        (abdomen, 0.16, 0.07),
+        (abdomen.with_name("example_mr_sm.nii.gz"), 0.04, 0.02),
+        (datasets.fetch("image-mr-brain"), 0.1, 0.04),
+        (datasets.fetch("image-pet-body"), 0.1, 0.28),
+        (_Heads(volumes[HEADS[0]]), 0.16, 0.48),
+        (drawn_once, 0.08, 0.07),
     ]
-    sources, weights = zip(*shares)
+    sources, shares, in_emission = zip(*table)
     validation = [chest_slices(1), _Heads(volumes[HEADS[1]])]
     options: dict[str, Any] = {"batch_size": batch_size, "workers": workers, "seed": seed}
-    return Patches(sources, count=count, shares=weights, validation=validation, **options)
+    options["scans"] = in_emission if _checks.choice("scans", scans, (True, False)) else False
+    return Patches(sources, count=count, shares=shares, validation=validation, **options)

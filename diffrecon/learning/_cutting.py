@@ -17,11 +17,11 @@ _PHASE = 1.5  # the deviation of a smooth phase, in radians
 _TURNED, _BENT, _SHADED, _WITH_LESIONS, _SIGNED = 0.6, 0.2, 0.15, 0.35, 0.06
 
 
-def _chance(share: float) -> bool:
+def chance(share: float) -> bool:
     return float(torch.rand(())) < share
 
 
-def _between(low: float, high: float) -> float:
+def between(low: float, high: float) -> float:
     """Uniform in the logarithm."""
     return low * (high / low) ** float(torch.rand(()))
 
@@ -61,28 +61,28 @@ def _with_lesions(patch: Tensor) -> Tensor:
     for _ in range(int(torch.randint(1, 4, ()))):
         row, column = _place_in_tissue(patch) + torch.rand(2)
         distances = torch.hypot(pixels[:, None] - row, pixels - column)
-        spot = ((_between(*_LESION_RADII) - distances) / _between(1, 3) + 0.5).clamp(0, 1)
-        contrast = _between(*_LESION_CONTRASTS)
-        patch = patch + spot * (contrast if _chance(0.65) else -min(contrast, 1) * patch)
+        spot = ((between(*_LESION_RADII) - distances) / between(1, 3) + 0.5).clamp(0, 1)
+        contrast = between(*_LESION_CONTRASTS)
+        patch = patch + spot * (contrast if chance(0.65) else -min(contrast, 1) * patch)
     return patch
 
 
 def varied(image: Tensor, size: int) -> Tensor:
     """A patch at a random place, angle and scale, and now and then with other contrast, lesions or a sign."""
-    step = _between(1 / _ENLARGED, max(max(image.shape) / _ACROSS, _ENLARGED))
-    if _chance(_TURNED):
+    step = between(1 / _ENLARGED, max(max(image.shape) / _ACROSS, _ENLARGED))
+    if chance(_TURNED):
         patch = _resampled(image, size, step)
     else:  # binning keeps the sharpness that interpolation loses
         patch = functional.avg_pool2d(cut(image, size * round(step))[None], round(step))[0]
         patch = patch.rot90(int(torch.randint(4, ())))
-    patch = patch.flip(0) if _chance(0.5) else patch
+    patch = patch.flip(0) if chance(0.5) else patch
 
-    if _chance(_BENT):
-        patch = patch.sign() * patch.abs() ** _between(*_POWERS)
-    if _chance(_SHADED):
+    if chance(_BENT):
+        patch = patch.sign() * patch.abs() ** between(*_POWERS)
+    if chance(_SHADED):
         patch = patch * (_SHADING * _smooth_field(size)).exp()
-    if _chance(_WITH_LESIONS):
+    if chance(_WITH_LESIONS):
         patch = _with_lesions(patch)
-    if _chance(_SIGNED):  # as the real or the imaginary part of an MR image
+    if chance(_SIGNED):  # as the real or the imaginary part of an MR image
         patch = patch * (_PHASE * _smooth_field(size) + math.pi * torch.rand(())).cos()
-    return patch * _between(*_GAINS)
+    return patch * between(*_GAINS)

@@ -1,6 +1,5 @@
 """Batches of simulated or stored scans."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,7 @@ from diffrecon.learning._random import mix
 from diffrecon.learning._seeded_data import SeededData, length_of
 from diffrecon.learning._simulation import Level, Simulation
 from diffrecon.learning._sources import RandomPhantoms, volumes_of
-from diffrecon.learning._splits import divide
+from diffrecon.learning._splits import divide, is_share
 from diffrecon.operators import LinearOperator
 
 _CHECKED = 4  # examples that are simulated beforehand, to see whether the settings suit the images
@@ -94,7 +93,7 @@ class DataModule(SeededData):
         levels = {"counts": counts, "noise": noise, "photons": photons}
         simulation = Simulation(A, simulate, levels, background, scale)
         if test is _USUAL_TEST:
-            test = test.value if _is_share(validation) else 0.0
+            test = test.value if is_share(validation) else 0.0
         self._parts = _split(source, validation, test, simulation, self.seed)
 
         simulated = [part for part in self._parts if len(part) and "y" not in part.clean(0)]
@@ -111,18 +110,14 @@ class DataModule(SeededData):
         self._parts[0].augment = _augmentation(augment, self._parts[0])
 
 
-def _is_share(value: Any) -> bool:
-    return isinstance(value, (numbers.Number, str)) or getattr(value, "ndim", None) == 0
-
-
 def _split(source: Any, validation: Any, test: Any, simulation: Simulation, seed: int) -> list[Examples]:
     """The examples for training, validation and test."""
     length_of("source", source)
     volumes, held_out = volumes_of(source), {"validation": validation, "test": test}
-    shares = [_checks.number(name, v, 0, 1, closed=True) if _is_share(v) else 0.0 for name, v in held_out.items()]
+    shares = [_checks.number(name, v, 0, 1, closed=True) if is_share(v) else 0.0 for name, v in held_out.items()]
     parts = [Examples(source, indices, simulation, seed) for indices in divide(volumes, shares[0], shares[1], seed)]
     for role, (name, own) in enumerate(held_out.items(), 1):
-        if not _is_share(own):
+        if not is_share(own):
             parts[role] = Examples(own, list(range(length_of(name, own))), simulation, mix(seed, role))
             if own is source or (isinstance(own, RandomPhantoms) and own.seed == getattr(source, "seed", None)):
                 _checks.warn(

@@ -10,6 +10,7 @@ from diffrecon import _checks
 from diffrecon._tensors import as_tensor, exact, generator
 from diffrecon.learning._batches import Batch
 from diffrecon.learning._random import mix
+from diffrecon.learning._rehearsal import log_error, random_scan
 from diffrecon.learning._training import TrainingModule
 from diffrecon.priors._network_user import level
 from diffrecon.solvers import Diffusion
@@ -22,6 +23,7 @@ _POWER, _DROWNED = 1.4, 0.5
 # answer wildly. So the noisiest of every five samples is shown again with a part of its noise, and must give the same.
 _SHOWN_AGAIN = 5
 _BANDWIDTHS = (0.03, 0.5)  # of that part, in cycles per pixel
+_BESIDE_SCANS = 10.0  # times the loss of denoising, whose gradient is then about half that of the scans
 
 
 def _no_operator(batch: Any) -> NoReturn:
@@ -43,7 +45,10 @@ def _error(x: Tensor, truth: Tensor, sigma: Tensor) -> Tensor:
 
 
 class DenoisingModule(TrainingModule):
-    """A batch holds clean images ``"x"``, and perhaps the ``"unit"`` of each. The module adds the noise."""
+    """A batch holds clean images ``"x"``, and perhaps the ``"unit"`` of each. The module adds the noise.
+
+    With an ``"activity"`` for each image, the solver also learns from a simulated scan of the one or the other.
+    """
 
     solver: Diffusion
 
@@ -57,20 +62,31 @@ class DenoisingModule(TrainingModule):
         batch = batch if isinstance(batch, dict) else {"x": batch}
         if "x" not in batch:
             raise ValueError(f'to train a denoiser, a batch must hold clean images "x", got {", ".join(batch)}')
-        for key in sorted(batch.keys() - {"x", "unit"}):
+        for key in sorted(batch.keys() - {"x", "unit", "activity"}):
             self._say_once(f"the batch's {key!r} has no effect on a denoiser's training; to train on scans, pass A=")
         x = as_tensor("x", batch["x"])
         _checks.finite("x", x)
         unit = batch["unit"][..., None, None] if "unit" in batch else level(x, 2, self.solver.normalize)
         x = (x / unit).reshape(-1, *x.shape[-2:])
+        scanned = {"images": x, "activity": batch["activity"].reshape(x.shape)} if "activity" in batch else {}
+        x = torch.cat(list(scanned.values())) if scanned else x
         random = generator(seed, x.device)
         sigma = _MEDIAN_NOISE * (_LOG_SPREAD * x.new_empty(len(x)).normal_(generator=random)).exp()
-        return {"x": x, "y": x + sigma[:, None, None] * torch.empty_like(x).normal_(generator=random), "sigma": sigma}
+        y = x + sigma[:, None, None] * torch.empty_like(x).normal_(generator=random)
+        return {"x": x, "y": y, "sigma": sigma} | scanned
 
     def forward(self, batch: Any) -> Tensor:
         return self.solver.network(batch["y"][:, None], batch["sigma"])[:, 0].to(batch["y"].dtype)
 
     def _loss(self, batch: Batch, seed: int, x: Tensor | None = None) -> Tensor:
+        denoising = self._denoising_loss(batch, seed, x)
+        if "activity" not in batch:
+            return denoising
+        with self._seeded(seed), exact(denoising):
+            scan = random_scan(batch["images"], batch["activity"])
+        return _BESIDE_SCANS * denoising + log_error(self.solver, scan)
+
+    def _denoising_loss(self, batch: Batch, seed: int, x: Tensor | None) -> Tensor:
         clean, sigma = batch["x"], batch["sigma"]
         if x is not None:  # in validation
             return _error(x, clean, sigma) / len(x)

@@ -1,6 +1,5 @@
 """Batches of clean patches, on which a denoiser trains."""
 
-import numbers
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -15,17 +14,22 @@ from diffrecon.learning._examples import as_example
 from diffrecon.learning._random import mix, seeded
 from diffrecon.learning._seeded_data import SeededData, length_of
 from diffrecon.learning._sources import NativeSlices, volumes_of
-from diffrecon.learning._splits import divide
+from diffrecon.learning._splits import divide, is_share
 from diffrecon.priors._network_user import level
 
-_VALIDATED = 256  # patches
+_VALIDATED, _VALIDATED_WITH_SCANS = 256, 48  # patches
 Pool = tuple[Any, Sequence[int]]  # a source, and those of its items that belong to a split
 
 
 class _Draws(Dataset[dict[str, Tensor]]):
-    """All the randomness of item ``epoch * len + k`` follows from that number."""
+    """All the randomness of item ``epoch * len + k`` follows from that number.
 
-    def __init__(self, pools: list[Pool], shares: list[float], count: int, size: int, vary: bool, seed: int) -> None:
+    ``shares`` holds, for each patch of an item, how often each pool gives it.
+    """
+
+    def __init__(
+        self, pools: list[Pool], shares: dict[str, list[float]], count: int, size: int, vary: bool, seed: int
+    ) -> None:
         self.pools, self.shares, self.size, self.vary, self.seed = pools, shares, size, vary, seed
         self.count = count if pools else 0
 
@@ -34,10 +38,18 @@ class _Draws(Dataset[dict[str, Tensor]]):
 
     def __getitem__(self, key: int) -> dict[str, Tensor]:
         with seeded(mix(self.seed, key)), torch.device("cpu"):
-            source, indices = self.pools[int(torch.tensor(self.shares).multinomial(1))]
-            image = _slice_of(source[indices[int(torch.randint(len(indices), ()))]])
-            image = image / level(image, 2, "typical")
-            return {"x": (varied if self.vary else cut)(image, self.size), "unit": torch.ones(())}
+            return {name: self._patch(shares) for name, shares in self.shares.items()} | {"unit": torch.ones(())}
+
+    def _patch(self, shares: list[float]) -> Tensor:
+        source, indices = self.pools[int(torch.tensor(shares).multinomial(1))]
+        image = _slice_of(source[indices[int(torch.randint(len(indices), ()))]])
+        return (varied if self.vary else cut)(image / level(image, 2, "typical"), self.size)
+
+
+def _shares(name: str, given: Any, sources: int) -> list[float]:
+    if not isinstance(given, Sequence) or len(given) != sources:
+        raise ValueError(f"{name} must hold a number for each of the {sources} sources, got {given!r}")
+    return [_checks.positive(f"each of {name}", share) for share in given]
 
 
 def _slice_of(item: Any) -> Tensor:
@@ -74,6 +86,8 @@ class Patches(SeededData):
         shares: How often each of several sources is drawn. By default, equally.
         validation: Sources of its own, or the fraction to hold out of each, as for ``DataModule``.
         augment: Turn, zoom and mirror the patches, vary their contrast, and insert small lesions.
+        scans: Also train through the solver, on small CT and emission scans of the patches. That is some ten times
+            slower, so it suits a network that has learned to denoise. A list gives other shares for the emission scans.
         batch_size, workers, seed: As for ``DataModule``.
 
     Example:
@@ -91,6 +105,7 @@ class Patches(SeededData):
         shares: Sequence[float] | None = None,
         validation: Any = 0.15,
         augment: bool = True,
+        scans: bool | Sequence[float] = False,
         batch_size: int = 8,
         workers: int = 0,
         seed: int = 0,
@@ -98,13 +113,14 @@ class Patches(SeededData):
         super().__init__(batch_size, workers, seed)
         size, count = _checks.integer("size", size, 8, 4096), _checks.integer("count", count)
         augment = _checks.choice("augment", augment, (True, False))
-        sources = _sources("source", source, isinstance(validation, numbers.Real) and validation != 0)
-        shares = [_checks.positive("each of shares", s) for s in ([1] * len(sources) if shares is None else shares)]
-        if len(shares) != len(sources):
-            raise ValueError(f"shares must hold a number for each of the {len(sources)} sources, got {len(shares)}")
+        by_share = is_share(validation) and not isinstance(validation, str)  # which here is a path
+        sources = _sources("source", source, by_share and validation != 0)
+        drawn = {"x": _shares("shares", [1] * len(sources) if shares is None else list(shares), len(sources))}
+        if scans is not False:
+            drawn["activity"] = drawn["x"] if scans is True else _shares("scans", scans, len(sources))
 
         held: list[Pool]
-        if isinstance(validation, numbers.Real):
+        if by_share:
             fraction = _checks.number("validation", validation, 0, 1, closed=True)
             splits = [divide(volumes_of(s), fraction, 0.0, self.seed) for s in sources]
             training = [(s, split[0]) for s, split in zip(sources, splits)]
@@ -112,8 +128,9 @@ class Patches(SeededData):
         else:
             training = [(s, list(range(len(s)))) for s in sources]
             held = [(s, range(len(s))) for s in _sources("validation", validation)]
+        validated = min(count, _VALIDATED_WITH_SCANS if scans else _VALIDATED)
         self._parts = [
-            _Draws(list(training), shares, count, size, augment, self.seed),
-            _Draws(held, [1.0] * len(held), min(count, _VALIDATED), size, False, mix(self.seed, 1)),
+            _Draws(list(training), drawn, count, size, augment, self.seed),
+            _Draws(held, dict.fromkeys(drawn, [1.0] * len(held)), validated, size, False, mix(self.seed, 1)),
             [],
         ]

@@ -25,7 +25,7 @@ from diffrecon.learning._train import train
 from diffrecon.operators import MRI, LinearOperator, projector
 from diffrecon.solvers import Solver
 
-_SECTIONS = ("grid", "geometry", "solver", "data", "projector", "training", "trainer", "description")
+_SECTIONS = ("grid", "geometry", "solver", "data", "projector", "training", "trainer", "description", "pretraining")
 _RECIPES = Path(__file__).with_name("recipes")
 _SOURCES = ("phantoms", "images", "pairs")
 _TRAINING = ("epochs", "loss", "learning_rate", "optimizer", "average")
@@ -105,24 +105,41 @@ def recipes() -> dict[str, Path]:
     return {path.stem: path for path in sorted(_RECIPES.glob("*.yaml"))}
 
 
+def _data_of(config: dict[str, Any], path: Path, seed: int | None) -> DataModule | Patches:
+    keys = config["data"] if isinstance(config.get("data"), dict) else {}
+    build = _benchmark if "benchmark" in keys else _patches if "patches" in keys else _data
+    _config.check_keys(str(path), config, _SECTIONS, _SECTIONS[:4] if build is _data else ("solver",))
+    return build(config, path.parent, seed)
+
+
+def _training_of(config: dict[str, Any]) -> dict[str, Any]:
+    training = _config.check_keys("training", config.get("training", {}), _TRAINING)
+    return training | {"description": str(config.get("description") or "").strip()}
+
+
 def run(path: Path, folder: Path, resume: bool, seed: int | None, progress: bool, **trainer: Any) -> dict[str, float]:
     if not path.is_file() and not path.suffix and len(path.parts) == 1:
         path = recipes()[_checks.choice("a configuration that is not a file", str(path), recipes())]
     config = _config.check_keys(str(path), read_yaml(path), _SECTIONS)
-    keys = config["data"] if isinstance(config.get("data"), dict) else {}
-    build_data = _benchmark if "benchmark" in keys else _patches if "patches" in keys else _data
-    _config.check_keys(str(path), config, _SECTIONS, _SECTIONS[:4] if build_data is _data else ("solver",))
-    data = build_data(config, path.parent, seed)
+    configs = {folder: config}
+    if "pretraining" in config:
+        changes = _config.check_keys("pretraining", config["pretraining"], ("data", "training"))
+        configs = {folder / "pretraining": config | changes, folder: config}
+    # Every stage is read before the first one runs, so that a slip shows at once.
+    stages = [(place, _data_of(each, path, seed), _training_of(each)) for place, each in configs.items()]
     with torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(data.seed)
+        torch.default_generator.manual_seed(stages[0][1].seed)
         solver = _config.build("solver", config["solver"], KINDS)
     if not isinstance(solver, Solver):
         raise ValueError(f"solver must describe a solver, got {type(solver).__name__}")
-    training = _config.check_keys("training", config.get("training", {}), _TRAINING)
-    training = training | {"description": str(config.get("description") or "").strip()}
     valid = [key for key in inspect.signature(lightning.Trainer).parameters if key not in _SET_HERE]
     trainer = _config.check_keys("trainer", config.get("trainer", {}), valid) | trainer
+    if trainer.get("overwrite") and len(stages) > 1:
+        (folder / "last.ckpt").unlink(missing_ok=True)  # or resuming the pretraining would lead on to the old run
     try:
-        return train(solver, data, folder, resume=resume, progress=progress, **training, **trainer)
+        for place, data, training in stages:
+            scores = train(solver, data, place, resume=resume, progress=progress, **training, **trainer)
+            resume = resume and (folder / "last.ckpt").exists()
     except MisconfigurationException as error:
         raise ValueError(f"trainer: {error}") from error
+    return scores

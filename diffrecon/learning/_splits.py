@@ -1,6 +1,7 @@
 """Dividing examples so that neighbouring slices never land on both sides."""
 
 import itertools
+import numbers
 import random
 from collections.abc import Sequence
 from typing import Any
@@ -45,3 +46,8 @@ def divide(volumes: Sequence[int], validation: float, test: float, seed: int) ->
         if set(labels[max(k - gap, 0) : k + gap + 1]) == {role}:
             parts[role].append(index)
     return parts
+
+
+def is_share(value: Any) -> bool:
+    """Whether a split is given as a fraction to hold out, and not as a source of its own."""
+    return isinstance(value, (numbers.Number, str)) or getattr(value, "ndim", None) == 0

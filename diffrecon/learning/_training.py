@@ -1,8 +1,9 @@
 """The Lightning module."""
 
+import contextlib
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -121,9 +122,14 @@ class TrainingModule(lightning.LightningModule):
             _checks.batches({"y": samples, "x": truth.shape[:-axes]})
         return truth
 
-    def _loss(self, batch: Batch, seed: int, x: Tensor | None = None) -> Tensor:
+    @contextlib.contextmanager
+    def _seeded(self, seed: int) -> Iterator[None]:
         with torch.random.fork_rng([] if self.device.type == "cpu" else [self.device], device_type=self.device.type):
             torch.manual_seed(seed)
+            yield
+
+    def _loss(self, batch: Batch, seed: int, x: Tensor | None = None) -> Tensor:
+        with self._seeded(seed):
             if self.loss == "held-out":
                 call = self._call_for(batch)
                 if call.arguments.pop("init", None) is not None:

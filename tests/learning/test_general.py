@@ -221,3 +221,36 @@ def test_general_finds_noise_that_its_first_image_fits_exactly(general):
     A = dr.MRI(GRID)
     y = dr.simulation.gaussian_noise(A(TRUTH + 0j), 0.2 * float(TRUTH.max()), seed=0)
     assert error(general(y, A), TRUTH + 0j) < 0.4 * error(A.H(y), TRUTH + 0j)
+
+
+def test_scans_of_patches_teach_the_solver(tmp_path):
+    images = [dr.phantoms.random_shapes(8, seed).rasterize(GRID) for seed in range(12)]
+    data = dr.learning.Patches(images, 16, 48, scans=True, validation=0, batch_size=4)
+    solver, A = (
+        dr.Diffusion(dr.learning.NoiseUNet([8], 1), 3, steps=2),
+        dr.projector(dr.ParallelBeam(40, 69, 2.0), GRID),
+    )
+    y = torch.poisson(A(TRUTH / 4))
+    before = error(solver(y, A), TRUTH / 4)
+    dr.learning.train(solver, data, tmp_path, 1, optimizer="muon", learning_rate=0.02, **QUIET)
+    assert error(solver(y, A), TRUTH / 4) < 0.95 * before and solver.noise is None
+    with pytest.raises(ValueError, match="scans must hold a number for each of the 1 sources"):
+        dr.learning.Patches(images, scans=[1, 2])
+
+
+def test_a_run_goes_on_from_its_pretraining(run, tmp_path):
+    dr.save(tmp_path / "images.nii.gz", torch.rand(4, 20, 30))
+    (tmp_path / "prior.yaml").write_text(
+        "solver: {type: Diffusion, iterations: 2, steps: 1, network: {type: NoiseUNet, widths: [4], blocks: 1}}\n"
+        "pretraining: {data: {patches: images.nii.gz, size: 8, count: 16, validation: 0}, training: {epochs: 1}}\n"
+        "data: {patches: images.nii.gz, size: 8, count: 8, scans: true, validation: 0}\n"
+        "training: {epochs: 1, learning_rate: 1.0e-6}\n"
+    )
+    assert run("train", "prior.yaml", "-o", "run").exit_code == 0
+    first, last = (
+        dr.load_model(f"run/{stage}model.safetensors").network.leave.weight for stage in ("pretraining/", "")
+    )
+    assert 0 < error(last, first) < 0.01
+    (tmp_path / "run" / "last.ckpt").unlink()  # as if it had stopped between the two
+    assert run("train", "prior.yaml", "-o", "run", "--resume").exit_code == 0
+    assert torch.equal(dr.load_model("run/model.safetensors").network.leave.weight, last)
