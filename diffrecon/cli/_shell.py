@@ -105,6 +105,8 @@ def choose_device(name: str) -> Any:
 
 
 def table(records: list[dict[str, Any]]) -> str:
+    if not records:
+        return ""
     header = list(dict.fromkeys(key for record in records for key in record))
     rows = [
         [f"{v:.4g}" if isinstance(v := record.get(key, ""), float) else str(v) for key in header] for record in records

@@ -66,9 +66,11 @@ class DenoisingModule(TrainingModule):
             self._say_once(f"the batch's {key!r} has no effect on a denoiser's training; to train on scans, pass A=")
         x = as_tensor("x", batch["x"])
         _checks.finite("x", x)
+        if _checks.checkable(x) and not x.any():
+            self._say_once("a batch holds only empty images, which teach nothing; leave such images out")
         unit = batch["unit"][..., None, None] if "unit" in batch else level(x, 2, self.solver.normalize)
-        x = (x / unit).reshape(-1, *x.shape[-2:])
-        scanned = {"images": x, "activity": batch["activity"].reshape(x.shape)} if "activity" in batch else {}
+        x = (x / unit).reshape(-1, *x.shape[-2:]).to(torch.promote_types(x.dtype, next(self.parameters()).dtype))
+        scanned = {"images": x, "activity": batch["activity"].reshape(x.shape).to(x)} if "activity" in batch else {}
         x = torch.cat(list(scanned.values())) if scanned else x
         random = generator(seed, x.device)
         sigma = _MEDIAN_NOISE * (_LOG_SPREAD * x.new_empty(len(x)).normal_(generator=random)).exp()

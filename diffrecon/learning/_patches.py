@@ -47,8 +47,10 @@ class _Draws(Dataset[dict[str, Tensor]]):
 
 
 def _shares(name: str, given: Any, sources: int) -> list[float]:
-    if not isinstance(given, Sequence) or len(given) != sources:
-        raise ValueError(f"{name} must hold a number for each of the {sources} sources, got {given!r}")
+    if not hasattr(given, "__len__"):
+        raise TypeError(f"{name} must be True, False or a list of shares, got {given!r}")
+    if len(given) != sources:
+        raise ValueError(f"{name} must hold a number for each of the {sources} sources, got {len(given)}")
     return [_checks.positive(f"each of {name}", share) for share in given]
 
 
@@ -76,7 +78,8 @@ def _sources(name: str, given: Any, held_out: bool = False) -> list[Any]:
 class Patches(SeededData):
     """Batches of clean patches. On these, ``train`` teaches the network of a ``dr.Diffusion`` to remove noise.
 
-    Each image is divided by its typical value first, so sources may differ in their units and their sizes.
+    Each image is divided by its typical value first, so sources may differ in their units and their sizes. Of a
+    complex image, the magnitude is taken.
 
     Args:
         source: A folder or file of pictures, NIfTI or DICOM, whose volumes are sliced along every axis that has about
@@ -128,7 +131,7 @@ class Patches(SeededData):
         else:
             training = [(s, list(range(len(s)))) for s in sources]
             held = [(s, range(len(s))) for s in _sources("validation", validation)]
-        validated = min(count, _VALIDATED_WITH_SCANS if scans else _VALIDATED)
+        validated = min(count, _VALIDATED_WITH_SCANS if "activity" in drawn else _VALIDATED)
         self._parts = [
             _Draws(list(training), drawn, count, size, augment, self.seed),
             _Draws(held, dict.fromkeys(drawn, [1.0] * len(held)), validated, size, False, mix(self.seed, 1)),

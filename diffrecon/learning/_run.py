@@ -1,6 +1,8 @@
 """A training run from a configuration file."""
 
+import contextlib
 import inspect
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,14 +20,16 @@ from diffrecon.learning._benchmarks import benchmark
 from diffrecon.learning._collection import general_patches
 from diffrecon.learning._data import DataModule
 from diffrecon.learning._description import KINDS
+from diffrecon.learning._model_file import load_model
 from diffrecon.learning._pairs import StoredPairs
 from diffrecon.learning._patches import Patches
 from diffrecon.learning._sources import ImageFolder, RandomPhantoms
-from diffrecon.learning._train import train
+from diffrecon.learning._train import check_training, forget_run, train
 from diffrecon.operators import MRI, LinearOperator, projector
 from diffrecon.solvers import Solver
 
 _SECTIONS = ("grid", "geometry", "solver", "data", "projector", "training", "trainer", "description", "pretraining")
+_SCANNER = ("grid", "geometry", "projector")
 _RECIPES = Path(__file__).with_name("recipes")
 _SOURCES = ("phantoms", "images", "pairs")
 _TRAINING = ("epochs", "loss", "learning_rate", "optimizer", "average")
@@ -75,7 +79,7 @@ def _data(config: dict[str, Any], folder: Path, seed: int | None) -> DataModule:
 
 def _data_options(config: dict[str, Any], seed: int | None, reason: str) -> dict[str, Any]:
     """For data that need no scanner from the configuration."""
-    if given := [section for section in ("grid", "geometry", "projector") if section in config]:
+    if given := [section for section in _SCANNER if section in config]:
         raise ValueError(f"{reason}, so leave out {' and '.join(given)}")
     return dict(config["data"]) | ({} if seed is None else {"seed": seed})
 
@@ -105,41 +109,75 @@ def recipes() -> dict[str, Path]:
     return {path.stem: path for path in sorted(_RECIPES.glob("*.yaml"))}
 
 
-def _data_of(config: dict[str, Any], path: Path, seed: int | None) -> DataModule | Patches:
+def _builder(config: dict[str, Any]) -> Any:
     keys = config["data"] if isinstance(config.get("data"), dict) else {}
-    build = _benchmark if "benchmark" in keys else _patches if "patches" in keys else _data
-    _config.check_keys(str(path), config, _SECTIONS, _SECTIONS[:4] if build is _data else ("solver",))
-    return build(config, path.parent, seed)
+    return _benchmark if "benchmark" in keys else _patches if "patches" in keys else _data
 
 
-def _training_of(config: dict[str, Any]) -> dict[str, Any]:
-    training = _config.check_keys("training", config.get("training", {}), _TRAINING)
-    return training | {"description": str(config.get("description") or "").strip()}
+def _stages(config: dict[str, Any], path: Path) -> dict[str, dict[str, Any]]:
+    """The configuration of each, by the name of its folder."""
+    _config.check_keys(str(path), config, _SECTIONS, ("solver", "data"))
+    stages = {"": config}
+    if "pretraining" in config:
+        own = _config.check_keys("pretraining", config["pretraining"], ("data", "training"), ("data",))
+        stages = {"pretraining": config | {"training": {}} | own, "": config}
+    if _data not in map(_builder, stages.values()):
+        return stages
+    _config.check_keys(str(path), config, _SECTIONS, ("grid", "geometry"))
+    return {
+        name: {key: value for key, value in stage.items() if _builder(stage) is _data or key not in _SCANNER}
+        for name, stage in stages.items()
+    }
+
+
+@contextlib.contextmanager
+def _naming(stage: str) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if stage:
+            raise ValueError(f"{stage}: {error}") from error
+        raise
+
+
+def _solver(entry: Any, folder: Path, seed: int) -> Solver:
+    """A new one, or a model to go on from."""
+    if isinstance(entry, str):
+        return load_model(own if (own := folder / Path(entry).expanduser()).is_file() else entry)
+    with torch.random.fork_rng([]):
+        torch.default_generator.manual_seed(seed)
+        solver = _config.build("solver", entry, KINDS)
+    if not isinstance(solver, Solver):
+        raise ValueError(f"solver must describe a solver, got {type(solver).__name__}")
+    return solver
 
 
 def run(path: Path, folder: Path, resume: bool, seed: int | None, progress: bool, **trainer: Any) -> dict[str, float]:
     if not path.is_file() and not path.suffix and len(path.parts) == 1:
         path = recipes()[_checks.choice("a configuration that is not a file", str(path), recipes())]
     config = _config.check_keys(str(path), read_yaml(path), _SECTIONS)
-    configs = {folder: config}
-    if "pretraining" in config:
-        changes = _config.check_keys("pretraining", config["pretraining"], ("data", "training"))
-        configs = {folder / "pretraining": config | changes, folder: config}
-    # Every stage is read before the first one runs, so that a slip shows at once.
-    stages = [(place, _data_of(each, path, seed), _training_of(each)) for place, each in configs.items()]
-    with torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(stages[0][1].seed)
-        solver = _config.build("solver", config["solver"], KINDS)
-    if not isinstance(solver, Solver):
-        raise ValueError(f"solver must describe a solver, got {type(solver).__name__}")
     valid = [key for key in inspect.signature(lightning.Trainer).parameters if key not in _SET_HERE]
     trainer = _config.check_keys("trainer", config.get("trainer", {}), valid) | trainer
-    if trainer.get("overwrite") and len(stages) > 1:
-        (folder / "last.ckpt").unlink(missing_ok=True)  # or resuming the pretraining would lead on to the old run
+    options = {"progress": progress, "description": str(config.get("description") or "").strip(), **trainer}
+
+    # Every stage is checked before the first one runs.
+    stages, data, training = _stages(config, path), {}, {}
+    for name, stage in stages.items():
+        with _naming(name):
+            data[name] = _builder(stage)(stage, path.parent, seed)
+    solver = _solver(config["solver"], path.parent, data[""].seed)
+    for name, stage in stages.items():
+        with _naming(name):
+            training[name] = _config.check_keys("training", stage.get("training", {}), _TRAINING)
+            check_training(solver, data[name], **training[name])
+
     try:
-        for place, data, training in stages:
-            scores = train(solver, data, place, resume=resume, progress=progress, **training, **trainer)
-            resume = resume and (folder / "last.ckpt").exists()
+        if "pretraining" in stages and not (resume and (folder / "last.ckpt").exists()):
+            if trainer.get("overwrite"):
+                forget_run(folder)  # or resuming the pretraining would lead on to the old run
+            name = "pretraining"
+            train(solver, data[name], folder / name, resume=resume, **training[name], **options)
+            resume = False
+        return train(solver, data[""], folder, resume=resume, **training[""], **options)
     except MisconfigurationException as error:
         raise ValueError(f"trainer: {error}") from error
-    return scores

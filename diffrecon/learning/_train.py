@@ -1,5 +1,6 @@
 """Training in one call."""
 
+import inspect
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -78,13 +79,14 @@ def train(
     data = as_data_module(data)
     solver = solver if solver.training else solver.train()
     module = _module(solver, data, A, loss, learning_rate, optimizer)
+    average = _checks.number("average", average, 0, 1, closed=True)
 
     if trainer.get("precision") == "auto":
         trainer["precision"] = "bf16-mixed" if _has_bfloat16(trainer.get("accelerator", "auto")) else "32-true"
     validates = has_split(data, "val") and trainer.get("limit_val_batches") != 0
     saving: dict[str, Any] = {"enable_version_counter": False, "save_on_train_epoch_end": True}
     callbacks: list[Any] = [ModelCheckpoint(folder, "best", "val_loss", **saving)] if validates else []
-    if _checks.number("average", average, 0, 1, closed=True):
+    if average:
         callbacks.append(_averaging(average))
     callbacks = [*callbacks, ModelCheckpoint(folder, "last", **saving), RandomState(), *trainer.pop("callbacks", [])]
     options: dict[str, Any] = {
@@ -102,6 +104,8 @@ def train(
         runner = lightning.Trainer(
             max_epochs=epochs, callbacks=callbacks, enable_progress_bar=progress, **options | trainer
         )
+        if overwrite and not resume and runner.is_global_zero:
+            forget_run(folder)
         if isinstance(data, SeededData):
             data.load_state_dict({"epoch": 0})
         runner.fit(module, datamodule=data, ckpt_path=folder / "last.ckpt" if resume else None, weights_only=True)
@@ -111,6 +115,14 @@ def train(
     if runner.is_global_zero:
         save_model(model, solver, description)
     return scores
+
+
+def check_training(solver: Solver, data: Any, **settings: Any) -> None:
+    """Raise what ``train`` would for these settings."""
+    given = {name: argument.default for name, argument in inspect.signature(train).parameters.items()} | settings
+    _checks.integer("epochs", given["epochs"])
+    _checks.number("average", given["average"], 0, 1, closed=True)
+    _module(solver, data, given["A"], given["loss"], given["learning_rate"], given["optimizer"])
 
 
 def _module(solver: Solver, data: Any, A: Any, loss: Any, learning_rate: float, optimizer: str) -> TrainingModule:
@@ -155,8 +167,12 @@ def _check_folder(folder: Path, resume: bool, overwrite: bool) -> None:
             torch.load(last, "cpu", weights_only=True)
     elif last.exists() and not overwrite:
         raise FileExistsError(f"{folder}: it holds a run; resume or overwrite it, or choose another folder")
-    elif overwrite:
-        (folder / "best.ckpt").unlink(missing_ok=True)  # or a run that never validates would end with its weights
+
+
+def forget_run(folder: Path) -> None:
+    """Remove its checkpoints, so that a new run can neither resume them nor end with their weights."""
+    for name in ("last.ckpt", "best.ckpt"):
+        (folder / name).unlink(missing_ok=True)
 
 
 def _scores(

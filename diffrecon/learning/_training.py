@@ -256,9 +256,13 @@ class TrainingModule(lightning.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_version(checkpoint.get("diffrecon_format", FORMAT_VERSION))
-        saved = checkpoint.get(_checkpoint.KEY, {}).get("optimizer", {}).get("description", "adam")
-        if self._trainer is not None and self.trainer.state.fn == "fit" and saved != self._optimizer_name:
-            raise ValueError(f"this run began with optimizer={saved!r}, so resume it with the same")
+        if self._trainer is None or self.trainer.state.fn != "fit":
+            return
+        saved = {name: packed.get("description") for name, packed in checkpoint.get(_checkpoint.KEY, {}).items()}
+        if (optimizer := saved.get("optimizer") or "adam") != self._optimizer_name:
+            raise ValueError(f"this run began with optimizer={optimizer!r}, so resume it with the same")
+        if (rate := saved.get("learning_rate") or self.learning_rate) != self.learning_rate:
+            _checks.warn(f"this run began with learning_rate={rate}, and keeps it; for another, start from its model")
 
     @classmethod
     def load_from_checkpoint(

@@ -48,6 +48,8 @@ def test_a_trained_denoiser_beats_the_best_shrinkage_and_resumes_with_its_averag
     )
     shrunk = clean.mean() + (noisy - clean.mean()) * clean.var() / noisy.var()
     assert torch.equal(whole, parts) and error(whole, clean) < 0.75 * error(shrunk, clean)
+    with pytest.warns(UserWarning, match="began with learning_rate=0.02"):
+        dr.learning.train(twin, data, tmp_path / "parts", 2, resume=True, **options | {"learning_rate": 0.1})
     assert isinstance(
         dr.learning.TrainingModule.load_from_checkpoint(tmp_path / "whole" / "last.ckpt").solver, dr.Diffusion
     )
@@ -254,3 +256,18 @@ def test_a_run_goes_on_from_its_pretraining(run, tmp_path):
     (tmp_path / "run" / "last.ckpt").unlink()  # as if it had stopped between the two
     assert run("train", "prior.yaml", "-o", "run", "--resume").exit_code == 0
     assert torch.equal(dr.load_model("run/model.safetensors").network.leave.weight, last)
+
+    assert run("train", "prior.yaml", "-o", "run", "--resume").exit_code == 0  # with nothing left to do
+
+    text = (tmp_path / "prior.yaml").read_text()
+    for old, new, message in [
+        ("learning_rate", "average: 2, learning_rate", "average"),
+        ("epochs: 1}}", "epochs: 0}}", "pretraining: epochs"),
+    ]:
+        (tmp_path / "slip.yaml").write_text(text.replace(old, new))
+        assert message in run("train", "slip.yaml", "-o", "run", "--force").stderr
+        assert len(list(tmp_path.glob("run/**/last.ckpt"))) == 2
+
+    (tmp_path / "more.yaml").write_text("solver: run/model.safetensors\n" + text.split("\n", 2)[2])
+    assert run("train", "more.yaml").exit_code == 0
+    assert 0 < error(dr.load_model("more/model.safetensors").network.leave.weight, last) < 0.01
