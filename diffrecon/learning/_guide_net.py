@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from diffrecon._tensors import safe_divide, smoothed
+from diffrecon.priors._network_user import level
 
 _CONTRAST = 3.0  # tissues differ by about a third
 _BRIGHTEST = 0.15  # of the bright pixels: more than fat takes in a slice of the head, and less than white matter
@@ -17,8 +18,7 @@ _FLOOR = 0.01  # keeps a map of about one away from zero, where no gain could be
 
 def _bright_tissue(values: Tensor) -> Tensor:
     """The peak of each row's histogram that lies near its top. A mean would move with each tissue's share."""
-    mean = safe_divide(values.square().sum(-1, keepdim=True), values.sum(-1, keepdim=True))  # air does not lower it
-    bright = (values > mean).sum(-1, keepdim=True)
+    bright = (values > level(values, 1, "typical")).sum(-1, keepdim=True)
     peak = values.sort(descending=True).values.gather(-1, (_BRIGHTEST * bright).long())
     for _ in range(_PEAK_STEPS):  # mean shift
         nearness = torch.exp(-(((safe_divide(values, peak) - 1) / _PEAK_WIDTH) ** 2) / 2)
