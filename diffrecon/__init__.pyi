@@ -24,6 +24,7 @@ from .geometry import Grid as Grid
 from .geometry import KSpace as KSpace
 from .geometry import ListMode as ListMode
 from .geometry import ParallelBeam as ParallelBeam
+from .geometry import ParallelBeam3D as ParallelBeam3D
 from .geometry import PETScanner as PETScanner
 from .geometry import Radon3D as Radon3D
 from .geometry import Scatter as Scatter

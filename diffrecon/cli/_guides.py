@@ -9,6 +9,7 @@ from torch import Tensor
 
 import diffrecon as dr
 from diffrecon.cli._shell import say
+from diffrecon.geometry._grid import plane_of, volume_of
 from diffrecon.io._types import placement_of
 
 _MIDDLE = 0.8  # of a guide's width; an origin outside that is a corner of its file, and not a scanner's centre
@@ -67,7 +68,7 @@ def _shares_frame(guide: dr.Image, target: dr.Image, path: Path) -> bool:
 
 def _centred(guide: dr.Image, grid: dr.Grid, path: Path) -> Tensor:
     if guide.grid.ndim > grid.ndim and guide.grid.shape[0] == 1:
-        guide = dr.Image(guide.data[..., 0, :, :], grid=dr.Grid(guide.grid.shape[1:], guide.grid.spacing[1:]))
+        guide = dr.Image(guide.data[..., 0, :, :], grid=plane_of(guide.grid))
     sized = set(guide.grid.spacing) != {1.0} or guide.affine is not None
     if guide.data.shape[-grid.ndim :] == grid.shape and (not sized or guide.grid == grid):
         return guide.data
@@ -83,7 +84,7 @@ def _centred(guide: dr.Image, grid: dr.Grid, path: Path) -> Tensor:
 def _as_volume(image: dr.Image) -> dr.Image:
     if image.grid.ndim == 3:
         return image
-    grid = dr.Grid((1, *image.grid.shape), (image.grid.spacing[-1], *image.grid.spacing))
+    grid = volume_of(image.grid, 1, image.grid.spacing[-1])
     return replace(image, data=image.data[..., None, :, :], grid=grid)
 
 

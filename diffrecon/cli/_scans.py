@@ -115,7 +115,7 @@ def prepare(scan: dr.Scan, flags: dict[str, Any], device: Any) -> None:
     if size or pixel is not None:
         pixel = _checks.positive("--pixel-size", grid.extent[-1] / size if pixel is None else pixel)
         size = size or max(round(grid.extent[-1] / pixel), 1)
-        scan.grid = dr.Grid((*grid.shape[:-2], size, size), (*grid.spacing[:-2], pixel, pixel))
+        scan.grid = dr.Grid((*grid.shape[:-2], size, size), (*grid.spacing[:-2], pixel, pixel), grid.center)
         if scan.attenuation is not None:
             scan.attenuation = dr.Image(scan.attenuation, grid).resample(scan.grid).data
     _checks.fits_memory(f"an image of shape {scan.grid.shape}", 16 * math.prod(scan.grid.shape), "lower --size")

@@ -6,6 +6,7 @@ from diffrecon.geometry._geometry import Geometry
 from diffrecon.geometry._grid import Grid
 from diffrecon.geometry._kspace import EchoPlanar, KSpace, SpinWarp
 from diffrecon.geometry._listmode import ListMode
+from diffrecon.geometry._parallel_3d import ParallelBeam3D
 from diffrecon.geometry._pet import TOF, PETScanner
 from diffrecon.geometry._planes import Radon3D
 from diffrecon.geometry._response import Collimator, Scatter
@@ -24,6 +25,7 @@ __all__ = [
     "ListMode",
     "PETScanner",
     "ParallelBeam",
+    "ParallelBeam3D",
     "Radon3D",
     "SPECTCamera",
     "Scatter",

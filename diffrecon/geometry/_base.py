@@ -49,6 +49,8 @@ class Orbit(Geometry):
     angles: Tensor
     _per_view: tuple[str, ...] = ("angles",)
     _followed: Mapping[str, Tensor] = {}
+    #: Arguments with their defaults, kept behind an underscore since users' subclasses may have taken the plain names.
+    _shy: Mapping[str, float] = {}
     _chosen: Tensor | None = None  # the views that remain of the followed tensors
     _measured: int | None = None  # how many of the first views are real, if FBP has made up further ones
 
@@ -87,6 +89,10 @@ class Orbit(Geometry):
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
+            if name in self._shy:
+                return getattr(self, f"_{name}")
+            if name not in self._followed and name.removeprefix("_") in self._shy:
+                return self._shy[name.removeprefix("_")]
             if name not in self._followed:
                 raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
             value = self._view_of(name, self._followed[name].detach())
@@ -98,6 +104,7 @@ class Orbit(Geometry):
         first, last = (math.degrees(a) for a in self.angles[[0, -1]].tolist())
         fields = [f"angles=<{len(self.angles)} from {first:.4g}° to {last:.4g}°>"]
         attributes = vars(self) | {name: getattr(self, name) for name in self._followed}
+        attributes |= {name: value for name in self._shy if (value := getattr(self, f"_{name}"))}
         for name, value in attributes.items():
             if name != "angles" and not name.startswith("_") and value is not None:
                 fields.append(f"{name}={_brief(value)}")

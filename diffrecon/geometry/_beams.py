@@ -219,7 +219,7 @@ def source_distances(source_to_origin: Real, source_to_detector: Real) -> tuple[
 
 
 def check_source_outside(sources: Tensor, grid: Grid, distance: float) -> None:
-    if (sources.abs() < sources.new_tensor(grid.extent[::-1]) / 2).all(-1).any():
+    if ((sources - sources.new_tensor(grid.center)).abs() < sources.new_tensor(grid.extent[::-1]) / 2).all(-1).any():
         raise ValueError(
             f"source_to_origin must put the source outside the grid, whose corners are {corner_radius(grid):g} mm "
             f"from the axis, got {distance:g}; check that both are in mm"

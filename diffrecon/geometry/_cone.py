@@ -13,8 +13,9 @@ from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry._angles import TURN, distinct, unwrapped
 from diffrecon.geometry._base import Orbit, plain, view_angles
 from diffrecon.geometry._beams import SLIGHT, Angles, Beam, FanBeam, check_source_outside, source_distances
-from diffrecon.geometry._geometry import Traits, traits_of
+from diffrecon.geometry._geometry import Invert, Traits, traits_of
 from diffrecon.geometry._grid import Grid, centred
+from diffrecon.geometry._leaning import UPRIGHT, lean, panel_axes, panel_offsets, untilted
 
 
 class Cone(Orbit):
@@ -56,6 +57,9 @@ class ConeBeam(Cone):
             columns.
         pitch: How far the source rises in a turn, in mm. Angles that start again at each turn are unwrapped.
         height: The source's z at angle zero. By default the orbit is centred on z = 0.
+        tilt: The angle in radians by which the axis is turned on the panel, about the central ray. If it is positive,
+            the axis crosses later rows at later columns.
+        laminography: The angle in radians by which the central ray rises out of the plane that is square to the axis.
 
     Example:
         >>> dr.ConeBeam(360, bins=(96, 128), spacing=1.5, source_to_origin=600, source_to_detector=1000).shape
@@ -63,6 +67,7 @@ class ConeBeam(Cone):
     """
 
     _traits = Traits(panel=True, axis=True)
+    _shy = UPRIGHT
 
     def __init__(
         self,
@@ -74,6 +79,9 @@ class ConeBeam(Cone):
         offset: Real | Sequence[float] = 0.0,
         pitch: Real = 0.0,
         height: float | None = None,
+        *,
+        tilt: Real = 0.0,
+        laminography: Real = 0.0,
     ) -> None:
         self.pitch = _checks.number("pitch", plain(pitch))
         self.angles = view_angles(angles, 2 * math.pi, helix=bool(self.pitch))
@@ -81,7 +89,7 @@ class ConeBeam(Cone):
             self.angles = _along_helix(self.angles, learned=getattr(angles, "requires_grad", False))
         self.bins, self.spacing = _checks.panel("bins", bins), _checks.per_axis("spacing", spacing, 2)
         self.source_to_origin, self.source_to_detector = source_distances(source_to_origin, source_to_detector)
-        self.offset = _check_offset(plain(offset))
+        self.offset = check_offset(plain(offset))
         centring = 0.0 - self.pitch * float(self.angles.max() + self.angles.min()) / (4 * math.pi)
         self.height = centring if height is None else _checks.number("height", height)
         self._follow(
@@ -91,6 +99,7 @@ class ConeBeam(Cone):
             offset=offset,
             pitch=pitch,
         )
+        lean(self, tilt, laminography)
 
     def default_grid(self) -> Grid:
         """A voxel for each bin, as large as the bin is at the axis.
@@ -109,11 +118,13 @@ class ConeBeam(Cone):
     def _offset_with(self, sideways: float) -> tuple[float, float]:
         return float(panel_offsets(self)[0]), sideways
 
+    def analytic_inverse(self, y: Tensor, grid: Grid, invert: Invert) -> Tensor:
+        return invert(*untilted(y, self), grid)
+
     def _vectors(self) -> Tensor:
-        angles, (rise, shift) = self.angles, panel_offsets(self)
-        cos, sin, zero = angles.cos(), angles.sin(), torch.zeros_like(angles)
-        across, along, up = (torch.stack(v, 1) for v in ((cos, sin, zero), (-sin, cos, zero), (zero, zero, zero + 1)))
-        source = -self.source_to_origin * along + up * (self.height + self.pitch * angles[:, None] / (2 * math.pi))
+        (across, along, up), (rise, shift) = panel_axes(self), panel_offsets(self)
+        heights = self.height + self.pitch * self.angles[:, None] / (2 * math.pi)
+        source = -self.source_to_origin * along + torch.nn.functional.pad(heights, (2, 0))
         centre = source + self.source_to_detector * along - shift * across - rise * up
         return torch.stack([source, centre, across * self.spacing[1], up * self.spacing[0]], 1)
 
@@ -146,18 +157,12 @@ def seen_heights(cone: ConeBeam, radius: float) -> tuple[float, float]:
     return float(sources.min() + rises.min()), float(sources.max() + rises.max())
 
 
-def _check_offset(offset: Any) -> float | tuple[float, ...]:
+def check_offset(offset: Any) -> float | tuple[float, ...]:
     if not isinstance(offset, (list, tuple)):
         return _checks.number("offset", offset)
     if len(offset) != 2:
         raise ValueError(f"offset must be one number or (rows, columns), got {offset!r}")
     return tuple(_checks.number("offset", shift) for shift in offset)
-
-
-def panel_offsets(cone: ConeBeam) -> Tensor:
-    """Where the central ray falls, in mm from the panel's middle, along the rows and along the columns."""
-    shifts = torch.as_tensor(cone.offset, dtype=torch.float64, device="cpu").reshape(-1)
-    return torch.nn.functional.pad(shifts, (2 - len(shifts), 0))
 
 
 def central_fan(cone: ConeBeam) -> FanBeam:

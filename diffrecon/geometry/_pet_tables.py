@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from diffrecon._kernels.tables.rays_3d import Rays3D
-from diffrecon.geometry._grid import Grid, centred, index_rates, indices_of
+from diffrecon.geometry._grid import Grid, centred, height_of, index_rates, indices_of
 from diffrecon.geometry._pet import PETScanner, detector_places
 
 _MOST_SAMPLES = 15  # along a pixel's side
@@ -48,6 +48,7 @@ def axial_slabs(scanner: PETScanner, grid: Grid) -> Iterator[Slab]:
     rings = scanner._plane_rings
     pitch = scanner.ring_spacing / grid.spacing[0]  # in slices
     middle = (rings.mean(1) - (scanner.rings - 1) / 2) * pitch + (grid.shape[0] - 1) / 2
+    middle = middle - height_of(grid) / grid.spacing[0]
     below = (middle + 1e-9).floor()
     likeness = torch.stack([rings.diff()[:, 0], middle - below], 1).round(decimals=7)
     kinds, kind_of_plane = likeness.unique(dim=0, return_inverse=True)

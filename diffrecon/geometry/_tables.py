@@ -13,9 +13,10 @@ from diffrecon._kernels.tables.rays_2d import Rays2D
 from diffrecon._kernels.tables.rays_3d import TIE, Rays3D
 from diffrecon._kernels.tables.ring_lines import RingLines
 from diffrecon.geometry._beams import Beam
-from diffrecon.geometry._cone import ConeBeam, panel_offsets
+from diffrecon.geometry._cone import ConeBeam
 from diffrecon.geometry._geometry import Geometry, checked_rays
-from diffrecon.geometry._grid import Grid, index_rates, indices_of, plane_of
+from diffrecon.geometry._grid import Grid, height_of, index_rates, indices_of, plane_of
+from diffrecon.geometry._leaning import panel_offsets
 
 PIECE = 1 << 16  # rays that are worked out at once, so that their float64 steps stay in the cache
 
@@ -98,7 +99,9 @@ def ring_lines(geometry: Geometry, grid: Grid) -> RingLines | None:
     lines = torch.cat([indices_of(plane, middle), index_rates(plane, way), way.norm(dim=-1, keepdim=True)], -1)
     shape, thickness = (1, *grid.shape)[-3:], grid.spacing[0]
     rise = heights[:, 1] - heights[:, 0]
-    planes = torch.stack([heights.mean(1) / thickness + (shape[0] - 1) / 2, rise / thickness, rise], 1)
+    planes = torch.stack(
+        [(heights.mean(1) - height_of(grid)) / thickness + (shape[0] - 1) / 2, rise / thickness, rise], 1
+    )
     if _has_axial_ties(lines, planes):
         return None
     if (windows := geometry._windows()) is None:

@@ -167,11 +167,12 @@ def object_grid(y: Tensor, geometry: Any, grid: Grid) -> Grid:
         halves[-2:] = radius + max(grid.spacing[-2:]), radius + max(grid.spacing[-2:])
     if is_long(y, geometry):
         halves[0] = max(map(abs, seen_heights(geometry, radius)))
+    halves = [half + abs(middle) if half else 0.0 for half, middle in zip(halves, grid.center[::-1])]
     shape = [
         size + 2 * min(max(math.ceil(half / step - size / 2), 0), _MOST_ADDED * size)
         for size, step, half in zip(grid.shape, grid.spacing, halves)
     ]
-    return Grid(shape, grid.spacing)
+    return Grid(shape, grid.spacing, grid.center)
 
 
 def _seen_radius(y: Tensor, geometry: Any, beam: Beam) -> float:
@@ -192,6 +193,7 @@ def _misses_object(y: Tensor, geometry: Any, beam: Beam, grid: Grid) -> bool:
     data = data.mean((0, 2)).cpu()
     direction = beam.angles[views, None] - fan_angles(beam)
     height, width = (length + 2 * step for length, step in zip(grid.extent[-2:], grid.spacing[-2:]))
-    beside = axis_distances(beam).abs() > (width * direction.cos().abs() + height * direction.sin().abs()) / 2
+    from_middle = axis_distances(beam) - grid.center[0] * direction.cos() - grid.center[1] * direction.sin()
+    beside = from_middle.abs() > (width * direction.cos().abs() + height * direction.sin().abs()) / 2
     cut = max(_CUT * float(data.amax(1).mean()), 2.5 * float(data.diff(n=2).abs().median()), 0)
     return int((beside & (data > cut)).sum()) > len(data) / 8

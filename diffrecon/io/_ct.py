@@ -8,6 +8,7 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon.geometry._base import with_axis
 from diffrecon.geometry._geometry import traits_of
+from diffrecon.geometry._leaning import hides_its_axis
 from diffrecon.geometry._truncation import holding_grid, is_long, is_truncated
 from diffrecon.io._axis import with_found_arc, with_found_axis
 from diffrecon.io._frames import ALL, Projections
@@ -83,7 +84,7 @@ def _without_stripes(data: Tensor, views_axis: int, wanted: Treatment, notes: li
 
 def _centred(geometry: Any, y: Tensor, center: float | None, entry: dict[str, Any] | None, notes: list[str]) -> Any:
     """``entry`` is what was said of the geometry, unless it came whole."""
-    if not traits_of(geometry).axis:
+    if not traits_of(geometry).axis and not hides_its_axis(geometry):
         if center is not None:
             raise ValueError(f"center is for CT, got a {type(geometry).__name__}")
         return geometry
@@ -93,6 +94,9 @@ def _centred(geometry: Any, y: Tensor, center: float | None, entry: dict[str, An
         last = geometry.shape[-1] - 1
         return with_axis(geometry, _checks.number("center (a column index)", center, 0, last, closed=True))
     if entry is None or gives_axis(entry):
+        return geometry
+    if hides_its_axis(geometry):
+        notes.append("took the rotation axis to fall on the middle column; if it does not, give center or offset")
         return geometry
     return with_found_axis(geometry, y, "angles" not in entry, notes)
 

@@ -16,6 +16,7 @@ from diffrecon.geometry import Grid
 from diffrecon.geometry._angles import likely_unit
 from diffrecon.geometry._base import MOST_VIEWS
 from diffrecon.geometry._geometry import OWN_KINDS, traits_of
+from diffrecon.geometry._leaning import UPRIGHT
 
 
 def kinds() -> dict[str, Any]:
@@ -39,13 +40,18 @@ def _radians(where: str, angles: Any) -> Any:
     return _checks.integer(f"{where} (a count, a list or an arc)", angles, 1, MOST_VIEWS)
 
 
+def _single_angles(entry: dict[str, Any]) -> list[str]:
+    """The keys that hold one angle. A user's scanner may mean anything by its ``tilt``."""
+    is_ours = str(entry.get("type")).lower() in map(str.lower, geometries.__all__)
+    return [key for key in ("view_offset", *(UPRIGHT if is_ours else ())) if key in entry]
+
+
 def build_geometry(entry: Any, further: _config.Table | None = None) -> Any:
     if not isinstance(entry, dict):
         raise ValueError(f"geometry must hold a type and its arguments, got {entry!r}")
     if "angles" in entry:
         entry = entry | {"angles": _radians("geometry.angles", entry["angles"])}
-    if "view_offset" in entry:
-        entry = entry | {"view_offset": math.radians(_checks.number("geometry.view_offset", entry["view_offset"]))}
+    entry = entry | {key: math.radians(_checks.number(f"geometry.{key}", entry[key])) for key in _single_angles(entry)}
     geometry = _config.build("geometry", entry, {**kinds(), **(further or {})})
     if not hasattr(geometry, "shape") or isinstance(geometry, Grid):
         raise ValueError(f"geometry must be a scanner, got {type(geometry).__name__}")
@@ -75,9 +81,7 @@ def describe_geometry(geometry: Any, store: Callable[[Tensor], Any]) -> dict[str
         ) from error
     if "angles" in entry and not isinstance(angles, int):
         entry["angles"] = torch.as_tensor(angles, dtype=torch.float64, device="cpu").rad2deg().tolist()
-    if "view_offset" in entry:
-        entry["view_offset"] = math.degrees(entry["view_offset"])
-    return entry
+    return entry | {key: math.degrees(entry[key]) for key in _single_angles(entry)}
 
 
 def build_grid(entry: Any) -> Grid:
@@ -109,7 +113,9 @@ def fitted_geometry(entry: dict[str, Any], shape: tuple[int, ...], notes: list[s
     if "angles" not in arguments:
         return build_geometry(entry)
     if "angles" not in entry:
-        notes.append(f"found no angles, so spread {shape[0]} views over {180 if traits.parallel else 360}°")
+        has_rows = "laminography" in arguments and "source_to_origin" not in arguments
+        is_half_turn = traits.parallel or (has_rows and not entry.get("laminography"))
+        notes.append(f"found no angles, so spread {shape[0]} views over {180 if is_half_turn else 360}°")
     angles = entry.get("angles", shape[0])
     entry["angles"] = _in_degrees({"count": shape[0]} | angles if isinstance(angles, dict) else angles, notes)
     if isinstance(entry["angles"], list) and len(entry["angles"]) != shape[0]:
@@ -145,5 +151,5 @@ def gives_axis(entry: dict[str, Any]) -> bool:
 
 def _likely_type(entry: dict[str, Any], shape: tuple[int, ...]) -> str:
     if "source_to_origin" not in entry and "source_to_detector" not in entry:
-        return "ParallelBeam"
+        return "ParallelBeam3D" if entry.keys() & UPRIGHT else "ParallelBeam"
     return "ConeBeam" if len(shape) == 3 and shape[1] > 1 else "FanBeam"

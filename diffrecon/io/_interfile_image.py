@@ -6,7 +6,7 @@ import numpy as np
 
 from diffrecon import _checks
 from diffrecon.geometry import Grid
-from diffrecon.io._files import FORMAT_VERSION, atomic, check_version
+from diffrecon.io._files import FORMAT_VERSION, atomic, check_version, off_centre, version_for
 from diffrecon.io._interfile import POSITION, Header
 from diffrecon.io._text import parse_number
 from diffrecon.io._types import Image
@@ -47,7 +47,8 @@ def read_image(header: Header) -> Image:
     _note_shift(header, shape, spacing, notes)
     unit = header.text("diffrecon unit", header.text("quantification units", ""))
     unit_or_none = unit if unit and parse_number(unit) is None else None
-    return Image(data.squeeze(0), Grid(shape, spacing), unit=unit_or_none, notes=notes)
+    center = [header.number(f"diffrecon center (mm) [{k + 1}]", 0.0) for k in range(len(shape))]
+    return Image(data.squeeze(0), Grid(shape, spacing, center), unit=unit_or_none, notes=notes)
 
 
 def _note_shift(header: Header, shape: list[int], spacing: list[float], notes: list[str]) -> None:
@@ -67,7 +68,9 @@ def write_image(path: Path, image: Image) -> None:
         raise ValueError(f"{path}: Interfile holds one real image, got {data.dtype} of shape {data.shape}; use .h5")
     if not target.name.isprintable() or ";" in target.name or " #" in target.name:
         raise ValueError(f"{target.name!r}: an Interfile header cannot hold this name; leave out ';' and '#'")
-    lines = ["!INTERFILE :=", f"diffrecon format := {FORMAT_VERSION}", f"name of data file := {target.name}"]
+    center = off_centre(image.grid)
+    lines = ["!INTERFILE :=", f"diffrecon format := {version_for(center)}", f"name of data file := {target.name}"]
+    lines += [f"diffrecon center (mm) [{k}] := {value!r}" for k, value in enumerate(center.get("center", ()), 1)]
     lines += ["!type of data := PET", "!PET data type := Image", "process status := Reconstructed"]
     lines += ["imagedata byte order := LITTLEENDIAN", "!number format := float"]
     lines += [f"!number of bytes per pixel := {data.itemsize}", f"number of dimensions := {data.ndim}"]

@@ -11,7 +11,7 @@ from torch import Tensor
 import diffrecon
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry._geometry import OWN_KINDS, checked_rays
-from diffrecon.io._files import FORMAT_VERSION, check_version
+from diffrecon.io._files import check_version, off_centre, version_for
 from diffrecon.io._geometry import build_geometry, build_grid, describe_geometry
 from diffrecon.io._hdf5 import values
 from diffrecon.io._types import Image, Scan
@@ -39,14 +39,13 @@ def write_native(path: Path, item: Scan | Image) -> None:
             return {"type": "Array", "name": name}
 
         details = {name: getattr(item, name) for name in _PLAIN[kind]} | {
-            "grid": {"shape": item.grid.shape, "spacing": item.grid.spacing}
+            "grid": {"shape": item.grid.shape, "spacing": item.grid.spacing, **off_centre(item.grid)}
         }
         if isinstance(item, Scan):
             details["geometry"] = describe_geometry(item.geometry, store)
             _check_rebuilt(item.geometry, _geometry(file, details["geometry"]))
-        file.attrs.update(
-            diffrecon_format=FORMAT_VERSION, kind=kind.__name__.lower(), written_by=f"diffrecon {diffrecon.__version__}"
-        )
+        file.attrs.update(diffrecon_format=version_for(details), kind=kind.__name__.lower())
+        file.attrs["written_by"] = f"diffrecon {diffrecon.__version__}"
         file["details"] = json.dumps(details)
         for name in _ARRAYS[kind]:
             if (array := getattr(item, name)) is not None:

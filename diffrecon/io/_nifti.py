@@ -11,7 +11,7 @@ from nibabel import orientations
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid
 from diffrecon.geometry._grid import plane_of
-from diffrecon.io._files import FORMAT_VERSION, check_size, check_version
+from diffrecon.io._files import FORMAT_VERSION, check_size, check_version, off_centre, versioned
 from diffrecon.io._types import Image, is_sheared
 
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
@@ -60,6 +60,7 @@ def read_nifti(path: Path) -> Image:
     image = placed(np.atleast_3d(data), affine, unit=stamp.get("unit"), notes=notes)
     if planar and image.grid.shape[0] == 1:
         image.data, image.grid = image.data[..., 0, :, :], plane_of(image.grid)
+    image.grid = Grid(image.grid.shape, image.grid.spacing, stamp.get("center"))
     return image
 
 
@@ -70,6 +71,6 @@ def write_nifti(path: Path, image: Image) -> None:
     file.set_sform(file.affine, "scanner")
     file.set_qform(file.affine, "unknown" if is_sheared(image) else "scanner")  # which holds no shear
     file.header.set_xyzt_units("mm")
-    stamp = {"diffrecon_format": FORMAT_VERSION, "ndim": image.grid.ndim, "unit": image.unit, "notes": image.notes}
+    stamp = versioned({"ndim": image.grid.ndim, "unit": image.unit, "notes": image.notes, **off_centre(image.grid)})
     file.header.extensions.append(nibabel.nifti1.Nifti1Extension(_COMMENT, json.dumps(stamp).encode()))
     nibabel.save(file, path)

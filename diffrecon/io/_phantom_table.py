@@ -27,7 +27,7 @@ def _named_columns(text: str, width: int) -> list[int] | slice:
 def write_table(path: Path, phantom: Phantom) -> None:
     axes = 3 if phantom.shapes and phantom.shapes[0].ndim == 3 else 2
     numbers = {kind: number for number, kind in _TYPES.items()}
-    lines = [f"# diffrecon format {FORMAT_VERSION}", *([] if phantom.unit is None else [f"# unit {phantom.unit!r}"])]
+    lines = ["# diffrecon format 1", *([] if phantom.unit is None else [f"# unit {phantom.unit!r}"])]
     lines.append("\t".join(["object", *_columns(axes)]))
     for k, shape in enumerate(phantom.shapes, 1):
         lines.append(

@@ -5,10 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid
-from diffrecon.io._files import FORMAT_VERSION, check_size, check_version
+from diffrecon.geometry._grid import plane_of
+from diffrecon.io._files import check_size, check_version, off_centre, versioned
 from diffrecon.io._types import Image
 
 TIFF, PICTURES = (".tif", ".tiff"), (".png", ".jpg", ".jpeg", ".bmp")
@@ -16,20 +18,14 @@ _LUMA = (0.299, 0.587, 0.114)
 _MILLIMETRES = {"mm": 1.0, "cm": 10.0, "um": 1e-3, "micron": 1e-3, "\\u00B5m": 1e-3, "nm": 1e-6}
 
 
-def _stamp(image: Image) -> dict[str, Any]:
-    affine = None if image.affine is None else image.affine.tolist()
-    return {
-        "diffrecon_format": FORMAT_VERSION,
-        "spacing_mm": image.grid.spacing,
-        "affine": affine,
-        "unit": image.unit,
-        "notes": image.notes,
-    }
+def _stamp(image: Image, grid: Grid, affine: Tensor | None) -> dict[str, Any]:
+    place = {"spacing_mm": grid.spacing, **off_centre(grid), "affine": None if affine is None else affine.tolist()}
+    return versioned(place | {"unit": image.unit, "notes": image.notes})
 
 
 def _stamped(data: Any, stamp: dict[str, Any]) -> Image:
     check_version(stamp["diffrecon_format"])
-    grid = Grid(data.shape[-len(stamp["spacing_mm"]) :], stamp["spacing_mm"])
+    grid = Grid(data.shape[-len(stamp["spacing_mm"]) :], stamp["spacing_mm"], stamp.get("center"))
     return Image(as_tensor("image", data), grid, affine=stamp["affine"], unit=stamp["unit"], notes=stamp["notes"])
 
 
@@ -38,7 +34,7 @@ def write_tiff(path: Path, image: Image) -> None:
 
     dy, dx = image.grid.spacing[-2:]
     options: Any = {"resolution": (10 / dx, 10 / dy), "resolutionunit": "CENTIMETER", "photometric": "minisblack"}
-    tifffile.imwrite(path, image.data.numpy(force=True), metadata=_stamp(image), **options)
+    tifffile.imwrite(path, image.data.numpy(force=True), metadata=_stamp(image, image.grid, image.affine), **options)
 
 
 def read_tiff(path: Path) -> Image:
@@ -70,7 +66,7 @@ def write_png(path: Path, image: Image) -> None:
     low, high = np.percentile(plane, [0.1, 99.9])
     low, high = (low, high) if high > low else (plane.min(), plane.max())
     grey = np.clip((plane - low) / ((high - low) or 1), 0, 1)
-    info, stamp = PngInfo(), _stamp(image) | {"spacing_mm": image.grid.spacing[-2:], "affine": None}
+    info, stamp = PngInfo(), _stamp(image, plane_of(image.grid), None)
     info.add_text("diffrecon", json.dumps(stamp | {"window": [float(low), float(high)]}))
     Picture.fromarray(np.round(255 * grey).astype(np.uint8)).save(path, "PNG", pnginfo=info)
 

@@ -9,9 +9,11 @@ from diffrecon.geometry._grid import overlaps
 
 
 def average_onto(data: Tensor, source: Grid, target: Grid) -> Tensor:
-    """Each target cell's mean, with the two centres together and zeros beyond the source."""
+    """Each target cell's mean, with zeros beyond the source."""
     for axis in range(-source.ndim, 0):
-        shares = overlaps(target.shape[axis], target.spacing[axis], source.shape[axis], source.spacing[axis]).to(data)
+        apart = source.center[-axis - 1] - target.center[-axis - 1]
+        cells = target.shape[axis], target.spacing[axis], source.shape[axis], source.spacing[axis]
+        shares = overlaps(*cells, -apart if axis == -2 else apart).to(data)  # rows run against y
         data = (data.movedim(axis, -1) @ shares.T).movedim(-1, axis)
     return data
 
@@ -22,7 +24,8 @@ def sample_onto(data: Tensor, source: Grid, placement: Tensor, target: Grid, tar
     It is first averaged to their size, so that it does not alias.
     """
     shape = [min(n, max(round(length / min(target.spacing)), 1)) for n, length in zip(source.shape, source.extent)]
-    coarse = average_onto(data, source, Grid(shape, [length / n for n, length in zip(shape, source.extent)]))
+    spacing = [length / n for n, length in zip(shape, source.extent)]
+    coarse = average_onto(data, source, Grid(shape, spacing, source.center))
     index = torch.stack(
         torch.meshgrid(*(torch.arange(n, dtype=torch.float64, device="cpu") for n in target.shape), indexing="ij")[
             ::-1

@@ -10,7 +10,7 @@ from diffrecon import _checks
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid, ParallelBeam
 from diffrecon.geometry._geometry import OWN_KINDS, traits_of
-from diffrecon.geometry._grid import plane_of
+from diffrecon.geometry._grid import plane_of, volume_of
 from diffrecon.geometry._truncation import object_grid
 from diffrecon.io._resample import average_onto, sample_onto
 from diffrecon.mri import estimate_coil_maps
@@ -87,11 +87,9 @@ class Scan:
         """
         grid = grid or self.grid
         corrections: dict[str, Any] = {"attenuation": self.attenuation, "normalization": self.normalization}
-        if (
-            isinstance(self.attenuation, Tensor)
-            and self.attenuation.shape[-grid.ndim :] == self.grid.shape != grid.shape
-        ):
-            corrections["attenuation"] = average_onto(self.attenuation, self.grid, grid)
+        is_map = isinstance(self.attenuation, Tensor) and self.attenuation.shape[-grid.ndim :] == self.grid.shape
+        if is_map and (grid.shape, grid.center) != (self.grid.shape, self.grid.center):
+            corrections["attenuation"] = average_onto(corrections["attenuation"], self.grid, grid)
         if not traits_of(self.geometry).fourier:
             return projector(self.geometry, grid, **corrections | options)
         if self.geometry.shape[0] > 1 and "coil_maps" not in options:
@@ -112,13 +110,13 @@ class Scan:
         beam = ParallelBeam(self.geometry.angles, self.geometry.bins[1], self.geometry.spacing[1])
         net = y if self.background is None else y - self.background.to(y)
         plane = object_grid(net.mean(-2), beam, plane_of(self.grid))
-        return Grid((self.grid.shape[0], *plane.shape), self.grid.spacing)
+        return Grid((self.grid.shape[0], *plane.shape), self.grid.spacing, self.grid.center)
 
     def image(self, data: Tensor, grid: Grid | None = None) -> "Image":
         """A reconstruction with its grid, ready to save. A stack of slices at a known distance becomes a volume."""
         grid = grid or self.grid
         if self.slice_spacing is not None and grid.ndim == 2 and data.ndim > 2:
-            grid = Grid(data.shape[-3:], (self.slice_spacing, *grid.spacing))
+            grid = volume_of(Grid(data.shape[-2:], grid.spacing, grid.center), data.shape[-3], self.slice_spacing)
         return Image(data.detach(), grid, notes=list(self.notes))
 
 
@@ -130,7 +128,7 @@ class Image:
         data: ``(..., *grid.shape)``.
         grid: Its shape and pixel size in mm.
         affine: Where it lies in the patient, as in NIfTI: the 4 × 4 matrix from ``(column, row, slice, 1)`` to mm
-            toward the right, the front and the head. None for a grid that is centred on the origin.
+            toward the right, the front and the head. None if it lies where its grid does.
         unit: Of the values, if known, such as ``"HU"``.
         notes: How it was made or read, a sentence each.
 
@@ -156,7 +154,7 @@ class Image:
                 raise ValueError(f"affine must have shape (4, 4), got {tuple(self.affine.shape)}")
 
     def resample(self, target: "Grid | Image") -> "Image":
-        """The image averaged onto a grid with the same centre, or onto another volume's voxels in the patient."""
+        """The image averaged onto a grid about the same origin, or onto another volume's voxels in the patient."""
         grid = target.grid if isinstance(target, Image) else target
         if grid.ndim != self.grid.ndim:
             raise ValueError(f"target must be {self.grid.ndim}D like the image, got shape {grid.shape}")
@@ -179,10 +177,11 @@ class Image:
 
 
 def centred_placement(grid: Grid) -> Tensor:
-    """The affine of a grid whose middle is the origin. A 2D grid's slice is as thick as its pixels are wide."""
+    """The affine of a grid whose origin is the patient's. A 2D grid's slice is as thick as its pixels are wide."""
     shape, spacing = (1, *grid.shape)[-3:], (grid.spacing[-1], *grid.spacing)[-3:]
     affine = torch.diag(torch.tensor([-spacing[2], -spacing[1], spacing[0], 1], dtype=torch.float64, device="cpu"))
     affine[:3, 3] = -affine.diagonal()[:3] * (affine.new_tensor(shape[::-1]) - 1) / 2
+    affine[: grid.ndim, 3] += affine.new_tensor([-grid.center[0], *grid.center[1:]])  # x points to the left
     return affine
 
 
@@ -195,10 +194,10 @@ def is_sheared(image: Image) -> bool:
 
 
 def _upright_placement(image: Image, grid: Grid) -> Tensor:
-    """Of a grid along the patient's axes, with its centre at the image's."""
+    """Of a grid along the patient's axes, with its origin at the image's."""
     placement = centred_placement(grid)
-    middle = placement.new_tensor([*((n - 1) / 2 for n in image.grid.shape[::-1]), 1])
-    placement[:3, 3] += (placement_of(image) @ middle)[:3]
+    origin = torch.linalg.inv(centred_placement(image.grid))[:, 3]  # as an index into the image
+    placement[:3, 3] += (placement_of(image) @ origin)[:3]
     return placement
 
 

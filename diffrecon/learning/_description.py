@@ -61,7 +61,7 @@ def describe(value: Any, tensors: dict[str, Tensor], operators: bool = False) ->
             name, arguments, followed = made
             entry = {"type": name} | {key: nested(argument) for key, argument in arguments.items()}
             for key, tensor in followed.items():
-                entry["geometry"][key] = special(tensor)  # type: ignore[index]
+                entry["geometry"][key.removeprefix("_")] = special(tensor)  # type: ignore[index]
             return entry
         return {"type": "Custom", "name": getattr(value, "__name__", type(value).__name__)}
 

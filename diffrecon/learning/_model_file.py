@@ -7,7 +7,7 @@ import safetensors.torch
 import torch
 
 from diffrecon import _checks
-from diffrecon.io._files import FORMAT_VERSION, PathLike, atomic, check_version, existing, reading
+from diffrecon.io._files import PathLike, atomic, check_version, existing, reading, version_for
 from diffrecon.learning._description import build, describe, foreign_part
 from diffrecon.solvers import Solver
 
@@ -25,8 +25,9 @@ def save_model(path: PathLike, solver: Solver, description: str = "") -> None:
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be a solver, got {type(solver).__name__}")
     tensors = {f"state.{key}": value for key, value in solver.state_dict().items()}
-    configuration = json.dumps(describe(solver, tensors))
-    metadata = {"diffrecon_format": str(FORMAT_VERSION), "solver": configuration, "description": description}
+    configuration = describe(solver, tensors)
+    metadata = {"diffrecon_format": str(version_for(configuration)), "solver": json.dumps(configuration)}
+    metadata["description"] = description
     copies = {key: value.detach().cpu().clone(memory_format=torch.contiguous_format) for key, value in tensors.items()}
     with atomic(Path(path)) as temporary:
         temporary.write_bytes(safetensors.torch.save(copies, metadata))

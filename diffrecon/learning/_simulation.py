@@ -183,6 +183,8 @@ def _check_finer(finer: Any, A: LinearOperator) -> None:
         return
     if not all(math.isclose(*two, rel_tol=0.01) for two in zip(grids[0].extent, grids[1].extent)):
         raise ValueError(f"simulate's grid must span the same {grids[0].extent} mm as A's, got {grids[1].extent}")
+    if grids[0].center != grids[1].center:
+        raise ValueError(f"simulate's grid must have A's center, {grids[0].center}, got {grids[1].center}")
 
 
 def _check_agreement(fine: Tensor, coarse: Tensor) -> None:

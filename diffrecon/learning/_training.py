@@ -14,7 +14,7 @@ from torch import Tensor
 from diffrecon import _checks, evaluation, plot
 from diffrecon._settings import Setting
 from diffrecon._tensors import as_tensor, exact, last, safe_divide, square
-from diffrecon.io._files import FORMAT_VERSION, check_version
+from diffrecon.io._files import FORMAT_VERSION, check_version, version_for
 from diffrecon.learning import _checkpoint
 from diffrecon.learning._batches import Batch, Call, OperatorSource, line_up, samples_of, unpack
 from diffrecon.learning._held_out import held_out_loss
@@ -250,9 +250,9 @@ class TrainingModule(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["diffrecon_format"] = FORMAT_VERSION
         arguments = {name: getattr(self, name) for name in _ARGUMENTS} | {"optimizer": self._optimizer_name}
         checkpoint[_checkpoint.KEY] = _checkpoint.pack(arguments)
+        checkpoint["diffrecon_format"] = version_for(checkpoint[_checkpoint.KEY])
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_version(checkpoint.get("diffrecon_format", FORMAT_VERSION))

@@ -43,6 +43,8 @@ class Tube:
 def check_scene(grid: Grid, geometry: Any = None) -> None:
     if grid.ndim != 3:
         raise ValueError(f"grid must be 3D, got shape {grid.shape}")
+    if any(grid.center[:2]):
+        raise ValueError(f"tubes are sought about the axis, so leave out the grid's center, got {grid.center}")
     if geometry is not None and not traits_of(geometry).parallel:
         raise ValueError(f"geometry must be a ParallelBeam, got {type(geometry).__name__}; rebin a fan first")
 

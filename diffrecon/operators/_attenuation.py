@@ -8,6 +8,7 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid
+from diffrecon.geometry._grid import lie_together
 
 _HIGHEST = 0.08  # per mm: above bone at any energy in use, and below water per cm
 
@@ -15,9 +16,7 @@ _HIGHEST = 0.08  # per mm: above bone at any energy in use, and below water per 
 def attenuation_map(attenuation: Any, grid: Grid) -> Tensor:
     """``(..., *grid.shape)`` per mm, from a tensor, an image with its grid, or a number for a uniform medium."""
     if (own := getattr(attenuation, "grid", None)) is not None:
-        if own.shape[-grid.ndim :] != grid.shape or any(
-            abs(a / b - 1) > 1e-3 for a, b in zip(own.spacing[::-1], grid.spacing[::-1])
-        ):
+        if not lie_together(own, grid):
             raise ValueError(f"attenuation must lie on the projector's grid, {grid}, got {own}; resample it")
         attenuation = attenuation.data
     mu = as_tensor("attenuation", attenuation)

@@ -16,12 +16,12 @@ from diffrecon.geometry._grid import plane_of
 from diffrecon.geometry._kept import kept
 from diffrecon.geometry._pet_tables import angle_of_view_table, axial_slabs
 from diffrecon.geometry._rebin import evenly_spaced, to_parallel_slices
+from diffrecon.geometry._slices import invert_slices
 from diffrecon.operators._coincidence import CoincidenceProjector
 from diffrecon.operators._linear import LinearOperator
 from diffrecon.operators._matrix import MatrixOperator
 from diffrecon.operators._rays import fixed_projector, ray_kernel, rays_and_lines
 from diffrecon.operators._rows import check_entries
-from diffrecon.operators._slices import invert_slices
 
 
 class PETProjector(CoincidenceProjector):

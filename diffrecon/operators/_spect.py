@@ -16,14 +16,14 @@ from diffrecon._modules import hold
 from diffrecon._tensors import exact, match
 from diffrecon.geometry import Grid, ParallelBeam, SPECTCamera
 from diffrecon.geometry._geometry import Invert
-from diffrecon.geometry._grid import centred, corner_radius, index_rates, indices_of, overlaps, plane_of
+from diffrecon.geometry._grid import centred, corner_radius, height_of, index_rates, indices_of, overlaps, plane_of
 from diffrecon.geometry._kept import kept
+from diffrecon.geometry._slices import invert_slices
 from diffrecon.operators._attenuation import attenuation_map, on_grid
 from diffrecon.operators._blur import REACH, blur, blur_matrix, gaussian_taps
 from diffrecon.operators._compiled import CompiledMap
 from diffrecon.operators._linear import LinearOperator, Shapes, Views
 from diffrecon.operators._memory import remembered
-from diffrecon.operators._slices import invert_slices
 
 #: Scatter is blurred exactly for these depths in mm, and shared between the two nearest for any other.
 _DEPTHS = (0.0, 25.0, 55.0, 90.0, 135.0, 200.0, 300.0)
@@ -50,12 +50,12 @@ class _Tables:
 
         # Empty slices carry the blur to rows beyond the grid.
         blurred = geometry.collimator is not None or geometry.scatter is not None
-        beyond = math.ceil((rows * height - grid.extent[0]) / (2 * grid.spacing[0]) - 1e-6)
+        beyond = math.ceil((rows * height + 2 * abs(height_of(grid)) - grid.extent[0]) / (2 * grid.spacing[0]) - 1e-6)
         self.extra = max(beyond, 0) if blurred else 0
         slices, step = grid.shape[0] + 2 * self.extra, min(plane.spacing)
         self.to_rows = None
-        if (rows, height) != (slices, grid.spacing[0]):
-            self.to_rows = overlaps(rows, height, slices, grid.spacing[0])
+        if (rows, height) != (slices, grid.spacing[0]) or height_of(grid):
+            self.to_rows = overlaps(rows, height, slices, grid.spacing[0], height_of(grid))
 
         depths = grid.shape[1] + 2 * math.ceil(corner_radius(grid) / step - grid.shape[1] / 2 + 1)
         toward, t = -centred(depths) * step, centred(bins) * width

@@ -36,6 +36,7 @@ class Phantom:
     Args:
         shapes: All 2D or all 3D.
         unit: The shapes' unit of length in mm. By default they fit the grid: 1 is half its shorter side in the plane.
+            They lie about the origin, wherever the grid does.
 
     Example:
         >>> disc = dr.phantoms.Phantom([dr.phantoms.Ellipse((0, 0), 10.0)], unit=1.0)

@@ -12,6 +12,7 @@ from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry import Grid
 from diffrecon.geometry._geometry import timing_windows
+from diffrecon.geometry._grid import edges_of
 from diffrecon.plot._figure import Figure, panels
 
 Named = Mapping[str, Array] | Sequence[Array] | Array
@@ -111,7 +112,7 @@ def slices(
         >>> figure = dr.plot.slices(torch.rand(6, 8, 8), dr.Grid((6, 8, 8), spacing=(3, 2, 2)))
     """
     data = picture("volume", volume, 3)
-    z, y, x = (size / 2 for size in (grid or Grid(data.shape)).extent)
+    x, y, z = edges_of(grid or Grid(data.shape))
     k, i, j = (
         _checks.integer("each index in at", n, 0, size - 1)
         for n, size in zip(at or np.array(data.shape) // 2, data.shape)
@@ -120,7 +121,7 @@ def slices(
     figure, axes = panels(1, 3, 3.6)
     cuts = (data[k], x, y, "xy"), (data[::-1, i], x, z, "xz"), (data[::-1, ::-1, j], y, z, "yz")
     for panel, (cut, width, height, names) in zip(axes, cuts):
-        shown = panel.imshow(cut, cmap=cmap, vmin=low, vmax=high, extent=(-width, width, -height, height))
+        shown = panel.imshow(cut, cmap=cmap, vmin=low, vmax=high, extent=(*width, *height))
         panel.set(xlabel=f"{names[0]} (mm)", ylabel=f"{names[1]} (mm)")
     figure.colorbar(shown, ax=axes, shrink=0.8)
     return figure

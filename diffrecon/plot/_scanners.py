@@ -8,7 +8,7 @@ from matplotlib.patches import Rectangle
 
 from diffrecon.geometry import Grid, ListMode, ParallelBeam, PETScanner, SPECTCamera
 from diffrecon.geometry._geometry import checked_rays, traits_of
-from diffrecon.geometry._grid import corner_radius
+from diffrecon.geometry._grid import corner_radius, edges_of
 from diffrecon.geometry._pet import detector_places, live_tubes, segment_of
 from diffrecon.plot._figure import Figure, panels
 
@@ -48,8 +48,8 @@ def scanner(geometry: Any, grid: Grid | None = None, view: int = 0) -> Figure:
     rays = torch.stack([starts, ends], 1)[:: max(1, len(starts) // 32)]
     axes.add_collection(LineCollection(list(rays.numpy()), colors="C1", linewidths=0.5, label=f"view {view}"))
     if grid is not None:
-        height, width = grid.extent[-2:]
-        axes.add_patch(Rectangle((-width / 2, -height / 2), width, height, fill=False, label="grid"))
+        (left, right), (bottom, top), *_ = edges_of(grid)
+        axes.add_patch(Rectangle((left, bottom), right - left, top - bottom, fill=False, label="grid"))
     axes.set(aspect="equal", xlabel="x (mm)", ylabel="y (mm)", title=type(geometry).__name__)
     figure.legend(loc="outside lower center", ncols=4, fontsize="small")
     return figure

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from diffrecon.geometry import Grid
+from diffrecon.geometry._grid import edges_of
 from diffrecon.objects import Tube
 from diffrecon.plot._figure import Figure
 
@@ -17,8 +18,8 @@ def draw_tubes(axes: Any, tubes: Iterable[Tube], grid: Grid, truth: Iterable[Tub
         axes.plot_surface(x + radius * np.cos(turn), y + radius * np.sin(turn), z + 0 * turn, color=f"C{k}", alpha=0.6)
     for tube in truth:
         axes.plot(*tube.center.numpy().T, "k", linewidth=1, zorder=10)
-    for name, length in zip("zyx", grid.extent):
-        axes.set(**{f"{name}lim": (-length / 2, length / 2), f"{name}label": f"{name} (mm)"})
+    for name, edges in zip("xyz", edges_of(grid)):
+        axes.set(**{f"{name}lim": edges, f"{name}label": f"{name} (mm)"})
     axes.set_box_aspect(grid.extent[::-1], zoom=0.85)
 
 

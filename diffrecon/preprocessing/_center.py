@@ -16,6 +16,7 @@ from diffrecon.geometry._base import with_axis
 from diffrecon.geometry._beams import fan_angles
 from diffrecon.geometry._cone import central_beam
 from diffrecon.geometry._geometry import traits_of
+from diffrecon.geometry._leaning import hides_its_axis
 from diffrecon.geometry._truncation import is_truncated
 from diffrecon.preprocessing._opposites import SMOOTHING, Pairs, measured_pairs, meeting_ends, sinograms
 
@@ -64,6 +65,8 @@ def find_center(sinogram: Array, angles: int | Sequence[float] | Array | Geometr
     """
     data = as_tensor("sinogram", sinogram)
     geometry = angles if isinstance(angles, Geometry) else ParallelBeam(angles, max(data.shape[-1:], default=1) or 1)
+    if hides_its_axis(geometry):
+        raise ValueError("this scan's opposite views do not mirror each other row by row; learn its offset instead")
     if not traits_of(geometry).axis:
         raise ValueError(f"angles must be radians, or a parallel, fan or cone beam, got a {type(geometry).__name__}")
     axis = locate_axis(data, geometry)

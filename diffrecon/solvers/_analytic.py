@@ -19,6 +19,7 @@ from diffrecon.operators._hooks import from_outside
 from diffrecon.operators._memory import remembered
 from diffrecon.operators._outside import run_task
 from diffrecon.solvers._base import Solver
+from diffrecon.solvers._fbp_formulas import obstacle_to_fdk
 from diffrecon.solvers._problem import Problem, check_whole
 
 _FEW_MISSING = 0.01  # of the lines; fewer leave no visible trace
@@ -68,7 +69,7 @@ class AnalyticSolver(Solver):
 
     def _review(self, y: Tensor, geometry: Any, grid: Grid, keeper: LinearOperator) -> None:
         """Warn of what the formula assumes and the scan lacks."""
-        if getattr(geometry, "pitch", None):
+        if obstacle_to_fdk(geometry) is not None:
             return
         own = geometry is getattr(keeper, "geometry", None)
         faults = remembered(keeper, "faults", y, lambda: _faults(geometry)) if own else _faults(geometry)

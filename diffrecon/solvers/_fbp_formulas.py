@@ -7,11 +7,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from diffrecon import _checks
 from diffrecon._kernels.chunks import split_views
-from diffrecon.geometry import ConeBeam, FanBeam, Grid, ParallelBeam, Radon3D
-from diffrecon.geometry._cone import central_fan, panel_offsets
+from diffrecon.geometry import ConeBeam, FanBeam, Grid, ParallelBeam, ParallelBeam3D, Radon3D
+from diffrecon.geometry._angles import TURN, coverage
+from diffrecon.geometry._base import fixed
+from diffrecon.geometry._cone import central_fan
+from diffrecon.geometry._geometry import traits_of
 from diffrecon.geometry._grid import centred, corner_radius
 from diffrecon.geometry._kept import kept
+from diffrecon.geometry._leaning import leans_into_the_beam, panel_offsets
+from diffrecon.geometry._parallel_3d import row_beam
 from diffrecon.geometry._planes import solid_angles
 from diffrecon.geometry._redundancy import ray_weights
 from diffrecon.operators import LinearOperator, projector
@@ -70,10 +76,18 @@ def _fan(y: Tensor, fan: FanBeam, grid: Grid, setup: Setup) -> Tensor:
     return _planar(y, fan, grid, setup, _fan_margin(fan, grid), at_axis, arc)
 
 
+def obstacle_to_fdk(geometry: Any) -> str | None:
+    if pitch := getattr(geometry, "pitch", 0):
+        return f"FBP needs a circular orbit, got pitch={pitch:g}; use SIRT or CGLS for a helix"
+    if traits_of(geometry).axis and leans_into_the_beam(geometry):
+        return "FBP has no formula for laminography in a cone beam; use SIRT or CGLS"
+    return None
+
+
 def _cone(y: Tensor, cone: ConeBeam, grid: Grid, setup: Setup) -> Tensor:
     """Feldkamp, Davis and Kress: each row is filtered as a fan, once its rays are shortened to their shadows."""
-    if cone.pitch:
-        raise ValueError(f"FBP needs a circular orbit, got pitch={cone.pitch:g}; use SIRT or CGLS for a helix")
+    if (obstacle := obstacle_to_fdk(cone)) is not None:
+        raise ValueError(obstacle)
     fan = central_fan(cone)
     margin = _fan_margin(fan, grid)
     at_axis = fan.spacing * fan.source_to_origin / fan.source_to_detector
@@ -94,6 +108,23 @@ def _cone(y: Tensor, cone: ConeBeam, grid: Grid, setup: Setup) -> Tensor:
     return x
 
 
+def _laminography(y: Tensor, panel: Any, grid: Grid, setup: Setup) -> Tensor:
+    """Lauritsch and Härer, Proc. SPIE 3338, 1127 (1998). A full turn meets each frequency twice, or not at all."""
+    if not (turn := coverage(panel.angles, TURN)).complete:
+        _checks.warn(f"FBP needs a full turn for laminography, got {math.degrees(turn.span):.4g}°; use SIRT or CGLS")
+    # The filtered rows are not zero beyond the panel, so a wider one is projected back.
+    margin, (rows, bins) = _margin(row_beam(panel), corner_radius(grid)), panel.bins
+
+    def build() -> tuple[Tensor, LinearOperator]:
+        wider = fixed(panel)
+        wider.bins = rows, bins + 2 * margin
+        scale = math.cos(panel.laminography) / 2 * math.prod(panel.spacing) / math.prod(grid.spacing)
+        return (scale * turn.share).to(y)[:, None, None], projector(wider, grid, backend=setup.backend)
+
+    weights, A = kept(panel, ("laminography", grid, setup.backend), y, build)
+    return A.H(ramp_filter(y * weights, panel.spacing[1], setup.filter, setup.cutoff, margin))
+
+
 def _planes(y: Tensor, planes: Radon3D, grid: Grid, setup: Setup) -> Tensor:
     """Radon: ``-1 / (8π²)`` times the second derivative, integrated over the sphere."""
     A = setup.keeper if setup.is_own(planes, grid) else projector(planes, grid)
@@ -109,6 +140,7 @@ _FORMULAS: dict[type, Callable[..., Tensor]] = {
     ParallelBeam: _parallel,
     FanBeam: _fan,
     ConeBeam: _cone,
+    ParallelBeam3D: _laminography,
     Radon3D: _planes,
 }
 
@@ -122,7 +154,7 @@ def has_formula(A: LinearOperator, y: Tensor) -> bool:
     found = []
 
     def invert(_: Tensor, geometry: Any, grid: Grid | None) -> Tensor:
-        found.append(formula_for(geometry) is not None and not getattr(geometry, "pitch", 0))
+        found.append(formula_for(geometry) is not None and obstacle_to_fdk(geometry) is None)
         return y.new_zeros(()).expand(A.domain_shape if grid is None else grid.shape)
 
     A.analytic_inverse(y, invert)

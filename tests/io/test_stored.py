@@ -27,8 +27,8 @@ def test_every_geometry_survives(tmp_path, name):
 def test_a_newer_file_is_refused(tmp_path):
     dr.save(tmp_path / "x.h5", torch.ones(2, 2))
     with h5py.File(tmp_path / "x.h5", "a") as file:
-        file.attrs["diffrecon_format"] = 2
-    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+        file.attrs["diffrecon_format"] = 3
+    with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
         dr.load_image(tmp_path / "x.h5")
 
 
