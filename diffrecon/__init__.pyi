@@ -18,6 +18,7 @@ from .geometry import Collimator as Collimator
 from .geometry import ConeBeam as ConeBeam
 from .geometry import EchoPlanar as EchoPlanar
 from .geometry import FanBeam as FanBeam
+from .geometry import Frames as Frames
 from .geometry import FreeConeBeam as FreeConeBeam
 from .geometry import Geometry as Geometry
 from .geometry import Grid as Grid
@@ -39,11 +40,14 @@ from .io import save as save
 from .learning._model_file import load_model as load_model
 from .learning._model_file import save_model as save_model
 from .operators import MRI as MRI
+from .operators import Dynamic as Dynamic
 from .operators import GaussianBlur as GaussianBlur
 from .operators import LinearOperator as LinearOperator
 from .operators import MatrixOperator as MatrixOperator
 from .operators import Sharded as Sharded
+from .operators import Warp as Warp
 from .operators import projector as projector
+from .operators import stack as stack
 from .preprocessing import find_center as find_center
 from .solvers import ART as ART
 from .solvers import BSREM as BSREM
@@ -68,6 +72,7 @@ from .solvers import Landweber as Landweber
 from .solvers import LeastSquares as LeastSquares
 from .solvers import LeastSquaresTV as LeastSquaresTV
 from .solvers import MinimumVariance as MinimumVariance
+from .solvers import NestedEM as NestedEM
 from .solvers import PlugAndPlay as PlugAndPlay
 from .solvers import Solver as Solver
 from .solvers import TransmissionML as TransmissionML

@@ -2,6 +2,7 @@
 
 from diffrecon.geometry._beams import FanBeam, ParallelBeam
 from diffrecon.geometry._cone import ConeBeam, FreeConeBeam
+from diffrecon.geometry._frames import Frames
 from diffrecon.geometry._geometry import Geometry
 from diffrecon.geometry._grid import Grid
 from diffrecon.geometry._kspace import EchoPlanar, KSpace, SpinWarp
@@ -18,6 +19,7 @@ __all__ = [
     "ConeBeam",
     "EchoPlanar",
     "FanBeam",
+    "Frames",
     "FreeConeBeam",
     "Geometry",
     "Grid",

@@ -64,6 +64,9 @@ class Adjoint(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.operator.forward(y)
 
+    def _check_input(self, name: str, x: Tensor) -> None:
+        self.operator._check_data(name, x)
+
     @property
     def H(self) -> LinearOperator:
         return self.operator

@@ -86,7 +86,7 @@ class LinearOperator(nn.Module):
     def __call__(self, x: Array) -> Tensor:
         name = self._input
         x = as_tensor(name, x)
-        _checks.trailing_shape(name, x, self.domain_shape)
+        self._check_input(name, x)
         if self._is_opaque and can_leave_graph(self):
             return apply_outside(self, x, transposed=False)
         if torch._C._is_any_autocast_enabled() or torch.is_autocast_enabled("cpu"):
@@ -311,6 +311,12 @@ class LinearOperator(nn.Module):
 
         return super()._apply(convert, recurse)
 
+    def _check_input(self, name: str, x: Tensor) -> None:
+        _checks.trailing_shape(name, x, self.domain_shape)
+
+    def _check_data(self, name: str, y: Tensor) -> None:
+        _checks.trailing_shape(name, y, self.range_shape)
+
     def _like(self, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> Tensor:
         return self._anchor.new_empty(0, dtype=dtype, device=device)
 
@@ -374,6 +380,11 @@ RENEWALS.append(_renew_handle)
 def parts_of(A: LinearOperator) -> dict[str, LinearOperator]:
     """The operators that one holds directly, by name."""
     return {name: part for name, part in A._modules.items() if isinstance(part, LinearOperator)}
+
+
+def check_data(A: LinearOperator, y: Tensor) -> None:
+    """Raise ValueError unless the data have the operator's shape."""
+    A._check_data("y", y)
 
 
 def is_complex(A: LinearOperator) -> bool:

@@ -8,6 +8,7 @@ from diffrecon.priors._mean import Gamma, Gaussian
 from diffrecon.priors._networks import Denoiser, Energy, Gradient
 from diffrecon.priors._potential import LearnedPotential
 from diffrecon.priors._relative import RelativeDifference
+from diffrecon.priors._space_time import SpaceTime
 from diffrecon.priors._variation import TotalVariation
 
 __all__ = [
@@ -23,5 +24,6 @@ __all__ = [
     "LearnedPotential",
     "Prior",
     "RelativeDifference",
+    "SpaceTime",
     "TotalVariation",
 ]

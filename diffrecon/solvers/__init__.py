@@ -17,6 +17,7 @@ from diffrecon.solvers._landweber import Landweber
 from diffrecon.solvers._loop import IterativeSolver
 from diffrecon.solvers._mapem import MAPEM
 from diffrecon.solvers._mart import MART
+from diffrecon.solvers._nested import NestedEM
 from diffrecon.solvers._osl import MAPOSL
 from diffrecon.solvers._plug_and_play import PlugAndPlay
 from diffrecon.solvers._poisson import PoissonSolver
@@ -51,6 +52,7 @@ __all__ = [
     "LeastSquares",
     "LeastSquaresTV",
     "MinimumVariance",
+    "NestedEM",
     "PlugAndPlay",
     "PoissonSolver",
     "Problem",

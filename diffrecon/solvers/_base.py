@@ -9,7 +9,9 @@ from torch import Tensor, nn
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, match
 from diffrecon.operators import LinearOperator
+from diffrecon.operators._dynamic import temporal_basis
 from diffrecon.priors._guide import GivenGuide, with_guide
+from diffrecon.priors._space_time import warn_of_mixed_coefficients
 from diffrecon.solvers._problem import Problem, pose
 
 
@@ -65,6 +67,8 @@ class Solver(nn.Module):
         """Yield the image after each iteration. A direct method yields once."""
         problem = pose(y, A, background, guide)
         self.check(problem)
+        if temporal_basis(A) is not None:
+            warn_of_mixed_coefficients(self, problem.ndim)
         start = None if init is None else self._checked_init(init, problem)
         return with_guide(self, problem.guide)._run(problem, start)
 

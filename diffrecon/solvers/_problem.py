@@ -11,8 +11,9 @@ from diffrecon import _checks
 from diffrecon._kernels.fused import elementwise
 from diffrecon._tensors import Array, as_tensor, last, match, negligible, precise, root, square, take_views
 from diffrecon.operators import LinearOperator
+from diffrecon.operators._dynamic import temporal_basis
 from diffrecon.operators._hooks import any_from_outside
-from diffrecon.operators._linear import image_model, is_complex
+from diffrecon.operators._linear import check_data, image_model, is_complex
 from diffrecon.operators._memory import norm_of, sensitivity_of
 from diffrecon.operators._processes import Processes
 from diffrecon.priors._guide import GivenGuide, Guide, check_guide, images_of
@@ -184,7 +185,7 @@ def pose(y: Array, A: LinearOperator, background: Array | float | None, guide: G
             "dr.projector(geometry, grid) or dr.MatrixOperator(matrix)"
         )
     y = as_tensor("y", y)
-    _checks.trailing_shape("y", y, A.range_shape)
+    check_data(A, y)
     _checks.finite("y", y)
     y = y.to(torch.promote_types(y.dtype, torch.complex64)) if is_complex(A) else y
     extra = None
@@ -217,6 +218,8 @@ def check_unsigned(method: str, problem: Problem) -> None:
     """Methods that divide by sums of the matrix need its entries to be real and not negative."""
     if problem.y.is_complex() or is_complex(problem.A):
         raise ValueError(f"{method} needs real data, got complex ones; for MRI use CGLS or LeastSquaresTV")
+    if (basis := temporal_basis(problem.A)) is not None:
+        _checks.non_negative("basis", basis, f"{method} needs a matrix without negative entries; use CGLS")
     if image_model(problem.A) == "biquadratic":
         raise ValueError(
             f"{method} needs a matrix without negative entries, got the biquadratic model; use ART or CGLS"
