@@ -36,6 +36,15 @@ def _padded_length(bins: int) -> int:
     return 2 * next_fast_len(bins, real=True)
 
 
+def ramp_spectrum(length: int, spacing: float, like: Tensor, arc: float = 0.0) -> Tensor:
+    """The real FFT of the ramp's kernel over this many bins."""
+    lag = torch.arange(length, dtype=like.dtype, device=like.device)
+    lag = torch.minimum(lag, length - lag)
+    distance = lag if not arc else (lag * arc).clamp_max(math.pi - arc).sin() / arc
+    kernel = torch.where(lag == 0, 0.25, -(lag % 2) / (math.pi * distance.clamp_min(0.5)) ** 2) / spacing
+    return torch.fft.rfft(kernel).real
+
+
 def ramp_filter(y: Tensor, spacing: float, name: str, cutoff: float | Tensor, margin: int, arc: float = 0) -> Tensor:
     """Convolve the last axis with the ramp, and return ``margin`` more bins on both sides.
 
@@ -44,10 +53,6 @@ def ramp_filter(y: Tensor, spacing: float, name: str, cutoff: float | Tensor, ma
     """
     bins = y.shape[-1]
     length = _padded_length(operator.index(bins + margin))
-    lag = torch.arange(length, dtype=y.dtype, device=y.device)
-    lag = torch.minimum(lag, length - lag)
-    distance = lag if not arc else (lag * arc).clamp_max(math.pi - arc).sin() / arc
-    kernel = torch.where(lag == 0, 0.25, -(lag % 2) / (math.pi * distance.clamp_min(0.5)) ** 2) / spacing
-    response = torch.fft.rfft(kernel).real * window(name, cutoff, length, y)
+    response = ramp_spectrum(length, spacing, y, arc) * window(name, cutoff, length, y)
     spectrum = torch.fft.rfft(torch.nn.functional.pad(y, (margin, 0)), length)
     return torch.fft.irfft(spectrum * response, length)[..., : bins + 2 * margin]

@@ -9,27 +9,31 @@ from torch import Tensor
 
 from diffrecon._tensors import match
 from diffrecon.geometry import Grid, ParallelBeam
-from diffrecon.geometry._angles import between_angles
+from diffrecon.geometry._angles import between_angles, coverage
 from diffrecon.geometry._geometry import traits_of
-from diffrecon.geometry._grid import signed_steps
+from diffrecon.geometry._grid import centred, corner_radius
 from diffrecon.geometry._kept import kept
 from diffrecon.geometry._rebin import to_half_turn
 from diffrecon.geometry._redundancy import joins_halves
 from diffrecon.operators import LinearOperator
+from diffrecon.operators._nufft import Nufft
 from diffrecon.operators._outside import task
 from diffrecon.solvers._analytic import AnalyticSolver
+from diffrecon.solvers._filters import ramp_spectrum
 from diffrecon.solvers._problem import Problem
 
-_PADDING = 4  # of each view, so that linear interpolation along its spectrum is accurate
+_TOLERANCE = 1e-3  # of the transform: well below what sampling the views leaves
+_FARTHEST = 5  # half widths of the detector, beyond which the filtered views are negligible
+_FEW = 0.7  # views for each pixel across; fewer leave streaks, so they are filled up to this
+_SPARE = 64  # further views, which small images gain from and large ones hardly pay for
 
 
 class DirectFourier(AnalyticSolver):
-    """Each view's spectrum is a line through the image's: interpolate those lines onto a grid, and transform back.
+    """Each view's spectrum is a line through the image's: weight those lines by the ramp, and transform them back.
 
-    Stark, Woods, Paul and Hingorani, IEEE Trans. Acoust. Speech Signal Process. 29, 237 (1981). Fan beams and half
-    acquisitions are rebinned first, and PET and SPECT are treated as in ``FBP``. It needs views all round, and more of
-    them than FBP. MRI data lie on the grid already, so they get the inverse FFT, with the coils combined by least
-    squares.
+    O'Sullivan, IEEE Trans. Med. Imaging 4, 200 (1985), with a non-uniform FFT. The image is about that of ``FBP``, and
+    a large one takes less time. Between few views it interpolates further ones, which turns streaks into a blur along
+    circles. Fan beams and half acquisitions are rebinned first, and PET, SPECT and MRI are treated as in ``FBP``.
 
     Args:
         extend: As for ``FBP``.
@@ -47,12 +51,16 @@ class DirectFourier(AnalyticSolver):
         joined = joins_halves(geometry)
         if not traits.parallel or (joined and abs(geometry.offset) > geometry.spacing):
             y, geometry = to_half_turn(y, geometry, bridged=joined)
-        table = kept(geometry, ("gridding", grid), y, lambda: _gridding(geometry, grid, y))
-        spectra = torch.fft.rfft(y * table.unblur, table.length) * table.centring
-        spokes = torch.cat([spectra, spectra.conj()], -2).flatten(-2)  # a real view's opposite is its conjugate
-        first, second = (_along(spokes, inner, table.outward) for inner in table.inner)
-        plane = (first + (second - first) * table.turn) * table.shift
-        return torch.fft.irfft2(plane, table.sizes)[..., : grid.shape[0], : grid.shape[1]]
+        backend = "torch" if getattr(keeper, "backend", None) == "torch" else "auto"
+        spokes = kept(geometry, ("spokes", grid, backend), y, lambda: _spokes(geometry, grid, backend, y))
+        spectra = torch.fft.rfft(y, spokes.length)[..., : spokes.k.shape[1]] * spokes.radial
+        if spokes.between is not None:
+            before, after, way = spokes.between
+            both = torch.view_as_real(torch.cat([spectra, spectra.conj()], -2))  # a view's opposite is its conjugate
+            spectra = torch.view_as_complex(
+                torch.lerp(both.index_select(-3, before), both.index_select(-3, after), way)
+            )
+        return spokes.transform(spectra * spokes.weights, spokes.k, adjoint=True).real.contiguous()
 
     def _as_task(self) -> tuple[str, list[Tensor], tuple[Any, ...]]:
         return "_direct_fourier", [], (self._extend,)
@@ -63,51 +71,43 @@ def _direct_fourier(A: LinearOperator, y: Tensor, extend: bool) -> Tensor:
     return DirectFourier(extend=extend).solve(Problem(y, A))
 
 
-def _along(spokes: Tensor, inner: Tensor, outward: Tensor) -> Tensor:
-    near = spokes[..., inner]
-    return near + (spokes[..., inner + 1] - near) * outward
+class _Spokes(NamedTuple):
+    """Half of each view's line in k-space. The other half is its conjugate, so the image is twice the real part."""
+
+    length: int  # of a padded view
+    radial: Tensor  # the ramp, and the phase that puts a view's origin on the axis
+    between: tuple[Tensor, Tensor, Tensor] | None  # for few views: each spoke's two, and its way from one to the other
+    k: Tensor
+    weights: Tensor  # each spoke's angle, and the phase that puts the origin on the grid's pixel ``n // 2``
+    transform: Nufft
 
 
-class _Gridding(NamedTuple):
-    """From the views to half the spectrum of an image of these ``sizes``, which begins with the grid's first pixel.
-
-    Attributes:
-        length: Of a padded view.
-        unblur: Interpolating a spectrum linearly multiplies its view by sinc², so this divides by that beforehand.
-        centring: The phases that put each view's origin on the axis.
-        inner: For each frequency, the sample just inside it on the spoke before it, and on the spoke after it.
-        outward, turn: The way from that sample to the next, and from the first spoke to the second.
-        shift: The phases that put the image's origin on the first pixel. They are zero beyond the spokes.
-    """
-
-    sizes: list[int]
-    length: int
-    unblur: Tensor
-    centring: Tensor
-    inner: list[Tensor]
-    outward: Tensor
-    turn: Tensor
-    shift: Tensor
-
-
-def _gridding(beam: ParallelBeam, grid: Grid, like: Tensor) -> _Gridding:
+def _spokes(beam: ParallelBeam, grid: Grid, backend: str, like: Tensor) -> _Spokes:
     t, angles = beam.positions().detach(), beam.angles.detach()
-    reach = float(t.abs().max())  # the padded image holds all that the detector saw
-    sizes = [2 * next_fast_len(max(n, math.ceil(reach / d)), real=True) for n, d in zip(grid.shape, grid.spacing)]
-    length = 2 * next_fast_len(_PADDING * math.ceil(reach / beam.spacing + 1), real=True)
-    period, rings = length * beam.spacing, length // 2 + 1
-    unblur = beam.spacing / torch.sinc(t / period) ** 2
-    centring = torch.exp(-2j * math.pi * torch.arange(rings, dtype=t.dtype, device="cpu") / period * t[0])
+    seen = max(float(t.abs().max()), beam.spacing)
+    # The filtered views repeat with the padded length, which so must span from any bin to any pixel, both ways.
+    span = 2 * (seen + min(corner_radius(grid), _FARTHEST * seen))
+    length = 2 * next_fast_len(math.ceil(span / beam.spacing / 2) + 1, real=True)
+    highest = [0.5 / step for step in grid.spacing[::-1]]
+    frequencies = torch.fft.rfftfreq(length, beam.spacing, dtype=t.dtype, device="cpu")
+    frequencies = frequencies[frequencies <= math.hypot(*highest)]
 
-    down, across = signed_steps(grid)
-    ky = torch.fft.fftfreq(sizes[0], dtype=t.dtype, device="cpu")[:, None] / down
-    kx = torch.fft.rfftfreq(sizes[1], dtype=t.dtype, device="cpu") / across
-    before, after, turn = between_angles(torch.cat([angles, angles + math.pi]), torch.atan2(ky, kx))
-    radius = torch.hypot(ky, kx) * period
-    ring = radius.floor().clamp_max(rings - 2)
-    inner = [(view * rings + ring.long()).to(like.device) for view in (before, after)]
+    ramp = ramp_spectrum(length, beam.spacing, t) * (2 / length)
+    ramp[[0, -1]] /= 2  # these two are their own conjugates
+    smoothing = torch.sinc(frequencies * beam.spacing) ** 2  # as by FBP's interpolation, without which edges ring
+    radial = torch.polar(ramp[: len(frequencies)] * smoothing, -2 * math.pi * frequencies * t[0])
 
-    rows, columns = grid.coordinates()
-    shift = torch.exp(2j * math.pi * (ky * rows[0] + kx * columns[0])) * (radius < rings - 1) / math.prod(grid.spacing)
-    weights = (match(table, like) for table in (radius - ring, turn, shift))
-    return _Gridding(sizes, length, match(unblur, like), match(centring, like), inner, *weights)
+    across = min(2 * seen, max(grid.extent)) / max(beam.spacing, min(grid.spacing))
+    shares, between = coverage(angles, math.pi).share[:, None], None
+    if len(angles) < _FEW * across:
+        count = math.ceil(_FEW * across) + _SPARE
+        known, angles = torch.cat([angles, angles + math.pi]), centred(count) * (math.pi / count)
+        before, after, way = between_angles(known, angles)
+        between = before.to(like.device), after.to(like.device), match(way[:, None, None], like)
+        shares = shares.new_full((count, 1), math.pi / count)
+
+    k = torch.stack([angles.cos(), angles.sin()], 1)[:, None] * frequencies[:, None]
+    middle = torch.stack([axis[len(axis) // 2] for axis in grid.coordinates()[::-1]])
+    weights = torch.polar(shares * (k.abs() <= k.new_tensor(highest)).all(-1), 2 * math.pi * (k @ middle))
+    transform = Nufft(grid, k.shape[:-1], backend, _TOLERANCE)
+    return _Spokes(length, match(radial, like), between, match(k, like), match(weights, like), transform)

@@ -8,13 +8,18 @@ from tests.helpers import error
 
 GRID = dr.Grid((60, 72), (1.1, 0.9))
 PHANTOM = dr.phantoms.random_ellipses(6, seed=3)
+PARALLELS = [
+    dr.ParallelBeam(180, 130, 0.7, offset=2.3),
+    dr.ParallelBeam(torch.arange(201) * (2 * torch.pi / 201), 130, 0.7, offset=0.4),
+    dr.ParallelBeam(50, 130, 0.7),  # so few that further ones are interpolated
+]
 FANS = [
     dr.FanBeam(360, 150, 1.1, 120, 210, offset=1.7),
     dr.FanBeam(torch.linspace(0.5, 4.6, 260), 150, 1.1, 120, 210, detector="curved"),
 ]
 
 
-@pytest.mark.parametrize("geometry", [dr.ParallelBeam(180, 130, 0.7, offset=2.3), *FANS])
+@pytest.mark.parametrize("geometry", [*PARALLELS, *FANS])
 def test_direct_fourier_gives_the_image(geometry):
     x, truth = (
         dr.DirectFourier()(PHANTOM.project(geometry, GRID), dr.projector(geometry, GRID)),

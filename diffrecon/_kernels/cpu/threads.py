@@ -42,8 +42,14 @@ def _find_openmp() -> Any:
 
 
 # An OpenMP team does not survive a fork: the child would wait for threads that it does not have.
-_openmp: Any = None if _is_a_fork() else _find_openmp()
+_WAS_A_FORK = _is_a_fork()
+_openmp: Any = None if _WAS_A_FORK else _find_openmp()
 _IMPORTED_IN = os.getpid()
+
+
+def openmp_threads() -> int:
+    """How many threads another library's OpenMP team may have."""
+    return 1 if _WAS_A_FORK or os.getpid() != _IMPORTED_IN else torch.get_num_threads()
 
 
 class Courtesy:
