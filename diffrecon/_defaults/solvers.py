@@ -12,6 +12,7 @@ from diffrecon._defaults.levels import Levels
 from diffrecon._defaults.methods import ALL_METHODS, SETTINGS
 from diffrecon._settings import Learned
 from diffrecon.geometry._geometry import traits_of
+from diffrecon.geometry._kspace import sampling_of
 from diffrecon.geometry._truncation import is_truncated
 from diffrecon.io import Scan
 from diffrecon.operators import LinearOperator
@@ -71,8 +72,11 @@ def default_method(scan: Scan, A: LinearOperator, guided: bool = False) -> str:
         return "osem"
     if scan.blank is not None:
         return "transmission-ml"
-    if traits_of(scan.geometry).fourier and _has_holes(scan.geometry.mask, scan.grid.ndim):
-        return "tv"
+    if traits_of(scan.geometry).fourier:
+        if sampling_of(scan.geometry)["trajectory"] is not None:
+            return "cgls"
+        if _has_holes(scan.geometry.mask, scan.grid.ndim):
+            return "tv"
     return "fbp" if not Processes(A).several and has_formula(A, scan.data) else "cgls"
 
 

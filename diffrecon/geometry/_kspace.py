@@ -1,7 +1,8 @@
-"""Cartesian k-space, and the pulse sequences that fill it. Times are in ms and gradients in mT/m."""
+"""K-space, and the pulse sequences that fill it row by row. Times are in ms and gradients in mT/m."""
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,8 +11,10 @@ from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry._geometry import Geometry, Traits
 from diffrecon.geometry._grid import Grid, signed_steps
+from diffrecon.geometry._trajectory import checked_trajectory
 
 PROTON = 2 * math.pi * 42.577478  # rad per ms and mT
+_SAMPLING = ("trajectory", "times", "density")
 
 
 def from_middle(count: int) -> Tensor:
@@ -19,12 +22,19 @@ def from_middle(count: int) -> Tensor:
     return torch.arange(count, dtype=torch.float64, device="cpu") - count // 2
 
 
+def cartesian_positions(grid: Grid) -> tuple[Tensor, ...]:
+    """The ``k`` of a grid's centred FFT along each axis, in rad/mm."""
+    return tuple(2 * math.pi * from_middle(n) / (n * step) for n, step in zip(grid.shape, signed_steps(grid)))
+
+
 class KSpace(Geometry):
-    """The geometry of a measured MRI scan. Data are ``(..., coils, *grid)``, centred, and zero where unsampled.
+    """The geometry of a measured MRI scan. Cartesian data are ``(..., coils, *grid)``, centred, and zero where
+    unsampled.
 
     Args:
-        shape: ``(coils, y, x)`` or ``(coils, z, y, x)``.
+        shape: ``(coils, y, x)`` or ``(coils, z, y, x)``; along a trajectory, ``(coils, *trajectory.shape[:-1])``.
         mask: Where samples were taken. It broadcasts against the data.
+        trajectory, times, density: As for ``dr.MRI``.
 
     Example:
         >>> dr.KSpace((8, 64, 64)).shape
@@ -35,17 +45,50 @@ class KSpace(Geometry):
     modality = "mri"
     _traits = Traits(views=False, fourier=True)
 
-    def __init__(self, shape: Sequence[int], mask: Array | None = None) -> None:
+    _trajectory: Tensor | None = None
+    _times: Tensor | None = None
+    _density: Tensor | None = None
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        mask: Array | None = None,
+        *,
+        trajectory: Array | None = None,
+        times: Array | None = None,
+        density: Array | None = None,
+    ) -> None:
         self.shape = tuple(_checks.integer("each size in shape", n) for n in shape)
         self.mask = None if mask is None else as_tensor("mask", mask) != 0
-        if len(self.shape) not in (3, 4):
+        if trajectory is not None:
+            self._trajectory = checked_trajectory(trajectory).detach()
+            if self.shape[1:] != self._trajectory.shape[:-1]:
+                raise ValueError(f"shape must be (coils, *{tuple(self._trajectory.shape[:-1])}), got {self.shape}")
+        elif len(self.shape) not in (3, 4):
             raise ValueError(f"shape must be (coils, y, x) or (coils, z, y, x), got {self.shape}")
+        for name, values in (("times", times), ("density", density)):
+            if values is not None:
+                setattr(self, f"_{name}", as_tensor(name, values))
+                _checks.broadcasts(name, getattr(self, f"_{name}"), self.shape[1:])
         if self.mask is not None:
             _checks.broadcasts("mask", self.mask, self.shape)
 
+    def __getattr__(self, name: str) -> Any:
+        """These are kept behind an underscore, since users' subclasses may have taken the plain names."""
+        if name not in _SAMPLING:
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+        return getattr(self, f"_{name}")
+
     def __repr__(self) -> str:
+        if self._trajectory is not None:
+            return f"KSpace({self.shape[0]} coils, {self.shape[1:]} along a {self._trajectory.shape[-1]}D trajectory)"
         sampled = 1.0 if self.mask is None else float(self.mask.float().mean())
         return f"KSpace({self.shape[0]} coils, {self.shape[1:]}, {sampled:.1%} sampled)"
+
+
+def sampling_of(space: KSpace) -> dict[str, Any]:
+    """The arguments of ``dr.MRI`` that say where and when the samples were taken."""
+    return {"mask": space.mask} | {name: getattr(space, f"_{name}", None) for name in _SAMPLING}
 
 
 class SpinWarp:
@@ -98,7 +141,7 @@ class SpinWarp:
 
     def positions(self) -> tuple[Tensor, ...]:
         """The samples' ``k`` along each axis in rad/mm, in array order. Like y itself, ``k_y`` falls with the row."""
-        return tuple(2 * math.pi * from_middle(n) / (n * step) for n, step in zip(self.shape, signed_steps(self.grid)))
+        return cartesian_positions(self.grid)
 
     def times(self) -> Tensor:
         """When each sample is taken after its excitation, in ms."""

@@ -13,6 +13,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from diffrecon import _checks, _config
 from diffrecon.geometry import Grid
 from diffrecon.geometry._geometry import traits_of
+from diffrecon.geometry._kspace import sampling_of
 from diffrecon.io._files import check_size
 from diffrecon.io._geometry import build_geometry, build_grid
 from diffrecon.io._yaml import read_yaml
@@ -38,7 +39,8 @@ _SET_HERE = ("max_epochs", "callbacks", "enable_progress_bar", "logger")
 
 def _operator(where: str, options: Any, geometry: Any, grid: Grid) -> LinearOperator:
     if traits_of(geometry).fourier:
-        return _config.call(where, MRI, options, {}, grid=grid, mask=geometry.mask)
+        sampling = {name: value for name, value in sampling_of(geometry).items() if value is not None or name == "mask"}
+        return _config.call(where, MRI, options, {}, grid=grid, **sampling)
     return _config.call(where, projector, options, {}, geometry=geometry, grid=grid)
 
 

@@ -1,16 +1,20 @@
-"""Sampling masks, coil maps and echo-planar corrections for ``dr.MRI``."""
+"""Sampling masks, trajectories, coil maps and echo-planar corrections for ``dr.MRI``."""
 
 from diffrecon.mri._coils import estimate_coil_maps, root_sum_of_squares, simulate_coil_maps
 from diffrecon.mri._echo_planar import raw_lines, sort_lines
 from diffrecon.mri._masks import poisson_disc_mask, random_mask, regular_mask
+from diffrecon.mri._trajectories import density_weights, radial_trajectory, spiral_trajectory
 
 __all__ = [
+    "density_weights",
     "estimate_coil_maps",
     "poisson_disc_mask",
+    "radial_trajectory",
     "random_mask",
     "raw_lines",
     "regular_mask",
     "root_sum_of_squares",
     "simulate_coil_maps",
     "sort_lines",
+    "spiral_trajectory",
 ]

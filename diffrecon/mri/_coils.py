@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import Array, as_tensor, last, root, safe_divide, square
+from diffrecon._tensors import Array, as_tensor, last, match, root, safe_divide, square
 from diffrecon.geometry import Grid
 from diffrecon.geometry._grid import corner_radius
 from diffrecon.geometry._kspace import from_middle
+from diffrecon.geometry._trajectory import check_reach, checked_trajectory
 from diffrecon.operators._mri import centred_fft
+from diffrecon.operators._nufft import Nufft, phases, sample_areas
 
 
 def _kspace(y: Array, ndim: int) -> Tensor:
@@ -48,11 +50,13 @@ def _calibration(sampled: Tensor, limit: int) -> list[int]:
     return halves
 
 
-def estimate_coil_maps(y: Array, ndim: int = 2, calibration: int = 32) -> Tensor:
+def estimate_coil_maps(
+    y: Array, ndim: int = 2, calibration: int = 32, *, trajectory: Array | None = None, grid: Grid | None = None
+) -> Tensor:
     """Coil maps with the shape of ``y``, from k-space's fully sampled middle, at most ``calibration`` samples wide.
 
     They are the coils' smooth images over their root sum of squares (McKenzie et al., Magn. Reson. Med. 47, 529, 2002),
-    so they carry the object's smooth phase.
+    so they carry the object's smooth phase. For data along a ``trajectory``, give the ``grid`` of the maps too.
 
     Example:
         >>> grid = dr.Grid((32, 32))
@@ -60,6 +64,8 @@ def estimate_coil_maps(y: Array, ndim: int = 2, calibration: int = 32) -> Tensor
         >>> dr.mri.estimate_coil_maps(y).shape
         torch.Size([4, 32, 32])
     """
+    if trajectory is not None or grid is not None:
+        return _relative(*_gridded_middle(y, trajectory, grid, _checks.integer("calibration", calibration, 3)))
     y = _kspace(y, ndim)
     scans = (y != 0).any(-ndim - 1).reshape(-1, *y.shape[-ndim:]).cpu()
     halves = _calibration(scans[scans.flatten(1).any(1)].all(0), _checks.integer("calibration", calibration, 3))
@@ -71,8 +77,36 @@ def estimate_coil_maps(y: Array, ndim: int = 2, calibration: int = 32) -> Tensor
     for axis, half in zip(last(ndim), halves):
         place = from_middle(y.shape[axis]) / (half + 1)
         y = y * ((math.pi / 2 * place).cos() * (place.abs() < 1)).to(y.real).view(-1, *(1,) * (-axis - 1))
-    smooth = centred_fft(y, last(ndim), inverse=True)
-    return safe_divide(smooth, root(square(smooth).sum(-ndim - 1, keepdim=True)), ndim + 1)
+    return _relative(centred_fft(y, last(ndim), inverse=True), ndim)
+
+
+def _relative(images: Tensor, ndim: int) -> Tensor:
+    return safe_divide(images, root(square(images).sum(-ndim - 1, keepdim=True)), ndim + 1)
+
+
+def _echo(y: Tensor, k: Tensor) -> Tensor:
+    """Where the signal peaks. A slope in the field moves that away from the middle of k-space."""
+    power = square(y.detach()).reshape(-1, k.shape[:-1].numel()).sum(0)
+    weights = safe_divide(power, power.max())[:, None] ** 2
+    return safe_divide((weights * k.flatten(0, -2)).sum(0), weights.sum())
+
+
+def _gridded_middle(y: Array, trajectory: Array | None, grid: Grid | None, calibration: int) -> tuple[Tensor, int]:
+    """Each coil's smooth image, and its axes."""
+    if trajectory is None or grid is None:
+        raise ValueError("trajectory and grid go together; give both, or for Cartesian data neither")
+    y, k = as_tensor("y", y), checked_trajectory(trajectory, grid.ndim).detach()
+    check_reach(k, grid)
+    if y.ndim < k.ndim or y.shape[1 - k.ndim :] != k.shape[:-1] or not y.is_complex():
+        raise ValueError(f"y must be complex, (..., coils, *{tuple(k.shape[:-1])}), got {y.dtype} of {tuple(y.shape)}")
+    _checks.finite("y", y)
+    k = match(k, y)
+    radius = ((k - _echo(y, k)) * k.new_tensor(grid.extent[::-1])).norm(dim=-1) / (calibration / 2 + 1)
+    if not (middle := radius < 1).any():
+        raise ValueError("the trajectory misses the middle of k-space; pass your own coil_maps")
+    data, k = y[..., middle], k[middle]
+    weights = sample_areas(k, grid, (data != 0).any(-2, keepdim=True)) * (math.pi / 2 * radius[middle]).cos()
+    return Nufft(grid, k.shape[:1])(data * weights * phases(k, grid.center).conj(), k, adjoint=True), grid.ndim
 
 
 def simulate_coil_maps(grid: Grid, coils: int = 8) -> Tensor:

@@ -14,13 +14,19 @@ from diffrecon._settings import Field, Real
 from diffrecon._tensors import Array, as_tensor, exact, last, match, safe_divide, square
 from diffrecon.geometry import Grid, SpinWarp
 from diffrecon.geometry._geometry import Invert
-from diffrecon.geometry._grid import signed_steps
+from diffrecon.geometry._grid import lie_together, signed_steps
 from diffrecon.geometry._kept import kept
-from diffrecon.geometry._kspace import from_middle
+from diffrecon.geometry._kspace import cartesian_positions, from_middle
+from diffrecon.geometry._trajectory import check_reach, checked_trajectory
 from diffrecon.operators._linear import LinearOperator, Shapes
 from diffrecon.operators._memory import remembered
+from diffrecon.operators._nufft import Nufft, phases, sample_areas
+from diffrecon.operators._relaxation import RADIANS_PER_MS, interpolation, nodes_for_decay, nodes_for_turning, reach
 
-_MOST_NODES = 96  # each costs a transform; these serve a readout several hundred times as long as the shortest T2
+#: Those that the first release lacks, with their defaults.
+LATER_ARGUMENTS = dict.fromkeys(("trajectory", "field_map", "segments", "density", "tolerance")) | {"backend": "auto"}
+_SHOWN = ("trajectory", "field_map", "density")
+_NEGLIGIBLE = {torch.float32: 1e-5, torch.float64: 1e-11}  # by default, of the error from time segments
 
 
 def centred_fft(x: Tensor, axes: tuple[int, ...], inverse: bool = False) -> Tensor:
@@ -29,22 +35,12 @@ def centred_fft(x: Tensor, axes: tuple[int, ...], inverse: bool = False) -> Tens
     return torch.fft.fftshift(transform(torch.fft.ifftshift(x, axes), dim=axes, norm="ortho"), axes)
 
 
-def _interpolation(times: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Chebyshev nodes over the times, and each one's Lagrange polynomial at every time."""
-    middle, half = (times.max() + times.min()) / 2, (times.max() - times.min()) / 2
-    degree = torch.arange(count, dtype=times.dtype, device=times.device)
-    turns, place = (degree + 0.5) * math.pi / count, safe_divide(times - middle, half).clamp(-1, 1).acos()
-    transform = (turns[:, None] * degree).cos() * (2 - (degree == 0).to(times)) / count
-    polynomials = (place[..., None] * degree).cos().movedim(-1, 0)
-    with exact(times):
-        return middle + half * turns.cos(), torch.tensordot(transform, polynomials, 1)
-
-
 class MRI(LinearOperator):
-    """``y(k) = mask(k) Σ_r x(r) · coil(r) · exp(-t(k) / T2(r)) · exp(-i k·r) / √n``, for complex images.
+    """``y(k) = mask(k) Σ_p x(p) · coil(p) · exp(-t(k) / T2(p) - 2πi f(p) t(k)) · exp(-2πi k·p) / √n``.
 
-    Images are ``(..., *grid.shape)`` and data ``(..., coils, *grid.shape)``, zero where unsampled. The transform is the
-    centred orthonormal FFT, whose origin is index ``n // 2``. Gradients reach the mask, the maps and T2.
+    Images are complex, ``(..., *grid.shape)``, and ``p`` counts from index ``n // 2``. Cartesian data are
+    ``(..., coils, *grid.shape)``, zero where unsampled, from the centred orthonormal FFT. Along a trajectory they are
+    ``(..., coils, *trajectory.shape[:-1])``. Gradients reach the mask, the maps, T2 and the trajectory.
 
     Args:
         grid: 2D or 3D.
@@ -55,6 +51,13 @@ class MRI(LinearOperator):
         times: When each sample is taken after its excitation, in ms.
         acquisition: A ``SpinWarp`` or ``EchoPlanar``, which gives the times and the data's shape. If the grid is wider
             than its field of view, the image folds over, with a warning.
+        trajectory: ``(..., ndim)``: each sample's ``k`` in cycles per mm, as ``(x, y[, z])`` with y upward.
+        field_map: The off-resonance ``f`` in Hz: a number, or a map. A map costs a transform for each time segment.
+        segments: How many. By default as many as the tolerance needs.
+        density: For ``FBP`` along a trajectory, each sample's weight. By default ``dr.mri.density_weights``.
+        tolerance: The relative error of a trajectory's transform and of the segments. By default 1e-5 in single
+            precision.
+        backend: ``"auto"`` takes FINUFFT for a trajectory on the CPU, and ``"torch"`` the path of all other devices.
 
     Example:
         >>> dr.MRI(dr.Grid((4, 4)))(torch.ones(4, 4))[0, 2, 2]
@@ -65,6 +68,11 @@ class MRI(LinearOperator):
     coil_maps: Tensor | None
     times: Tensor | None
     t2: Field | None
+    _trajectory: Tensor | None
+    _density: Tensor | None
+    _field_map: Field | None
+    _nufft: Nufft | None = None
+    _swing = 1.0  # radians by which the field map turns the phase in half the readout
 
     def __init__(
         self,
@@ -75,22 +83,55 @@ class MRI(LinearOperator):
         times: Array | None = None,
         *,
         acquisition: SpinWarp | None = None,
+        trajectory: Array | None = None,
+        field_map: Real | Array | None = None,
+        segments: int | None = None,
+        density: Array | None = None,
+        tolerance: float | None = None,
+        backend: str = "auto",
     ) -> None:
         if acquisition is not None and not isinstance(acquisition, SpinWarp):
             raise ValueError(
                 f"acquisition must be a dr.SpinWarp or dr.EchoPlanar, got {acquisition!r}, which is not supported"
             )
-        super().__init__(grid.shape, (1, *(acquisition or grid).shape))
+        if trajectory is not None and acquisition is not None:
+            raise ValueError("an acquisition is Cartesian, so give it or a trajectory, not both")
+        k = None if trajectory is None else checked_trajectory(trajectory, grid.ndim)
+        super().__init__(grid.shape, (1, *((acquisition or grid).shape if k is None else k.shape[:-1])))
         self.grid, self.acquisition = grid, acquisition
+        self._segments = None if segments is None else _checks.integer("segments", segments)
+        self._tolerance = None if tolerance is None else _checks.number("tolerance", tolerance, 0, 1)
+        self._backend = _checks.choice("backend", backend, ("auto", "torch"))
         times = acquisition.times() if times is None and acquisition is not None else times
         hold(self, "times", _checked("times", times, self.range_shape[1:]))
-        self._change({"mask": mask, "coil_maps": coil_maps, "t2": t2})
-        self._matrices = None if acquisition is None else self._dft(acquisition)
+        hold(self, "_trajectory", None)
+        hold(self, "_density", None)
+        along = {} if k is None else {"trajectory": k}
+        self._change(along | {"mask": mask, "coil_maps": coil_maps, "t2": t2, "field_map": field_map})
+        self._change({"density": density})
+        self._matrices = None if k is not None else self._dft(acquisition)
+
+    def __getattr__(self, name: str) -> Any:
+        """Later arguments are kept behind an underscore, since users' subclasses may have taken the plain names."""
+        return getattr(self, f"_{name}") if name in _SHOWN and type(self) is MRI else super().__getattr__(name)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_backend" not in state:  # the pickle of an earlier release
+            vars(self).update({f"_{name}": default for name, default in LATER_ARGUMENTS.items()})
 
     def replaceable(self) -> Shapes:
-        return {"mask": self.range_shape, "coil_maps": (self.range_shape[0], *self.grid.shape), "t2": self.grid.shape}
+        maps = {"coil_maps": (self.range_shape[0], *self.grid.shape), "t2": self.grid.shape}
+        along = {} if self._trajectory is None else {"trajectory": None, "density": None}
+        return {"mask": self.range_shape, **maps, "field_map": self.grid.shape, **along}
 
     def _change(self, changes: Mapping[str, Any]) -> None:
+        if "trajectory" in changes:
+            self._follow(checked_trajectory(changes["trajectory"], self.grid.ndim))
+        if "density" in changes:
+            if changes["density"] is not None and self._trajectory is None:
+                raise ValueError("density is for samples along a trajectory; give one, or leave it out")
+            hold(self, "_density", _checked("density", changes["density"], self.range_shape[1:]))
         if "coil_maps" in changes:
             hold(self, "coil_maps", _coil_maps(changes["coil_maps"], self.grid))
             coils = 1 if self.coil_maps is None else self.coil_maps.shape[-self.grid.ndim - 1]
@@ -100,30 +141,49 @@ class MRI(LinearOperator):
             _warn_of_a_mask_for_each_coil(self.mask, self.range_shape)
         elif self.mask is not None:
             _checks.broadcasts("mask", self.mask, self.range_shape)
+        for name in ("t2", "field_map"):
+            if changes.get(name) is not None and self.times is None:
+                raise ValueError(f"{name} needs the samples' times; pass times or an acquisition")
         if "t2" in changes:
             t2 = changes["t2"]
-            if t2 is not None and self.times is None:
-                raise ValueError("t2 needs the samples' times; pass times or an acquisition")
             self.t2 = None if t2 is None else Field("t2", t2, closed=bool(getattr(t2, "ndim", 0)))
-            self._stiffness = self._measure_stiffness(1.0)
+            self._stiffness = 1.0
+        if "field_map" in changes:
+            self._field_map = _field_map(changes["field_map"], self.grid)
+        if changes.keys() & {"t2", "field_map"}:
+            self._measure()
+            self._nodes(torch.float32)  # which refuses a map in the wrong unit
         _checks.batches(self._batches())
 
+    def _follow(self, k: Tensor) -> None:
+        """Take another trajectory. The weights of the last one do not suit it."""
+        check_reach(k, self.grid)
+        shape = tuple(k.shape[:-1])
+        if self._nufft is None or shape != self.range_shape[1:]:
+            self._nufft = Nufft(self.grid, shape, self._backend, self._tolerance)
+        self.range_shape = (self.range_shape[0], *shape)
+        hold(self, "_trajectory", k)
+        hold(self, "_density", None)
+        if self.times is not None:
+            _checks.broadcasts("times", self.times, shape)
+
     def _batches(self) -> dict[str, tuple[int, ...]]:
-        axes = self.grid.ndim
+        axes, data_axes = self.grid.ndim, len(self.range_shape)
         arrays = {
-            "mask": (self.mask, axes + 1),
+            "mask": (self.mask, data_axes),
             "coil_maps": (self.coil_maps, axes + 1),
-            "times": (self.times, axes + 1),
-            "t2": (None if self.t2 is None else self.t2.values, axes),
+            "times": (self.times, data_axes),
+            "t2": (_map_of(self.t2), axes),
+            "field_map": (_map_of(self._field_map), axes),
         }
         return {name: tuple(array.shape[:-own]) for name, (array, own) in arrays.items() if array is not None}
 
     def own_batch(self, like: Tensor) -> tuple[int, ...]:
         return tuple(torch.broadcast_shapes((), *self._batches().values()))
 
-    def _dft(self, acquisition: SpinWarp) -> list[Tensor] | None:
+    def _dft(self, acquisition: SpinWarp | None) -> list[Tensor] | None:
         """The transform along each axis, if the FFT will not do."""
-        grid, own = self.grid, acquisition.grid
+        grid, own = self.grid, self.grid if acquisition is None else acquisition.grid
         if grid.ndim != own.ndim:
             raise ValueError(f"grid must be {own.ndim}D like the acquisition, got shape {grid.shape}")
         if any(length > 1.001 * view for length, view in zip(grid.extent, own.extent)):
@@ -132,51 +192,77 @@ class MRI(LinearOperator):
                 f"the grid spans {spanned} mm and the field of view {view} mm, so an object that fills it will alias"
             )
             warnings.warn(f"{message}; shorten the dwell or the phase step", stacklevel=3)
-        if grid.shape == own.shape and all(map(math.isclose, grid.spacing, own.spacing)):
+        if grid.shape == own.shape and all(map(math.isclose, grid.spacing, own.spacing)) and not any(grid.center):
             return None
-        axes = zip(acquisition.positions(), grid.shape, signed_steps(grid))
-        return [torch.exp(-1j * k[:, None] * from_middle(n) * step) / n**0.5 for k, n, step in axes]
+        frequencies = cartesian_positions(grid) if acquisition is None else acquisition.positions()
+        axes = zip(frequencies, grid.shape, signed_steps(grid), grid.center[::-1])
+        return [torch.exp(-1j * k[:, None] * (from_middle(n) * step + middle)) / n**0.5 for k, n, step, middle in axes]
 
     def _transform(self, x: Tensor, inverse: bool) -> Tensor:
+        if self._nufft is not None:
+            return self._along_trajectory(x, inverse)
         if self._matrices is None:
             return centred_fft(x, last(self.grid.ndim), inverse)
-        matrices = kept(self.acquisition, self.grid, x, lambda: [match(matrix, x) for matrix in self._matrices or ()])
+        key = self.grid.shape, self.grid.spacing, self.grid.center
+        matrices = kept(
+            self.acquisition or self.grid, key, x, lambda: [match(matrix, x) for matrix in self._matrices or ()]
+        )
         with exact(x):
             for axis, matrix in zip(last(self.grid.ndim), matrices):
                 x = (x.movedim(axis, -1) @ (matrix.conj() if inverse else matrix.T)).movedim(-1, axis)
         return x
 
-    def _measure_stiffness(self, otherwise: float) -> float:
-        """Half the readout's length over the shortest T2, which sets how many nodes the interpolation needs."""
-        values = None if self.t2 is None else self.t2.values
-        if values is None or self.times is None or not _checks.readable(values) or _checks.is_captured(values):
-            return otherwise
-        duration = float((self.times.max() - self.times.min()).detach())
-        fastest = float(safe_divide(values.new_ones(()), values.detach()).max())
-        return duration / 2 * fastest
+    def _along_trajectory(self, x: Tensor, inverse: bool) -> Tensor:
+        """Without the factor ``1 / √n``, which costs least on the image before the coils multiply it."""
+        assert self._nufft is not None and self._trajectory is not None
+        k = self._trajectory
+        shift = phases(match(k, x), self.grid.center) if any(self.grid.center) else None
+        return self._nufft(_times(x, shift, True), k, True) if inverse else _times(self._nufft(x, k), shift)
 
-    def _terms(self, like: Tensor) -> Iterator[tuple[Any, Any]]:
-        """Pairs of factors, on the image and on the data, whose products sum to the decay."""
-        if self.t2 is None or self.times is None:
+    def _normalized(self, image: Tensor) -> Tensor:
+        return image if self._nufft is None else image * math.prod(self.grid.shape) ** -0.5
+
+    def _measure(self) -> None:
+        """How fast the maps change the signal. Where their values cannot be read, the last answer stands."""
+        t2, hertz = _map_of(self.t2), _map_of(self._field_map)
+        rates = None if t2 is None else safe_divide(t2.new_ones(()), t2.detach())
+        self._stiffness = reach(rates, self.times, self._stiffness)
+        self._swing = reach(None if hertz is None else RADIANS_PER_MS * hertz, self.times, self._swing)
+
+    def _nodes(self, dtype: torch.dtype) -> int:
+        if self._segments is not None:
+            return self._segments
+        count = 1 if _map_of(self.t2) is None else nodes_for_decay(self._stiffness, dtype)
+        if _map_of(self._field_map) is not None:
+            count += nodes_for_turning(self._swing, self._tolerance or _NEGLIGIBLE[dtype]) - 1
+        return count
+
+    def _terms(self, like: Tensor, decays: bool = True) -> Iterator[tuple[Any, Any]]:
+        """Pairs of factors, on the image and on the data, whose products sum to the decay and the off-resonance."""
+        rates, alive = [], None  # per ms
+        if self.t2 is not None and decays:
+            t2 = self.t2(like, self.domain_shape)
+            rates, alive = [safe_divide(t2.new_ones(()), t2)], t2 > 0
+        if self._field_map is not None:
+            rates.append(1j * RADIANS_PER_MS * self._field_map(like, self.domain_shape))
+        if not rates or self.times is None:
             yield None, None
             return
-        t2, times = self.t2(like, self.domain_shape), match(self.times, like)
-        if not t2.ndim:
-            yield None, torch.exp(-times / t2)
+        times, maps = match(self.times, like), [rate for rate in rates if rate.ndim]
+        common = math.prod((torch.exp(-times * rate) for rate in rates if not rate.ndim), start=1)
+        if not maps:
+            yield None, common
             return
 
         def plan() -> tuple[Tensor, Tensor]:
-            self._stiffness = self._measure_stiffness(self._stiffness)
-            digits = -math.log(torch.finfo(t2.dtype).eps)
-            nodes = math.ceil(math.sqrt(2 * digits * self._stiffness) + digits / 5)  # Chebyshev's bound for exp
-            return _interpolation(times, min(nodes, _MOST_NODES))
+            self._measure()
+            return interpolation(times, self._nodes(times.dtype))
 
-        rate = safe_divide(t2.new_ones(()), t2)
         for node, weight in zip(*remembered(self, "nodes", like.real, plan)):
-            yield torch.exp(-node * rate) * (t2 > 0), weight
+            yield _times(torch.exp(-node * sum(maps[1:], maps[0])), alive), weight * common
 
     def forward(self, x: Tensor) -> Tensor:
-        x, y = x.to(torch.promote_types(x.dtype, torch.complex64)), None
+        x, y = self._normalized(x).to(torch.promote_types(x.dtype, torch.complex64)), None
         for decay, weight in self._terms(x):
             coils = _times(_times(x, decay).unsqueeze(-self.grid.ndim - 1), self.coil_maps)
             part = _times(self._transform(coils, False), weight)
@@ -184,19 +270,36 @@ class MRI(LinearOperator):
         return _times(y, self.mask)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        y, x = _times(y.to(torch.promote_types(y.dtype, torch.complex64)), self.mask, True), None
-        for decay, weight in self._terms(y):
-            coils = _times(self._transform(_times(y, weight), True), self.coil_maps, True)
-            part = _times(coils.sum(-self.grid.ndim - 1), decay)
+        return self._back(_times(y.to(torch.promote_types(y.dtype, torch.complex64)), self.mask, True), decays=True)
+
+    def _back(self, y: Tensor, decays: bool) -> Tensor:
+        x: Any = None
+        for decay, weight in self._terms(y, decays):
+            coils = _times(self._transform(_times(y, weight, True), True), self.coil_maps, True)
+            part = _times(coils.sum(-self.grid.ndim - 1), decay, True)
             x = part if x is None else x + part
-        return x  # type: ignore[return-value]
+        return self._normalized(x)
 
     def analytic_inverse(self, y: Tensor, invert: Invert) -> Tensor:
-        """The inverse transform, with the coils combined by least squares. It ignores the decay and the mask."""
-        coils, axis = _times(self._transform(y, True), self.coil_maps, True), -self.grid.ndim - 1
+        """The inverse transform, with the coils combined by least squares. It ignores the decay and the mask.
+
+        Samples along a trajectory are weighted by their density, and a field map's phase is turned back.
+        """
+        x = self._back(_times(y, self._sample_weights(y)), decays=False)
         if self.coil_maps is None:
-            return coils.sum(axis)
-        return safe_divide(coils.sum(axis), square(match(self.coil_maps, y)).sum(axis), self.grid.ndim)
+            return x
+        return safe_divide(x, square(match(self.coil_maps, y)).sum(-self.grid.ndim - 1), self.grid.ndim)
+
+    def _sample_weights(self, like: Tensor) -> Tensor | None:
+        if (k := self._trajectory) is None or self._density is not None:
+            return self._density
+
+        def compute() -> Tensor:
+            shape = () if self.mask is None else torch.broadcast_shapes(self.mask.shape, k.shape[:-1])
+            taken = None if self.mask is None else (self.mask != 0).expand(shape)
+            return sample_areas(match(k, like), self.grid, taken)
+
+        return remembered(self, "density", like.real, compute)
 
     def held_out_shape(self) -> tuple[int, ...]:
         """A sample of k-space goes with all its coils."""
@@ -223,6 +326,23 @@ def _checked(name: str, value: Array | None, shape: tuple[int, ...]) -> Tensor |
     _checks.broadcasts(name, tensor, shape)
     _checks.finite(name, tensor)
     return tensor
+
+
+def _map_of(field: Field | None) -> Tensor | None:
+    return None if field is None or field.values is None or not field.values.ndim else field.values
+
+
+def _field_map(value: Any, grid: Grid) -> Field | None:
+    if (own := getattr(value, "grid", None)) is not None:
+        if not lie_together(own, grid):
+            raise ValueError(f"field_map must lie on the operator's grid, {grid}, got {own}; resample it")
+        value = value.data
+    field = None if value is None else Field("field_map", value, low=-math.inf)
+    if (values := _map_of(field)) is not None:
+        _checks.broadcasts("field_map", values, grid.shape)
+        if values.is_complex():
+            raise ValueError("field_map must be real, in Hz; pass the decay as t2")
+    return field
 
 
 def _coil_maps(value: Array | None, grid: Grid) -> Tensor | None:

@@ -9,20 +9,26 @@ from diffrecon.geometry._base import learned_tensors
 from diffrecon.geometry._geometry import follows_from_arguments
 from diffrecon.operators._algebra import Adjoint, Composition, Selection, Sum, Weighted
 from diffrecon.operators._blur import GaussianBlur
+from diffrecon.operators._dynamic import Dynamic
 from diffrecon.operators._linear import LinearOperator
 from diffrecon.operators._matrix import MatrixOperator
-from diffrecon.operators._mri import MRI
+from diffrecon.operators._mri import LATER_ARGUMENTS, MRI
 from diffrecon.operators._projector import projector
+from diffrecon.operators._stack import Stack
+from diffrecon.operators._warp import Warp
 
 #: For each name in a checkpoint: what builds it, and its arguments, which the operator keeps under the same names.
 _KINDS: dict[str, tuple[Callable[..., LinearOperator], tuple[str, ...]]] = {
     "Adjoint": (Adjoint, ("operator",)),
     "Composition": (Composition, ("outer", "inner")),
+    "Dynamic": (Dynamic, ("A", "frames", "basis")),
     "GaussianBlur": (GaussianBlur, ("grid", "fwhm")),
     "MRI": (MRI, ("grid", "mask", "coil_maps", "t2", "times", "acquisition")),
     "MatrixOperator": (MatrixOperator, ("domain_shape", "range_shape", "backend")),
     "Selection": (Selection, ("operator", "views")),
+    "Stack": (Stack, ("operators",)),
     "Sum": (Sum, ("first", "second")),
+    "Warp": (Warp, ("grid", "displacement")),
     "Weighted": (Weighted, ("weights", "operator")),
     "projector": (projector, ("geometry", "grid", "backend")),
 }
@@ -47,6 +53,11 @@ def recipe(A: Any) -> Recipe | None:
     arguments = {key: getattr(A, key) for key in _KINDS[name][1]}
     if name == "projector":
         return _projector_recipe(A, arguments)
+    if name == "MRI":
+        later = {key: getattr(A, f"_{key}") for key in LATER_ARGUMENTS}
+        arguments |= {
+            key: value for key, value in later.items() if isinstance(value, Tensor) or value != LATER_ARGUMENTS[key]
+        }
     if name == "MatrixOperator":
         if A._function is not None:
             return None
