@@ -30,7 +30,11 @@ def physics_left_out(scan: dr.Scan, solver: dr.Solver) -> list[str]:
     absent = {"attenuation (--attenuation)": scan.attenuation is None}
     if scan.modality == "pet":
         # One weight for each plane, as a reader may give, says nothing of single detectors.
-        absent["the detectors' efficiencies"] = scan.normalization is None or scan.normalization.squeeze().ndim < 2
+        is_coarse = scan.normalization is None or scan.normalization.squeeze().ndim < 2
+        scanner = getattr(scan.geometry, "scanner", scan.geometry)
+        if hasattr(scanner, "efficiencies"):  # whose pairs lie along one axis
+            is_coarse = scan.normalization is None and scanner.efficiencies is None
+        absent["the detectors' efficiencies"] = is_coarse
         absent["randoms and scatter"] = scan.background is None
     else:
         absent["the collimator's blur (--collimator)"] = getattr(scan.geometry, "collimator", None) is None

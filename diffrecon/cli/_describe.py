@@ -107,7 +107,7 @@ def file(path: Path, kind: str | None, flags: dict[str, Any]) -> dict[str, Any]:
     scan = dr.load_scan(path, **options, rows=slice(stack[1] // 2, stack[1] // 2 + 1) if stack and sample else None)
     corrections = [
         name
-        for name in ("background", "blank", "attenuation", "normalization", "calibration")
+        for name in ("background", "blank", "attenuation", "normalization", "calibration", "field_map")
         if getattr(scan, name) is not None
     ]
     facts = {
@@ -116,6 +116,8 @@ def file(path: Path, kind: str | None, flags: dict[str, Any]) -> dict[str, Any]:
         "geometry": repr(scan.geometry),
         **_contents(scan.data, scan.grid),
     }
+    if scan.frames is not None:
+        facts["frames"] = repr(scan.frames)
     if stack and sample:
         facts["shape"] = (stack[1], stack[0], stack[2])
         scan.notes.append("read only the middle slice")

@@ -67,6 +67,7 @@ model_options = together(
     click.option(
         "--attenuation", type=PATH, help="For PET and SPECT: a map per mm or cm, or a CT, centred on the scanner."
     ),
+    click.option("--field-map", type=PATH, help="For MRI: an image of the off-resonance in Hz."),
     click.option(
         "--energy",
         type=float,

@@ -18,6 +18,7 @@ from tqdm import tqdm
 import diffrecon as dr
 from diffrecon._defaults.methods import SETTINGS
 from diffrecon._defaults.solvers import Builder, check_settings, default_method
+from diffrecon._tensors import per_sample
 from diffrecon.cli import _guides, _scans
 from diffrecon.cli._account import method_used, physics_left_out
 from diffrecon.cli._data import data_for
@@ -31,6 +32,8 @@ from diffrecon.solvers._base import if_given
 
 _LARGE, _SLAB = 1 << 28, 1 << 26  # values in a stack that is streamed, and in each of its slabs
 _SAMPLES = 16  # give each deviation to within a fifth
+_EACH_FRAME = "each frame is solved by itself, and given per second and corrected for any decay"
+_ALL_FRAMES = "the image is that of all events, per second; for each frame's, use dr.Dynamic in Python"
 _SOME_TRUNCATED = "the views of some slices are truncated, and were extended"
 
 
@@ -133,7 +136,17 @@ def _whole(
         count, seed = flags["samples"] or _SAMPLES, flags["seed"] or 0
         samples = A.to_image(solver.sample(data_for(solver, wide), A, count, background=wide.background, seed=seed))
         spread = cropped((samples.abs() if samples.is_complex() else samples).std(0).cpu(), wide.grid, scan.grid)
+    if scan.frames is not None:
+        x, spread = _per_second(x, scan), None if spread is None else _per_second(spread, scan)
+        scan.notes.append(_ALL_FRAMES if A.lists_events else _EACH_FRAME)
+        say(scan.notes[-1])
     return scan, solver, x, place, spread
+
+
+def _per_second(x: Tensor, scan: dr.Scan) -> Tensor:
+    assert scan.frames is not None
+    weights = scan.frames.weights().to(x.real)
+    return x / weights.sum() if hasattr(scan.geometry, "events") else x / per_sample(weights, x)
 
 
 def _in_slabs(

@@ -107,6 +107,16 @@ def _attenuation(path: Path, scan: dr.Scan, energy: float | None) -> Any:
     return image.resample(grid).data
 
 
+def _field_map(path: Path, scan: dr.Scan) -> Any:
+    if not traits_of(scan.geometry).fourier:
+        raise ValueError(f"--field-map is for MRI, got a {scan.modality.upper()} scan")
+    image = dr.load_image(path)
+    if image.data.squeeze().shape[-scan.grid.ndim :] != scan.grid.shape:
+        raise ValueError(f"{path}: a field map must have the image's shape {scan.grid.shape}, got {image.grid.shape}")
+    say("took the field map in Hz, pixel for pixel")
+    return image.data.squeeze()
+
+
 def prepare(scan: dr.Scan, flags: dict[str, Any], device: Any) -> None:
     """The scan takes the grid and the attenuation that the flags ask for, and moves to the device."""
     size, pixel, grid = flags["size"], flags["pixel_size"], scan.grid
@@ -123,6 +133,8 @@ def prepare(scan: dr.Scan, flags: dict[str, Any], device: Any) -> None:
         scan.attenuation = _attenuation(flags["attenuation"], scan, flags["energy"])
     elif flags["energy"] is not None:
         _checks.warn("--energy has no effect without --attenuation")
+    if flags["field_map"] is not None:
+        scan.field_map = _field_map(flags["field_map"], scan)
     scan.data = scan.data.to(device)
 
 

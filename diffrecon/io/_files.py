@@ -16,7 +16,7 @@ PathLike = str | os.PathLike[str]
 FORMAT_VERSION = 2  # the newest that can be read
 #: What version 2 added. A file that holds none of it is written as version 1, which earlier releases open.
 _ADDED_KEYS = {"center", "field_map", "frames", "laminography", "tilt", "trajectory"}
-_ADDED_TYPES = {"DetectorArray", "Dynamic", "MLAA", "ParallelBeam3D", "SpaceTime", "Stack", "Warp"}
+_ADDED_TYPES = {"DetectorArray", "Dynamic", "MLAA", "NestedEM", "ParallelBeam3D", "SpaceTime", "Stack", "Warp"}
 
 
 class FileFormatError(ValueError):
@@ -46,8 +46,8 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 def version_for(content: Any) -> int:
     """The lowest version that holds these nested dictionaries and lists."""
     if isinstance(content, dict):
-        timed_events = content.get("type") == "ListMode" and "times" in content
-        if content.keys() & _ADDED_KEYS or content.get("type") in _ADDED_TYPES or timed_events:
+        is_timed = content.get("type") in ("KSpace", "ListMode") and "times" in content
+        if content.keys() & _ADDED_KEYS or content.get("type") in _ADDED_TYPES or is_timed:
             return 2
         content = list(content.values())
     return max(map(version_for, content), default=1) if isinstance(content, (list, tuple)) else 1

@@ -29,8 +29,7 @@ class Encoding:
         self.node: Any = ElementTree.fromstring(np.ravel(text)[0]).find("{*}encoding")
         if self.node is None:
             raise ValueError("its header has no encoding")
-        if (trajectory := self.node.findtext("{*}trajectory", "cartesian").strip()) != "cartesian":
-            raise ValueError(f"its trajectory is {trajectory!r}, and only 'cartesian' is supported; regrid it first")
+        self.trajectory = self.node.findtext("{*}trajectory", "cartesian").strip()
         self.shape = [round(n) for n in self.triple("encodedSpace", "matrixSize")]
         self.view = self.triple("encodedSpace", "fieldOfView_mm")
         self.wanted = self.triple("reconSpace", "fieldOfView_mm")
@@ -43,6 +42,10 @@ class Encoding:
     @property
     def calibration_mode(self) -> str:
         return self.node.findtext("{*}parallelImaging/{*}calibrationMode", "").strip()
+
+    @property
+    def multiband(self) -> float:
+        return float(self.node.findtext("{*}parallelImaging/{*}multiband/{*}multiband_factor", "1"))
 
     def triple(self, space: str, name: str) -> list[float]:
         values = [self.node.findtext(f"{{*}}{space}/{{*}}{name}/{{*}}{axis}") for axis in "zyx"]
@@ -78,6 +81,8 @@ def read_fastmri(file: Any) -> Scan:
     data = data[:, None] if data.ndim == 3 else data
     if "ismrmrd_header" in file:
         encoding = Encoding(file["ismrmrd_header"][()])
+        if encoding.trajectory != "cartesian":
+            raise ValueError(f"its trajectory is {encoding.trajectory!r}, and this format holds none; use ISMRMRD")
         spacing, thickness = [encoding.view[2] / data.shape[-2], encoding.view[1] / data.shape[-1]], encoding.thickness
         data = crop_readout(data, -2, encoding, notes)
     else:

@@ -10,6 +10,8 @@ from torch import Tensor
 
 import diffrecon
 from diffrecon._tensors import as_tensor
+from diffrecon.geometry import Frames
+from diffrecon.geometry._base import plain
 from diffrecon.geometry._geometry import OWN_KINDS, checked_rays
 from diffrecon.io._files import check_version, off_centre, version_for
 from diffrecon.io._geometry import build_geometry, build_grid, describe_geometry
@@ -18,7 +20,7 @@ from diffrecon.io._types import Image, Scan
 from diffrecon.operators._hooks import from_outside
 
 _ARRAYS = {
-    Scan: ("data", "background", "blank", "attenuation", "normalization", "calibration"),
+    Scan: ("data", "background", "blank", "attenuation", "normalization", "calibration", "field_map"),
     Image: ("data", "affine"),
 }
 _PLAIN = {Scan: ("modality", "slice_spacing", "energy", "notes"), Image: ("unit", "notes")}
@@ -44,12 +46,14 @@ def write_native(path: Path, item: Scan | Image) -> None:
         if isinstance(item, Scan):
             details["geometry"] = describe_geometry(item.geometry, store)
             _check_rebuilt(item.geometry, _geometry(file, details["geometry"]))
-        file.attrs.update(diffrecon_format=version_for(details), kind=kind.__name__.lower())
+            if item.frames is not None:
+                details["frames"] = {name: plain(value) for name, value in vars(item.frames).items()}
+        arrays = {name: array for name in _ARRAYS[kind] if (array := getattr(item, name)) is not None}
+        file.attrs.update(diffrecon_format=version_for(details | arrays), kind=kind.__name__.lower())
         file.attrs["written_by"] = f"diffrecon {diffrecon.__version__}"
         file["details"] = json.dumps(details)
-        for name in _ARRAYS[kind]:
-            if (array := getattr(item, name)) is not None:
-                file.create_dataset(name, data=as_tensor(name, array).numpy(force=True))
+        for name, array in arrays.items():
+            file.create_dataset(name, data=as_tensor(name, array).numpy(force=True))
 
 
 def _check_rebuilt(geometry: Any, rebuilt: Any) -> None:
@@ -84,4 +88,6 @@ def read_native(file: h5py.File, kind: type[Any]) -> Any:
     details = json.loads(file["details"][()])
     arguments: dict[str, Any] = {name: as_tensor(name, values(file[name])) for name in _ARRAYS[kind] if name in file}
     arguments |= {name: details[name] for name in _PLAIN[kind]} | {"grid": build_grid(details["grid"])}
+    if "frames" in details:
+        arguments["frames"] = Frames(**details["frames"])
     return kind(**arguments, **({"geometry": _geometry(file, details["geometry"])} if kind is Scan else {}))

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import as_tensor
-from diffrecon.geometry import Grid, ParallelBeam
+from diffrecon.geometry import Frames, Grid, ParallelBeam
 from diffrecon.geometry._geometry import OWN_KINDS, traits_of
 from diffrecon.geometry._grid import plane_of, volume_of
+from diffrecon.geometry._kspace import sampling_of
 from diffrecon.geometry._truncation import object_grid
 from diffrecon.io._resample import average_onto, sample_onto
 from diffrecon.mri import estimate_coil_maps
@@ -50,6 +51,8 @@ class Scan:
         energy: Of the photons in keV, if known.
         slice_spacing: In mm, if the data's batch is a stack of slices at a known distance.
         calibration: For MRI, the k-space of a separate reference scan, from which coil maps are then estimated.
+        field_map: For MRI, the off-resonance in Hz on ``grid``.
+        frames: For a dynamic scan, the times of the data's first axis, or of a list's events.
         notes: What the reader did or decided, a sentence each.
 
     Example:
@@ -70,6 +73,8 @@ class Scan:
     slice_spacing: float | None = field(default=None, kw_only=True)
     notes: list[str] = field(default_factory=list, kw_only=True)
     calibration: Tensor | None = field(default=None, kw_only=True)
+    field_map: Tensor | None = field(default=None, kw_only=True)
+    frames: Frames | None = field(default=None, kw_only=True)
 
     __repr__ = _summary
 
@@ -79,6 +84,18 @@ class Scan:
         if isinstance(self.modality, _Unstated):
             self.modality = self.geometry.modality if type(self.geometry).__name__ in OWN_KINDS else "ct"
         _checks.choice("modality", self.modality, ("ct", "pet", "spect", "mri"))
+        if self.field_map is not None and not traits_of(self.geometry).fourier:
+            raise ValueError(f"field_map is for k-space, got a {type(self.geometry).__name__}")
+        if self.frames is not None:
+            self._check_frames(self.frames)
+
+    def _check_frames(self, frames: Frames) -> None:
+        if not isinstance(frames, Frames):
+            raise TypeError(f"frames must be dr.Frames(durations), got {type(frames).__name__}")
+        if not hasattr(self.geometry, "events") and self.data.shape[: -len(self.geometry.shape)][:1] != (len(frames),):
+            raise ValueError(
+                f"data must begin with an axis for the {len(frames)} frame durations, got {tuple(self.data.shape)}"
+            )
 
     def projector(self, grid: Grid | None = None, **options: Any) -> LinearOperator:
         """The scan's operator, on its own grid unless given another. ``options`` go to ``dr.projector``.
@@ -92,10 +109,12 @@ class Scan:
             corrections["attenuation"] = average_onto(corrections["attenuation"], self.grid, grid)
         if not traits_of(self.geometry).fourier:
             return projector(self.geometry, grid, **corrections | options)
+        options = sampling_of(self.geometry) | {"field_map": self.field_map} | options
         if self.geometry.shape[0] > 1 and "coil_maps" not in options:
             reference = self.data if self.calibration is None else self.calibration
-            options["coil_maps"] = estimate_coil_maps(reference, grid.ndim)
-        options.setdefault("mask", self.geometry.mask)
+            is_cartesian = options["trajectory"] is None or self.calibration is not None
+            along = {} if is_cartesian else {"trajectory": options["trajectory"], "grid": grid}
+            options["coil_maps"] = estimate_coil_maps(reference, grid.ndim, **along)
         return MRI(grid, **options)
 
     def object_grid(self) -> Grid:

@@ -1,0 +1,126 @@
+"""ISMRMRD scans whose acquisitions bring their own trajectories."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffrecon._tensors import as_tensor, safe_divide
+from diffrecon.geometry import Grid, KSpace
+from diffrecon.geometry._grid import plane_of
+from diffrecon.geometry._trajectory import likely_units
+from diffrecon.io._files import check_size
+from diffrecon.io._ismrmrd_records import batch_counters, samples_of
+from diffrecon.io._mri import Encoding
+from diffrecon.io._types import Scan
+from diffrecon.operators._nufft import sample_areas
+
+#: The standard names no unit. Where several would fit, converters most often write these.
+_USUAL_UNITS = ("cycles per pixel", "radians per pixel", "cycles per field of view")
+_FAVOUR = 0.15  # of the logarithm of the reach, by which those may fit worse than another
+_ALIKE = ("number_of_samples", "active_channels", "trajectory_dimensions", "discard_pre", "discard_post")
+
+
+def _grid(encoding: Encoding) -> Grid:
+    """That of ``reconSpace``. The encoded matrix may count spokes, and not pixels."""
+    shape = [round(n) for n in encoding.triple("reconSpace", "matrixSize")]
+    ndim = 3 if max(shape[0], encoding.shape[0]) > 1 else 2
+    return Grid(shape[-ndim:], [length / n for length, n in zip(encoding.wanted[-ndim:], shape[-ndim:])])
+
+
+def _in_cycles_per_mm(k: Tensor, grid: Grid, encoding: Encoding, notes: list[str]) -> Tensor:
+    units, pixel = likely_units(k, grid), k.new_tensor(grid.spacing[::-1])
+    oversampled = Grid([round(n * encoding.view[2] / encoding.wanted[2]) for n in grid.shape], grid.spacing)
+    if _USUAL_UNITS[2] not in units and (wider := likely_units(k, oversampled).get(_USUAL_UNITS[2])) is not None:
+        units["cycles per oversampled field of view"] = wider
+    if not units:
+        raise ValueError(
+            f"its trajectory reaches {k.abs().max():.4g}, which in no usual unit suits its pixels of "
+            f"{grid.spacing[-1]:.3g} mm; write it in cycles per pixel, from -0.5 to 0.5"
+        )
+    # The unit in which it ends nearest to the edge of k-space, and of those that agree, the most usual.
+    reaches = {name: abs(math.log(2 * float((k * factor * pixel).abs().max()))) for name, factor in units.items()}
+    name = min(units, key=lambda name: reaches[name] - _FAVOUR * (name in _USUAL_UNITS))
+    notes.append(f"took the trajectory, which reaches {k.abs().max():.4g}, to be in {name}")
+    return k * units[name].to(k)
+
+
+def _trajectory(
+    columns: Tensor, partitions: Any, grid: Grid, encoding: Encoding, notes: list[str]
+) -> tuple[Tensor, Tensor | None]:
+    """From each shot's stored columns: ``k`` as ``dr.MRI`` takes it, and the density weights if they are stored."""
+    is_stack = grid.ndim == 3 and (columns.shape[-1] == 2 or _is_stacked_with_weights(columns, partitions))
+    axes = 2 if is_stack else grid.ndim
+    k = _in_cycles_per_mm(columns[..., :axes], plane_of(grid) if is_stack else grid, encoding, notes)
+    k[..., 1] *= -1  # the file's second axis runs down the rows, as its phase encoding does
+    if is_stack:
+        heights = torch.from_numpy(partitions - encoding.centre(2)) / encoding.view[0]
+        k = torch.cat([k, heights.to(k)[:, None, None].expand(*k.shape[:2], 1)], -1)
+    if columns.shape[-1] == axes or not (weights := columns[..., axes]).any():
+        return k, None
+    if weights.min() < 0:
+        notes.append(f"left out column {axes + 1} of the trajectory, as the scan is {grid.ndim}D")
+        return k, None
+    notes.append(f"took column {axes + 1} of the trajectory for density weights")
+    return k, weights
+
+
+def _as_areas(weights: Tensor, k: Tensor, grid: Grid, mask: Any) -> Tensor:
+    """Stored weights have any scale. They take that of ours, where the samples lie close enough for those to hold."""
+    own = sample_areas(k, grid, None if mask is None else torch.from_numpy(mask).expand(*mask.shape[:-1], k.shape[1]))
+    near = (own > 0) & (own <= own[own > 0].median())
+    return weights * safe_divide(own, weights)[near].median()
+
+
+def _is_stacked_with_weights(columns: Tensor, partitions: Any) -> bool:
+    """Whether the third column cannot be ``k_z``, as it is the same in all partitions."""
+    return np.ptp(partitions) > 0 and len(columns.flatten(1).unique(dim=0)) < len(columns)
+
+
+def _times(heads: Any, samples: slice, notes: list[str]) -> Tensor | None:
+    """In ms from the echo, whose phase the coil maps hold."""
+    if not heads["sample_time_us"].all():
+        return None
+    since = np.arange(samples.start, samples.stop) - heads["center_sample"][:, None].astype(float)
+    times = as_tensor("times", (since * heads["sample_time_us"][:, None] / 1000).astype(np.float32))
+    notes.append(f"counted the samples' times from each center_sample, up to {times.max():.3g} ms")
+    return times[0] if (times == times[0]).all() else times
+
+
+def read_along_trajectories(lines: Any, encoding: Encoding, whitening: Any, notes: list[str]) -> Scan:
+    """Data ``(..., coils, shots, samples)``. Where frames or slices have other shots, a mask says which each has."""
+    heads, first = lines["head"], lines["head"][0]
+    if heads["trajectory_dimensions"].min() < 2:
+        raise ValueError(f"its trajectory is {encoding.trajectory!r}, but its acquisitions hold none; add it to them")
+    if uneven := [name for name in _ALIKE if np.ptp(heads[name])]:
+        raise ValueError(f"its acquisitions differ in {' and '.join(uneven)}; store each kind in a file of its own")
+    count, grid = int(first["number_of_samples"]), _grid(encoding)
+    kept = slice(int(first["discard_pre"]), count - int(first["discard_post"]))
+
+    columns = np.stack(lines["traj"]).reshape(len(lines), count, -1)[:, kept]
+    partitions = heads["idx"]["kspace_encode_step_2"].astype(int) * (grid.ndim == 3)
+    seen: dict[tuple[bytes, int], int] = {}
+    shots = [seen.setdefault((row.tobytes(), partition), len(seen)) for row, partition in zip(columns, partitions)]
+    firsts = np.unique(shots, return_index=True)[1]
+    k, weights = _trajectory(as_tensor("trajectory", columns[firsts]), partitions[firsts], grid, encoding, notes)
+
+    counters, gap = batch_counters(heads, notes)
+    axes = {name: values.tolist() for name, values in counters.items() if len(values) > 1}
+    shape = (*map(len, axes.values()), int(first["active_channels"]), *k.shape[:2])
+    check_size("its k-space", shape, 16)
+    total, repeats = np.zeros(shape, np.complex64), np.zeros((*shape[:-3], 1, len(firsts), 1), np.float32)
+    for line, shot in zip(lines, shots):
+        sample = (values.index(line["head"]["idx"][name]) for name, values in axes.items())
+        place: Any = (*sample, slice(None), shot)
+        values = samples_of(line, as_taken=True)[:, kept]
+        total[place] += values if whitening is None else whitening @ values
+        repeats[place] += 1
+
+    mask = None if repeats.all() else repeats > 0
+    density = None if weights is None else _as_areas(weights, k, grid, mask)
+    geometry = KSpace(shape[-3:], mask, trajectory=k, times=_times(heads[firsts], kept, notes), density=density)
+    thickness = (gap or encoding.thickness) if grid.ndim == 2 and "slice" in axes else None
+    data = as_tensor("data", total / np.maximum(repeats, 1))
+    return Scan(data, geometry, grid, "mri", slice_spacing=thickness, notes=notes)
