@@ -16,6 +16,7 @@ from ._settings import Learned as Learned
 from .geometry import TOF as TOF
 from .geometry import Collimator as Collimator
 from .geometry import ConeBeam as ConeBeam
+from .geometry import DetectorArray as DetectorArray
 from .geometry import EchoPlanar as EchoPlanar
 from .geometry import FanBeam as FanBeam
 from .geometry import Frames as Frames

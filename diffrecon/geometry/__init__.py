@@ -2,6 +2,7 @@
 
 from diffrecon.geometry._beams import FanBeam, ParallelBeam
 from diffrecon.geometry._cone import ConeBeam, FreeConeBeam
+from diffrecon.geometry._detectors import DetectorArray
 from diffrecon.geometry._frames import Frames
 from diffrecon.geometry._geometry import Geometry
 from diffrecon.geometry._grid import Grid
@@ -17,6 +18,7 @@ __all__ = [
     "TOF",
     "Collimator",
     "ConeBeam",
+    "DetectorArray",
     "EchoPlanar",
     "FanBeam",
     "Frames",

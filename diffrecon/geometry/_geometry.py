@@ -1,5 +1,6 @@
 """The interface of a scanner."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -98,6 +99,12 @@ class Geometry:
     def _without_timing(self) -> "Geometry":
         return self
 
+    def _traced(self, grid: Grid) -> "Geometry":
+        return self
+
+    def _bore(self) -> float:
+        return math.inf
+
     def _is_whole(self) -> bool:
         return True
 
@@ -182,6 +189,16 @@ def timing_windows(geometry: Geometry) -> Tensor | None:
 def without_timing(geometry: Geometry) -> Geometry:
     """The same lines, without time of flight."""
     return geometry._without_timing()
+
+
+def traced(geometry: Geometry, grid: Grid) -> Geometry:
+    """The rays that stand for the geometry's lines on this grid."""
+    return geometry._traced(grid)
+
+
+def bore_of(geometry: Geometry) -> float:
+    """The radius of a ring of detectors, beyond which no pixel is seen; else infinity."""
+    return geometry._bore()
 
 
 def rays_in_each_bin(geometry: Geometry) -> Tensor | None:

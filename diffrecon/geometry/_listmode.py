@@ -9,23 +9,26 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
+from diffrecon.geometry._detectors import DetectorArray
+from diffrecon.geometry._events import ArrayEvents, RingEvents
+from diffrecon.geometry._frames import Frames
 from diffrecon.geometry._geometry import Geometry, Traits
 from diffrecon.geometry._grid import Grid
 from diffrecon.geometry._pet import PETScanner
+from diffrecon.geometry._segments import Segments
+
+Scanner = PETScanner | DetectorArray
 
 
-def locate(scanner: PETScanner, events: Tensor) -> Tensor:
-    """``(n, 3)``: each event's tube (``view * bins + bin``), plane and TOF bin.
+def _reading(scanner: Any) -> RingEvents | ArrayEvents:
+    if not isinstance(scanner, (PETScanner, DetectorArray)):
+        raise TypeError(f"scanner must be a dr.PETScanner or a dr.DetectorArray, got {type(scanner).__name__}")
+    return RingEvents(scanner) if isinstance(scanner, PETScanner) else ArrayEvents(scanner)
 
-    Tube or plane is -1 if there is none.
-    """
-    ring, detector, other_ring, other_detector, *tof = events.unbind(1)
-    tubes = scanner._tubes()
-    forward, backward = tubes[detector, other_detector], tubes[other_detector, detector]
-    turned = forward < 0
-    plane = scanner._michelogram[torch.where(turned, other_ring, ring), torch.where(turned, ring, other_ring)]
-    timing = torch.where(turned, scanner.tof.bins - 1 - tof[0], tof[0]) if scanner.tof else torch.zeros_like(plane)
-    return torch.stack([torch.maximum(forward, backward), plane, timing], 1)
+
+def could_record(scanner: Scanner, events: Tensor) -> Tensor:
+    """Which of these events, whose numbers are in range, have a bin."""
+    return (_reading(scanner).locate(events) >= 0).all(1)
 
 
 class ListMode(Geometry):
@@ -34,9 +37,10 @@ class ListMode(Geometry):
     The operator holds the row of the scanner's operator for each event, and the whole scanner's sensitivity.
 
     Args:
-        scanner: A ``dr.PETScanner``.
-        events: Integers ``(n, 4)``: ring, detector, ring, detector, in either order. With time of flight, a fifth
-            column holds the bin, counted from the event's first detector.
+        scanner: A ``dr.PETScanner`` or a ``dr.DetectorArray``.
+        events: Integers. For rings ``(n, 4)``: ring, detector, ring, detector; for an array ``(n, 2)``: two detectors.
+            Either may come first. With time of flight, a last column holds the bin, counted from the first.
+        times: When each event happened, in seconds, for ``split``.
 
     Example:
         >>> listmode = dr.ListMode(dr.PETScanner(4, radius=100), [[0, 0, 0, 2], [0, 2, 0, 0]])
@@ -48,13 +52,14 @@ class ListMode(Geometry):
     modality = "pet"
     _traits = Traits(views=False)
 
-    def __init__(self, scanner: PETScanner, events: Array) -> None:
-        if not isinstance(scanner, PETScanner):
-            raise TypeError(f"scanner must be a dr.PETScanner, got {type(scanner).__name__}")
-        given = events.numpy(force=True) if isinstance(events, Tensor) else np.asarray(events)
-        limits = {"first ring": scanner.rings, "first detector": scanner.detectors}
-        limits |= {"second ring": scanner.rings, "second detector": scanner.detectors}
-        limits |= {"TOF bin": scanner.tof.bins} if scanner.tof else {}
+    _times: Tensor | None = None
+
+    def __init__(self, scanner: Scanner, events: Array, times: Array | None = None) -> None:
+        reading = _reading(scanner)
+        given, limits = (
+            events.numpy(force=True) if isinstance(events, Tensor) else np.asarray(events),
+            reading.columns(),
+        )
         if given.dtype.kind not in "iu" or given.shape[1:] != (len(limits),):
             raise ValueError(
                 f"events must be integers of shape (n, {len(limits)}): {', '.join(limits)}; "
@@ -62,10 +67,23 @@ class ListMode(Geometry):
             )
         self.scanner, self.events = scanner, torch.from_numpy(given.astype(np.int32))
         for column, (name, limit) in zip(given.T, limits.items()):
-            self._refuse(torch.from_numpy((column < 0) | (column >= limit)), f"its {name} must be 0 to {limit - 1}")
-        self._bins = torch.cat([locate(scanner, part).int() for part in self.events.split(1 << 18)])
-        self._refuse(self._bins[:, 0] < 0, "no bin joins its detectors; check the scanner's bins and gaps")
-        self._refuse(self._bins[:, 1] < 0, f"its rings may differ by at most {scanner.max_ring_difference}")
+            names_none = "it names no detector, as " if "detector" in name else ""
+            outside = torch.from_numpy((column < 0) | (column >= limit))
+            self._refuse(outside, f"{names_none}its {name} must be 0 to {limit - 1}")
+        self._bins = torch.cat([reading.locate(part) for part in self.events.split(1 << 18)])
+        for refusal in reading.refusals(self._bins):
+            self._refuse(*refusal)
+        if times is not None:
+            self._times = as_tensor("times", times).detach().cpu()
+            if self._times.shape != self.shape:
+                raise ValueError(f"times must hold one for each of the {len(self)} events, got {self._times.shape}")
+            _checks.finite("times", self._times)
+
+    def __getattr__(self, name: str) -> Any:
+        """The times are kept behind an underscore, since users' subclasses may have taken the plain name."""
+        if name != "times":
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+        return self._times
 
     def _refuse(self, outside: Tensor, reason: str) -> None:
         if outside.any():
@@ -89,7 +107,18 @@ class ListMode(Geometry):
         """Only these events."""
         part = copy.copy(self)
         part.events, part._bins = self.events[views], self._bins[views]
+        part._times = None if self._times is None else self._times[views]
         return part
+
+    def split(self, frames: Frames) -> list[Self]:
+        """The events of each frame, for ``dr.Dynamic``. Those between the frames are left out."""
+        if (times := self._times) is None:
+            raise ValueError("these events have no times; give them as dr.ListMode(scanner, events, times)")
+        spans = zip(frames.starts.tolist(), frames.ends.tolist())
+        parts = [self.subset(((times >= start) & (times < end)).nonzero()[:, 0]) for start, end in spans]
+        if len(self) and (frames.starts[-1] > times.max() or not any(map(len, parts))):
+            _checks.warn(f"the events, from {times.min():g} to {times.max():g} s, do not match the times of {frames}")
+        return parts
 
     def histogram(self) -> Tensor:
         """The count of each bin, with the scanner's shape."""
@@ -106,9 +135,7 @@ class ListMode(Geometry):
 
     def rays(self) -> tuple[Tensor, Tensor]:
         """The middle of each event's line of response and its unit direction, as ``(x, y[, z])``."""
-        scanner, (tube, plane, _) = self.scanner, self._bins.unbind(1)
-        first, second = (detector.flatten()[tube] for detector in scanner.detector_pairs())
-        return scanner._lines(first, second, scanner._plane_rings[plane] if scanner.rings > 1 else None)
+        return _reading(self.scanner).rays(self._bins)
 
     def default_grid(self) -> Grid:
         return self.scanner.default_grid()
@@ -118,14 +145,23 @@ class ListMode(Geometry):
 
     def _without_timing(self) -> Self:
         plain = copy.copy(self)
-        plain.scanner = self.scanner.replace(tof=None)
+        plain.scanner = self.scanner._without_timing()
         return plain
 
     def _windows(self) -> Tensor | None:
-        return None if self.scanner.tof is None else self.scanner.tof._windows()[self._bins[:, 2]]
+        return _reading(self.scanner).windows(self._bins)
 
     def _gains(self) -> Tensor:
-        return self.scanner._pair_counts[self._bins[:, 1]].float()
+        return _reading(self.scanner).gains(self._bins)
+
+    def _detectors(self) -> tuple[Tensor, Tensor]:
+        return _reading(self.scanner).detectors(self._bins)
+
+    def _traced(self, grid: Grid) -> Geometry:
+        return self if isinstance(self.scanner, PETScanner) else Segments(self, self.scanner.positions, grid)
+
+    def _bore(self) -> float:
+        return self.scanner._bore()
 
     def check_grid(self, grid: Grid) -> None:
         self.scanner.check_grid(grid)
@@ -133,11 +169,7 @@ class ListMode(Geometry):
 
 def sinogram_index(events: ListMode) -> tuple[Tensor, ...]:
     """Each event's place along each axis of the scanner's data."""
-    scanner = events.scanner
-    tube, plane, timing = events._bins.unbind(1)
-    planes = (plane,) if scanner.rings > 1 else ()
-    timings = (timing,) if scanner.tof else ()
-    return tube // scanner.bins, *planes, tube % scanner.bins, *timings
+    return _reading(events.scanner).index(events._bins)
 
 
 def events_in(scanner: PETScanner, tube: Tensor, plane: Tensor) -> ListMode:

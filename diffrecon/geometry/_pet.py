@@ -14,6 +14,7 @@ from diffrecon.geometry._base import Orbit
 from diffrecon.geometry._grid import Grid, centred
 
 FWHM = math.sqrt(8 * math.log(2))  # of a Gaussian, in standard deviations
+FAR = 1e6  # mm: where the outermost bins of time of flight end
 _MOST_DETECTORS, _MOST_RINGS = 1 << 14, 1 << 12  # several times any scanner's; the tables of their pairs still fit
 
 
@@ -49,7 +50,7 @@ class TOF:
     def _windows(self) -> Tensor:
         """``(bins, 3)``: where each bin begins and ends, and the standard deviation."""
         edges = centred(self.bins + 1) * self.spacing
-        edges[0], edges[-1] = -1e6, 1e6
+        edges[0], edges[-1] = -FAR, FAR
         return torch.stack([edges[:-1], edges[1:], torch.full_like(edges[1:], self.fwhm / FWHM)], 1)
 
 
@@ -210,6 +211,9 @@ class PETScanner(Orbit):
 
     def _without_timing(self) -> "PETScanner":
         return self.replace(tof=None)
+
+    def _bore(self) -> float:
+        return self.radius
 
     def _is_whole(self) -> bool:
         return torch.equal(self._views, self._all_views())

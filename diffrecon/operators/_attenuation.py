@@ -10,7 +10,7 @@ from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid
 from diffrecon.geometry._grid import lie_together
 
-_HIGHEST = 0.08  # per mm: above bone at any energy in use, and below water per cm
+HIGHEST = 0.08  # per mm: above bone at any energy in use, and below water per cm
 
 
 def attenuation_map(attenuation: Any, grid: Grid) -> Tensor:
@@ -23,10 +23,10 @@ def attenuation_map(attenuation: Any, grid: Grid) -> Tensor:
     if mu.ndim:
         _checks.trailing_shape("attenuation (a map on the projector's grid)", mu, grid.shape)
     _checks.finite("attenuation", mu)
-    if _checks.checkable(mu) and mu.numel() and mu.detach().abs().max() > _HIGHEST:
+    if _checks.checkable(mu) and mu.numel() and mu.detach().abs().max() > HIGHEST:
         values = mu.detach().flatten()
         lowest, typical = float(values.min()), float(values[values >= 0.05 * values.max()].abs().median())
-        if lowest < -_HIGHEST or typical > _HIGHEST:
+        if lowest < -HIGHEST or typical > HIGHEST:
             fix = "convert Hounsfield units first" if lowest < -10 or typical > 10 else "if it is per cm, divide by 10"
             raise ValueError(
                 f"attenuation must be per mm (water is 0.0096 in PET and 0.015 in SPECT), got typical values of "

@@ -158,6 +158,20 @@ class CoincidenceProjector(LinearOperator):
         return f"{self.geometry}, {self.grid}"
 
 
+def timed_projector(A: LinearOperator) -> CoincidenceProjector | None:
+    """The projector with time-of-flight bins that ``A`` is, or that gives its data from its own image."""
+    for part in A.modules():
+        is_timed = isinstance(part, CoincidenceProjector) and len(part.range_shape) > len(part.lines.range_shape)
+        if is_timed and (part.domain_shape, part.range_shape) == (A.domain_shape, A.range_shape):
+            return part  # type: ignore[return-value]
+    return None
+
+
+def line_integrals(A: CoincidenceProjector) -> LinearOperator:
+    """From an attenuation map to its integral along each of the projector's lines."""
+    return A.lines if A.inside is None else (A.inside * A.lines.H).H
+
+
 def _normalization(given: Any, shape: tuple[int, ...]) -> Tensor | None:
     if given is None:
         return None

@@ -4,18 +4,20 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from diffrecon._kernels.chunks import split_views
+from diffrecon._modules import with_tensors
 from diffrecon._tensors import match, take_views
-from diffrecon.geometry import Grid, ListMode, PETScanner
-from diffrecon.geometry._geometry import Invert
+from diffrecon.geometry import Grid, ListMode
+from diffrecon.geometry._geometry import Invert, without_timing
+from diffrecon.geometry._listmode import Scanner
 from diffrecon.operators._coincidence import CoincidenceProjector
 from diffrecon.operators._linear import Shapes, Views
 from diffrecon.operators._memory import learns, sensitivity_of
 from diffrecon.operators._outside import eagerly
-from diffrecon.operators._pet import PETProjector, axial_sensitivity
-from diffrecon.operators._rays import fixed_projector, rays_and_lines
+from diffrecon.operators._pet import PETProjector, axial_sensitivity, rays_and_lines
 
 _BINS_AT_ONCE = 1 << 22  # of the scanner's sinogram, which is too large to hold
 
@@ -27,7 +29,7 @@ class _Sinogram:
         self.grid, self.backend = grid, backend
         self.kept: dict[tuple[int, ...], list[tuple[slice, CoincidenceProjector]]] = {}
 
-    def parts(self, scanner: PETScanner) -> Iterable[tuple[slice, CoincidenceProjector]]:
+    def parts(self, scanner: Scanner) -> Iterable[tuple[slice, CoincidenceProjector]]:
         if scanner.shape in self.kept:
             return self.kept[scanner.shape]
         parts = ((views, self._projector(scanner.subset(views))) for views in split_views(scanner.shape, _BINS_AT_ONCE))
@@ -35,7 +37,7 @@ class _Sinogram:
             return parts
         return self.kept.setdefault(scanner.shape, list(parts))
 
-    def _projector(self, scanner: PETScanner) -> CoincidenceProjector:
+    def _projector(self, scanner: Scanner) -> CoincidenceProjector:
         return PETProjector(scanner, scanner, self.grid, self.backend)
 
 
@@ -67,7 +69,7 @@ class ListModeProjector(PETProjector):
     def _change(self, changes: Mapping[str, Any]) -> None:
         if "events" in changes:
             geometry = _events_of(self.scanner, changes["events"])
-            self._take_rays(geometry, *rays_and_lines(fixed_projector(geometry, self.grid, self.backend)))
+            self._take_rays(geometry, *rays_and_lines(geometry, self.grid, self.backend))
         super()._change(changes)
 
     def analytic_inverse(self, y: Tensor, invert: Invert) -> Tensor:
@@ -81,32 +83,44 @@ class ListModeProjector(PETProjector):
 
     def _part(self, views: Views) -> CoincidenceProjector:
         part: Any = super()._part(views)
-        part._share_sensitivity(self._whole or self, self._share * len(part.geometry) / max(len(self.geometry), 1))
+        if len(self.geometry):
+            share = len(part.geometry) / len(self.geometry)
+        else:  # a frame without counts still says that its activity is low
+            share = 1 / views.step if isinstance(views, slice) else 0.0
+        part._share_sensitivity(self._whole or self, self._share * share)
         return part
 
     def _sensitivity(self, like: Tensor) -> Tensor:
         if self._whole is not None:
             return self._share * sensitivity_of(self._whole, like)
         scanner, normalization = self.scanner, self.normalization
-        if scanner.tof and (normalization is None or normalization.shape[-1:].numel() == 1):
+        if without_timing(scanner).shape != scanner.shape and (
+            normalization is None or normalization.shape[-1:].numel() == 1
+        ):
             # The bins of a line sum to the line.
-            scanner = scanner.replace(tof=None)
+            scanner = without_timing(scanner)
             normalization = normalization if normalization is None or not normalization.ndim else normalization[..., 0]
-        if self.attenuation is None and normalization is None and scanner.rings > 1:
+        if self.attenuation is None and normalization is None and getattr(scanner, "rings", 1) > 1:
             return self._to_image(axial_sensitivity(scanner, self.grid, self.backend, like))
         total = like.new_zeros(())
         for views, part in self._sinogram.parts(scanner):
             weights = like.new_ones(part.range_shape)
             if normalization is not None:
                 weights = weights * match(take_views(normalization, views, len(scanner.shape)), like)
-            total = total + part.to(like.device).replace(attenuation=self.attenuation).H(weights)
+            total = total + self._with_own_places(part.to(like.device)).replace(attenuation=self.attenuation).H(weights)
         return self._to_image(total)
 
+    def _with_own_places(self, part: CoincidenceProjector) -> CoincidenceProjector:
+        """Learned positions may have been swapped for other tensors, as ``torch.func.functional_call`` does."""
+        places = getattr(self.rays, "positions", None)
+        return part if places is None else with_tensors(part, {id(part.rays.positions): places})
 
-def _events_of(scanner: PETScanner, events: Any) -> ListMode:
+
+def _events_of(scanner: Scanner, events: Any) -> ListMode:
     if not hasattr(events, "scanner"):
         return ListMode(scanner, _one_list(events))
-    if repr(events.scanner) != repr(scanner):
+    places = [getattr(one, "positions", torch.zeros(())) for one in (events.scanner, scanner)]
+    if repr(events.scanner) != repr(scanner) or not torch.equal(*places):
         raise ValueError(f"events must come from this operator's {scanner}, got {events.scanner}")
     return ListMode(scanner, events.events)
 

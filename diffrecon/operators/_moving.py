@@ -24,6 +24,7 @@ from diffrecon.operators._linear import LinearOperator, Views
 from diffrecon.operators._rays import fixed_projector
 
 _ON_A_DEVICE = 1 << 21  # rays at once: enough to fill a GPU, and their graph takes under 1 GB
+_UNTIMED = 5  # columns in the table of rays without time of flight, which alone the fast gradients know
 
 
 class _Kernel:
@@ -60,7 +61,7 @@ class _Kernel:
         for views in split_views(self.geometry.shape, PIECE if on_host else _ON_A_DEVICE):
             rays = rays_3d_at_once(in_graph(self.geometry, parameters).subset(views), self.grid)
             part = data[:, views].flatten(1)
-            if deeper:
+            if deeper or rays.table.shape[1] > _UNTIMED:
                 yield (Joseph3D(rays.to(x.dtype), x.device).forward(x) * part).sum()
             else:
                 yield (rays.table * moments(_beside(rays, x), part).cpu()).sum()
@@ -111,3 +112,7 @@ class MovingProjector(KernelProjector):
 
     def _dense_rows(self, rows: Tensor, like: Tensor) -> Tensor:
         return LinearOperator._dense_rows(self, rows, like)
+
+
+def ray_projector(geometry: Any, grid: Grid, backend: str) -> KernelProjector:
+    return (MovingProjector if learned_tensors(geometry) else fixed_projector)(geometry, grid, backend)

@@ -1,4 +1,4 @@
-"""Projectors for rings of PET detectors."""
+"""Projectors for PET detectors."""
 
 import math
 from typing import Any
@@ -11,7 +11,7 @@ from diffrecon._kernels.cpu import angle_of_view
 from diffrecon._kernels.cpu.sparse_assembly import assemble
 from diffrecon._modules import hold
 from diffrecon.geometry import Grid, PETScanner
-from diffrecon.geometry._geometry import Invert
+from diffrecon.geometry._geometry import Invert, bore_of, timing_windows, traced, traits_of, without_timing
 from diffrecon.geometry._grid import plane_of
 from diffrecon.geometry._kept import kept
 from diffrecon.geometry._pet_tables import angle_of_view_table, axial_slabs
@@ -20,25 +20,28 @@ from diffrecon.geometry._slices import invert_slices
 from diffrecon.operators._coincidence import CoincidenceProjector
 from diffrecon.operators._linear import LinearOperator
 from diffrecon.operators._matrix import MatrixOperator
-from diffrecon.operators._rays import fixed_projector, ray_kernel, rays_and_lines
+from diffrecon.operators._moving import ray_projector
+from diffrecon.operators._rays import ray_kernel
 from diffrecon.operators._rows import check_entries
 
 
 class PETProjector(CoincidenceProjector):
-    """Coincidences from the pixels inside a ring. ``stored`` is the matrix of a model that has one."""
+    """Coincidences from the pixels between the detectors. ``stored`` is the matrix of a model that has one."""
 
     def __init__(
-        self, geometry: Any, scanner: PETScanner, grid: Grid, backend: str, stored: LinearOperator | None = None
+        self, geometry: Any, scanner: Any, grid: Grid, backend: str, stored: LinearOperator | None = None
     ) -> None:
-        rays, lines = rays_and_lines(fixed_projector(geometry, grid, backend))
+        rays, lines = rays_and_lines(geometry, grid, backend)
         super().__init__(geometry, grid, backend, rays if stored is None else stored, lines)
         self.scanner = scanner
         y, x = plane_of(grid).coordinates()
-        inside = torch.hypot(y[:, None], x) < scanner.radius
+        inside = torch.hypot(y[:, None], x) < bore_of(scanner)
         hold(self, "inside", None if inside.all() else inside)
 
     def _from_line_integrals(self, y: Tensor, invert: Invert) -> Tensor:
         scanner = self.scanner
+        if not traits_of(scanner).views:
+            return invert(y, scanner, self.grid)
         if scanner.tof:
             y, scanner = y.sum(-1), kept(scanner, "untimed", y, lambda: self.scanner.replace(tof=None))
         if self._model == "angle-of-view":  # whose data are detection probabilities
@@ -46,6 +49,15 @@ class PETProjector(CoincidenceProjector):
         if scanner.rings == 1:
             return invert(*evenly_spaced(y, scanner), self.grid)
         return invert_slices(*to_parallel_slices(y, scanner), self.grid, invert)
+
+
+def rays_and_lines(geometry: Any, grid: Grid, backend: str) -> tuple[LinearOperator, LinearOperator]:
+    """A projector, and the one that integrates an attenuation map along its lines: the same without time of flight."""
+    timed = traced(geometry, grid)
+    rays = ray_projector(timed, grid, backend)
+    if timing_windows(geometry.subset(slice(0, 1))) is None:
+        return rays, rays
+    return rays, ray_projector(without_timing(timed), grid, backend)
 
 
 def angle_of_view_matrix(scanner: PETScanner, grid: Grid, backend: str) -> MatrixOperator:

@@ -6,18 +6,16 @@ from typing import Any
 from diffrecon import _checks
 from diffrecon._settings import Real
 from diffrecon._tensors import Array
-from diffrecon.geometry import Geometry, Grid, KSpace, ListMode, PETScanner, Radon3D, SPECTCamera
-from diffrecon.geometry._base import learned_tensors
+from diffrecon.geometry import DetectorArray, Geometry, Grid, KSpace, ListMode, PETScanner, Radon3D, SPECTCamera
 from diffrecon.geometry._tables import check_rays
 from diffrecon.operators._coincidence import CoincidenceProjector
 from diffrecon.operators._linear import LinearOperator, belongs_to
 from diffrecon.operators._listmode import ListModeProjector
 from diffrecon.operators._models import IMAGE_MODELS, ModelProjector
-from diffrecon.operators._moving import MovingProjector
+from diffrecon.operators._moving import ray_projector
 from diffrecon.operators._outside import eagerly
 from diffrecon.operators._pet import PETProjector, angle_of_view_matrix
 from diffrecon.operators._planes import PlaneProjector
-from diffrecon.operators._rays import fixed_projector
 from diffrecon.operators._spect import SPECTProjector
 
 MODELS = ("joseph", *IMAGE_MODELS, "angle-of-view")
@@ -77,7 +75,7 @@ def projector(
 
 def _along_rays(geometry: Geometry, grid: Grid, model: str, backend: str, physics: Physics) -> LinearOperator:
     check_rays(geometry, grid)
-    marching = (MovingProjector if learned_tensors(geometry) else fixed_projector)(geometry, grid, backend)
+    marching = ray_projector(geometry, grid, backend)
     stored = _stored_matrix(geometry, grid, model, backend)
     rays = marching if stored is None else stored
     return CoincidenceProjector(geometry, grid, backend, rays, marching).replace(**physics) if physics else rays
@@ -110,6 +108,7 @@ def _planes(planes: Radon3D, grid: Grid, model: str, backend: str, physics: Phys
 #: The first entry that fits makes the operator. A new scanner whose data are plain line integrals needs none.
 _BUILDERS: dict[type[Geometry], Callable[..., LinearOperator]] = {
     PETScanner: _pet,
+    DetectorArray: _pet,
     ListMode: _list_mode,
     SPECTCamera: _spect,
     Radon3D: _planes,

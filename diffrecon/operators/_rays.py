@@ -12,7 +12,7 @@ from diffrecon._kernels.chunks import Chunked, split_views
 from diffrecon._kernels.tables.rays_3d import Rays3D
 from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon.geometry import Grid
-from diffrecon.geometry._geometry import timing_windows, without_timing
+from diffrecon.geometry._geometry import timing_windows
 from diffrecon.geometry._tables import PIECE, cone_views, rays_3d, ring_lines
 from diffrecon.operators._base import KernelProjector
 from diffrecon.operators._compiled import Kernel
@@ -67,11 +67,3 @@ class RayProjector(KernelProjector):
 def fixed_projector(geometry: Any, grid: Grid, backend: str) -> KernelProjector:
     planar = grid.ndim == 2 and timing_windows(geometry) is None
     return (JosephProjector if planar else RayProjector)(geometry, grid, backend)
-
-
-def rays_and_lines(rays: KernelProjector) -> tuple[KernelProjector, KernelProjector]:
-    """A projector, and the one that integrates an attenuation map along its lines: the same without time of flight."""
-    geometry = rays.geometry
-    if timing_windows(geometry) is None:
-        return rays, rays
-    return rays, fixed_projector(without_timing(geometry), rays.grid, rays.backend)

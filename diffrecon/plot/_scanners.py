@@ -6,7 +6,7 @@ import torch
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Rectangle
 
-from diffrecon.geometry import Grid, ListMode, ParallelBeam, PETScanner, SPECTCamera
+from diffrecon.geometry import DetectorArray, Grid, ListMode, ParallelBeam, PETScanner, SPECTCamera
 from diffrecon.geometry._geometry import checked_rays, traits_of
 from diffrecon.geometry._grid import corner_radius, edges_of
 from diffrecon.geometry._pet import detector_places, live_tubes, segment_of
@@ -21,6 +21,19 @@ def scanner(geometry: Any, grid: Grid | None = None, view: int = 0) -> Figure:
     """
     geometry = geometry.scanner if isinstance(geometry, ListMode) else geometry
     figure, (axes,) = panels(1, 1, 5, 5)
+    if isinstance(geometry, DetectorArray):
+        axes.plot(*geometry.positions.detach().cpu()[:, :2].T, "s", ms=2, label="detectors")
+    else:
+        _draw_view(axes, geometry, grid, view)
+    if grid is not None:
+        (left, right), (bottom, top), *_ = edges_of(grid)
+        axes.add_patch(Rectangle((left, bottom), right - left, top - bottom, fill=False, label="grid"))
+    axes.set(aspect="equal", xlabel="x (mm)", ylabel="y (mm)", title=type(geometry).__name__)
+    figure.legend(loc="outside lower center", ncols=4, fontsize="small")
+    return figure
+
+
+def _draw_view(axes: Any, geometry: Any, grid: Grid | None, view: int) -> None:
     points, directions = torch.broadcast_tensors(*(t.detach()[..., :2] for t in checked_rays(geometry)))
     if points.ndim == 4:
         points, directions = (t[:, t.shape[1] // 2] for t in (points, directions))
@@ -47,12 +60,6 @@ def scanner(geometry: Any, grid: Grid | None = None, view: int = 0) -> Figure:
         axes.plot(*ends.T, lw=3, color="C3", label="detector")
     rays = torch.stack([starts, ends], 1)[:: max(1, len(starts) // 32)]
     axes.add_collection(LineCollection(list(rays.numpy()), colors="C1", linewidths=0.5, label=f"view {view}"))
-    if grid is not None:
-        (left, right), (bottom, top), *_ = edges_of(grid)
-        axes.add_patch(Rectangle((left, bottom), right - left, top - bottom, fill=False, label="grid"))
-    axes.set(aspect="equal", xlabel="x (mm)", ylabel="y (mm)", title=type(geometry).__name__)
-    figure.legend(loc="outside lower center", ncols=4, fontsize="small")
-    return figure
 
 
 def michelogram(scanner: PETScanner) -> Figure:

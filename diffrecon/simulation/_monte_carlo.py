@@ -9,13 +9,13 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, Seed, as_tensor, generator
-from diffrecon.geometry import Grid, ListMode, PETScanner
+from diffrecon.geometry import Grid, ListMode
 from diffrecon.geometry._grid import indices_of
-from diffrecon.geometry._listmode import locate, sinogram_index
-from diffrecon.geometry._pet import FWHM
+from diffrecon.geometry._listmode import Scanner, could_record, sinogram_index
 from diffrecon.operators._attenuation import attenuation_map, on_grid
 from diffrecon.phantoms import Phantom
 from diffrecon.phantoms._points import Draw, choose, random_points
+from diffrecon.simulation._detection import Detect, detection
 
 _CHUNK = 1 << 17  # pairs that are followed at once
 
@@ -58,41 +58,26 @@ def _survivors(start: Tensor, direction: Tensor, length: Tensor, mu: Tensor, gri
     return alive
 
 
-def _detect(points: Tensor, scanner: PETScanner, draw: Draw, medium: Any = None) -> tuple[Tensor, Tensor]:
+def _events(points: Tensor, scanner: Scanner, detect: Detect, draw: Draw, medium: Any = None) -> tuple[Tensor, Tensor]:
     """The events that pairs from these points give, and which points gave them."""
     count, azimuth = len(points), 2 * math.pi * draw(len(points))
     direction = torch.stack([azimuth.cos(), azimuth.sin()], 1)
-    if scanner.rings > 1:
+    if points.shape[1] == 3:
         rise = 2 * draw(count, 1) - 1
         direction = torch.cat([direction * (1 - rise**2).sqrt(), rise], 1)
-    (x, y, *_), (dx, dy, *_) = points.unbind(1), direction.unbind(1)
-    level, room = dx * dx + dy * dy, scanner.radius**2 - x * x - y * y
-    middle = -(x * dx + y * dy) / level
-    half = (middle**2 + room.clamp_min(0) / level).sqrt()
-    columns, seen = [], room > 0
-    for distance in (middle - half, middle + half):
-        angle = torch.atan2(x + distance * dx, (y + distance * dy) * (1 if scanner.clockwise else -1))
-        angle -= scanner.view_offset
-        ring = torch.zeros_like(angle)
-        if scanner.rings > 1:
-            ring = ((points[:, 2] + distance * direction[:, 2]) / scanner.ring_spacing + scanner.rings / 2).floor()
-            seen &= (ring >= 0) & (ring < scanner.rings)
-        columns += [ring, (angle * (scanner.detectors / (2 * math.pi))).round() % scanner.detectors]
-    if tof := scanner.tof:
-        measured = torch.special.ndtri(draw(count)) * (tof.fwhm / FWHM) - middle
-        columns.append((measured / tof.spacing + tof.bins / 2).floor().clamp(0, tof.bins - 1))
-    source = seen.nonzero()[:, 0]
-    events = torch.stack(columns, 1)[source].int()
-    kept = (locate(scanner, events)[:, :2] >= 0).all(1)
+    hits = detect(points, direction, draw)
+    source = hits.seen.nonzero()[:, 0]
+    events = torch.stack(hits.columns, 1)[source].int()
+    kept = could_record(scanner, events)
     if medium is not None:
-        start = points[source] + (middle - half)[source, None] * direction[source]
-        kept &= _survivors(start, direction[source], 2 * half[source], medium[0], medium[1], draw)
+        start = points[source] + hits.back[source, None] * direction[source]
+        kept &= _survivors(start, direction[source], hits.length[source], medium[0], medium[1], draw)
     return events[kept], source[kept]
 
 
 def monte_carlo(
     activity: Phantom | Array,
-    scanner: PETScanner,
+    scanner: Scanner,
     emissions: int,
     grid: Grid | None = None,
     attenuation: Any = None,
@@ -105,7 +90,7 @@ def monte_carlo(
 
     Args:
         activity: A phantom, whose negative parts emit nothing, or an image on ``grid``.
-        scanner: A ``dr.PETScanner``.
+        scanner: A ``dr.PETScanner``, or a ``dr.DetectorArray``, where a photon stops in the first face that it meets.
         emissions: How many pairs to emit.
         grid: The grid of the images, or the one that the phantom fits.
         attenuation: A map per mm on ``grid``.
@@ -117,6 +102,7 @@ def monte_carlo(
         1000
     """
     remaining, draw, medium = _checks.integer("emissions", emissions), _uniform(seed), None
+    detect, ndim = detection(scanner)
     if grid is not None:
         scanner.check_grid(grid)
         if attenuation is not None:
@@ -124,19 +110,19 @@ def monte_carlo(
     elif attenuation is not None or not isinstance(activity, Phantom):
         raise ValueError("grid must be given with an activity image or an attenuation map, got None")
     if isinstance(activity, Phantom):
-        chunks = random_points(activity, grid, 2 if scanner.rings == 1 else 3, _CHUNK, draw)
+        chunks = random_points(activity, grid, ndim, _CHUNK, draw)
     else:
         assert grid is not None
         chunks = _from_image(activity, grid, draw)
     events = []
     while remaining > 0:
         points = next(chunks)[:remaining]
-        events.append(_detect(points, scanner, draw, medium)[0])
+        events.append(_events(points, scanner, detect, draw, medium)[0])
         remaining -= len(points)
     return ListMode(scanner, torch.cat(events))
 
 
-def probability_matrix(scanner: PETScanner, grid: Grid, emissions: int = 1000, seed: Seed = None) -> Tensor:
+def probability_matrix(scanner: Scanner, grid: Grid, emissions: int = 1000, seed: Seed = None) -> Tensor:
     """A Monte Carlo estimate of each bin's detection probability, from ``emissions`` pairs in each pixel.
 
     Returns a sparse ``(bins, pixels)`` matrix for ``dr.MatrixOperator(matrix, grid.shape, scanner.shape)``.
@@ -147,10 +133,10 @@ def probability_matrix(scanner: PETScanner, grid: Grid, emissions: int = 1000, s
     """
     scanner.check_grid(grid)
     emissions, draw, pixels = _checks.integer("emissions", emissions), _uniform(seed), math.prod(grid.shape)
-    found = []
+    (detect, _), found = detection(scanner), []
     for first in range(0, pixels * emissions, _CHUNK):
         pixel = torch.arange(first, min(first + _CHUNK, pixels * emissions), device="cpu") // emissions
-        events, source = _detect(_in_pixels(pixel, grid, draw), scanner, draw)
+        events, source = _events(_in_pixels(pixel, grid, draw), scanner, detect, draw)
         row = torch.zeros_like(source)
         for index, size in zip(sinogram_index(ListMode(scanner, events)), scanner.shape):
             row = row * size + index

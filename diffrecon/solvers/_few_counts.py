@@ -8,6 +8,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import last, safe_divide
+from diffrecon.geometry import TOF
 from diffrecon.solvers._problem import Problem
 
 #: Counts on a pixel's rays in one subset. None at all come once in 20,000 draws, which a cold region can still bear.
@@ -36,7 +37,7 @@ def _pixels_on_a_ray(problem: Problem) -> float:
     width = problem.A.domain_shape[-1]
     parts: list[Any] = list(problem.A.modules())
     for part in parts:
-        if (tof := getattr(getattr(part, "scanner", None), "tof", None)) is not None:
+        if isinstance(tof := getattr(getattr(part, "scanner", None), "tof", None), TOF):
             return min(width, (tof.fwhm + tof.spacing) / part.grid.spacing[-1])
     return width
 
