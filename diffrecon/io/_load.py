@@ -24,6 +24,7 @@ from diffrecon.io._interfile_spect import read_spect
 from diffrecon.io._ismrmrd import read_ismrmrd
 from diffrecon.io._mri import kspace_scan, read_fastmri
 from diffrecon.io._petlink import read_petlink
+from diffrecon.io._petsird import is_petsird, read_petsird
 from diffrecon.io._pictures import TIFF
 from diffrecon.io._raw_values import judge, telling_rows
 from diffrecon.io._types import Scan
@@ -111,7 +112,7 @@ def _sections(geometry: Any) -> dict[str, Any]:
 def stack_layout(path: PathLike, geometry: Any, variable: str | None) -> tuple[tuple[int, ...] | None, dict[str, Any]]:
     """``(views, rows, bins)`` if the file can be read a few rows at a time, and what is said of its geometry."""
     path, given = existing(path), _sections(geometry)
-    if is_dicom(path) or is_interfile(path) or path.suffix.lower() in set(ARRAYS) - {".npy"}:
+    if is_dicom(path) or is_interfile(path) or is_petsird(path) or path.suffix.lower() in set(ARRAYS) - {".npy"}:
         return None, {}
     with _opened(path, given, variable, None, lazy=True) as found:
         if not isinstance(found, Projections) or len(found.data.shape) != 3:
@@ -250,6 +251,8 @@ def _opened(
             yield read_nm(path, energy_window)
         elif is_interfile(path):
             yield _interfile(Header(path), energy_window)
+        elif is_petsird(path):
+            yield read_petsird(path)
         elif path.suffix.lower() in ARRAYS:
             yield _array(path, given, variable)
         elif path.suffix.lower() in TIFF:
@@ -258,4 +261,4 @@ def _opened(
             with h5py.File(path) as file:
                 yield _hdf5(file, lazy)
         else:
-            raise ValueError("expected HDF5, NeXus, DICOM NM, an Interfile header, TIFF, NumPy, MATLAB or CSV")
+            raise ValueError("expected HDF5, NeXus, DICOM NM, an Interfile header, PETSIRD, TIFF, NumPy, MATLAB or CSV")
