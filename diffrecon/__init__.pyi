@@ -58,6 +58,7 @@ from .solvers import FBP as FBP
 from .solvers import MAPEM as MAPEM
 from .solvers import MAPOSL as MAPOSL
 from .solvers import MART as MART
+from .solvers import MLAA as MLAA
 from .solvers import MLEM as MLEM
 from .solvers import OSEM as OSEM
 from .solvers import SART as SART

@@ -17,6 +17,7 @@ from diffrecon.solvers._landweber import Landweber
 from diffrecon.solvers._loop import IterativeSolver
 from diffrecon.solvers._mapem import MAPEM
 from diffrecon.solvers._mart import MART
+from diffrecon.solvers._mlaa import MLAA
 from diffrecon.solvers._nested import NestedEM
 from diffrecon.solvers._osl import MAPOSL
 from diffrecon.solvers._plug_and_play import PlugAndPlay
@@ -37,6 +38,7 @@ __all__ = [
     "MAPEM",
     "MAPOSL",
     "MART",
+    "MLAA",
     "MLEM",
     "OSEM",
     "SART",

@@ -108,6 +108,7 @@ class IterativeSolver(Solver):
         return tqdm(steps, type(self).__name__) if self.progress else steps
 
     def _run(self, problem: Problem, init: Tensor | None) -> Iterator[Tensor]:
+        """Yields each image, and returns the last state."""
         mode = self.gradient
         if mode != "unrolled" and not (torch.is_grad_enabled() and _gradients.differentiates(self, problem, init)):
             mode = "unrolled"
@@ -137,6 +138,7 @@ class IterativeSolver(Solver):
         problem._issue_warnings()
         self._review(x, start, problem)
         yield x
+        return state  # for a subclass that keeps more than the image
 
 
 def check_wrapped(wrapper: str, solver: Any, example: str) -> IterativeSolver:
