@@ -61,6 +61,32 @@ def mri(**options):
     return dr.MRI(GRID, _random(*GRID.shape) > 0.3, dr.mri.simulate_coil_maps(GRID, 3), **options)
 
 
+def radial(**options):
+    physics = {"times": torch.linspace(0, 2, 20), "field_map": 100 * _random(*GRID.shape) - 30}
+    k, maps = dr.mri.radial_trajectory(GRID, 12, 20), dr.mri.simulate_coil_maps(GRID, 3)
+    return dr.MRI(GRID, coil_maps=maps, trajectory=k, **physics | options)
+
+
+def laminography(**options):
+    beam = dr.ParallelBeam3D(7, (8, 10), 4.0, (0.7, -1.1), tilt=0.1, laminography=0.4)
+    return dr.projector(beam, dr.Grid(VOLUME.shape, VOLUME.spacing, center=(2.0, -1.0, 1.5)), **options)
+
+
+def blocks(radius=16.0, **options):
+    """Six modules, some of whose crystals lie inside the volume."""
+    return dr.DetectorArray.from_ring(6, radius, (2, 2), (7.0, 8.0), efficiencies=0.5 + _random(24) / 2, **options)
+
+
+def block_events(**options):
+    events = dr.simulation.monte_carlo(_random(*VOLUME.shape), blocks(24.0, tof=TOF), 2000, VOLUME, seed=0)
+    return dr.projector(events, VOLUME, **options)
+
+
+def gated():
+    return dr.stack([parallel(), parallel() @ dr.Warp(GRID, 3 * _random(2, *GRID.shape) - 1)])
+
+
+FRAMES = dr.Frames([0.5, 1.0, 1.5], half_life=4.0)
 SCATTER = (0.03, 0.02, 0.02, 0.002, 1.05, 0.002)
 
 #: Operators with a choice of back end.
@@ -78,6 +104,9 @@ PROJECTORS = {
     "cone": cone,
     "helix": partial(cone, pitch=9.0),
     "free cone": tumbling,
+    "laminography": laminography,
+    "blocks": lambda **options: dr.projector(blocks(pairing=torch.ones(6, 6, dtype=torch.bool)), VOLUME, **options),
+    "block events": block_events,
     "planes": lambda **options: dr.projector(dr.Radon3D(30, 11, 4.0), VOLUME, **options),
     "spect": spect,
     "spect with scatter": lambda **options: spect(scatter=SCATTER, **options),
@@ -87,6 +116,9 @@ OPERATORS = {
     **PROJECTORS,
     "mri": mri,
     "mri with decay": lambda: mri(t2=20 + 40 * _random(*GRID.shape), times=30 * _random(*GRID.shape)),
+    "radial mri": radial,
+    "gated": gated,
+    "dynamic": lambda: dr.Dynamic(parallel(), FRAMES, 0.2 + torch.eye(3, 2)),
     "dense": lambda: dr.MatrixOperator(_random(40, 20), (4, 5), (8, 5)),
     "sparse": lambda: dr.MatrixOperator((_random(40, 20) - 0.6).relu().to_sparse(), (4, 5), (8, 5)),
     "weighted": lambda: (0.5 + _random(12, 17)) * parallel(),

@@ -26,11 +26,15 @@ CLAIMS = {
     "headline": lambda n: n["ellipses"][1] < 0.8 * n["ellipses"][0],
     "general": lambda n: all(ours > rival + 1.5 and contrast > 0.7 for rival, ours, _, contrast in n.values()),
     "uncertainty": lambda n: max((bias := n["Gaussian, 30"])[:2]) < 0.25 and 0.8 < bias[2] < bias[3] < 1.05,
+    "motion": lambda n: min(n["known motion"], n["estimated motion"]) > 0.9 * n["still"] > 1.5 * n["moving"],
+    "patlak": lambda n: all(direct < 0.85 * fitted for fitted, direct in n.values()),
+    "attenuation": lambda n: all(abs(water - 1) < 0.05 for water, *_ in n.values()),
+    "spiral": lambda n: n["the map, +400 Hz"] > 1.08 * max(n["no map"], n["no map, +400 Hz"]),
     "pet_model": lambda n: n["psnr"] == sorted(n["psnr"]),
     "tubes": lambda n: n[10]["found"] > 0.8,
     "calibration": lambda n: abs(n["axis"][-1] - 296) < 0.5 and n["angles"][-1] < 0.25,
 }
-MEASURED = {"calibration", "general", "limited_angle", "transmission", "uncertainty"}
+MEASURED = {"calibration", "general", "limited_angle", "spiral", "transmission", "uncertainty"}
 
 
 @pytest.mark.parametrize("name", CLAIMS)

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import diffrecon as dr
-from tests.catalog import PROJECTORS, parallel
+from tests.catalog import FRAMES, PROJECTORS, parallel
 from tests.helpers import error
 
 STORED = Path(__file__).parents[1] / "stored" / "1"
@@ -22,6 +22,24 @@ def test_every_geometry_survives(tmp_path, name):
     back = dr.load_scan(tmp_path / "scan.h5")
     assert torch.equal(back.data, scan.data) and torch.equal(back.background, scan.background) and back.notes == ["µ"]
     assert error(back.projector()(x), scan.projector()(x)) < 1e-6
+
+
+@pytest.mark.parametrize("name", ["parallel", "cone", "list mode", "laminography", "block events"])
+def test_a_file_has_the_lowest_version_that_holds_it(tmp_path, name):
+    A = PROJECTORS[name]()
+    dr.save(tmp_path / "scan.h5", dr.Scan(torch.ones(A.range_shape), A.geometry, A.grid))
+    with h5py.File(tmp_path / "scan.h5") as file:
+        assert file.attrs["diffrecon_format"] == 1 + (name in ("laminography", "block events"))
+
+
+def test_version_2():
+    folder = STORED.with_name("2")
+    for ending in (".h5", ".nii.gz", ".hv", ".tif"):
+        assert dr.load_image(folder / f"image{ending}").grid == dr.Grid((2, 3, 4), (3.0, 2.0, 1.5), (4.0, -5.0, 6.0))
+    assert dr.load_scan(folder / "scan-frames.h5").frames.weights().tolist() == FRAMES.weights().tolist()
+    module = dr.learning.TrainingModule.load_from_checkpoint(folder / "dynamic.ckpt")
+    y = module.A(torch.linspace(1, 2, 308).view(2, 11, 14))
+    assert error(module({"y": y}), dr.load_image(folder / "dynamic.npy").data) < 1e-4
 
 
 def test_a_newer_file_is_refused(tmp_path):
@@ -39,12 +57,12 @@ def test_version_1_images(ending):
     assert image.grid.spacing == (3.0, 2.0, 1.5)[ending == ".png" :]
 
 
-@pytest.mark.parametrize("path", sorted(STORED.glob("scan-*.h5")), ids=lambda path: path.stem)
-def test_version_1_scans(path):
+@pytest.mark.parametrize("path", sorted(STORED.parent.glob("*/scan-*.h5")), ids=lambda path: path.stem)
+def test_stored_scans(path):
     """Each holds the projections of a ramp, so its geometry must still mean what it meant."""
     scan = dr.load_scan(path)
     ramp = torch.arange(float(torch.Size(scan.grid.shape).numel())).view(scan.grid.shape)
-    assert error(scan.projector()(ramp), scan.data) < 1e-4 and scan.notes == ["a ramp"]
+    assert error(scan.projector()(ramp).expand_as(scan.data), scan.data) < 1e-4 and scan.notes == ["a ramp"]
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.safetensors")), ids=lambda path: path.stem)

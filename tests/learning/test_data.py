@@ -119,7 +119,7 @@ def test_what_cannot_be_simulated(operator, options, message):
         DataModule(IMAGES, operator, **options)
 
 
-@pytest.mark.parametrize("name", [name for name in OPERATORS if name != "list mode"])
+@pytest.mark.parametrize("name", [name for name in OPERATORS if name not in ("list mode", "block events")])
 def test_the_loader_does_not_read_the_operator_that_moved(name):
     B = OPERATORS[name]()
     data = DataModule([torch.rand(B.domain_shape)] * 8, B, noise=0.01)

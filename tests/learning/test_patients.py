@@ -157,7 +157,7 @@ def learnable():
 @pytest.mark.parametrize("name", OPERATORS | learnable())
 def test_a_checkpoint_alone_gives_the_module(name, tmp_path):
     A = (OPERATORS | learnable())[name]()
-    inner = dr.MLEM(1) if name == "list mode" else dr.CGLS(1)
+    inner = dr.MLEM(1) if A.lists_events else dr.CGLS(1)
     module = TrainingModule(dr.PlugAndPlay(inner, ConvNet(2, 2), 1), A, "l1", 0.01)
     for parameter in module.parameters():
         parameter.data += 0.1 * torch.randn_like(parameter)

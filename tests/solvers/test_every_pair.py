@@ -7,9 +7,11 @@ import pytest
 import torch
 
 import diffrecon as dr
-from tests.catalog import OPERATORS, SOLVERS, mu
+from tests.catalog import OPERATORS, SOLVERS, gibbs, mu
 
-pytestmark = pytest.mark.filterwarnings("ignore:MAPOSL", "ignore:DeepImagePrior", "ignore:the image misses")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:MAPOSL", "ignore:MLAA has neither", "ignore:.*SpaceTime", "ignore:DeepImagePrior", "ignore:the image misses"
+)
 EVERY = SOLVERS | {
     "PlugAndPlay": lambda: dr.PlugAndPlay(dr.CGLS(2), dr.learning.ConvNet(2, 2), 2),
     "FBPUNet": lambda: dr.learning.FBPUNet(dr.learning.UNet(2, 2)),
@@ -19,6 +21,8 @@ EVERY = SOLVERS | {
     "StandardFrame": lambda: dr.learning.StandardFrame(dr.CGLS(4), 16, 4.0),
     "Diffusion": lambda: dr.Diffusion(lambda x, sigma: x / (1 + sigma**2), 1, mirror=True, steps=2),
     "DeepImagePrior": lambda: dr.learning.DeepImagePrior(20, 8, 0.05),
+    "MLAA": lambda: dr.MLAA(2, 2, attenuation_prior=gibbs()),
+    "NestedEM": lambda: dr.NestedEM(2, 2, 3),
     "KernelEM": lambda: dr.KernelEM(2, 2, dr.Learned(0.5)),
 }
 BY_NAME = {type(build()).__name__: build for build in EVERY.values()}
