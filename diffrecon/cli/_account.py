@@ -27,7 +27,7 @@ def physics_left_out(scan: dr.Scan, solver: dr.Solver) -> list[str]:
     if scan.modality not in ("pet", "spect"):
         return []
     ignored = scan.modality == "spect" and isinstance(solver, (dr.FBP, dr.DirectFourier))
-    absent = {"attenuation (--attenuation)": scan.attenuation is None}
+    absent = {"attenuation (--attenuation)": scan.attenuation is None and not isinstance(solver, dr.MLAA)}
     if scan.modality == "pet":
         # One weight for each plane, as a reader may give, says nothing of single detectors.
         is_coarse = scan.normalization is None or scan.normalization.squeeze().ndim < 2

@@ -1,9 +1,13 @@
 """A scan's data in the form that a solver takes."""
 
+from dataclasses import replace
+
+import torch
 from torch import Tensor
 
 import diffrecon as dr
 from diffrecon.cli._shell import say
+from diffrecon.geometry._listmode import events_by_frame
 from diffrecon.preprocessing._flat_field import logged_counts
 from diffrecon.solvers._base import multiplies
 
@@ -26,3 +30,17 @@ def data_for(solver: dr.Solver, scan: dr.Scan) -> Tensor:
         )
     say(f"clipped {int((y < 0).sum()):,} negative values (lowest {y.min():.3g}) to zero for {name}")
     return y.clamp_min(0)
+
+
+def within_frames(scan: dr.Scan) -> dr.Scan:
+    """Without the events before, between and after its frames, whose time the frames do not count."""
+    if scan.frames is None or getattr(scan.geometry, "times", None) is None or not hasattr(scan.geometry, "events"):
+        return scan
+    kept = torch.cat(events_by_frame(scan.geometry, scan.frames))
+    if len(kept) == len(scan.geometry):
+        return scan
+    say(f"left out {len(scan.geometry) - len(kept):,} events that lie in no frame")
+    background = scan.background
+    if background is not None and background.shape[-1:] == scan.geometry.shape:
+        background = background[..., kept]
+    return replace(scan, data=scan.data[..., kept], geometry=scan.geometry.subset(kept), background=background)

@@ -21,7 +21,7 @@ from diffrecon._defaults.solvers import Builder, check_settings, default_method
 from diffrecon._tensors import per_sample
 from diffrecon.cli import _guides, _scans
 from diffrecon.cli._account import method_used, physics_left_out
-from diffrecon.cli._data import data_for
+from diffrecon.cli._data import data_for, within_frames
 from diffrecon.cli._shell import choose_device, leads, say, shows_progress
 from diffrecon.cli._widening import cropped, on_grid, starting_image, working_grid
 from diffrecon.geometry._truncation import is_truncated
@@ -33,7 +33,7 @@ from diffrecon.solvers._base import if_given
 _LARGE, _SLAB = 1 << 28, 1 << 26  # values in a stack that is streamed, and in each of its slabs
 _SAMPLES = 16  # give each deviation to within a fifth
 _EACH_FRAME = "each frame is solved by itself, and given per second and corrected for any decay"
-_ALL_FRAMES = "the image is that of all events, per second; for each frame's, use dr.Dynamic in Python"
+_ALL_FRAMES = "the image is that of all frames, per second; for each frame's, use dr.Dynamic in Python"
 _SOME_TRUNCATED = "the views of some slices are truncated, and were extended"
 
 
@@ -124,6 +124,7 @@ def _whole(
     scan = dr.load_scan(path, **options)
     for note in scan.notes:
         say(note)
+    scan = within_frames(scan)
     _scans.prepare(scan, flags, device)
     place, guides = _guides.load_guides(scan, flags)
     method = _method(scan, flags, several)

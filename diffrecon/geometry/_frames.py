@@ -15,6 +15,8 @@ Times = Sequence[float] | Array
 
 _STEPS = 64  # of the midpoint rule in each piece of a frame between two samples of a curve
 _SLACK = 1e-6  # of the scan's length, by which rounded times may overlap
+_MINUTES = 30  # times as long as the frames last: a curve in seconds beside frames in minutes is sixty times
+_HALF_LIVES_IN_MINUTES = (109.8, 67.7, 20.4, 9.97, 2.04)  # of F-18, Ga-68, C-11, N-13 and O-15
 _MOST_HALF_LIVES = 20  # leave a millionth of the tracer; a scan that long has its units mixed
 
 
@@ -57,6 +59,8 @@ class Frames:
         self.half_life = None if half_life is None else _checks.positive("half_life", half_life)
         if self.half_life is not None and end > _MOST_HALF_LIVES * self.half_life:
             _checks.warn(f"the scan lasts {end / self.half_life:.3g} half-lives; give half_life in seconds")
+        elif any(math.isclose(self.half_life or 0, minutes, rel_tol=0.02) for minutes in _HALF_LIVES_IN_MINUTES):
+            _checks.warn(f"half_life={self.half_life:g} looks like a usual tracer's in minutes; give it in seconds")
 
     def __len__(self) -> int:
         return len(self.durations)
@@ -115,6 +119,8 @@ class Frames:
             raise ValueError(f"{name} must have a value for each of the {len(times)} times, got {tuple(curves.shape)}")
         if times[-1] < (self.starts + self.durations / 2)[-1]:
             raise ValueError(f"times end at {times[-1]:g}, and the frames at {self.ends[-1]:g} s; give them in seconds")
+        if times[-1] > _MINUTES * self.ends[-1] > 0:
+            _checks.warn(f"times end at {times[-1]:g}, and the frames at {self.ends[-1]:g}; give both in seconds")
         _checks.finite(name, curves)
         return times, curves
 

@@ -95,9 +95,14 @@ def height_of(grid: Grid) -> float:
 
 def lie_together(grid: Grid, other: Grid) -> bool:
     """Whether they have the same pixels in the same places, up to a header's rounding, on the axes that both have."""
-    axes = zip(grid.spacing[::-1], other.spacing[::-1], grid.center, other.center)
-    alike = all(abs(a / b - 1) <= _ROUNDING and abs(p - q) <= _ROUNDING * b for a, b, p, q in axes)
-    return alike and grid.shape[-other.ndim :] == other.shape
+    axes = zip(other.spacing[::-1], grid.center, other.center)
+    centred_alike = all(abs(p - q) <= _ROUNDING * step for step, p, q in axes)
+    return centred_alike and has_spacing_of(grid, other) and grid.shape[-other.ndim :] == other.shape
+
+
+def has_spacing_of(grid: Grid, other: Grid) -> bool:
+    """Up to a header's rounding."""
+    return all(abs(a / b - 1) <= _ROUNDING for a, b in zip(grid.spacing[::-1], other.spacing[::-1]))
 
 
 def plane_of(grid: Grid) -> Grid:

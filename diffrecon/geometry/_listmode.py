@@ -18,6 +18,7 @@ from diffrecon.geometry._pet import PETScanner
 from diffrecon.geometry._segments import Segments
 
 Scanner = PETScanner | DetectorArray
+_FEW = 0.02  # of the events; frames in minutes would keep a sixtieth, and times in ms a thousandth
 
 
 def _reading(scanner: Any) -> RingEvents | ArrayEvents:
@@ -112,13 +113,7 @@ class ListMode(Geometry):
 
     def split(self, frames: Frames) -> list[Self]:
         """The events of each frame, for ``dr.Dynamic``. Those between the frames are left out."""
-        if (times := self._times) is None:
-            raise ValueError("these events have no times; give them as dr.ListMode(scanner, events, times)")
-        spans = zip(frames.starts.tolist(), frames.ends.tolist())
-        parts = [self.subset(((times >= start) & (times < end)).nonzero()[:, 0]) for start, end in spans]
-        if len(self) and (frames.starts[-1] > times.max() or not any(map(len, parts))):
-            _checks.warn(f"the events, from {times.min():g} to {times.max():g} s, do not match the times of {frames}")
-        return parts
+        return [self.subset(chosen) for chosen in events_by_frame(self, frames)]
 
     def histogram(self) -> Tensor:
         """The count of each bin, with the scanner's shape."""
@@ -165,6 +160,17 @@ class ListMode(Geometry):
 
     def check_grid(self, grid: Grid) -> None:
         self.scanner.check_grid(grid)
+
+
+def events_by_frame(events: ListMode, frames: Frames) -> list[Tensor]:
+    """The indices of each frame's events."""
+    if (times := events._times) is None:
+        raise ValueError("these events have no times; give them as dr.ListMode(scanner, events, times)")
+    spans = zip(frames.starts.tolist(), frames.ends.tolist())
+    chosen = [((times >= start) & (times < end)).nonzero()[:, 0] for start, end in spans]
+    if len(times) and (frames.starts[-1] > times.max() or sum(map(len, chosen)) < _FEW * len(times)):
+        _checks.warn(f"the events, from {times.min():g} to {times.max():g} s, do not match {frames}; use seconds")
+    return chosen
 
 
 def sinogram_index(events: ListMode) -> tuple[Tensor, ...]:

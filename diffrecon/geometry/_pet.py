@@ -14,6 +14,7 @@ from diffrecon.geometry._base import Orbit
 from diffrecon.geometry._grid import Grid, centred
 
 FWHM = math.sqrt(8 * math.log(2))  # of a Gaussian, in standard deviations
+_TINY = 3  # times as wide as the scanner: a grid for one that was given in cm is five to ten times
 FAR = 1e6  # mm: where the outermost bins of time of flight end
 _MOST_DETECTORS, _MOST_RINGS = 1 << 14, 1 << 12  # several times any scanner's; the tables of their pairs still fit
 
@@ -273,6 +274,12 @@ class PETScanner(Orbit):
     def check_grid(self, grid: Grid) -> None:
         if grid.ndim != (needed := 2 if self.rings == 1 else 3):
             raise ValueError(f"grid must be {needed}D for a scanner with rings={self.rings}, got shape {grid.shape}")
+        warn_of_a_tiny_scanner(2 * self.radius, grid)
+
+
+def warn_of_a_tiny_scanner(width: float, grid: Grid) -> None:
+    if _TINY * width < (side := max(grid.extent[-2:])):
+        _checks.warn(f"the detectors span {width:.3g} mm and the grid {side:.3g} mm; give the scanner's lengths in mm")
 
 
 def _check_segments(segments: Sequence[int], span: int, widest: int | None) -> tuple[int, ...]:

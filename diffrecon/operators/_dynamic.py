@@ -12,7 +12,7 @@ from diffrecon._tensors import Array, as_tensor, exact, match
 from diffrecon.geometry import Frames
 from diffrecon.operators._linear import LinearOperator, Shapes
 from diffrecon.operators._memory import sensitivity_of
-from diffrecon.operators._stack import Scans, check_alike
+from diffrecon.operators._stack import Scans, check_alike, warn_of_other_pixels
 
 
 class Dynamic(Scans):
@@ -48,6 +48,7 @@ class Dynamic(Scans):
             raise ValueError(f"A must list an operator for each of the {len(frames)} durations, got {len(operators)}")
         if len(operators) != len(frames) and operators[0].lists_events:
             raise ValueError("each frame has its own events, so A must be a list; see ListMode.split(frames)")
+        warn_of_other_pixels(operators)
         basis = _checked_basis(basis, frames)
         count = len(frames) if basis is None else basis.shape[1]
         super().__init__(operators, (count, *operators[0].domain_shape), len(frames))
@@ -145,7 +146,10 @@ def _checked_basis(given: Any, frames: Frames) -> Tensor | None:
     return basis
 
 
+def temporal_bases(A: LinearOperator) -> list[Tensor | None]:
+    """That of the operator, or of each one inside it that has the same unknowns."""
+    return [part.basis for part in walk(A) if isinstance(part, Dynamic) and part.domain_shape == A.domain_shape]
+
+
 def temporal_basis(A: LinearOperator) -> Tensor | None:
-    """That of the operator, or of one inside it that has the same unknowns."""
-    found = (part for part in walk(A) if isinstance(part, Dynamic) and part.domain_shape == A.domain_shape)
-    return next((part.basis for part in found), None)
+    return next(iter(temporal_bases(A)), None)

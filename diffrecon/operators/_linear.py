@@ -264,7 +264,11 @@ class LinearOperator(nn.Module):
         return sample(self._model, x, len(self.domain_shape), _checks.integer("factor", factor))
 
     def __matmul__(self, other: Any) -> Any:
-        return COMBINATIONS["composition"](self, other) if isinstance(other, LinearOperator) else self(other)
+        if not isinstance(other, LinearOperator):
+            return self(other)
+        composition = COMBINATIONS["composition"](self, other)
+        other._check_outer(self)
+        return composition
 
     def __add__(self, other: "LinearOperator") -> "LinearOperator":
         return COMBINATIONS["sum"](self, other) if isinstance(other, LinearOperator) else NotImplemented
@@ -316,6 +320,9 @@ class LinearOperator(nn.Module):
 
     def _check_data(self, name: str, y: Tensor) -> None:
         _checks.trailing_shape(name, y, self.range_shape)
+
+    def _check_outer(self, outer: "LinearOperator") -> None:
+        """Raise ValueError if ``outer @ self`` is a mistake, though the shapes fit."""
 
     def _like(self, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> Tensor:
         return self._anchor.new_empty(0, dtype=dtype, device=device)
@@ -380,6 +387,12 @@ RENEWALS.append(_renew_handle)
 def parts_of(A: LinearOperator) -> dict[str, LinearOperator]:
     """The operators that one holds directly, by name."""
     return {name: part for name, part in A._modules.items() if isinstance(part, LinearOperator)}
+
+
+def grid_of(A: LinearOperator) -> Grid | None:
+    """That of its images, if the operator or one inside it knows."""
+    grids = (getattr(part, "grid", None) for part in walk(A))
+    return next((grid for grid in grids if isinstance(grid, Grid) and grid.shape == A.domain_shape), None)
 
 
 def check_data(A: LinearOperator, y: Tensor) -> None:

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from diffrecon import _checks
+from diffrecon.geometry._grid import has_spacing_of
 from diffrecon.operators._algebra import Derived
-from diffrecon.operators._linear import LinearOperator, Views, parts_of
+from diffrecon.operators._linear import LinearOperator, Views, grid_of, parts_of
 from diffrecon.operators._memory import sensitivity_of
 
 
@@ -80,6 +82,13 @@ def check_alike(operators: Any) -> list[LinearOperator]:
     return given
 
 
+def warn_of_other_pixels(operators: Sequence[LinearOperator]) -> None:
+    """The grids' centres may differ, as those of bed positions do."""
+    grids = [grid for A in operators if (grid := grid_of(A)) is not None]
+    if (other := next((grid for grid in grids if not has_spacing_of(grid, grids[0])), None)) is not None:
+        _checks.warn(f"the operators take one image for {grids[0]} and for {other}; build them on one grid")
+
+
 class Stack(Scans):
     def __init__(self, operators: Iterable[LinearOperator]) -> None:
         operators = check_alike(operators)
@@ -115,4 +124,6 @@ def stack(operators: Iterable[LinearOperator]) -> LinearOperator:
         >>> dr.stack([A, 2 * A]).range_shape
         (30, 2, 23)
     """
-    return Stack(operators)
+    joined = Stack(operators)
+    warn_of_other_pixels(joined.operators)
+    return joined

@@ -13,8 +13,8 @@ from diffrecon import _checks
 from diffrecon._modules import hold
 from diffrecon._tensors import Array, as_tensor, match
 from diffrecon.geometry import Grid
-from diffrecon.geometry._grid import lie_together, signed_steps
-from diffrecon.operators._linear import LinearOperator, Shapes
+from diffrecon.geometry._grid import has_spacing_of, lie_together, signed_steps
+from diffrecon.operators._linear import LinearOperator, Shapes, grid_of
 from diffrecon.operators._memory import remembered
 
 _BEFORE, _AFTER = 1, 2  # zeros around each axis. A sample that lies further out reads the last two.
@@ -54,6 +54,10 @@ class Warp(LinearOperator):
     def _change(self, changes: Mapping[str, Any]) -> None:
         if "displacement" in changes:
             hold(self, "displacement", _checked(changes["displacement"], self.grid))
+
+    def _check_outer(self, outer: LinearOperator) -> None:
+        if (grid := grid_of(outer)) is not None and not has_spacing_of(grid, self.grid):
+            raise ValueError(f"the displacement lies on {self.grid}, and the operator on {grid}; give Warp that grid")
 
     def forward(self, x: Tensor) -> Tensor:
         ndim, batch = self.grid.ndim, self._batch_with(x)

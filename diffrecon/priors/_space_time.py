@@ -86,6 +86,8 @@ class SpaceTime(Prior):
 def warn_of_mixed_coefficients(solver: nn.Module, ndim: int) -> None:
     """A prior that spans all axes would draw the coefficients of a temporal basis toward each other."""
     prior = getattr(solver, "prior", None)
+    if isinstance(prior, SpaceTime) and prior.time is not None:
+        _checks.warn("SpaceTime takes the basis's coefficients for frames, and smooths across them; leave out time")
     pairs_neighbours = hasattr(prior, "_spacing")
     if isinstance(prior, Prior) and pairs_neighbours and prior.ndim in (None, ndim):
         _checks.warn(

@@ -86,7 +86,8 @@ def monte_carlo(
     """Simulate a PET scan: draw emission points and directions, and find the detectors that each pair hits.
 
     One ring is a flat world in which every pair from inside it is detected. With several rings, most pairs escape.
-    ``.histogram()`` of the result gives the tube counts.
+    ``.histogram()`` of the result gives the tube counts. A ``DetectorArray``'s efficiencies are chances here: if any
+    can exceed one, all are scaled down alike.
 
     Args:
         activity: A phantom, whose negative parts emit nothing, or an image on ``grid``.

@@ -8,9 +8,10 @@ from torch import Tensor
 from torch.nn.functional import max_pool2d
 
 from diffrecon import _checks
+from diffrecon._modules import walk
 from diffrecon._settings import Field, Real, Setting
 from diffrecon._tensors import Array, as_tensor, match, safe_divide, significant, smoothed
-from diffrecon.operators import LinearOperator
+from diffrecon.operators import LinearOperator, Warp
 from diffrecon.operators._attenuation import HIGHEST
 from diffrecon.operators._coincidence import line_integrals, timed_projector
 from diffrecon.operators._outside import eagerly
@@ -26,6 +27,7 @@ from diffrecon.solvers._problem import Problem, check_binned
 WATER = 0.0096  # per mm, at 511 keV
 _OUTLINE_STEPS, _OUTLINE_BLUR = 12, 0.8  # of EM without attenuation, and in pixels: enough to show the body's edge
 _IN_BODY = 0.1  # of that image's typical value, or of water's attenuation, at least
+_PLAUSIBLE = (0.15, 2.0)  # a body's mean attenuation over water's, from less than lung to more than bone
 _SKIN = 5  # pixels across the square in which the edge is compared with the tissue beside it
 
 
@@ -84,6 +86,8 @@ class MLAA(PoissonSolver):
             raise ValueError("MLAA's attenuation has no implicit gradient; use gradient='checkpoint'")
         if total is not None and region is not None:
             raise ValueError("total and region each fix the scale; give one of them")
+        if region is None and (not isinstance(region_attenuation, float) or region_attenuation != WATER):
+            raise ValueError("region_attenuation is that of a region; give region too, or leave it out")
         self.subsets, self.steps = _checks.integer("subsets", subsets), _checks.integer("steps", steps)
         self.total = None if total is None else Field("total", total)
         self.region = None if region is None else Field("region", _checked_region(region), closed=True)
@@ -113,6 +117,8 @@ class MLAA(PoissonSolver):
         super().check(problem)
         if timed_projector(problem.A) is None:
             raise ValueError("MLAA needs one PET scan with time of flight; for others, use OSEM with a known map")
+        if any(isinstance(part, Warp) for part in walk(problem.A)):
+            raise ValueError("MLAA cannot move its map with a Warp; solve each gate by itself, or use OSEM")
         if self.region is not None:
             _checks.trailing_shape("region", self.region(problem.y, ()), problem.A.domain_shape)
         elif self.total is None:
@@ -140,6 +146,8 @@ class MLAA(PoissonSolver):
                 mu = torch.lerp(mu, self._attenuation_step(mu, unattenuated, bare, problem.iteration), body)
             if self.region is not None:
                 mu = mu * problem.per_image(self._region_factor(mu, problem))
+        if self.total is not None and problem.iteration == self.iterations - 1:
+            _warn_of_a_wrong_total(mu, body, problem)
         return x, mu, body
 
     def objective(self, x: Tensor, problem: Problem) -> None:
@@ -180,6 +188,14 @@ def _checked_region(region: Array) -> Tensor:
     if mask.ndim < 2 or (_checks.checkable(mask) and not mask.any()):
         raise ValueError("region must be a mask on the image's grid that holds some pixels")
     return mask
+
+
+def _warn_of_a_wrong_total(mu: Tensor, body: Tensor, problem: Problem) -> None:
+    mean = safe_divide(problem.image_sum(mu * body), problem.image_sum(body)) / WATER
+    problem.warn(
+        (mean < _PLAUSIBLE[0]) | (mean > _PLAUSIBLE[1]),
+        "MLAA found an attenuation far from tissue's; total must be the image's sum, and not the counts'",
+    )
 
 
 def _with_background(trues: Tensor, problem: Problem) -> Tensor:

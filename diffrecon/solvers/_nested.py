@@ -7,7 +7,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import exact, match, safe_divide, significant
-from diffrecon.operators._dynamic import temporal_basis
+from diffrecon.operators._dynamic import temporal_bases, temporal_basis
 from diffrecon.operators._outside import eagerly
 from diffrecon.solvers._loop import LoopOptions
 from diffrecon.solvers._poisson import PoissonSolver, em_step, mean_activity
@@ -38,8 +38,11 @@ class NestedEM(PoissonSolver):
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        if temporal_basis(problem.A) is None:
+        basis, *others = temporal_bases(problem.A) or [None]
+        if basis is None:
             raise ValueError("NestedEM needs a dr.Dynamic with a basis; for other operators, use OSEM")
+        if any(other is None or (other is not basis and not torch.equal(other, basis)) for other in others):
+            raise ValueError("NestedEM needs one basis, and this operator holds several; use OSEM")
         _of_frames(problem).subsets(self.subsets)
 
     def initial(self, problem: Problem) -> Tensor:

@@ -102,6 +102,42 @@ def test_a_scan_keeps_its_frames(run):
     assert dr.load_image("x.h5").data.mean((1, 2)).tolist() == pytest.approx([float(truth.mean())] * 3, rel=0.03)
 
 
+def timed(seconds):
+    events = listmode().geometry
+    return dr.ListMode(events.scanner, events.events, torch.linspace(0, seconds, len(events)))
+
+
+def with_basis(factor):
+    return dr.Dynamic(parallel(), FRAMES, factor * (0.2 + torch.eye(3, 2)))
+
+
+def test_the_command_counts_only_the_events_in_the_frames(run):
+    events, totals = timed(99.9), []
+    for name, frames in (("all", dr.Frames([50, 50])), ("late", dr.Frames([20, 20], starts=[40, 80]))):
+        dr.save("scan.h5", dr.Scan(torch.ones(len(events)), events, VOLUME, "pet", frames=frames))
+        said = run("reconstruct", "scan.h5", "--method", "mlem", "-o", f"{name}.h5").stderr
+        totals.append(float((dr.load_image(f"{name}.h5").data * dr.projector(events, VOLUME).sensitivity()).sum()))
+        assert ("lie in no frame" in said) == (name == "late")
+    assert totals == pytest.approx([len(events) / 100] * 2, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: timed(1e5).split(dr.Frames([10, 40, 50])), "use seconds"),
+        (lambda: dr.Frames([5] * 12).patlak([0, 60, 3600], [0, 9, 1]), "both in seconds"),
+        (lambda: dr.Frames([60] * 10, half_life=109.8), "in minutes"),
+        (
+            lambda: dr.MAPEM(SpaceTime(time=Gibbs("huber", 1)), 1)(torch.ones(12, 3, 17), with_basis(1)),
+            "leave out time",
+        ),
+    ],
+)
+def test_likely_mistakes_get_a_warning(build, message):
+    with pytest.warns(UserWarning, match=message):
+        build()
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [
@@ -115,6 +151,8 @@ def test_a_scan_keeps_its_frames(run):
         (lambda: dr.Dynamic([parallel()] * 2, FRAMES), "each of the 3 durations"),
         (lambda: dr.Dynamic(listmode(), FRAMES), "ListMode.split"),
         (lambda: dr.Scan(torch.ones(2, 12, 17), parallel().geometry, GRID, frames=FRAMES), "3 frame durations"),
+        (lambda: dr.Scan(torch.ones(12, 3, 17), parallel().geometry, GRID, frames=FRAMES), "movedim"),
+        (lambda: dr.NestedEM(1)(torch.ones(12, 3, 17), with_basis(1) + with_basis(2)), "one basis"),
         (lambda: dr.MLEM(1)(torch.ones(12, 3, 17), dr.Dynamic(parallel(), FRAMES, -torch.eye(3))), "use CGLS"),
     ],
 )

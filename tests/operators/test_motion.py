@@ -74,6 +74,7 @@ def test_lists_of_events_may_differ_in_length():
         (lambda: dr.Warp(GRID, dr.Image(torch.zeros(2, 11, 14), dr.Grid((11, 14)))), "must lie on the warp's grid"),
         (lambda: dr.Warp(GRID, torch.zeros(3, 2, 11, 14))(torch.zeros(2, 11, 14)), "batch"),
         (lambda: dr.stack([parallel(), fan()]), r"operator 1 must give data of shape \(12, 17\)"),
+        (lambda: 2 * parallel() @ dr.Warp(dr.Grid((11, 14)), torch.zeros(2, 11, 14)), "give Warp that grid"),
         (lambda: dr.stack([]), "one or more operators"),
         (lambda: dr.MLEM(1)(torch.ones(2, 12, 17), dr.stack([parallel()] * 2)), r"torch.stack\(scans, -2\)"),
     ],
@@ -81,3 +82,8 @@ def test_lists_of_events_may_differ_in_length():
 def test_bad_input(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+def test_scans_on_other_pixels_get_a_warning():
+    with pytest.warns(UserWarning, match="on one grid"):
+        dr.stack([parallel(), dr.projector(parallel().geometry, dr.Grid(GRID.shape))])

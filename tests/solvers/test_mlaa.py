@@ -33,6 +33,7 @@ def test_a_call_and_a_saved_model_give_the_activity(tmp_path):
     assert torch.equal(dr.load_model(tmp_path / "mlaa.safetensors")(Y, A), solver.joint(Y, A)[0])
 
 
+@pytest.mark.filterwarnings("ignore:MLAA found")
 @pytest.mark.parametrize("gradient", ["unrolled", "checkpoint"])
 def test_gradients(gradient):
     B = 2 * OPERATORS["tof ring"]().replace(attenuation=0.03)
@@ -50,3 +51,13 @@ def test_what_it_lacks_is_named():
         dr.MLAA(1)(Y, A)
     with pytest.warns(RuntimeWarning, match="outside the body"):
         dr.MLAA(1, region=torch.arange(36 * 40).view(36, 40) < 3)(Y, A)
+    with pytest.raises(ValueError, match="give region too"):
+        dr.MLAA(1, total=1.0, region_attenuation=0.02)
+    with pytest.raises(ValueError, match="Warp"):
+        dr.MLAA(1, total=1.0)(Y, A @ dr.Warp(GRID, torch.zeros(2, *GRID.shape)))
+
+
+@pytest.mark.parametrize("total", [Y.sum(), TRUTH.sum() / 100])
+def test_a_total_that_cannot_be_gets_a_warning(total):
+    with pytest.warns(RuntimeWarning, match="far from tissue's"):
+        dr.MLAA(5, 4, total=total)(Y, A)
