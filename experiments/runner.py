@@ -31,7 +31,7 @@ def save(result: Result, name: str, folder: Path) -> None:
     (folder / f"{name}.json").write_text(json.dumps({"table": table, **result.numbers}, indent=1, ensure_ascii=False))
 
 
-def main(run: Callable[[bool], Result], page: str | None = "results.md") -> None:
+def main(run: Callable[[bool], Result], page: str | None = "results.md", shows_figure: bool = True) -> None:
     """Without a ``page``, only the figure goes into the docs."""
     name = Path(sys.argv[0]).stem
 
@@ -45,7 +45,9 @@ def main(run: Callable[[bool], Result], page: str | None = "results.md") -> None
         result = run(small)
         save(result, name, output)
         click.echo(table := markdown(result.header, result.rows))
-        if write:
+        if write and not shows_figure:
+            update_docs(page, {name: table})
+        elif write:
             from PIL import Image
 
             Image.open(output / f"{name}.png").convert("RGB").quantize(128).save(

@@ -54,4 +54,4 @@ def run(small: bool) -> Result:
 
 
 if __name__ == "__main__":
-    main(run, "mri.md")
+    main(run, "mri.md", shows_figure=False)  # the scan is under the GPL, so the docs hold no picture of it

@@ -57,6 +57,7 @@ scan_options = together(
     ),
     click.option("--variable", help="Which array of a .mat or .npz file."),
     click.option("--energy-window", type=COUNT, help="Which of a SPECT file's. By default, the photopeak."),
+    click.option("--trajectory-unit", help="Of an ISMRMRD file, such as 'cycles per pixel'. By default, judged."),
     click.option("--collimator", type=(float, float), metavar="SLOPE INTERCEPT", help="For SPECT: σ against distance."),
 )
 

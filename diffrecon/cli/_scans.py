@@ -4,21 +4,25 @@ import math
 from pathlib import Path
 from typing import Any
 
+import torch
+
 import diffrecon as dr
 from diffrecon import _checks
 from diffrecon._defaults.methods import METHODS, SETTINGS
 from diffrecon.cli._shell import say
 from diffrecon.datasets import sample_flags, sample_options
 from diffrecon.geometry._geometry import traits_of
+from diffrecon.geometry._grid import has_spacing_of
 from diffrecon.io._files import existing, reading
 from diffrecon.io._geometry import read_sections
 from diffrecon.io._interfile import Header, is_interfile
 from diffrecon.io._text import read_table, read_text
-from diffrecon.io._types import in_hounsfield
+from diffrecon.io._types import centred_placement, in_hounsfield
 
-_PASSED_ON = ("center", "flats", "darks", "stripes", "values", "variable", "energy_window")
+_PASSED_ON = ("center", "flats", "darks", "stripes", "values", "variable", "energy_window", "trajectory_unit")
 # Water has 0.096 per cm at 511 keV and 0.38 at 30 keV. Bone has 0.06 per mm at 60 keV, and soft tissue a third of that.
 _PER_CM, _DENSEST = 0.07, 0.5
+_ROUNDED = 0.01  # mm, in a header's affine
 _PER_CM_IN_INTERFILE = 0.03  # where STIR's unit is the usual one
 
 
@@ -110,9 +114,18 @@ def _attenuation(path: Path, scan: dr.Scan, energy: float | None) -> Any:
 def _field_map(path: Path, scan: dr.Scan) -> Any:
     if not traits_of(scan.geometry).fourier:
         raise ValueError(f"--field-map is for MRI, got a {scan.modality.upper()} scan")
+    if scan.geometry.times is None:
+        raise ValueError("--field-map needs the samples' times, and the file gives none; store its sample_time_us")
     image = dr.load_image(path)
     if image.data.squeeze().shape[-scan.grid.ndim :] != scan.grid.shape:
         raise ValueError(f"{path}: a field map must have the image's shape {scan.grid.shape}, got {image.grid.shape}")
+    if set(image.grid.spacing) != {1.0} and not has_spacing_of(image.grid, scan.grid):
+        raise ValueError(f"{path}: a field map must lie on the image's {scan.grid}, got {image.grid}; resample it")
+    if image.affine is not None and not torch.allclose(image.affine, centred_placement(image.grid), atol=_ROUNDED):
+        _checks.warn(
+            f"{path.name} was turned to the patient's axes, and k-space has the readout along the rows; if these "
+            "differ, pass the map as .npy, lying like the image"
+        )
     say("took the field map in Hz, pixel for pixel")
     return image.data.squeeze()
 

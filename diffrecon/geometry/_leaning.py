@@ -31,6 +31,10 @@ def leans_into_the_beam(geometry: Any) -> bool:
     return "laminography" in getattr(geometry, "_shy", ()) and bool(geometry._laminography)
 
 
+def tilt_of(geometry: Any) -> float:
+    return float(plain(geometry._tilt)) if "tilt" in getattr(geometry, "_shy", ()) else 0.0
+
+
 def hides_its_axis(geometry: Any) -> bool:
     """Whether it has a rotation axis that cannot be found by comparing opposite rows."""
     return "tilt" in getattr(geometry, "_shy", ()) and (leans_into_the_beam(geometry) or not traits_of(geometry).axis)

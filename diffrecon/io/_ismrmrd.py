@@ -9,7 +9,7 @@ from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid
 from diffrecon.io._files import check_size
 from diffrecon.io._ismrmrd_records import batch_counters, coil_whitening, only_calibrates, samples_of, sort_records
-from diffrecon.io._ismrmrd_trajectories import read_along_trajectories
+from diffrecon.io._ismrmrd_trajectories import leaves_its_row, read_along_trajectories
 from diffrecon.io._mri import Encoding, crop_readout, kspace_scan
 from diffrecon.io._types import Scan
 from diffrecon.mri import estimate_coil_maps
@@ -49,7 +49,7 @@ def _reference(lines: Any, slices: Any, encoding: Encoding, centres: list[int]) 
     return _kspace(lines, {"slice": slices}, encoding, centres)
 
 
-def read_ismrmrd(group: Any) -> Scan:
+def read_ismrmrd(group: Any, trajectory_unit: str | None = None) -> Scan:
     encoding, records, notes = Encoding(group["xml"][()]), group["data"][()], list[str]()
     lines, reference = sort_records(records, encoding, notes)
     if not len(lines):
@@ -57,10 +57,12 @@ def read_ismrmrd(group: Any) -> Scan:
     if encoding.multiband > 1:
         notes.append("it is a multiband scan, and its simultaneous slices are not separated")
     matrix = coil_whitening(records, lines["head"]["active_channels"][0], notes)
-    if encoding.trajectory != "cartesian":
+    if is_mislabelled := encoding.trajectory == "cartesian" and leaves_its_row(lines):
+        notes.append("followed the acquisitions' own trajectories, though the header says 'cartesian'")
+    if encoding.trajectory != "cartesian" or is_mislabelled:
         if len(reference):
             notes.append("did not use that reference scan, but takes the coil maps from the data")
-        return read_along_trajectories(lines, encoding, matrix, notes)
+        return read_along_trajectories(lines, encoding, matrix, trajectory_unit, notes)
     return _cartesian(lines, reference, encoding, matrix, notes)
 
 

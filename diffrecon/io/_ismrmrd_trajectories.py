@@ -1,6 +1,5 @@
 """ISMRMRD scans whose acquisitions bring their own trajectories."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,15 @@ from torch import Tensor
 from diffrecon._tensors import as_tensor, safe_divide
 from diffrecon.geometry import Grid, KSpace
 from diffrecon.geometry._grid import plane_of
-from diffrecon.geometry._trajectory import likely_units
 from diffrecon.io._files import check_size
 from diffrecon.io._ismrmrd_records import batch_counters, samples_of
 from diffrecon.io._mri import Encoding
+from diffrecon.io._trajectory_units import in_cycles_per_mm
 from diffrecon.io._types import Scan
 from diffrecon.operators._nufft import sample_areas
 
-#: The standard names no unit. Where several would fit, converters most often write these.
-_USUAL_UNITS = ("cycles per pixel", "radians per pixel", "cycles per field of view")
-_FAVOUR = 0.15  # of the logarithm of the reach, by which those may fit worse than another
+_WHOLE = 0.01  # of a step, by which stored heights may miss their partitions
+_LEVEL = 0.01  # of its length, by which a Cartesian line may slant
 _ALIKE = ("number_of_samples", "active_channels", "trajectory_dimensions", "discard_pre", "discard_post")
 
 
@@ -30,34 +28,38 @@ def _grid(encoding: Encoding) -> Grid:
     return Grid(shape[-ndim:], [length / n for length, n in zip(encoding.wanted[-ndim:], shape[-ndim:])])
 
 
-def _in_cycles_per_mm(k: Tensor, grid: Grid, encoding: Encoding, notes: list[str]) -> Tensor:
-    units, pixel = likely_units(k, grid), k.new_tensor(grid.spacing[::-1])
-    oversampled = Grid([round(n * encoding.view[2] / encoding.wanted[2]) for n in grid.shape], grid.spacing)
-    if _USUAL_UNITS[2] not in units and (wider := likely_units(k, oversampled).get(_USUAL_UNITS[2])) is not None:
-        units["cycles per oversampled field of view"] = wider
-    if not units:
-        raise ValueError(
-            f"its trajectory reaches {k.abs().max():.4g}, which in no usual unit suits its pixels of "
-            f"{grid.spacing[-1]:.3g} mm; write it in cycles per pixel, from -0.5 to 0.5"
-        )
-    # The unit in which it ends nearest to the edge of k-space, and of those that agree, the most usual.
-    reaches = {name: abs(math.log(2 * float((k * factor * pixel).abs().max()))) for name, factor in units.items()}
-    name = min(units, key=lambda name: reaches[name] - _FAVOUR * (name in _USUAL_UNITS))
-    notes.append(f"took the trajectory, which reaches {k.abs().max():.4g}, to be in {name}")
-    return k * units[name].to(k)
+def _is_level(column: Tensor) -> bool:
+    """Whether each shot has one value, and not all the same."""
+    return bool((column == column[:, :1]).all() and column.min() < column.max())
+
+
+def _heights(columns: Tensor, partitions: Any, encoding: Encoding) -> Tensor | None:
+    """Each shot's ``k_z`` in steps of the encoded slab, if the scan is a stack of planes. Else None."""
+    counted = torch.from_numpy(partitions - encoding.centre(2)).double()
+    if columns.shape[-1] == 2:
+        return counted
+    if not np.ptp(partitions):
+        return None
+    third = columns[..., 2].double()
+    if _is_level(third):  # k_z, in whatever unit
+        step = (third.max() - third.min()) / np.ptp(partitions)
+        follows = (third[:, 0] - third[0, 0]).abs() / step - (counted - counted[0]).abs()
+        return third[:, 0] / step if follows.abs().max() < _WHOLE else None
+    return counted if third.min() >= 0 else None  # weights are never negative, and a true k_z sometimes is
 
 
 def _trajectory(
-    columns: Tensor, partitions: Any, grid: Grid, encoding: Encoding, notes: list[str]
+    columns: Tensor, partitions: Any, grid: Grid, encoding: Encoding, unit: str | None, notes: list[str]
 ) -> tuple[Tensor, Tensor | None]:
     """From each shot's stored columns: ``k`` as ``dr.MRI`` takes it, and the density weights if they are stored."""
-    is_stack = grid.ndim == 3 and (columns.shape[-1] == 2 or _is_stacked_with_weights(columns, partitions))
-    axes = 2 if is_stack else grid.ndim
-    k = _in_cycles_per_mm(columns[..., :axes], plane_of(grid) if is_stack else grid, encoding, notes)
+    heights = _heights(columns, partitions, encoding) if grid.ndim == 3 else None
+    spanned = grid if heights is None else plane_of(grid)
+    k = in_cycles_per_mm(columns[..., : spanned.ndim], spanned, encoding.view[2] / encoding.wanted[2], unit, notes)
     k[..., 1] *= -1  # the file's second axis runs down the rows, as its phase encoding does
-    if is_stack:
-        heights = torch.from_numpy(partitions - encoding.centre(2)) / encoding.view[0]
-        k = torch.cat([k, heights.to(k)[:, None, None].expand(*k.shape[:2], 1)], -1)
+    if heights is not None:
+        k = torch.cat([k, (heights / encoding.view[0]).to(k)[:, None, None].expand(*k.shape[:2], 1)], -1)
+    holds_heights = heights is not None and columns.shape[-1] > 2 and _is_level(columns[..., 2])
+    axes = spanned.ndim + holds_heights
     if columns.shape[-1] == axes or not (weights := columns[..., axes]).any():
         return k, None
     if weights.min() < 0:
@@ -74,11 +76,6 @@ def _as_areas(weights: Tensor, k: Tensor, grid: Grid, mask: Any) -> Tensor:
     return weights * safe_divide(own, weights)[near].median()
 
 
-def _is_stacked_with_weights(columns: Tensor, partitions: Any) -> bool:
-    """Whether the third column cannot be ``k_z``, as it is the same in all partitions."""
-    return np.ptp(partitions) > 0 and len(columns.flatten(1).unique(dim=0)) < len(columns)
-
-
 def _times(heads: Any, samples: slice, notes: list[str]) -> Tensor | None:
     """In ms from the echo, whose phase the coil maps hold."""
     if not heads["sample_time_us"].all():
@@ -89,7 +86,14 @@ def _times(heads: Any, samples: slice, notes: list[str]) -> Tensor | None:
     return times[0] if (times == times[0]).all() else times
 
 
-def read_along_trajectories(lines: Any, encoding: Encoding, whitening: Any, notes: list[str]) -> Scan:
+def leaves_its_row(lines: Any) -> bool:
+    """Whether some acquisition's own trajectory moves along the second axis, as no Cartesian line does."""
+    held = (line for line in lines if line["head"]["trajectory_dimensions"] >= 2)
+    paths = (line["traj"].reshape(-1, line["head"]["trajectory_dimensions"]) for line in held)
+    return any((np.ptp(path[:, :2], axis=0) > _LEVEL * np.ptp(path[:, :2], axis=0).max()).all() for path in paths)
+
+
+def read_along_trajectories(lines: Any, encoding: Encoding, whitening: Any, unit: str | None, notes: list[str]) -> Scan:
     """Data ``(..., coils, shots, samples)``. Where frames or slices have other shots, a mask says which each has."""
     heads, first = lines["head"], lines["head"][0]
     if heads["trajectory_dimensions"].min() < 2:
@@ -104,7 +108,7 @@ def read_along_trajectories(lines: Any, encoding: Encoding, whitening: Any, note
     seen: dict[tuple[bytes, int], int] = {}
     shots = [seen.setdefault((row.tobytes(), partition), len(seen)) for row, partition in zip(columns, partitions)]
     firsts = np.unique(shots, return_index=True)[1]
-    k, weights = _trajectory(as_tensor("trajectory", columns[firsts]), partitions[firsts], grid, encoding, notes)
+    k, weights = _trajectory(as_tensor("trajectory", columns[firsts]), partitions[firsts], grid, encoding, unit, notes)
 
     counters, gap = batch_counters(heads, notes)
     axes = {name: values.tolist() for name, values in counters.items() if len(values) > 1}

@@ -27,7 +27,7 @@ from diffrecon.io._petlink import read_petlink
 from diffrecon.io._petsird import is_petsird, read_petsird
 from diffrecon.io._pictures import TIFF
 from diffrecon.io._raw_values import judge, telling_rows
-from diffrecon.io._types import Scan
+from diffrecon.io._types import Scan, field_map_on
 
 _TELLING = 8  # slices from which a stack's axis and a solver's defaults are found
 
@@ -46,6 +46,7 @@ def load_scan(
     energy_window: int | None = None,
     collimator: Collimator | None = None,
     values: str | None = None,
+    trajectory_unit: str | None = None,
 ) -> Scan:
     """Read a scan. Raw CT arrives normalised, logged and centred, and ``notes`` says what was done or assumed.
 
@@ -63,6 +64,8 @@ def load_scan(
         collimator: A SPECT camera's blur, which files do not record.
         values: What CT data are, if the reader should not judge that itself: ``"counts"``, ``"transmission"``
             (divided by the flats already) or ``"integrals"`` (logged too).
+        trajectory_unit: That of an ISMRMRD file's trajectories, such as ``"cycles per pixel"``, if the reader should
+            not judge that itself.
 
     Example:
         >>> dr.save("sinogram.npy", torch.zeros(90, 64))
@@ -70,13 +73,15 @@ def load_scan(
         Grid(shape=(64, 64), spacing=(0.5, 0.5))
     """
     path, given = existing(path), _sections(geometry)
-    with _opened(path, given, variable, energy_window) as found:
+    with _opened(path, given, variable, energy_window, trajectory_unit) as found:
         if isinstance(found, Projections):
             _add_references(found, flats, darks)
             scan = to_scan(found, given, Treatment(center, rows, log, stripes, values))
         else:
             options = {"flats": flats, "darks": darks, "center": center, "rows": rows, "stripes": stripes}
-            scan = _finished(found, given, options | {"values": values})
+            scan = _finished(found, given, options | {"values": values}, path)
+    if trajectory_unit is not None and getattr(scan.geometry, "trajectory", None) is None:
+        _checks.warn(f"trajectory_unit has no effect on {path.name}, which holds no trajectory")
     if collimator is not None:
         if not hasattr(scan.geometry, "collimator"):
             raise ValueError(f"collimator is for SPECT, got a {scan.modality.upper()} scan")
@@ -91,14 +96,17 @@ def _add_references(raw: Projections, flats: Any, darks: Any) -> None:
             setattr(raw, name, _projections.read_frames(source, raw.data.shape[0]))
 
 
-def _finished(scan: Scan, given: dict[str, Any], options: dict[str, Any]) -> Scan:
+def _finished(scan: Scan, given: dict[str, Any], options: dict[str, Any], path: Path) -> Scan:
     """A scan that its file describes in full, and that so takes nothing but a grid."""
     extra = [name for name, value in options.items() if value is not None]
     if given["geometry"] and scan.modality != "mri":
         extra.append("geometry")
     if extra:
         raise ValueError(f"it is a finished {scan.modality.upper()} scan, so leave out {' and '.join(extra)}")
-    scan.grid = given.get("grid", scan.grid)
+    if given["geometry"] and path.suffix.lower() not in ARRAYS:
+        _checks.warn(f"{path.name} gives its own geometry, so the one that was passed has no effect")
+    if "grid" in given:
+        scan.field_map, scan.grid = field_map_on(scan, given["grid"]), given["grid"]
     return scan
 
 
@@ -114,7 +122,7 @@ def stack_layout(path: PathLike, geometry: Any, variable: str | None) -> tuple[t
     path, given = existing(path), _sections(geometry)
     if is_dicom(path) or is_interfile(path) or is_petsird(path) or path.suffix.lower() in set(ARRAYS) - {".npy"}:
         return None, {}
-    with _opened(path, given, variable, None, lazy=True) as found:
+    with _opened(path, given, variable, lazy=True) as found:
         if not isinstance(found, Projections) or len(found.data.shape) != 3:
             return None, {}
         return found.data.shape, found.geometry | (given["geometry"] if isinstance(given["geometry"], dict) else {})
@@ -151,11 +159,11 @@ def telling_and_all_slabs(
     size, (shape, _) = _checks.integer("size", size), stack_layout(path, geometry, variable)
     if shape is None:
         raise ValueError(f"{path}: only a stack of projections in HDF5, NeXus, TIFF or .npy can be read in slabs")
-    for name in ("rows", "energy_window", "collimator"):
+    for name in ("rows", "energy_window", "collimator", "trajectory_unit"):
         if options.pop(name, None) is not None:
             raise ValueError(f"{name} is not for a stack that is read in slabs; leave it out")
     given, wanted = _sections(geometry), Treatment(**options)
-    with _opened(existing(path), given, variable, None) as raw:
+    with _opened(existing(path), given, variable) as raw:
         _add_references(raw, flats, darks)
         values = judge(raw, options.get("values"))
         wanted = replace(wanted, values=values, rows=telling_rows(raw, values, _TELLING))
@@ -209,7 +217,7 @@ def _array(path: Path, given: dict[str, Any], variable: str | None) -> Scan | Pr
     return raw
 
 
-def _hdf5(file: Any, lazy: bool) -> Scan | Projections | None:
+def _hdf5(file: Any, trajectory_unit: str | None, lazy: bool) -> Scan | Projections | None:
     from diffrecon.io import _exchange, _native, _nexus
 
     if "exchange/data" in file:
@@ -223,7 +231,7 @@ def _hdf5(file: Any, lazy: bool) -> Scan | Projections | None:
     if "kspace" in file:
         return read_fastmri(file)
     if names := [name for name in file if f"{name}/xml" in file and f"{name}/data" in file]:
-        scan = read_ismrmrd(file[names[0]])
+        scan = read_ismrmrd(file[names[0]], trajectory_unit)
         scan.notes += [f"read {names[0]}, and left out {', '.join(names[1:])}"] * (len(names) > 1)
         return scan
     raise ValueError("it is HDF5, but not Data Exchange, NeXus, ISMRMRD, fastMRI or diffrecon's own")
@@ -231,7 +239,12 @@ def _hdf5(file: Any, lazy: bool) -> Scan | Projections | None:
 
 @contextlib.contextmanager
 def _opened(
-    path: Path, given: dict[str, Any], variable: str | None, energy_window: int | None, lazy: bool = False
+    path: Path,
+    given: dict[str, Any],
+    variable: str | None,
+    energy_window: int | None = None,
+    trajectory_unit: str | None = None,
+    lazy: bool = False,
 ) -> Iterator[Any]:
     """A finished scan, or projections that can be read for as long as the block lasts."""
     import h5py
@@ -259,6 +272,6 @@ def _opened(
             yield Projections(_projections.read_stack(path))
         elif h5py.is_hdf5(path):
             with h5py.File(path) as file:
-                yield _hdf5(file, lazy)
+                yield _hdf5(file, trajectory_unit, lazy)
         else:
             raise ValueError("expected HDF5, NeXus, DICOM NM, an Interfile header, PETSIRD, TIFF, NumPy, MATLAB or CSV")

@@ -19,6 +19,8 @@ from diffrecon.operators import MRI, LinearOperator, projector
 from diffrecon.preprocessing import hounsfield_to_attenuation
 from diffrecon.preprocessing._flat_field import logged_counts
 
+_MOST = 0.95  # of a field of view, whose rim is empty
+
 
 def _summary(record: Any) -> str:
     """The fields that are set, with tensors by their shapes."""
@@ -80,27 +82,29 @@ class Scan:
 
     def __post_init__(self) -> None:
         self.data = as_tensor("data", self.data)
+        if self.frames is not None:
+            self._check_frames(self.frames)
         _checks.trailing_shape("data", self.data, self.geometry.shape)
         if isinstance(self.modality, _Unstated):
             self.modality = self.geometry.modality if type(self.geometry).__name__ in OWN_KINDS else "ct"
         _checks.choice("modality", self.modality, ("ct", "pet", "spect", "mri"))
         if self.field_map is not None and not traits_of(self.geometry).fourier:
             raise ValueError(f"field_map is for k-space, got a {type(self.geometry).__name__}")
-        if self.frames is not None:
-            self._check_frames(self.frames)
 
     def _check_frames(self, frames: Frames) -> None:
         if not isinstance(frames, Frames):
             raise TypeError(f"frames must be dr.Frames(durations), got {type(frames).__name__}")
         if not hasattr(self.geometry, "events") and self.data.shape[: -len(self.geometry.shape)][:1] != (len(frames),):
             raise ValueError(
-                f"data must begin with an axis for the {len(frames)} frame durations, got {tuple(self.data.shape)}"
+                f"data must begin with an axis for the {len(frames)} frame durations, got {tuple(self.data.shape)}; "
+                "of dr.Dynamic's data, pass y.movedim(1, 0)"
             )
 
     def projector(self, grid: Grid | None = None, **options: Any) -> LinearOperator:
         """The scan's operator, on its own grid unless given another. ``options`` go to ``dr.projector``.
 
-        For MRI they go to ``dr.MRI``, and coil maps are estimated from the data unless they are given.
+        For MRI they go to ``dr.MRI``, and coil maps are estimated from the data unless they are given. It is the
+        operator of one frame: for activities per second, pass it to ``dr.Dynamic`` with the scan's ``frames``.
         """
         grid = grid or self.grid
         corrections: dict[str, Any] = {"attenuation": self.attenuation, "normalization": self.normalization}
@@ -109,7 +113,7 @@ class Scan:
             corrections["attenuation"] = average_onto(corrections["attenuation"], self.grid, grid)
         if not traits_of(self.geometry).fourier:
             return projector(self.geometry, grid, **corrections | options)
-        options = sampling_of(self.geometry) | {"field_map": self.field_map} | options
+        options = sampling_of(self.geometry) | {"field_map": field_map_on(self, grid)} | options
         if self.geometry.shape[0] > 1 and "coil_maps" not in options:
             reference = self.data if self.calibration is None else self.calibration
             is_cartesian = options["trajectory"] is None or self.calibration is not None
@@ -137,6 +141,16 @@ class Scan:
         if self.slice_spacing is not None and grid.ndim == 2 and data.ndim > 2:
             grid = volume_of(Grid(data.shape[-2:], grid.spacing, grid.center), data.shape[-3], self.slice_spacing)
         return Image(data.detach(), grid, notes=list(self.notes))
+
+
+def field_map_on(scan: Scan, grid: Grid) -> Tensor | None:
+    """The scan's map on another grid. It warns if that leaves out some of an MRI scan's field of view."""
+    if grid == scan.grid or not traits_of(scan.geometry).fourier:
+        return scan.field_map
+    if any(new < _MOST * own for new, own in zip(grid.extent[::-1], scan.grid.extent[::-1])):
+        _checks.warn(f"what lies outside {grid} folds into it; solve on the scan's {scan.grid}, and crop the image")
+    is_map = isinstance(scan.field_map, Tensor) and scan.field_map.shape[-grid.ndim :] == scan.grid.shape
+    return average_onto(scan.field_map, scan.grid, grid) if is_map else scan.field_map  # type: ignore[arg-type]
 
 
 @dataclass(eq=False)

@@ -21,11 +21,19 @@ from diffrecon.geometry._trajectory import check_reach, checked_trajectory
 from diffrecon.operators._linear import LinearOperator, Shapes
 from diffrecon.operators._memory import remembered
 from diffrecon.operators._nufft import Nufft, phases, sample_areas
-from diffrecon.operators._relaxation import RADIANS_PER_MS, interpolation, nodes_for_decay, nodes_for_turning, reach
+from diffrecon.operators._relaxation import (
+    RADIANS_PER_MS,
+    interpolation,
+    middle_of,
+    nodes_for_decay,
+    nodes_for_turning,
+    reach,
+)
 
 #: Those that the first release lacks, with their defaults.
 LATER_ARGUMENTS = dict.fromkeys(("trajectory", "field_map", "segments", "density", "tolerance")) | {"backend": "auto"}
 _SHOWN = ("trajectory", "field_map", "density")
+_VISIBLE = 0.2  # an error at the map's extremes that shows in the image
 _NEGLIGIBLE = {torch.float32: 1e-5, torch.float64: 1e-11}  # by default, of the error from time segments
 
 
@@ -132,6 +140,8 @@ class MRI(LinearOperator):
             if changes["density"] is not None and self._trajectory is None:
                 raise ValueError("density is for samples along a trajectory; give one, or leave it out")
             hold(self, "_density", _checked("density", changes["density"], self.range_shape[1:]))
+            if self._density is not None:
+                _checks.non_negative("density", self._density, "it holds each sample's share of k-space")
         if "coil_maps" in changes:
             hold(self, "coil_maps", _coil_maps(changes["coil_maps"], self.grid))
             coils = 1 if self.coil_maps is None else self.coil_maps.shape[-self.grid.ndim - 1]
@@ -152,7 +162,7 @@ class MRI(LinearOperator):
             self._field_map = _field_map(changes["field_map"], self.grid)
         if changes.keys() & {"t2", "field_map"}:
             self._measure()
-            self._nodes(torch.float32)  # which refuses a map in the wrong unit
+            self._review_segments()
         _checks.batches(self._batches())
 
     def _follow(self, k: Tensor) -> None:
@@ -226,8 +236,16 @@ class MRI(LinearOperator):
         """How fast the maps change the signal. Where their values cannot be read, the last answer stands."""
         t2, hertz = _map_of(self.t2), _map_of(self._field_map)
         rates = None if t2 is None else safe_divide(t2.new_ones(()), t2.detach())
+        turning = None if hertz is None else RADIANS_PER_MS * (hertz - middle_of(hertz, self.grid.ndim))
         self._stiffness = reach(rates, self.times, self._stiffness)
-        self._swing = reach(None if hertz is None else RADIANS_PER_MS * hertz, self.times, self._swing)
+        self._swing = reach(turning, self.times, self._swing)
+
+    def _review_segments(self) -> None:
+        self._nodes(torch.float32)  # which refuses a map in the wrong unit
+        if self._segments is None or _map_of(self._field_map) is None:
+            return
+        if self._segments < (needed := nodes_for_turning(self._swing, _VISIBLE)):
+            _checks.warn(f"{self._segments} segments are too few for this field_map and readout; use {needed} or more")
 
     def _nodes(self, dtype: torch.dtype) -> int:
         if self._segments is not None:
@@ -237,19 +255,32 @@ class MRI(LinearOperator):
             count += nodes_for_turning(self._swing, self._tolerance or _NEGLIGIBLE[dtype]) - 1
         return count
 
-    def _terms(self, like: Tensor, decays: bool = True) -> Iterator[tuple[Any, Any]]:
-        """Pairs of factors, on the image and on the data, whose products sum to the decay and the off-resonance."""
-        rates, alive = [], None  # per ms
+    def _rates(self, like: Tensor, decays: bool) -> tuple[list[Tensor], list[Tensor], Tensor | None]:
+        """Per ms: the rates that all pixels share, and those that are maps. Then the pixels that give a signal."""
+        shared: list[Tensor] = []
+        maps: list[Tensor] = []
+        alive = None
         if self.t2 is not None and decays:
             t2 = self.t2(like, self.domain_shape)
-            rates, alive = [safe_divide(t2.new_ones(()), t2)], t2 > 0
+            (maps if t2.ndim else shared).append(safe_divide(t2.new_ones(()), t2))
+            alive = t2 > 0
         if self._field_map is not None:
-            rates.append(1j * RADIANS_PER_MS * self._field_map(like, self.domain_shape))
-        if not rates or self.times is None:
+            middle = hertz = self._field_map(like, self.domain_shape)
+            if hertz.ndim:
+                middle = middle_of(hertz, self.grid.ndim)
+                maps.append(1j * RADIANS_PER_MS * (hertz - middle))
+                middle = middle.reshape(*hertz.shape[: -self.grid.ndim], *(1,) * len(self.range_shape))
+            shared.append(1j * RADIANS_PER_MS * middle)
+        return shared, maps, alive
+
+    def _terms(self, like: Tensor, decays: bool = True) -> Iterator[tuple[Any, Any]]:
+        """Pairs of factors, on the image and on the data, whose products sum to the decay and the off-resonance."""
+        shared, maps, alive = self._rates(like, decays)
+        if not (shared or maps) or self.times is None:
             yield None, None
             return
-        times, maps = match(self.times, like), [rate for rate in rates if rate.ndim]
-        common = math.prod((torch.exp(-times * rate) for rate in rates if not rate.ndim), start=1)
+        times = match(self.times, like)
+        common = torch.exp(-times * sum(shared[1:], shared[0])) if shared else 1
         if not maps:
             yield None, common
             return

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import exact, safe_divide
+from diffrecon._tensors import exact, last, safe_divide
 
 _MOST_NODES = 96  # each costs a transform; these serve a readout several hundred times as long as the shortest T2
 _MOST_SEGMENTS = 256  # with off-resonance, which needs three for each turn of the phase: enough for 1 kHz over 70 ms
@@ -29,6 +29,12 @@ def reach(rates: Tensor | None, times: Tensor | None, otherwise: float) -> float
     if rates is None or times is None or not _checks.readable(rates) or _checks.is_captured(rates):
         return otherwise
     return float((times.max() - times.min()).detach()) / 2 * float(rates.detach().abs().max())
+
+
+def middle_of(values: Tensor, ndim: int) -> Tensor:
+    """Halfway between each image's lowest and highest value. Around it, a field needs the fewest nodes."""
+    axes = last(min(ndim, values.ndim))
+    return (values.amin(axes, keepdim=True) + values.amax(axes, keepdim=True)) / 2
 
 
 def nodes_for_decay(stiffness: float, dtype: torch.dtype) -> int:

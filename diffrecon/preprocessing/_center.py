@@ -16,7 +16,7 @@ from diffrecon.geometry._base import with_axis
 from diffrecon.geometry._beams import fan_angles
 from diffrecon.geometry._cone import central_beam
 from diffrecon.geometry._geometry import traits_of
-from diffrecon.geometry._leaning import hides_its_axis
+from diffrecon.geometry._leaning import hides_its_axis, panel_offsets, tilt_of, untilted
 from diffrecon.geometry._truncation import is_truncated
 from diffrecon.preprocessing._opposites import SMOOTHING, Pairs, measured_pairs, meeting_ends, sinograms
 
@@ -80,6 +80,10 @@ def locate_axis(y: Tensor, geometry: Any) -> Axis:
     if y.shape[-len(shape) :] != shape or min(shape[0], shape[-1]) < 4:
         wanted = ", ".join(map(str, shape[:-1]))
         raise ValueError(f"sinogram must be (..., {wanted}, bins), at least 4 by 4, got {tuple(y.shape)}")
+    if tilt := tilt_of(geometry):
+        pivot = (shape[-1] - 1) / 2 + float(panel_offsets(geometry)[1]) / geometry.spacing[1]
+        upright = locate_axis(*untilted(y, geometry))
+        return upright._replace(column=pivot + (upright.column - pivot) / math.cos(tilt))
     first, second = sinograms(y, geometry)
     _checks.finite("sinogram", first)
     if (first.amax(-1) - first.amin(-1)).max() <= 1e-6 * first.abs().max():

@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from diffrecon import _checks
+from diffrecon._modules import walk
 from diffrecon._settings import Real, Setting
 from diffrecon.geometry import Grid
 from diffrecon.geometry._cone import central_beam
@@ -45,6 +46,12 @@ class FBP(AnalyticSolver):
         super().__init__(extend=extend)
         self.filter = _checks.choice("filter", filter, WINDOWS)
         self.cutoff = Setting("cutoff", cutoff)
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        asks_for_a_window = self.filter != "ramp" or self.cutoff.fixed != 1
+        if type(self) is FBP and asks_for_a_window and any(hasattr(part, "coil_maps") for part in walk(problem.A)):
+            _checks.warn("FBP's filter and cutoff have no effect on k-space; blur the image, or weight the data")
 
     def _invert(self, y: Tensor, geometry: Any, grid: Grid, keeper: LinearOperator) -> Tensor:
         if (formula := formula_for(geometry)) is None:

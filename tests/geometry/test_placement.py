@@ -142,3 +142,10 @@ def test_grids():
             dr.Grid((2, 2), center=(1, 0)),
             attenuation=dr.Image(torch.zeros(2, 2), dr.Grid((2, 2))),
         )
+
+
+def test_the_axis_is_found_on_a_tilted_panel():
+    cone = dr.ConeBeam(120, (36, 48), 1.5, 100, 150, offset=(0, -3), tilt=0.15)
+    ball = dr.phantoms.Phantom([dr.phantoms.Ellipsoid((4, 2, 3), (9, 7, 8))], unit=1.0)
+    guess = dr.ConeBeam(120, (36, 48), 1.5, 100, 150, tilt=0.15)
+    assert dr.find_center(ball.project(cone), guess) == pytest.approx(21.5, abs=0.1)

@@ -3,6 +3,7 @@
 import math
 
 import ismrmrd
+import nibabel
 import numpy as np
 import pytest
 import torch
@@ -68,6 +69,7 @@ def spokes(count, samples, turn=0.0):
         (64, "cycles per oversampled"),
         (1000 / 3, "cycles per metre"),
         (1 / 3, "cycles per mm"),
+        (2, "half cycles per pixel"),
     ],
 )
 def test_any_unit_gives_the_upright_image(tmp_path, factor, unit):
@@ -77,14 +79,51 @@ def test_any_unit_gives_the_upright_image(tmp_path, factor, unit):
     assert error(dr.FBP()(scan.data, scan.projector()), hill(PLANE)) < 0.04
 
 
-@pytest.mark.parametrize("third", [None, "weights", "heights"])
-def test_a_stack_of_stars(tmp_path, third):
+def test_units_that_are_hard_to_tell_apart(tmp_path, run):
+    grid = dr.Grid((32, 32), 1.1)
+
+    def stored(factor):
+        return write(tmp_path / f"{factor}.h5", grid, [(np.ones((1, 64)), factor * k, {}) for k in spokes(8, 64)])
+
+    assert "to be in cycles per mm" in " ".join(dr.load_scan(stored(1 / 1.1)).notes)
+    with pytest.warns(UserWarning, match="would fit too"):
+        dr.load_scan(stored(0.95))
+    scan = dr.load_scan(short := stored(0.6), trajectory_unit="cycles per pixel")
+    assert float(scan.geometry.trajectory.abs().max()) == pytest.approx(0.3 / 1.1)
+    assert "in cycles per pixel" in run("info", short, "--trajectory-unit", "cycles per pixel").stdout
+
+
+def test_spokes_are_followed_though_the_header_says_cartesian(tmp_path):
+    lines = [(spectrum(hill(PLANE), k), k, {}) for k in spokes(50, 64)]
+    scan = dr.load_scan(write(tmp_path / "x.h5", PLANE, lines, "cartesian"))
+    assert error(dr.FBP()(scan.data, scan.projector()), hill(PLANE)) < 0.04
+
+
+def test_a_field_map_keeps_its_place(tmp_path, run):
+    path = write(tmp_path / "x.h5", PLANE, [(np.ones((1, 64)), k, {}) for k in spokes(4, 64)])
+    scan = dr.load_scan(path)
+    scan.field_map = 100 * torch.rand(32, 32)
+    moved = scan.projector(dr.Grid((32, 32), 3.0, (6.0, 0.0))).field_map.values
+    assert error(moved[:, :-2], scan.field_map[:, 2:]) < 1e-5
+    with pytest.warns(UserWarning, match="folds into it"):
+        scan.projector(dr.Grid((16, 16), 3.0))
+    dr.save("fine.h5", dr.Image(scan.field_map, dr.Grid((32, 32), 2.0)))
+    assert "resample it" in run("reconstruct", path, "--field-map", "fine.h5", "-o", "x.npy").stderr
+    nibabel.save(nibabel.Nifti1Image(scan.field_map.numpy()[..., None], np.diag([3.0, 3, 3, 1])), "theirs.nii")
+    said = run("reconstruct", path, "--field-map", "theirs.nii", "--spacing", 2, "-o", "x.npy").stderr
+    assert "turned to the patient's axes" in said and "gives its own geometry" in said
+
+
+@pytest.mark.parametrize("turn", [0, 0.4])
+@pytest.mark.parametrize("third", [None, "weights", "heights", "steps", "zeros"])
+def test_a_stack_of_stars(tmp_path, third, turn):
     lines = []
-    for z, k in ((z, k) for z in range(6) for k in spokes(24, 32)):
+    shots = [(z, k) for z in range(6) for k in spokes(24, 32, turn * (z % 2))]
+    for z, k in shots:
         whole = np.column_stack([k, np.full(32, (z - 3) / 6)])
         weights = np.column_stack([k, 7 * np.maximum(np.hypot(*k.T), 1 / 128)])
-        stored = {None: k, "weights": weights, "heights": whole}[third]
-        lines.append((spectrum(hill(BOX), whole), stored, {"kspace_encode_step_2": z}))
+        stored = {None: k, "weights": weights, "heights": whole, "steps": whole * [1, 1, 6], "zeros": whole * [1, 1, 0]}
+        lines.append((spectrum(hill(BOX), whole), stored[third], {"kspace_encode_step_2": z}))
     scan = dr.load_scan(write(tmp_path / "x.h5", BOX, lines))
     assert (scan.geometry.density is not None) == (third == "weights")
     assert error(dr.FBP()(scan.data, scan.projector()), hill(BOX)) < 0.06

@@ -135,6 +135,7 @@ def test_other_bad_input():
         ({"trajectory": k, "field_map": torch.ones(48, 48)}, "needs the samples' times"),
         ({"trajectory": k, "field_map": 300 * torch.rand(48, 48), "times": torch.arange(96) * 50.0}, "times in ms"),
         ({"density": 1.0}, "along a trajectory"),
+        ({"trajectory": k, "density": -1.0}, "density"),
     ):
         with pytest.raises(ValueError, match=message):
             dr.MRI(PLANE, **options)
@@ -149,3 +150,21 @@ def test_a_subclass_keeps_its_own_field_map():
 
     x = torch.rand(GRID.shape)
     assert torch.equal(Own()(x), dr.MRI(GRID)(x))
+
+
+def test_segments_span_only_each_maps_own_range():
+    k, times, x = anywhere(GRID, 3, 50), torch.linspace(0, 12, 50).double(), torch.randn(GRID.shape).cdouble()
+    maps = 100 * torch.rand(2, *GRID.shape).double() + torch.tensor([400.0, -900.0]).view(2, 1, 1)
+    y = dr.MRI(GRID, times=times, trajectory=k, field_map=maps, segments=6)(x)
+    for found, hertz in zip(y, maps):
+        assert error(found, fourier_sum(GRID, k, x[None], 2j * math.pi * hertz / 1000, times)) < 2e-3
+    with pytest.warns(UserWarning, match="segments are too few"):
+        dr.MRI(GRID, times=times, trajectory=k, field_map=5 * maps, segments=4)
+
+
+def test_what_would_be_silent_gets_a_warning():
+    fine = dr.Grid((32, 32), 0.5)
+    with pytest.warns(UserWarning, match="looks like cycles per pixel"):
+        dr.MRI(fine, trajectory=0.5 * dr.mri.radial_trajectory(fine, 8))
+    with pytest.warns(UserWarning, match="no effect on k-space"):
+        dr.FBP("hann")(torch.ones(1, 32, 32), dr.MRI(fine))
