@@ -54,6 +54,7 @@ def compare(
     from diffrecon.cli._data import data_for
     from diffrecon.cli._pipeline import check_guides, solve
     from diffrecon.cli._widening import cropped, on_grid, working_grid
+    from diffrecon.evaluation._measures import SSIM_WINDOW
     from diffrecon.io._files import atomic
     from diffrecon.learning._model_file import shipped_models
 
@@ -94,7 +95,7 @@ def compare(
                 record["residual"] = float((A(whole.to(y.device)) - net).norm() / y.norm())
         x = images[name] = cropped(whole, wide.grid, scan.grid)
         for measure in ("relative_error", "psnr", "ssim") if truth else ():
-            if measure != "ssim" or min(scan.grid.shape) >= 11:
+            if measure != "ssim" or min(scan.grid.shape) >= SSIM_WINDOW:
                 pair = (x.abs() if x.is_complex() else x), images["truth"]
                 record[measure] = float(getattr(dr.evaluation, measure)(*pair, scan.grid.ndim).mean())
         records.append(record)

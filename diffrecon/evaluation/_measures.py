@@ -8,6 +8,8 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, exact, last, match, square
 
+SSIM_WINDOW = 11  # pixels across the Gaussian window, and so the least side of an image
+
 
 def aligned(x: Array, truth: Array, ndim: int) -> tuple[Tensor, Tensor]:
     x, truth = as_tensor("x", x), as_tensor("truth", truth)
@@ -52,12 +54,15 @@ def ssim(x: Array, truth: Array, ndim: int = 2, data_range: float | None = None)
     from torchmetrics.functional.image import structural_similarity_index_measure
 
     x, truth = _magnitudes(x, truth, ndim, data_range)
-    if ndim not in (2, 3) or min(x.shape[-ndim:]) < 11:
-        raise ValueError(f"ssim needs 2D or 3D images of at least 11 pixels a side, got shape {tuple(x.shape[-ndim:])}")
+    if ndim not in (2, 3) or min(x.shape[-ndim:]) < SSIM_WINDOW:
+        raise ValueError(
+            f"ssim needs 2D or 3D images of at least {SSIM_WINDOW} pixels a side, got shape {tuple(x.shape[-ndim:])}"
+        )
     a, b = (t.reshape(-1, 1, *t.shape[-ndim:]) for t in (x, truth))
     with exact(x):
         local: Any = structural_similarity_index_measure(a, b, data_range=1.0, return_full_image=True)[1]
-    return local[..., *(slice(5, -5),) * ndim].flatten(1).mean(1).view(x.shape[:-ndim])  # where the window fits
+    margin = SSIM_WINDOW // 2  # where the window does not fit
+    return local[..., *(slice(margin, -margin),) * ndim].flatten(1).mean(1).view(x.shape[:-ndim])
 
 
 def relative_error(x: Array, truth: Array, ndim: int = 2, norm: float = 2) -> Tensor:

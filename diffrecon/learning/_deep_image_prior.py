@@ -90,10 +90,8 @@ class DeepImagePrior(Solver):
         progress: bool = False,
     ) -> None:
         super().__init__()
-        self.iterations, self.width = (
-            _checks.integer("iterations", iterations),
-            _checks.integer("width", width, 1, 1024),
-        )
+        self.iterations = _checks.integer("iterations", iterations)
+        self.width = _checks.integer("width", width, 1, 1024)
         self.learning_rate = _checks.positive("learning_rate", learning_rate)
         self.fraction, self.seed = _checks.number("fraction", fraction, 0, 1), _checks.integer("seed", seed, 0)
         self.nonnegative, self.progress = bool(nonnegative), progress

@@ -40,10 +40,8 @@ class RandomPhantoms:
 
     def __init__(self, grid: Grid, count: int = 512, shapes: str = "ellipses", seed: int = 0) -> None:
         self.grid, self.count = grid, _checks.integer("count", count)
-        self.shapes, self.seed = (
-            _checks.choice("shapes", shapes, ("ellipses", "mixed")),
-            _checks.integer("seed", seed, 0),
-        )
+        self.shapes = _checks.choice("shapes", shapes, ("ellipses", "mixed"))
+        self.seed = _checks.integer("seed", seed, 0)
 
     def __len__(self) -> int:
         return self.count

@@ -14,6 +14,7 @@ from torch import Tensor
 from diffrecon import _checks, evaluation, plot
 from diffrecon._settings import Setting
 from diffrecon._tensors import as_tensor, exact, last, safe_divide, square
+from diffrecon.evaluation._measures import SSIM_WINDOW
 from diffrecon.io._files import FORMAT_VERSION, check_version, version_for
 from diffrecon.learning import _checkpoint
 from diffrecon.learning._batches import Batch, Call, OperatorSource, line_up, samples_of, unpack
@@ -27,7 +28,6 @@ from diffrecon.solvers import Solver
 LOSSES = ("mse", "l1", "psnr", "held-out")
 OPTIMIZERS = ("adam", "muon")
 _ARGUMENTS = ("solver", "A", "loss", "learning_rate", "steps", "seed")
-_SSIM_WINDOW = 11  # pixels
 
 
 class TrainingModule(lightning.LightningModule):
@@ -315,6 +315,6 @@ def _quality(x: Tensor, truth: Tensor, axes: int) -> dict[str, Tensor]:
         return {}
     x, truth = x[varied], truth[varied]
     scores = {"psnr": evaluation.psnr(x, truth, axes).mean()}
-    if axes in (2, 3) and min(x.shape[1:]) >= _SSIM_WINDOW:
+    if axes in (2, 3) and min(x.shape[1:]) >= SSIM_WINDOW:
         scores["ssim"] = evaluation.ssim(x, truth, axes).mean()
     return scores

@@ -82,10 +82,8 @@ class Detector:
             return discs
         (least, greatest), pull = self.model.radius, self._pull(count)
         usual = np.tile([0, 0, np.mean(self.model.radius), np.mean(self.model.density)], count)
-        low, high = (
-            np.tile([*-self.reach, 0.6 * least, 0], count),
-            np.tile([*self.reach, 1.4 * greatest, np.inf], count),
-        )
+        low = np.tile([*-self.reach, 0.6 * least, 0], count)
+        high = np.tile([*self.reach, 1.4 * greatest, np.inf], count)
 
         def residual(values: Floats) -> Floats:
             misfit = shadows(values.reshape(-1, 4), self.angles, self.edges)[0].sum(0) - views

@@ -26,10 +26,8 @@ def _smooth(seen: dict[int, Detection], slices: range, grid: Grid, model: TubeMo
         gain = np.linalg.solve(spread, transition @ covariance).T
         states.append((mean + gain @ (states[-1][0] - ahead), covariance + gain @ (states[-1][1] - spread) @ gain.T))
     means, covariances = (torch.from_numpy(np.stack(part[::-1])).float() for part in zip(*states))
-    sigmas, z = (
-        covariances.diagonal(dim1=1, dim2=2).clamp_min(0).sqrt(),
-        grid.coordinates()[0][slices.start : slices.stop].float(),
-    )
+    sigmas = covariances.diagonal(dim1=1, dim2=2).clamp_min(0).sqrt()
+    z = grid.coordinates()[0][slices.start : slices.stop].float()
     return Tube(
         torch.cat([means[:, :2], z[:, None]], 1), means[:, 2], means[:, 3], sigmas[:, :2], sigmas[:, 2], sigmas[:, 3]
     )

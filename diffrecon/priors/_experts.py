@@ -29,21 +29,17 @@ class _Filtered(Prior):
         self.ndim, self.scale = _checks.integer("ndim", ndim, 2, 3), Setting("scale", scale)
         self._spacing = check_spacing(spacing)
         directions = list(shifts(ndim, None, self._spacing))
-        self.filters, self.size = (
-            _checks.integer("filters", filters, len(directions), 1024),
-            _checks.integer("size", size, 3, 31),
-        )
+        self.filters = _checks.integer("filters", filters, len(directions), 1024)
+        self.size = _checks.integer("size", size, 3, 31)
         if size % 2 == 0:
             raise ValueError(f"size must be odd, got {size}")
         kernels = torch.randn(filters, 1, *(size,) * ndim, generator=torch.Generator().manual_seed(0), device="cpu")
         kernels, gains = kernels * (2 / size**ndim) ** 0.5, torch.zeros(filters, experts)
         for kernel, gain, (shift, closeness) in zip(kernels[:, 0], gains, directions):
             kernel.zero_()
-            kernel[(size // 2,) * ndim], kernel[tuple(size // 2 + s for s in shift)], gain[experts // 2] = (
-                -1,
-                1,
-                closeness,
-            )
+            kernel[(size // 2,) * ndim] = -1
+            kernel[tuple(size // 2 + s for s in shift)] = 1
+            gain[experts // 2] = closeness
         self.kernels, self.gains = nn.Parameter(kernels), nn.Parameter(gains)
         self.register_buffer("_support", (kernels != 0).float(), persistent=False)
 

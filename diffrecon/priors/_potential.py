@@ -22,10 +22,8 @@ class LearnedPotential(nn.Module):
 
     def __init__(self, initial: str = "log-cosh", knots: int = 6) -> None:
         super().__init__()
-        self.initial, self.knots = (
-            _checks.choice("initial", initial, POTENTIALS),
-            _checks.integer("knots", knots, 1, 256),
-        )
+        self.initial = _checks.choice("initial", initial, POTENTIALS)
+        self.knots = _checks.integer("knots", knots, 1, 256)
         self.log_slopes = nn.Parameter(torch.zeros(knots + 1))
 
     def forward(self, t: Tensor) -> Tensor:

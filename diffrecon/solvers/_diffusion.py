@@ -123,10 +123,8 @@ class Diffusion(IterativeSolver):
 
     def step(self, state: tuple[Tensor, ...], problem: Problem) -> tuple[Tensor, ...]:
         mean, split, frame = state[0], _Split(*state[1:4]), Frame(*state[4:])
-        likelihood, falling = (
-            likelihood_of(problem, self.noise, self.steps),
-            math.floor((1 - _SETTLED) * self.iterations),
-        )
+        likelihood = likelihood_of(problem, self.noise, self.steps)
+        falling = math.floor((1 - _SETTLED) * self.iterations)
         split = self._alternate(split, (problem.iteration + 1) / (falling + 1), frame, likelihood, problem.iteration)
         x = likelihood.admitted(split.clean + self.texture * split.pull)
         averaged = max(problem.iteration + 1 - falling, 1)

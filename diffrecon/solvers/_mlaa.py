@@ -22,7 +22,7 @@ from diffrecon.solvers._loop import LoopOptions
 from diffrecon.solvers._mapem import positive_root
 from diffrecon.solvers._penalized import check_prior
 from diffrecon.solvers._poisson import PoissonSolver, em_step, mean_activity, seen_pixels
-from diffrecon.solvers._problem import Problem, check_binned
+from diffrecon.solvers._problem import Problem, check_binned, with_background
 
 WATER = 0.0096  # per mm, at 511 keV
 _OUTLINE_STEPS, _OUTLINE_BLUR = 12, 0.8  # of EM without attenuation, and in pixels: enough to show the body's edge
@@ -154,7 +154,7 @@ class MLAA(PoissonSolver):
         """The activity alone does not give it."""
 
     def _activity_step(self, x: Tensor, survival: Tensor, part: Problem, whole: Problem) -> Tensor:
-        ratio = safe_divide(part.y, _with_background(survival * part.A(x), part), part.data_ndim)
+        ratio = safe_divide(part.y, with_background(survival * part.A(x), part), part.data_ndim)
         ratios, sensitivity = part.A.H(torch.stack([survival * ratio, survival.expand_as(ratio)]))
         if self.prior is None:
             return torch.where(significant(sensitivity, part.ndim), x * safe_divide(ratios, sensitivity), x)
@@ -165,7 +165,7 @@ class MLAA(PoissonSolver):
     def _attenuation_step(self, mu: Tensor, unattenuated: Tensor, bare: _Bare, iteration: int) -> Tensor:
         """MLTR (Nuyts et al., Phys. Med. Biol. 43, 729, 1998), with the unattenuated counts as the blank scan."""
         part, trues = bare.problem, _survival(mu, bare) * unattenuated
-        share = safe_divide(trues, _with_background(trues, part))
+        share = safe_divide(trues, with_background(trues, part))
         predicted, measured = (share * trues).sum(-1), (share * part.y).sum(-1)
         per_line = [trues.sum(-1) - measured, bare.lengths * torch.maximum(predicted, measured)]
         ascent, curvature = self.subsets * bare.lines.H(torch.stack(per_line))
@@ -196,10 +196,6 @@ def _warn_of_a_wrong_total(mu: Tensor, body: Tensor, problem: Problem) -> None:
         (mean < _PLAUSIBLE[0]) | (mean > _PLAUSIBLE[1]),
         "MLAA found an attenuation far from tissue's; total must be the image's sum, and not the counts'",
     )
-
-
-def _with_background(trues: Tensor, problem: Problem) -> Tensor:
-    return trues if problem.background is None else trues + problem.background
 
 
 def _survival(mu: Tensor, bare: _Bare) -> Tensor:

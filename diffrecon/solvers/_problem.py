@@ -52,7 +52,7 @@ class Problem:
 
     def expected(self, x: Tensor) -> Tensor:
         """The data that ``x`` predicts."""
-        return self.A(x) if self.background is None else self.A(x) + self.background
+        return with_background(self.A(x), self)
 
     @property
     def net(self) -> Tensor:
@@ -152,6 +152,10 @@ class Problem:
 
 def _ratio(expected: Tensor, y: Tensor, floor: Tensor) -> Tensor:
     return y / torch.where(expected > floor, expected, torch.inf)
+
+
+def with_background(trues: Tensor, problem: Problem) -> Tensor:
+    return trues if problem.background is None else trues + problem.background
 
 
 def part_of(problem: Problem, views: slice | Tensor) -> Problem:

@@ -12,7 +12,7 @@ from diffrecon.priors import Prior
 from diffrecon.solvers._loop import IterativeSolver, LoopOptions
 from diffrecon.solvers._penalized import check_prior, penalized
 from diffrecon.solvers._poisson import check_counts
-from diffrecon.solvers._problem import Problem, check_binned
+from diffrecon.solvers._problem import Problem, check_binned, with_background
 
 
 class TransmissionML(IterativeSolver):
@@ -54,7 +54,7 @@ class TransmissionML(IterativeSolver):
         blank = blank if blank.ndim else problem._processes.share(blank)
         for subset, views in zip(problem.subsets(self.subsets), problem.A.divide_views(self.subsets)):
             primary = take_views(blank, views, problem.data_ndim) * torch.exp(-subset.A(x))
-            mean = primary if subset.background is None else primary + subset.background
+            mean = with_background(primary, subset)
             fitted = subset.y * safe_divide(primary, mean)
             both = torch.stack([fitted - primary, _ray_lengths(subset) * torch.maximum(primary, fitted)])
             slope, curvature = self.subsets * subset.A.H(both)
@@ -78,7 +78,7 @@ def _ray_lengths(problem: Problem) -> Tensor:
 def transmitted(solver: TransmissionML, x: Tensor, problem: Problem) -> Tensor:
     """The counts that ``x`` predicts."""
     primary = solver.blank(x, problem.A.range_shape) * torch.exp(-precise(problem.A(x)))
-    return primary if problem.background is None else primary + problem.background
+    return with_background(primary, problem)
 
 
 def transmission_likelihood(solver: TransmissionML, x: Tensor, problem: Problem) -> Tensor:
