@@ -8,18 +8,14 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid
-from diffrecon.geometry._grid import lie_together
+from diffrecon.operators._arguments import without_grid
 
 HIGHEST = 0.08  # per mm: above bone at any energy in use, and below water per cm
 
 
 def attenuation_map(attenuation: Any, grid: Grid) -> Tensor:
     """``(..., *grid.shape)`` per mm, from a tensor, an image with its grid, or a number for a uniform medium."""
-    if (own := getattr(attenuation, "grid", None)) is not None:
-        if not lie_together(own, grid):
-            raise ValueError(f"attenuation must lie on the projector's grid, {grid}, got {own}; resample it")
-        attenuation = attenuation.data
-    mu = as_tensor("attenuation", attenuation)
+    mu = as_tensor("attenuation", without_grid("attenuation", attenuation, grid, "projector"))
     if mu.ndim:
         _checks.trailing_shape("attenuation (a map on the projector's grid)", mu, grid.shape)
     _checks.finite("attenuation", mu)

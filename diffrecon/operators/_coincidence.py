@@ -10,9 +10,10 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon._modules import hold
-from diffrecon._tensors import as_tensor, match, safe_divide, take_views
+from diffrecon._tensors import match, safe_divide, take_views
 from diffrecon.geometry import Grid
 from diffrecon.geometry._geometry import Invert, rays_in_each_bin
+from diffrecon.operators._arguments import broadcastable
 from diffrecon.operators._attenuation import attenuation_map, on_grid
 from diffrecon.operators._blur import GaussianBlur
 from diffrecon.operators._linear import LinearOperator, Shapes, Views
@@ -64,7 +65,7 @@ class CoincidenceProjector(LinearOperator):
             mu = changes["attenuation"]
             hold(self, "attenuation", None if mu is None else attenuation_map(mu, self.grid))
         if "normalization" in changes:
-            hold(self, "normalization", _normalization(changes["normalization"], self.scanner.shape))
+            hold(self, "normalization", broadcastable("normalization", changes["normalization"], self.scanner.shape))
         if "resolution" in changes:
             self.blur = None if changes["resolution"] is None else GaussianBlur(self.grid, changes["resolution"])
         _checks.batches(self._batches())
@@ -170,15 +171,6 @@ def timed_projector(A: LinearOperator) -> CoincidenceProjector | None:
 def line_integrals(A: CoincidenceProjector) -> LinearOperator:
     """From an attenuation map to its integral along each of the projector's lines."""
     return A.lines if A.inside is None else (A.inside * A.lines.H).H
-
-
-def _normalization(given: Any, shape: tuple[int, ...]) -> Tensor | None:
-    if given is None:
-        return None
-    factors = as_tensor("normalization", given)
-    _checks.broadcasts("normalization", factors, shape)
-    _checks.finite("normalization", factors)
-    return factors
 
 
 class BareProjector(LinearOperator):

@@ -11,15 +11,22 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._modules import hold
 from diffrecon._settings import Field, Real
-from diffrecon._tensors import Array, as_tensor, exact, last, match, safe_divide, square
+from diffrecon._tensors import Array, exact, last, match, safe_divide, square
 from diffrecon.geometry import Grid, SpinWarp
 from diffrecon.geometry._geometry import Invert
-from diffrecon.geometry._grid import lie_together, signed_steps
+from diffrecon.geometry._grid import signed_steps
 from diffrecon.geometry._kept import kept
 from diffrecon.geometry._kspace import cartesian_positions, from_middle
 from diffrecon.geometry._trajectory import check_reach, checked_trajectory
+from diffrecon.operators._arguments import broadcastable
 from diffrecon.operators._linear import LinearOperator, Shapes
 from diffrecon.operators._memory import remembered
+from diffrecon.operators._mri_arguments import (
+    checked_coil_maps,
+    checked_field_map,
+    map_of,
+    warn_of_a_mask_for_each_coil,
+)
 from diffrecon.operators._nufft import Nufft, phases, sample_areas
 from diffrecon.operators._relaxation import (
     RADIANS_PER_MS,
@@ -111,7 +118,7 @@ class MRI(LinearOperator):
         self._tolerance = None if tolerance is None else _checks.number("tolerance", tolerance, 0, 1)
         self._backend = _checks.choice("backend", backend, ("auto", "torch"))
         times = acquisition.times() if times is None and acquisition is not None else times
-        hold(self, "times", _checked("times", times, self.range_shape[1:]))
+        hold(self, "times", broadcastable("times", times, self.range_shape[1:]))
         hold(self, "_trajectory", None)
         hold(self, "_density", None)
         along = {} if k is None else {"trajectory": k}
@@ -139,16 +146,16 @@ class MRI(LinearOperator):
         if "density" in changes:
             if changes["density"] is not None and self._trajectory is None:
                 raise ValueError("density is for samples along a trajectory; give one, or leave it out")
-            hold(self, "_density", _checked("density", changes["density"], self.range_shape[1:]))
+            hold(self, "_density", broadcastable("density", changes["density"], self.range_shape[1:]))
             if self._density is not None:
                 _checks.non_negative("density", self._density, "it holds each sample's share of k-space")
         if "coil_maps" in changes:
-            hold(self, "coil_maps", _coil_maps(changes["coil_maps"], self.grid))
+            hold(self, "coil_maps", checked_coil_maps(changes["coil_maps"], self.grid))
             coils = 1 if self.coil_maps is None else self.coil_maps.shape[-self.grid.ndim - 1]
             self.range_shape = (coils, *self.range_shape[1:])
         if "mask" in changes:
-            hold(self, "mask", _checked("mask", changes["mask"], self.range_shape))
-            _warn_of_a_mask_for_each_coil(self.mask, self.range_shape)
+            hold(self, "mask", broadcastable("mask", changes["mask"], self.range_shape))
+            warn_of_a_mask_for_each_coil(self.mask, self.range_shape)
         elif self.mask is not None:
             _checks.broadcasts("mask", self.mask, self.range_shape)
         for name in ("t2", "field_map"):
@@ -159,7 +166,7 @@ class MRI(LinearOperator):
             self.t2 = None if t2 is None else Field("t2", t2, closed=bool(getattr(t2, "ndim", 0)))
             self._stiffness = 1.0
         if "field_map" in changes:
-            self._field_map = _field_map(changes["field_map"], self.grid)
+            self._field_map = checked_field_map(changes["field_map"], self.grid)
         if changes.keys() & {"t2", "field_map"}:
             self._measure()
             self._review_segments()
@@ -183,8 +190,8 @@ class MRI(LinearOperator):
             "mask": (self.mask, data_axes),
             "coil_maps": (self.coil_maps, axes + 1),
             "times": (self.times, data_axes),
-            "t2": (_map_of(self.t2), axes),
-            "field_map": (_map_of(self._field_map), axes),
+            "t2": (map_of(self.t2), axes),
+            "field_map": (map_of(self._field_map), axes),
         }
         return {name: tuple(array.shape[:-own]) for name, (array, own) in arrays.items() if array is not None}
 
@@ -234,7 +241,7 @@ class MRI(LinearOperator):
 
     def _measure(self) -> None:
         """How fast the maps change the signal. Where their values cannot be read, the last answer stands."""
-        t2, hertz = _map_of(self.t2), _map_of(self._field_map)
+        t2, hertz = map_of(self.t2), map_of(self._field_map)
         rates = None if t2 is None else safe_divide(t2.new_ones(()), t2.detach())
         turning = None if hertz is None else RADIANS_PER_MS * (hertz - middle_of(hertz, self.grid.ndim))
         self._stiffness = reach(rates, self.times, self._stiffness)
@@ -242,7 +249,7 @@ class MRI(LinearOperator):
 
     def _review_segments(self) -> None:
         self._nodes(torch.float32)  # which refuses a map in the wrong unit
-        if self._segments is None or _map_of(self._field_map) is None:
+        if self._segments is None or map_of(self._field_map) is None:
             return
         if self._segments < (needed := nodes_for_turning(self._swing, _VISIBLE)):
             _checks.warn(f"{self._segments} segments are too few for this field_map and readout; use {needed} or more")
@@ -250,8 +257,8 @@ class MRI(LinearOperator):
     def _nodes(self, dtype: torch.dtype) -> int:
         if self._segments is not None:
             return self._segments
-        count = 1 if _map_of(self.t2) is None else nodes_for_decay(self._stiffness, dtype)
-        if _map_of(self._field_map) is not None:
+        count = 1 if map_of(self.t2) is None else nodes_for_decay(self._stiffness, dtype)
+        if map_of(self._field_map) is not None:
             count += nodes_for_turning(self._swing, self._tolerance or _NEGLIGIBLE[dtype]) - 1
         return count
 
@@ -348,52 +355,6 @@ class MRI(LinearOperator):
             return torch.view_as_complex(function(torch.view_as_real(tensor.resolve_conj())))
 
         return super()._apply(convert, recurse)
-
-
-def _checked(name: str, value: Array | None, shape: tuple[int, ...]) -> Tensor | None:
-    if value is None:
-        return None
-    tensor = as_tensor(name, value)
-    _checks.broadcasts(name, tensor, shape)
-    _checks.finite(name, tensor)
-    return tensor
-
-
-def _map_of(field: Field | None) -> Tensor | None:
-    return None if field is None or field.values is None or not field.values.ndim else field.values
-
-
-def _field_map(value: Any, grid: Grid) -> Field | None:
-    if (own := getattr(value, "grid", None)) is not None:
-        if not lie_together(own, grid):
-            raise ValueError(f"field_map must lie on the operator's grid, {grid}, got {own}; resample it")
-        value = value.data
-    field = None if value is None else Field("field_map", value, low=-math.inf)
-    if (values := _map_of(field)) is not None:
-        _checks.broadcasts("field_map", values, grid.shape)
-        if values.is_complex():
-            raise ValueError("field_map must be real, in Hz; pass the decay as t2")
-    return field
-
-
-def _coil_maps(value: Array | None, grid: Grid) -> Tensor | None:
-    maps = _checked("coil_maps", value, ())
-    if maps is not None and (maps.ndim <= grid.ndim or maps.shape[-grid.ndim :] != grid.shape):
-        raise ValueError(
-            f"coil_maps must have shape (..., coils, {', '.join(map(str, grid.shape))}), got {tuple(maps.shape)}"
-        )
-    return maps
-
-
-def _warn_of_a_mask_for_each_coil(mask: Tensor | None, shape: tuple[int, ...]) -> None:
-    """All coils sample at once. Masks that differ along that axis are a batch of as many samples as there are coils."""
-    if mask is None or mask.ndim != len(shape) or len(mask) == 1 or not _checks.checkable(mask):
-        return
-    if ((mask != 0) != (mask[0] != 0)).any():
-        _checks.warn(
-            f"mask has shape {tuple(mask.shape)}, so each of the {len(mask)} coils gets its own. You probably meant "
-            "one for each sample: pass mask[:, None]"
-        )
 
 
 def _times(x: Any, factor: Tensor | None, conjugate: bool = False) -> Tensor:

@@ -13,7 +13,8 @@ from diffrecon import _checks
 from diffrecon._modules import hold
 from diffrecon._tensors import Array, as_tensor, match
 from diffrecon.geometry import Grid
-from diffrecon.geometry._grid import has_spacing_of, lie_together, signed_steps
+from diffrecon.geometry._grid import has_spacing_of, signed_steps
+from diffrecon.operators._arguments import without_grid
 from diffrecon.operators._linear import LinearOperator, Shapes, grid_of
 from diffrecon.operators._memory import remembered
 
@@ -102,10 +103,7 @@ class Warp(LinearOperator):
 
 
 def _checked(given: Any, grid: Grid) -> Tensor:
-    if (own := getattr(given, "grid", None)) is not None:
-        if not lie_together(own, grid):
-            raise ValueError(f"displacement must lie on the warp's grid, {grid}, got {own}; resample it")
-        given = given.data
+    given = without_grid("displacement", given, grid, "warp")
     field, shape = as_tensor("displacement", given), (grid.ndim, *grid.shape)
     if field.is_complex():
         raise ValueError("displacement must be real, with one component for each axis, got complex numbers")
