@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
+from diffrecon.geometry._angles import shortest_turn
 from diffrecon.geometry._base import fixed
 from diffrecon.geometry._beams import Beam
 from diffrecon.geometry._grid import overlaps
@@ -26,7 +26,7 @@ def coarsened(beam: Beam, pixel: float, view_step: float) -> Coarsened:
     """Bins that are ``pixel`` wide at the axis, and views ``view_step`` radians apart. Neither is ever made finer."""
     other = fixed(beam)
     turn = math.atan2(beam.angles.sin().sum(), beam.angles.cos().sum())
-    angles = torch.remainder(beam.angles - turn + math.pi, 2 * math.pi) - math.pi
+    angles = shortest_turn(beam.angles - turn)
     groups = ((angles - angles.min()) / view_step + _SLACK).floor()
     members = (groups.unique()[:, None] == groups).double()
     views = members / members.sum(1, keepdim=True)

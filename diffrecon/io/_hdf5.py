@@ -12,8 +12,8 @@ _MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "nm": 1e-6} | dict.fromkeys(("u
 _PREFIXES = {"metre": "m", "meter": "m", "centi": "c", "milli": "m", "microm": "um", "nano": "n"}
 
 
-def attribute(node: Any, name: str, default: str = "") -> str:
-    value = node.attrs.get(name, default)
+def attribute(node: Any, name: str) -> str:
+    value = node.attrs.get(name, "")
     value = value.item() if getattr(value, "size", 0) == 1 else value
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip().lower()
 

@@ -15,11 +15,11 @@ from diffrecon.io._types import Scan
 from diffrecon.operators._mri import centred_fft
 
 
-def kspace_scan(data: Tensor, grid: Grid, notes: list[str] | None = None, slice_spacing: float | None = None) -> Scan:
+def kspace_scan(data: Tensor, grid: Grid, notes: list[str], slice_spacing: float | None = None) -> Scan:
     """From ``(..., coils, *grid)``, sampled wherever some coil is not zero."""
     mask = (data != 0).any(-grid.ndim - 1, keepdim=True)
     geometry = KSpace(data.shape[-grid.ndim - 1 :], None if mask.all() else mask)
-    return Scan(data, geometry, grid, "mri", slice_spacing=slice_spacing, notes=notes or [])
+    return Scan(data, geometry, grid, "mri", slice_spacing=slice_spacing, notes=notes)
 
 
 class Encoding:

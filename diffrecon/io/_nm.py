@@ -32,8 +32,8 @@ class _View(NamedTuple):
     seconds: float
 
 
-def _first(item: Any, name: str, default: float = 0.0) -> float:
-    return float(values[0]) if len(values := numbers(item, name)) else default
+def _first(item: Any, name: str) -> float:
+    return float(values[0]) if len(values := numbers(item, name)) else 0.0
 
 
 def _vector(data: Any, name: str, frames: int) -> Any:
