@@ -48,7 +48,12 @@ def history(
     truth: Array | None = None,
     guide: GivenGuide = None,
 ) -> History:
-    """Run ``solver(y, A, init, background, guide)`` and record each iteration, for up to three more projections.
+    """Run a solver and record each iteration. That costs up to three more projections in each.
+
+    Args:
+        solver: Any solver. A direct one gives a single record.
+        y, A, init, background, guide: As for a solver's call.
+        truth: The true image, for the record ``error``.
 
     Example:
         >>> A = dr.MatrixOperator(torch.eye(2))

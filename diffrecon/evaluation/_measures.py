@@ -30,9 +30,13 @@ def _magnitudes(x: Array, truth: Array, ndim: int, data_range: float | None) -> 
 
 
 def psnr(x: Array, truth: Array, ndim: int = 2, data_range: float | None = None) -> Tensor:
-    """The peak signal-to-noise ratio in dB.
+    """The peak signal-to-noise ratio in dB, for each sample. Complex images count by magnitude.
 
-    The range is by default each truth's own; complex images count by magnitude.
+    Args:
+        x: Images, ``(..., *image)``.
+        truth: The true images. Their batch broadcasts against that of ``x``.
+        ndim: How many trailing axes make one image.
+        data_range: The peak signal. By default each truth's largest value less its smallest.
 
     Example:
         >>> dr.evaluation.psnr(torch.eye(8) + 0.1, torch.eye(8)).round()
@@ -45,7 +49,10 @@ def psnr(x: Array, truth: Array, ndim: int = 2, data_range: float | None = None)
 
 
 def ssim(x: Array, truth: Array, ndim: int = 2, data_range: float | None = None) -> Tensor:
-    """The structural similarity of Wang et al. (2004), with a Gaussian window of 1.5 pixels. Arguments as for ``psnr``.
+    """The structural similarity of Wang et al. (2004) for each sample, with a Gaussian window of σ = 1.5 pixels.
+
+    Args:
+        x, truth, ndim, data_range: As for ``psnr``. Images are 2D or 3D, and at least 11 pixels a side.
 
     Example:
         >>> dr.evaluation.ssim(torch.eye(16), torch.eye(16))
@@ -66,7 +73,13 @@ def ssim(x: Array, truth: Array, ndim: int = 2, data_range: float | None = None)
 
 
 def relative_error(x: Array, truth: Array, ndim: int = 2, norm: float = 2) -> Tensor:
-    """``‖x - truth‖ / ‖truth‖``. With ``norm=1`` it is ``Σ|x - truth| / Σ|truth|``.
+    """``‖x - truth‖ / ‖truth‖``, for each sample.
+
+    Args:
+        x: Images, ``(..., *image)``.
+        truth: The true images. Their batch broadcasts against that of ``x``.
+        ndim: How many trailing axes make one image.
+        norm: The order of the norm. With 1, the result is ``Σ|x - truth| / Σ|truth|``.
 
     Example:
         >>> dr.evaluation.relative_error(1.5 * torch.eye(4), torch.eye(4))
@@ -79,7 +92,11 @@ def relative_error(x: Array, truth: Array, ndim: int = 2, norm: float = 2) -> Te
 def contrast_recovery(x: Array, truth: Array, region: Array, reference: Array) -> Tensor:
     """The contrast of a region, ``its mean / the reference's mean - 1``, as a fraction of the true contrast.
 
-    ``region`` and ``reference`` are masks with the shape of one image.
+    Args:
+        x: Images, ``(..., *image)``.
+        truth: The true images. Their batch broadcasts against that of ``x``.
+        region: A mask with the shape of one image, such as of a lesion.
+        reference: Likewise, of the background that it is compared with.
 
     Example:
         >>> spot = torch.eye(4)
@@ -100,10 +117,14 @@ def contrast_recovery(x: Array, truth: Array, region: Array, reference: Array) -
 
 
 def fwhm(profile: Array, spacing: float = 1.0) -> Tensor:
-    """The full width at half maximum in mm of profiles ``(..., samples)``, by linear interpolation.
+    """The full width at half maximum of each profile in mm, by linear interpolation.
 
-    The peak is that of a parabola through the three highest samples, as in NEMA NU 2. A profile that does not fall to
-    half on both sides gives NaN.
+    The peak is that of a parabola through the highest sample and its two neighbours, as in NEMA NU 2. A profile that
+    does not fall to half on both sides gives NaN.
+
+    Args:
+        profile: Values along a line through a peak, ``(..., samples)``.
+        spacing: The distance between samples, in mm.
 
     Example:
         >>> dr.evaluation.fwhm(torch.tensor([0.0, 1.0, 2.0, 1.0, 0.0]), spacing=3.0)
@@ -127,7 +148,11 @@ def fwhm(profile: Array, spacing: float = 1.0) -> Tensor:
 
 
 def bias_variance(draws: Array, truth: Array) -> tuple[Tensor, Tensor]:
-    """Each pixel's bias and variance, from reconstructions ``(draws, ...)`` of independent noise.
+    """Each pixel's bias and variance, as two images.
+
+    Args:
+        draws: Two or more reconstructions of one object, each from independent noise, stacked on a first axis.
+        truth: The true image.
 
     Example:
         >>> dr.evaluation.bias_variance(torch.tensor([[1.0], [3.0]]), torch.tensor([1.5]))

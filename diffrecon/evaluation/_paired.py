@@ -24,6 +24,11 @@ def _indices(x: Array, phantom: PairedPhantom, grid: Grid) -> Tensor:
 def hits(x: Array, phantom: PairedPhantom, grid: Grid) -> Tensor:
     """``(..., pairs)``: whether the image shows the truly higher structure of each pair as higher.
 
+    Args:
+        x: Reconstructions of the phantom, ``(..., *grid.shape)``.
+        phantom: One with pairs of structures, such as ``dr.phantoms.paired_brain()``.
+        grid: The images' grid. Every structure must hold the centre of some pixel.
+
     Example:
         >>> brain, grid = dr.phantoms.paired_brain(seed=0), dr.Grid((95, 95))
         >>> dr.evaluation.hits(brain.rasterize(grid), brain, grid).shape
@@ -36,6 +41,9 @@ def hits(x: Array, phantom: PairedPhantom, grid: Grid) -> Tensor:
 def hit_ratio(x: Array, phantom: PairedPhantom, grid: Grid) -> Tensor:
     """The fraction of ``hits``. Guessing gives one half.
 
+    Args:
+        x, phantom, grid: As for ``hits``.
+
     Example:
         >>> brain, grid = dr.phantoms.paired_brain(seed=0), dr.Grid((95, 95))
         >>> dr.evaluation.hit_ratio(brain.rasterize(grid), brain, grid)
@@ -45,7 +53,11 @@ def hit_ratio(x: Array, phantom: PairedPhantom, grid: Grid) -> Tensor:
 
 
 def structural_accuracy(x: Array, phantom: PairedPhantom, grid: Grid, average: bool = True) -> Tensor:
-    """Minus the absolute error of a structure's mean: averaged, or ``(..., structures)`` for ``normal_test``.
+    """Minus the absolute error of each structure's mean value, so that higher is better.
+
+    Args:
+        x, phantom, grid: As for ``hits``.
+        average: Take the mean over the structures. Otherwise the result is ``(..., structures)``, for ``normal_test``.
 
     Example:
         >>> brain, grid = dr.phantoms.paired_brain(seed=0), dr.Grid((95, 95))
@@ -59,6 +71,12 @@ def structural_accuracy(x: Array, phantom: PairedPhantom, grid: Grid, average: b
 
 def pointwise_accuracy(x: Array, phantom: Phantom, grid: Grid, window: tuple[float, float] = (1.65, 2.05)) -> Tensor:
     """Minus the RMS error over the phantom's standard deviation, after both are clipped to a display's ``window``.
+
+    Args:
+        x: Reconstructions of the phantom, ``(..., *grid.shape)``.
+        phantom: The true object.
+        grid: The images' grid.
+        window: The lowest and the highest value that count. The default suits ``dr.phantoms.paired_brain``.
 
     Example:
         >>> brain, grid = dr.phantoms.paired_brain(seed=0), dr.Grid((95, 95))
@@ -81,6 +99,9 @@ def _differences(first: Array, second: Array) -> Tensor:
 def sign_test(first: Array, second: Array) -> float:
     """The chance that the first method wins at least this many of the cases that differ, if both are equally good.
 
+    Args:
+        first, second: Two methods' scores on the same cases, such as their ``hits``. Higher is better.
+
     Example:
         >>> dr.evaluation.sign_test(torch.tensor([1, 1, 1, 1]), torch.tensor([0, 0, 0, 1]))
         0.125
@@ -93,6 +114,9 @@ def sign_test(first: Array, second: Array) -> float:
 
 def normal_test(first: Array, second: Array) -> float:
     """The chance that the first method's paired scores sum to this much more, if both are equally good.
+
+    Args:
+        first, second: Two methods' scores on the same cases, such as ``structural_accuracy``. Higher is better.
 
     Example:
         >>> round(dr.evaluation.normal_test(torch.ones(4), torch.zeros(4)), 4)

@@ -183,7 +183,7 @@ def _is_short_of_axes(key: str, array: Tensor, shape: tuple[int, ...], say: Say)
     one_for_each_coil = key == "mask" and array.ndim == len(shape)
     if one_for_each_coil or not fits_as_it_is:
         return True
-    # A loader stacks masks and factors. One background for all was the only reading that earlier programs had.
+    # A loader stacks masks and factors. A background of this shape is shared, as it is in a solver's own call.
     per_sample = key != "background"
     say(
         f"the batch's {key!r} has shape {tuple(array.shape)}, which fits both one for each sample and one for all, and "

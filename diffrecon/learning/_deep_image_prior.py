@@ -66,7 +66,7 @@ class DeepImagePrior(Solver):
     Args:
         iterations: The most steps of Adam. It warns if the held-out data were still gaining at the last.
         width: The network's channels.
-        learning_rate: Adam's.
+        learning_rate: The step size of Adam.
         fraction: The share of the data that is held out, and so not fitted.
         nonnegative: Keep a real image from going below zero. For counts it always does.
         seed: For the first weights and the split.

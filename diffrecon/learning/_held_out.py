@@ -155,6 +155,15 @@ def held_out_loss(
     is the negative log-likelihood per count. Other data lose a ``fraction`` of their rays, as whole views where the
     scanner has them, and the loss is the relative squared error on those.
 
+    Args:
+        solver: The method to judge.
+        y, A, background, guide: As for a solver's call.
+        fraction: The share of the data that is held out.
+        seed: For the split: an integer or a ``torch.Generator``. By default, torch's global generator.
+
+    Returns:
+        One loss for each sample. Lower is better.
+
     Example:
         >>> A = dr.projector(dr.ParallelBeam(30, 23), dr.Grid((16, 16)))
         >>> dr.learning.held_out_loss(dr.MLEM(5), torch.poisson(A(torch.ones(3, 16, 16))), A, seed=0).shape

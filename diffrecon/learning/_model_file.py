@@ -17,6 +17,11 @@ _SHIPPED = Path(__file__).with_name("models")
 def save_model(path: PathLike, solver: Solver, description: str = "") -> None:
     """Write a solver's configuration and weights to a ``.safetensors`` file, with an optional note on its limits.
 
+    Args:
+        path: The file to write.
+        solver: Any solver. If it holds classes or functions of your own, ``load_model`` will need ``into``.
+        description: The note, which ``diffrecon info`` shows.
+
     Example:
         >>> dr.save_model("model.safetensors", dr.MLEM(10, relaxation=dr.Learned(1.2)))
         >>> dr.load_model("model.safetensors").iterations

@@ -24,7 +24,7 @@ class MoDL(NetworkUser, IterativeSolver):
         iterations: How often to denoise.
         weight: ``λ``, as a fraction of the operator's gain ``‖AAᴴy‖² / ‖Aᴴy‖²``, which is about one in MRI. It is
             learned unless a number is given.
-        steps: Of conjugate gradients, in each iteration.
+        steps: How many steps of conjugate gradients each iteration takes.
         sigma, normalize, complex: What the network sees, as for ``dr.priors.Energy``. By default a network with two
             output channels gets a complex image as two.
         options: As for ``IterativeSolver``.

@@ -61,6 +61,7 @@ class ConvNet(nn.Module):
         self.layers = layers(ndim, channels + guides, *[width] * (depth - 1), channels, final=True)
 
     def forward(self, x: Tensor) -> Tensor:
+        """From ``(samples, channels + guides, *image)`` to ``(samples, channels, *image)``."""
         change = self.layers(channels_last(x))
         return x[:, : self.channels] + change if self.residual else change
 
@@ -95,6 +96,7 @@ class UNet(nn.Module):
         self.last = layers(ndim, width, channels, final=True)
 
     def forward(self, x: Tensor) -> Tensor:
+        """From ``(samples, channels + guides, *image)`` to ``(samples, channels, *image)``."""
         pool, features, kept = (functional.max_pool2d, functional.max_pool3d)[self.ndim - 2], channels_last(x), []
         for k, block in enumerate(self.down):
             kept.append(features := block(pool(features, 2, ceil_mode=True) if k else features))

@@ -13,7 +13,7 @@ from diffrecon.learning._folding import BRANCH, check_widths, convolution, enlar
 _MEAN, _SPREAD = 0.5, 0.5  # of images that are zero in air and about one in tissue
 _LEAST_NOISE = 1e-4  # stands in for none, which has no logarithm
 _USUAL_NOISE, _LOG_RANGE = 0.06, 2.0  # bring the logarithm of the noise level to about ±1
-_EMBEDDING = 16
+_EMBEDDING = 16  # features that tell each block the noise level
 
 
 class _Block(nn.Module):
@@ -73,6 +73,7 @@ class NoiseUNet(nn.Module):
         self.leave = convolution(2, widths[0], 4, 3, gain=0.0)
 
     def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:
+        """The images ``x``, ``(samples, 1, y, x)``, without their noise of standard deviation ``sigma``."""
         if x.ndim != 4 or x.shape[1] != 1:
             raise ValueError(f"x must have the shape (samples, 1, y, x), got {tuple(x.shape)}")
         sigma = (x.new_ones(()) * sigma).reshape(-1, 1, 1, 1).clamp_min(_LEAST_NOISE)

@@ -84,7 +84,7 @@ class Patches(SeededData):
     Args:
         source: A folder or file of pictures, NIfTI or DICOM, whose volumes are sliced along every axis that has about
             square pixels. Or ``RandomPhantoms``, or any sequence of images. Or a list of these.
-        size: Of a patch, in pixels.
+        size: A patch's side, in pixels.
         count: Patches in an epoch. Each epoch draws new ones.
         shares: How often each of several sources is drawn. By default, equally.
         validation: Sources of its own, or the fraction to hold out of each, as for ``DataModule``.

@@ -21,13 +21,16 @@ class SeededData(lightning.LightningDataModule):
         self.workers, self.seed = _checks.integer("workers", workers, 0), _checks.integer("seed", seed, 0)
 
     def state_dict(self) -> dict[str, Any]:
+        """The epoch that training has reached, for a checkpoint."""
         # A checkpoint is written before Lightning's current_epoch moves on.
         return {"epoch": self.trainer.fit_loop.epoch_progress.total.processed if self.trainer else 0}  # type: ignore[attr-defined]
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from a checkpoint's epoch."""
         self._first_epoch = state_dict["epoch"]
 
     def train_dataloader(self) -> DataLoader[Any]:
+        """The training batches, in a new order and with new random draws in each epoch."""
         trainer, examples = self.trainer, self._parts[0]
         place = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
         sampler = EpochSampler(examples, *place, seed=self.seed)
@@ -35,9 +38,11 @@ class SeededData(lightning.LightningDataModule):
         return self._loader(examples, sampler)
 
     def val_dataloader(self) -> DataLoader[Any]:
+        """The validation batches, which never change."""
         return self._loader(self._parts[1])
 
     def test_dataloader(self) -> DataLoader[Any]:
+        """The test batches, which never change."""
         return self._loader(self._parts[2])
 
     def _loader(self, examples: Any, sampler: EpochSampler | None = None) -> DataLoader[Any]:

@@ -31,7 +31,7 @@ class RandomPhantoms:
         grid: The images' grid.
         count: How many make up the data set.
         shapes: ``"ellipses"``, or ``"mixed"`` with rectangles and triangles too. Volumes hold ellipsoids.
-        seed: Of the whole set.
+        seed: The same seed gives the same set of phantoms.
 
     Example:
         >>> dr.learning.RandomPhantoms(dr.Grid((32, 32)))[7].shape

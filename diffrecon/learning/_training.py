@@ -86,7 +86,7 @@ class TrainingModule(lightning.LightningModule):
         return [name for name, _ in self.named_buffers(remove_duplicate=False) if name.startswith("A.")]
 
     def forward(self, batch: Batch | list[Batch]) -> Tensor:
-        """The batch's images."""
+        """The solver's images for a batch."""
         samples = samples_of(batch)
         calls = map(self._call_for, samples)
         images = [self.solver(call.y, call.A, **{"background": None} | call.arguments) for call in calls]
@@ -166,6 +166,7 @@ class TrainingModule(lightning.LightningModule):
         return (10 * (relative + 1e-12).log10() if self.loss == "psnr" else relative).mean()
 
     def training_step(self, batch: Batch | list[Batch], index: int) -> Tensor:
+        """The batch's loss, which is also logged as ``train_loss``."""
         seed, samples = mix(self.seed, self.global_step, index, self.global_rank), samples_of(batch)
         loss = torch.stack([self._loss(sample, seed + k) for k, sample in enumerate(samples)]).mean()
         self._check_finite("loss", loss)
@@ -176,6 +177,7 @@ class TrainingModule(lightning.LightningModule):
         return loss
 
     def on_fit_start(self) -> None:
+        """Warn of a precision that would round the data."""
         if self.trainer.precision in ("16-true", "bf16-true"):
             _checks.warn(
                 f"precision={self.trainer.precision!r} rounds the data, the maps and the settings to two or three "
@@ -183,6 +185,7 @@ class TrainingModule(lightning.LightningModule):
             )
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        """Raise ``FloatingPointError`` if a gradient is not finite."""
         if getattr(self.trainer.precision_plugin, "scaler", None) is None:  # a loss scaler skips such steps by itself
             self._check_finite(
                 "gradient", torch.stack([p.grad.norm() for p in self.parameters() if p.grad is not None])
@@ -197,6 +200,7 @@ class TrainingModule(lightning.LightningModule):
             )
 
     def validation_step(self, batch: Batch | list[Batch], index: int, dataloader_idx: int = 0) -> None:
+        """Log ``val_loss``, and with a truth ``val_psnr`` and ``val_ssim``. Draw the first batch's first image."""
         samples = samples_of(batch)
         images = [self._judge("val", sample, index, dataloader_idx) for sample in samples]
         first = index == 0 and dataloader_idx == 0
@@ -204,6 +208,7 @@ class TrainingModule(lightning.LightningModule):
             self._draw(samples[0], images[0])
 
     def test_step(self, batch: Batch | list[Batch], index: int, dataloader_idx: int = 0) -> None:
+        """Log ``test_loss``, and with a truth ``test_psnr`` and ``test_ssim``."""
         for sample in samples_of(batch):
             self._judge("test", sample, index, dataloader_idx)
 
@@ -239,6 +244,7 @@ class TrainingModule(lightning.LightningModule):
         return torch.optim.Adam(groups, self.learning_rate)
 
     def configure_optimizers(self) -> Any:
+        """The optimiser, and with ``steps`` a schedule: a short warm-up, then a cosine down to zero."""
         optimizer = self._new_optimizer()
         steps: Any = self.trainer.estimated_stepping_batches if self.steps == "all" else self.steps
         if steps is None or not 0 < steps < math.inf:  # a loader need not have a length
@@ -250,11 +256,13 @@ class TrainingModule(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Store the module's arguments, so that ``load_from_checkpoint`` can build it again."""
         arguments = {name: getattr(self, name) for name in _ARGUMENTS} | {"optimizer": self._optimizer_name}
         checkpoint[_checkpoint.KEY] = _checkpoint.pack(arguments)
         checkpoint["diffrecon_format"] = version_for(checkpoint[_checkpoint.KEY])
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Check the checkpoint's format, and that a resumed run keeps its optimiser and learning rate."""
         check_version(checkpoint.get("diffrecon_format", FORMAT_VERSION))
         if self._trainer is None or self.trainer.state.fn != "fit":
             return

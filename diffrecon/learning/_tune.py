@@ -41,6 +41,14 @@ def tune(
     choice goes by the ramp-weighted error, since the likelihood hardly sees fine noise and stops too late.
     Where whole views are held out, each reconstruction is made twice, to measure the noise that those do not see.
 
+    Args:
+        solver: A solver with up to six ``Learned`` values, or an iterative one with none. It is not changed.
+        y, A, background, guide: As for a solver's call. A batch gets the one choice that is best on average.
+        fraction: The share of the data that is held out.
+        seed: For the split: an integer or a ``torch.Generator``.
+        trials: About how many sets of values the search may try.
+        progress: Show a progress bar during that search.
+
     Example:
         >>> A = dr.projector(dr.ParallelBeam(30, 23), dr.Grid((16, 16)))
         >>> y = dr.simulation.poisson_noise(A(dr.phantoms.dutta_2().rasterize(A.grid)), seed=0)

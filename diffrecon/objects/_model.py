@@ -69,6 +69,12 @@ class TubeModel:
 def simulate(grid: Grid, count: int = 3, model: TubeModel | None = None, seed: Seed = None) -> list[Tube]:
     """Random tubes, each over at least two thirds of the slices, that stay in the field of view and do not touch.
 
+    Args:
+        grid: The volume.
+        count: How many tubes.
+        model: What tubes are like. By default ``TubeModel()``.
+        seed: An integer or a ``torch.Generator``. By default, torch's global generator.
+
     Example:
         >>> len(dr.objects.simulate(dr.Grid((40, 64, 64)), count=4, seed=0))
         4

@@ -79,6 +79,11 @@ def _discs(tubes: Iterable[Tube], grid: Grid) -> Iterator[Floats]:
 def project(tubes: Iterable[Tube], geometry: ParallelBeam, grid: Grid) -> Tensor:
     """Exact projections ``(slices, views, bins)``, averaged over each bin.
 
+    Args:
+        tubes: From ``simulate`` or ``estimate``.
+        geometry: The views of one slice.
+        grid: The volume, which gives the slices' heights.
+
     Example:
         >>> dr.objects.project([], dr.ParallelBeam(6, 64), dr.Grid((20, 64, 64))).shape
         torch.Size([20, 6, 64])
@@ -92,6 +97,10 @@ def project(tubes: Iterable[Tube], geometry: ParallelBeam, grid: Grid) -> Tensor
 
 def rasterize(tubes: Iterable[Tube], grid: Grid) -> Tensor:
     """The tubes as a volume.
+
+    Args:
+        tubes: From ``simulate`` or ``estimate``.
+        grid: A 3D grid, whose shape the result has.
 
     Example:
         >>> dr.objects.rasterize(dr.objects.simulate(grid := dr.Grid((20, 64, 64)), seed=0), grid).shape

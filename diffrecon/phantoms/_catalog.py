@@ -131,6 +131,9 @@ def random_ellipses(count: int = 12, seed: Seed = None) -> Phantom:
 def random_shapes(count: int = 12, seed: Seed = None) -> Phantom:
     """Like ``random_ellipses``, with rectangles and triangles among the inner shapes.
 
+    Args:
+        count, seed: As for ``random_ellipses``.
+
     Example:
         >>> len(dr.phantoms.random_shapes(5, seed=0).shapes)
         5

@@ -41,6 +41,9 @@ def paired_brain(seed: Seed = None) -> PairedPhantom:
     The values and the task are those of Herman and Odhner, IEEE Trans. Med. Imaging 10, 336 (1991). The layout, a
     cortex around deep nuclei, is our own.
 
+    Args:
+        seed: For which side of each pair is higher: an integer or a ``torch.Generator``.
+
     Example:
         >>> len(dr.phantoms.paired_brain(seed=0).pairs)
         26

@@ -101,7 +101,12 @@ class Rectangle(Shape):
 
 
 class Triangle(Shape):
-    """An isosceles triangle: ``center`` is the middle of its base, ``size`` its half-base and its height.
+    """An isosceles triangle. Unless it is turned, its tip points along y.
+
+    Args:
+        center: The middle of its base, ``(x, y)``.
+        size: Half its base, and its height.
+        angle, density: As for ``Ellipse``.
 
     Example:
         >>> dr.phantoms.Triangle((0, -0.5), (0.4, 1.0)).size
@@ -112,7 +117,13 @@ class Triangle(Shape):
 
 
 class Ellipsoid(Shape):
-    """An ellipsoid: ``center`` is ``(x, y, z)``, ``size`` its semi-axes, and ``angle`` turns it about z.
+    """An ellipsoid.
+
+    Args:
+        center: ``(x, y, z)``.
+        size: The semi-axes, or one radius.
+        angle: Its turn about z, counter-clockwise in radians.
+        density: What it adds to the image.
 
     Example:
         >>> dr.phantoms.Ellipsoid((0, 0, 0), 5.0).size
@@ -123,7 +134,11 @@ class Ellipsoid(Shape):
 
 
 class Cylinder(Shape):
-    """An elliptical cylinder along z, whose ``size`` is its two semi-axes and half its length.
+    """An elliptical cylinder along z.
+
+    Args:
+        center, angle, density: As for ``Ellipsoid``.
+        size: Its two semi-axes, and half its length.
 
     Example:
         >>> dr.phantoms.Cylinder((0, 0, 0), (100, 100, 80)).ndim
@@ -134,7 +149,11 @@ class Cylinder(Shape):
 
 
 class Box(Shape):
-    """A box whose ``size`` is its half-sides.
+    """A box.
+
+    Args:
+        center, angle, density: As for ``Ellipsoid``.
+        size: Its half-sides.
 
     Example:
         >>> dr.phantoms.Box((0, 0, 0), (3, 2, 1), angle=0.5).ndim

@@ -58,6 +58,9 @@ def nema(contrast: float = 4.0) -> Phantom:
 def random_ellipsoids(count: int = 24, seed: Seed = None) -> Phantom:
     """The shapes of ``random_ellipses`` as ellipsoids at random heights in a cylinder. It fits the grid's plane.
 
+    Args:
+        count, seed: As for ``random_ellipses``.
+
     Example:
         >>> dr.phantoms.random_ellipsoids(seed=0).rasterize(dr.Grid((8, 16, 16))).shape
         torch.Size([8, 16, 16])

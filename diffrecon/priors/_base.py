@@ -69,6 +69,9 @@ class Prior(Guided):
     (``ndim``) make one image. Called by hand, it takes the last iteration's settings and 2D images. If your ``energy``
     has a further argument ``guide``, it gets the solver's guide: one image, or a tuple of several.
 
+    Args:
+        weight: The prior's strength.
+
     Attributes:
         has_energy: Set it to False if you define only ``gradient``. Solvers then report no objective.
         curvature_is_bound: Set it if your ``curvature`` holds for steps of any length. ``MAPEM`` then need not check
@@ -105,7 +108,14 @@ class Prior(Guided):
         raise NotImplementedError(f"{type(self).__name__} must define energy(x, iteration, ndim)")
 
     def forward(self, x: Array, iteration: int = -1, ndim: int | None = None, guide: GivenGuide = None) -> Tensor:
-        """The energy of each sample."""
+        """The weighted energy of each sample, with shape ``(...)``.
+
+        Args:
+            x: Images, ``(..., *image)``.
+            iteration: Which iteration's settings to use, if they vary. By default the last one's.
+            ndim: How many trailing axes make one image. By default the prior's own ``ndim``, or else 2.
+            guide: A side image, or a list of several, for a prior that takes one.
+        """
         x = as_tensor("x", x)
         prior, axes = self._guided_by(guide, x, ndim), self._axes(x, ndim)
         if (found := prior._fused_parts(x, iteration, axes, "energy")) is not None:
@@ -115,7 +125,7 @@ class Prior(Guided):
         return self.weight(iteration) * energy.reshape(*x.shape[: -(ndim or self.ndim or 2)], -1).sum(-1)
 
     def gradient(self, x: Array, iteration: int = -1, ndim: int | None = None, guide: GivenGuide = None) -> Tensor:
-        """The energy's gradient, with the shape of ``x``."""
+        """The weighted energy's gradient, with the shape of ``x``. Arguments as for ``forward``."""
         x = as_tensor("x", x)
         prior = self._guided_by(guide, x, ndim)
         if (found := prior._fused_parts(x, iteration, self._axes(x, ndim), "gradient")) is not None:
@@ -124,7 +134,11 @@ class Prior(Guided):
             return differentiate(lambda x: prior(x, iteration, ndim).sum(), x, prior)
 
     def curvature(self, x: Array, iteration: int = -1, ndim: int | None = None, guide: GivenGuide = None) -> Tensor:
-        """For each pixel, a second derivative near ``x``, which sets the solvers' steps. By default an estimate."""
+        """A second derivative near ``x``, weight included, which sets the solvers' steps. Arguments as for ``forward``.
+
+        It broadcasts against ``x``. A prior of your own that does not override this gets an estimate from four
+        gradients: one number for each image, and not an upper bound.
+        """
         x = as_tensor("x", x)
         prior = self._guided_by(guide, x, ndim)
         if (found := prior._fused_parts(x, iteration, self._axes(x, ndim), "curvature")) is not None:
@@ -133,7 +147,7 @@ class Prior(Guided):
             return self.weight(iteration) * prior._curvature(x, iteration, self._axes(x, ndim))
 
     def gradient_and_curvature(self, x: Tensor, iteration: int, ndim: int) -> tuple[Tensor, Tensor]:
-        """What most solvers ask for in each step. Override it if the two share their work."""
+        """``gradient`` and ``curvature``, as most solvers ask in each step. Override it if the two share their work."""
         if (found := self._fused_parts(x, iteration, self._axes(x, ndim), "gradient", "curvature")) is not None:
             return found[0], found[1]
         return self.gradient(x, iteration, ndim), self.curvature(x, iteration, ndim)

@@ -83,7 +83,7 @@ class FieldsOfExperts(_Filtered):
 
     Args:
         weight: The prior's strength.
-        scale: In image units.
+        scale: The filter response, in image units, at which an edge begins.
         potential: As for ``Gibbs``.
         filters: How many; at least 4 in 2D and 13 in 3D.
         size: A filter's width in pixels.
@@ -117,6 +117,9 @@ class ConvexRidge(_Filtered):
 
     Goujon, Neumayer, Bohra, Ducotterd and Unser, IEEE Trans. Comput. Imaging 9, 781 (2023). The energy is convex
     whatever is learned. Untrained, it equals ``Gibbs("huber", weight, scale)``.
+
+    Args:
+        weight, scale, filters, size, ndim, spacing: As for ``FieldsOfExperts``.
 
     Example:
         >>> dr.priors.ConvexRidge(1.0)(torch.tensor([[0.0, 2.0]])).detach()

@@ -53,7 +53,7 @@ def secant(V: Callable[[Tensor], Tensor], t: Tensor, owner: nn.Module) -> Tensor
 
 
 def _pair(first: Any, second: Any, potential: str, parts: tuple[str, ...]) -> list[Output]:
-    """The same for one pair of pixels, to be fused."""
+    """The formulas of ``Gibbs`` for one pair of pixels, to be fused."""
     (a, weight, scale), b = first, second[0]
     V: Any = POTENTIALS[potential]
     t = (a - b) / scale

@@ -27,6 +27,7 @@ class LearnedPotential(nn.Module):
         self.log_slopes = nn.Parameter(torch.zeros(knots + 1))
 
     def forward(self, t: Tensor) -> Tensor:
+        """The potential of each element of ``t``, which holds differences in units of the prior's scale."""
         slopes = self.log_slopes.to(t).exp()
         ends = torch.logspace(-1, 1.5, self.knots, dtype=t.dtype, device=t.device)
         warped = slopes[-1] * t - (torch.tanh(t[..., None] / ends) * (ends * slopes.diff())).sum(-1)

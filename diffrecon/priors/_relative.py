@@ -81,7 +81,7 @@ def _level(a: Tensor, b: Tensor, gamma: Any, epsilon: Any, floor: Tensor) -> Ten
 
 
 def _pair(first: Any, second: Any, parts: tuple[str, ...]) -> list[Output]:
-    """The same for one pair of pixels, to be fused."""
+    """The prior's formulas for one pair of pixels, to be fused."""
     (a, weight, *settings), b = first, second[0]
     level = _level(a, b, *settings)
     energy: Any = weight * safe_divide(square(a - b), level)

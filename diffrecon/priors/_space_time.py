@@ -19,7 +19,7 @@ class SpaceTime(Prior):
         space: Any prior. With a temporal basis, it acts on each coefficient's image; as their units differ, a list may
             give each its own.
         time: A prior that takes one axis, such as ``Gibbs`` or ``TotalVariation``. Frames count as one step apart.
-        weight: Of both.
+        weight: A factor on both priors, beside their own weights.
 
     Example:
         >>> prior = dr.priors.SpaceTime(time=dr.priors.Gibbs("quadratic", weight=1.0))
@@ -51,6 +51,7 @@ class SpaceTime(Prior):
         return total
 
     def forward(self, x: Array, iteration: int = -1, ndim: int | None = None, guide: GivenGuide = None) -> Tensor:
+        """As for ``Prior``, but ``ndim`` counts the frames' axis too, and is 3 by default."""
         return super().forward(x, iteration, ndim or 3, guide)
 
     def gradient(self, x: Array, iteration: int = -1, ndim: int | None = None, guide: GivenGuide = None) -> Tensor:

@@ -124,9 +124,16 @@ def monte_carlo(
 
 
 def probability_matrix(scanner: Scanner, grid: Grid, emissions: int = 1000, seed: Seed = None) -> Tensor:
-    """A Monte Carlo estimate of each bin's detection probability, from ``emissions`` pairs in each pixel.
+    """A Monte Carlo estimate of the chance that each bin detects a pair from each pixel.
 
-    Returns a sparse ``(bins, pixels)`` matrix for ``dr.MatrixOperator(matrix, grid.shape, scanner.shape)``.
+    Args:
+        scanner: As for ``monte_carlo``.
+        grid: The image's grid.
+        emissions: How many pairs to emit from each pixel.
+        seed: An integer or a ``torch.Generator``. By default, torch's global generator.
+
+    Returns:
+        A sparse ``(bins, pixels)`` matrix for ``dr.MatrixOperator(matrix, grid.shape, scanner.shape)``.
 
     Example:
         >>> dr.simulation.probability_matrix(dr.PETScanner(8, radius=50), dr.Grid((2, 2)), 64).to_dense().sum(0)

@@ -10,6 +10,11 @@ from diffrecon._tensors import Array, Seed, as_tensor, generator
 def poisson_noise(y: Array, scale: float = 1.0, seed: Seed = None) -> Tensor:
     """Poisson counts with mean ``scale * y``, divided by ``scale`` again so that they keep the units of ``y``.
 
+    Args:
+        y: Mean values, not negative. No gradient passes to them.
+        scale: Counts for each unit of ``y``. A larger one gives less noise.
+        seed: An integer or a ``torch.Generator``. By default, torch's global generator.
+
     Example:
         >>> dr.simulation.poisson_noise(torch.zeros(3), seed=0)
         tensor([0., 0., 0.])
@@ -22,6 +27,11 @@ def poisson_noise(y: Array, scale: float = 1.0, seed: Seed = None) -> Tensor:
 
 def gaussian_noise(y: Array, sigma: float | Tensor, seed: Seed = None) -> Tensor:
     """``y`` plus white noise of standard deviation ``sigma``, in the units of ``y``.
+
+    Args:
+        y: Real or complex data.
+        sigma: A number, or a tensor that broadcasts against ``y``. Of complex noise, each part has ``sigma / √2``.
+        seed: An integer or a ``torch.Generator``. By default, torch's global generator.
 
     Example:
         >>> dr.simulation.gaussian_noise(torch.zeros(10_000), sigma=2.0, seed=0).std().round()
@@ -36,7 +46,10 @@ def gaussian_noise(y: Array, sigma: float | Tensor, seed: Seed = None) -> Tensor
 def lambert_beer_noise(y: Array, photons: float, seed: Seed = None) -> Tensor:
     """Line integrals of attenuation as CT measures them: ``-log(Poisson(photons * exp(-y)) / photons)``.
 
-    ``photons`` is the mean count of a bin in air. A bin that counts nothing is taken to count one half.
+    Args:
+        y: Line integrals without noise.
+        photons: The mean count of a bin in air. A bin that counts nothing is taken to count one half.
+        seed: An integer or a ``torch.Generator``. By default, torch's global generator.
 
     Example:
         >>> dr.simulation.lambert_beer_noise(torch.ones(10_000), photons=1e5, seed=0).mean().round(decimals=2)

@@ -64,7 +64,7 @@ class Solver(nn.Module):
         background: Array | float | None = None,
         guide: GivenGuide = None,
     ) -> Iterator[Tensor]:
-        """Yield the image after each iteration. A direct method yields once."""
+        """Yield the image after each iteration. A direct method yields once. Arguments as for ``forward``."""
         problem = pose(y, A, background, guide)
         self.check(problem)
         if temporal_basis(A) is not None:
@@ -89,6 +89,7 @@ class Solver(nn.Module):
         """Raise ValueError if the method does not suit the problem."""
 
     def solve(self, problem: Problem) -> Tensor:
+        """A direct method's images, ``(..., *problem.A.domain_shape)``. Define it in a subclass."""
         raise NotImplementedError(f"{type(self).__name__} must define solve(problem)")
 
     def _run(self, problem: Problem, init: Tensor | None) -> Iterator[Tensor]:

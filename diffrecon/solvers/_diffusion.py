@@ -57,15 +57,16 @@ class Diffusion(IterativeSolver):
         iterations: Calls of the network: about 20 for the mean, and 30 or more for samples.
         noise: ``"poisson"``, ``"gaussian"``, or a Gaussian's known standard deviation. By default, data that are all
             whole multiples of one number are emission counts, and the level of any other noise is measured.
-        weight: Of the prior, in the mean. Samples always give it one. Far below one, noise can break through.
-        texture: The mean keeps this share of what the denoiser takes for noise.
+        weight: The prior's strength in the mean image. ``sample`` always uses one. Far below one, noise can break
+            through.
+        texture: The share, from 0 to 1, that the mean image keeps of what the denoiser takes for noise.
         mirror: Show the network another mirror image at each step, and cut cubic voxels along each axis in turn.
         normalize: The network's input is divided by the image's ``"typical"`` magnitude, which is the mean weighted by
             itself; by its ``"mean"`` or its ``"max"``; or by nothing.
         complex: The real and imaginary parts go through ``"apart"``, as two ``"channels"``, or ``"aligned"``: apart,
             after the smooth phase is taken out.
         sigmas: The lowest and the highest noise level that the network knows, in its own units.
-        steps: Of conjugate gradients in each iteration, which go on from the last. EM takes twice as many.
+        steps: How many steps of conjugate gradients each iteration takes toward the data. EM takes twice as many.
         options: As for ``IterativeSolver``.
 
     Example:
@@ -139,6 +140,11 @@ class Diffusion(IterativeSolver):
         self, y: Array, A: LinearOperator, count: int, *, background: Array | float | None = None, seed: Seed = None
     ) -> Tensor:
         """Draw ``(count, ..., *image)`` from the posterior. Their ``.std(0)`` is a map of the uncertainty.
+
+        Args:
+            y, A, background: As for a solver's call.
+            count: How many samples to draw for each scan.
+            seed: An integer or a ``torch.Generator``. By default, torch's global generator.
 
         Example:
             >>> solver = dr.Diffusion(lambda x, sigma: x / (1 + sigma**2), 400, noise=1.0, normalize=None)

@@ -61,6 +61,7 @@ class Extrapolated(IterativeSolver):
 
     @property
     def cycles(self) -> int:
+        """How many jumps it makes, which is the same as ``iterations``."""
         return self.iterations
 
     def check(self, problem: Problem) -> None:

@@ -77,11 +77,14 @@ class IterativeSolver(Solver):
         return problem.y.new_zeros(problem.A.domain_shape)
 
     def start(self, x: Tensor, problem: Problem) -> State:
-        """The state that ``step`` works on: the image, or a tuple that begins with it. Each tensor has its batch."""
+        """The state that ``step`` works on, from the starting image ``x``.
+
+        It is the image, or a tuple of tensors that begins with it. Each of them must have the batch axes of ``x``.
+        """
         return x
 
     def step(self, state: State, problem: Problem, /) -> State:
-        """One iteration, without changing its argument."""
+        """Return the state after one more iteration. It must not change ``state`` in place."""
         raise NotImplementedError(f"{type(self).__name__} must define step(x, problem)")
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor | None:

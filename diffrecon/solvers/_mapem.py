@@ -38,9 +38,12 @@ class MAPEM(PenalizedSolver):
     """``x ←`` the positive root of ``c x² + (Aᵀ1 + ∇U - c x_old) x = x_old · Aᵀ(y / (A x_old + b))``.
 
     De Pierro, IEEE Trans. Med. Imaging 14, 132 (1995). The step maximises EM's surrogate less a parabola, of curvature
-    ``c``, that lies above the prior's energy ``U``. With one subset no iteration lowers the posterior, however strong
-    the prior. With a ``Denoiser`` as the prior, this is FBSEM (Mehranian and Reader, IEEE Trans. Radiat. Plasma Med.
-    Sci. 5, 54, 2021).
+    ``c``, that stands for the prior's energy ``U``. If the prior's ``curvature_is_bound``, the parabola lies above the
+    energy. Otherwise, as for a prior of your own, ``c`` is only an estimate, and each step is halved until the energy
+    confirms a gain. Either way, with one subset no iteration lowers the posterior.
+
+    A prior without an energy gives no such guarantee. With a ``Denoiser`` as the prior, this is FBSEM (Mehranian and
+    Reader, IEEE Trans. Radiat. Plasma Med. Sci. 5, 54, 2021).
 
     Args:
         prior: See ``dr.priors``.

@@ -53,8 +53,9 @@ class MLAA(PoissonSolver):
         total: The sum of the activity image, or one for each sample.
         region: A mask of tissue whose mean attenuation is known.
         region_attenuation: That mean, per mm. By default water's.
-        steps: On the attenuation for each one on the activity. They need no time of flight, and so cost little.
-        prior, attenuation_prior: See ``dr.priors``. The second one's scale is per mm.
+        steps: How many attenuation steps follow each activity step. They need no time of flight, and so cost little.
+        prior: On the activity. See ``dr.priors``.
+        attenuation_prior: On the attenuation, so its scale is per mm.
         options: As for ``IterativeSolver``.
 
     Example:
@@ -151,7 +152,7 @@ class MLAA(PoissonSolver):
         return x, mu, body
 
     def objective(self, x: Tensor, problem: Problem) -> None:
-        """The activity alone does not give it."""
+        """None, since the likelihood also depends on the attenuation, which ``x`` does not hold."""
 
     def _activity_step(self, x: Tensor, survival: Tensor, part: Problem, whole: Problem) -> Tensor:
         ratio = safe_divide(part.y, with_background(survival * part.A(x), part), part.data_ndim)

@@ -23,7 +23,7 @@ class NestedEM(PoissonSolver):
     Args:
         iterations: Passes over all subsets.
         subsets: Ordered subsets of the views.
-        steps: Of the fit, for each subset.
+        steps: How many steps fit the coefficients after each subset's EM step.
         options: As for ``IterativeSolver``.
 
     Example:

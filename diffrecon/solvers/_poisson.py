@@ -76,6 +76,9 @@ def em_step(x: Tensor, problem: Problem, relaxation: float | Tensor = 1.0, expon
 class PoissonSolver(IterativeSolver):
     """An iterative solver for counts. It refuses negative data, and starts from a flat image with the data's total.
 
+    Args:
+        iterations, gradient, stop, progress: As for ``IterativeSolver``.
+
     Example:
         >>> class Damped(dr.solvers.PoissonSolver):
         ...     def step(self, x, problem):

@@ -29,7 +29,7 @@ class LeastSquaresTV(IterativeSolver):
         weight: The variation's weight.
         iterations: How many steps to take. A few hundred converge.
         nonnegative: Keep the image at or above zero.
-        balance: The image's step over the duals'. It changes the speed, not the limit.
+        balance: The image's step is multiplied by this, and the duals' divided. It changes the speed, not the limit.
         spacing: The voxel's sides, such as ``grid.spacing``. The differences are then per mm.
         options: As for ``IterativeSolver``.
 

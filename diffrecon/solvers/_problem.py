@@ -30,7 +30,8 @@ class Problem:
         background: A known additive term, or None.
         guide: The side image ``(..., *A.domain_shape)``, a tuple of several, or None.
         iteration: The step being taken, from 0. Pass it to settings and priors.
-        ndim, data_ndim: How many trailing axes make one image, and one scan.
+        ndim: How many trailing axes make one image.
+        data_ndim: How many trailing axes make one scan.
 
     Example:
         >>> problem = dr.solvers.Problem(torch.ones(5, 2), dr.MatrixOperator(torch.eye(2)))
@@ -81,6 +82,7 @@ class Problem:
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The axes that count the samples: those of the data, background, guide and operator, broadcast together."""
         shapes = [t.shape[: -self.data_ndim] for t in (self.y, self.background) if t is not None]
         shapes += [image.shape[: -self.ndim] for image in images_of(self.guide)]
         return tuple(torch.broadcast_shapes(self.A.own_batch(self.y), *shapes))
@@ -102,11 +104,11 @@ class Problem:
         return self._subsets
 
     def image_sum(self, x: Tensor) -> Tensor:
-        """One sum for each sample."""
+        """The sum over each image's pixels, from ``(..., *image)`` to ``(...)``."""
         return x.sum(last(self.ndim))
 
     def data_sum(self, y: Tensor) -> Tensor:
-        """One sum for each sample."""
+        """The sum over each scan's data, also across a sharded operator's processes, with shape ``(...)``."""
         return self._processes.total(y.sum(last(self.data_ndim)))
 
     def image_norm(self, x: Tensor) -> Tensor:
@@ -128,7 +130,7 @@ class Problem:
         return self._processes.share(values)[..., *(None,) * self.data_ndim]
 
     def once(self, key: Any, compute: Callable[[], T]) -> T:
-        """Compute something that all iterations share."""
+        """The result of ``compute()``, which runs only the first time that a solver's call asks for this ``key``."""
         if key not in self._memory:
             self._memory[key] = compute()
         return self._memory[key]

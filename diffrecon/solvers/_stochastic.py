@@ -71,7 +71,7 @@ class BSREM(_Ascent):
 
     Block sequential regularised EM: De Pierro and Yamagishi, IEEE Trans. Med. Imaging 20, 280 (2001); Ahn and Fessler,
     22, 613 (2003). The shrinking step makes it converge to the maximum of the posterior. ``D`` is EM's ``x / Aᵀ1``,
-    damped by the prior's curvature so that strong priors are stable.
+    damped by the prior's curvature, which shortens the steps under a strong prior.
 
     Args:
         prior: See ``dr.priors``.

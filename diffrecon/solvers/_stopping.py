@@ -22,12 +22,15 @@ class StoppingRule:
         """Raise ValueError if the rule does not suit the problem."""
 
     def __call__(self, x: Tensor, previous: Tensor, problem: Problem) -> Tensor:
-        """One boolean for each sample, from the last two images."""
+        """Whether each sample is finished, from its newest image ``x`` and the ``previous`` one."""
         raise NotImplementedError(f"{type(self).__name__} must define __call__(x, previous, problem)")
 
 
 class Tolerance(StoppingRule):
     """Stop once an iteration changes the image by at most ``tolerance`` of its norm.
+
+    Args:
+        tolerance: A fraction of the image's norm, such as 1e-4.
 
     Example:
         >>> solver = dr.MLEM(100, stop=dr.solvers.Tolerance(1e-6))
