@@ -91,6 +91,7 @@ class Setting(nn.Module):
         return self.low + (self.high - self.low) * self.raw.clamp(-_LOGIT, _LOGIT).sigmoid()
 
     def forward(self, iteration: int = -1) -> float | Tensor:
+        """The value for this iteration. If there is one for each, the last serves by default and beyond their end."""
         value = self.value
         if isinstance(value, Tensor) and value.ndim:
             return value[min(iteration, len(value) - 1)]

@@ -37,6 +37,7 @@ class Beam(Orbit):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """``(views, bins)``."""
         return len(self.angles), self.bins
 
     def positions(self) -> Tensor:
@@ -100,6 +101,7 @@ class Beam(Orbit):
         return across[:, 0] @ to_point, along[:, 0] @ to_point
 
     def check_grid(self, grid: Grid) -> None:
+        """Raise ValueError unless the grid is 2D."""
         if grid.ndim != 2:
             raise ValueError(
                 f"grid must be 2D for {type(self).__name__}, got shape {grid.shape}; "
@@ -128,6 +130,7 @@ class ParallelBeam(Beam):
         self._follow(angles=angles, offset=offset)
 
     def rays(self) -> tuple[Tensor, Tensor]:
+        """Each ray's point nearest to the axis, ``(views, bins, 2)``, and its unit direction, ``(views, 1, 2)``."""
         across, along = self._frame()
         return self.positions()[:, None] * across, along
 
@@ -193,6 +196,7 @@ class FanBeam(Beam):
         return self.source_to_origin * self._fan_angle(t).sin()
 
     def rays(self) -> tuple[Tensor, Tensor]:
+        """The source, ``(views, 1, 2)``, and the unit direction from it to each bin, ``(views, bins, 2)``."""
         (across, along), fan = self._frame(), self._fan_angles()[:, None]
         return -self.source_to_origin * along, fan.sin() * across + fan.cos() * along
 
@@ -203,6 +207,7 @@ class FanBeam(Beam):
         return torch.stack([across * (self.source_to_detector / self.source_to_origin), depth], 1)
 
     def check_grid(self, grid: Grid) -> None:
+        """Raise ValueError unless the grid is 2D, and the source stays outside it."""
         super().check_grid(grid)
         check_source_outside(self.rays()[0], grid, self.source_to_origin)
 

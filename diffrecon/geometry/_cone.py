@@ -26,18 +26,21 @@ class Cone(Orbit):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """``(views, rows, bins)``."""
         return (len(self.angles), *self.bins)
 
     def _vectors(self) -> Tensor:
         raise NotImplementedError
 
     def rays(self) -> tuple[Tensor, Tensor]:
+        """The source, ``(views, 1, 1, 3)``, and the unit direction from it to each bin, ``(views, rows, bins, 3)``."""
         source, centre, across, up = self._vectors()[:, None, None].unbind(-2)
         rows, columns = (centred(count) for count in self.bins)
         directions = centre - source + columns[:, None] * across + rows[:, None, None] * up
         return source, directions / directions.norm(dim=-1, keepdim=True)
 
     def check_grid(self, grid: Grid) -> None:
+        """Raise ValueError unless the grid is 3D, and the source stays outside it."""
         if grid.ndim != 3:
             raise ValueError(f"grid must be 3D for a cone beam, got shape {grid.shape}; use Grid({(1, *grid.shape)})")
         sources = self._vectors()[:, 0]
@@ -119,6 +122,7 @@ class ConeBeam(Cone):
         return float(panel_offsets(self)[0]), sideways
 
     def analytic_inverse(self, y: Tensor, grid: Grid, invert: Invert) -> Tensor:
+        """For ``FBP``: turn the views of a tilted axis upright, and pass them to ``invert``."""
         return invert(*untilted(y, self), grid)
 
     def _vectors(self) -> Tensor:

@@ -111,7 +111,13 @@ class DetectorArray(Geometry):
         gap: float | Sequence[float] = 0.0,
         **options: Any,
     ) -> Self:
-        """``from_modules``, for modules that face the z axis at ``radius``, counter-clockwise from the bottom."""
+        """A ring of flat modules that face the z axis, counted counter-clockwise from the bottom.
+
+        Args:
+            modules: How many.
+            radius: From the axis to each module's middle, in mm.
+            crystals, pitch, blocks, gap, options: As for ``from_modules``.
+        """
         placements = ring_of_modules(modules, radius, Layout.of(crystals, pitch, blocks, gap))
         return cls.from_modules(placements, crystals, pitch, blocks, gap, **options)
 
@@ -121,6 +127,7 @@ class DetectorArray(Geometry):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """``(pairs,)``, with a last axis for time of flight."""
         return (len(self._chosen), *((self._timing.bins,) if self._timing.bins else ()))
 
     def subset(self, views: slice | Tensor) -> Self:
@@ -169,6 +176,7 @@ class DetectorArray(Geometry):
         return Grid((sides / voxel).round().clamp_min(1).long().flip(0).tolist(), voxel, (center + 0).tolist())
 
     def check_grid(self, grid: Grid) -> None:
+        """Raise ValueError unless the grid has as many axes as the positions have coordinates."""
         if grid.ndim != (ndim := self.positions.shape[1]):
             fix = "; for a flat world, give positions[:, :2]" if ndim == 3 else ""
             raise ValueError(f"grid must be {ndim}D like the detectors' positions, got shape {grid.shape}{fix}")

@@ -71,6 +71,7 @@ class Frames:
 
     @property
     def ends(self) -> Tensor:
+        """When each frame ends, in seconds."""
         return self.starts + self.durations
 
     @property

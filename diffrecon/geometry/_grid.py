@@ -51,6 +51,7 @@ class Grid:
 
     @property
     def ndim(self) -> int:
+        """The number of axes: 2 or 3."""
         return len(self.shape)
 
     @property

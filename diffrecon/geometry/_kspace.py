@@ -28,8 +28,9 @@ def cartesian_positions(grid: Grid) -> tuple[Tensor, ...]:
 
 
 class KSpace(Geometry):
-    """The geometry of a measured MRI scan. Cartesian data are ``(..., coils, *grid)``, centred, and zero where
-    unsampled.
+    """The geometry of a measured MRI scan.
+
+    Cartesian data are ``(..., coils, *grid)``, centred, and zero where unsampled.
 
     Args:
         shape: ``(coils, y, x)`` or ``(coils, z, y, x)``; along a trajectory, ``(coils, *trajectory.shape[:-1])``.

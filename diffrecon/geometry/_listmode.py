@@ -40,7 +40,8 @@ class ListMode(Geometry):
     Args:
         scanner: A ``dr.PETScanner`` or a ``dr.DetectorArray``.
         events: Integers. For rings ``(n, 4)``: ring, detector, ring, detector; for an array ``(n, 2)``: two detectors.
-            Either may come first. With time of flight, a last column holds the bin, counted from the first.
+            Either may come first. With time of flight, a last column holds the bin, counted from the event's first
+            detector toward its second.
         times: When each event happened, in seconds, for ``split``.
 
     Example:
@@ -102,6 +103,7 @@ class ListMode(Geometry):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """``(events,)``."""
         return (len(self),)
 
     def subset(self, views: slice | Tensor) -> Self:
@@ -121,7 +123,7 @@ class ListMode(Geometry):
         return counts.index_put_(sinogram_index(self), counts.new_ones(()), accumulate=True)
 
     def sample(self, sinogram: Array) -> Tensor:
-        """Each event's value in something that broadcasts against the scanner's data, such as a background."""
+        """The value of ``sinogram``, such as a background, in each event's bin. It broadcasts against binned data."""
         values, shape = as_tensor("sinogram", sinogram), self.scanner.shape
         _checks.broadcasts("sinogram", values, shape)
         values = values.reshape(*(1,) * (len(shape) - values.ndim), *values.shape)
@@ -133,6 +135,7 @@ class ListMode(Geometry):
         return _reading(self.scanner).rays(self._bins)
 
     def default_grid(self) -> Grid:
+        """That of the scanner."""
         return self.scanner.default_grid()
 
     def _checked_rays(self) -> tuple[Tensor, Tensor]:
@@ -159,6 +162,7 @@ class ListMode(Geometry):
         return self.scanner._bore()
 
     def check_grid(self, grid: Grid) -> None:
+        """Raise ValueError if the grid does not suit the scanner."""
         self.scanner.check_grid(grid)
 
 

@@ -50,9 +50,11 @@ class ParallelBeam3D(Orbit):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """``(views, rows, bins)``."""
         return (len(self.angles), *self.bins)
 
     def rays(self) -> tuple[Tensor, Tensor]:
+        """A point on each ray, ``(views, rows, bins, 3)``, and each view's unit direction, ``(views, 1, 1, 3)``."""
         across, along, up = (axis[:, None, None] for axis in panel_axes(self))
         sides = zip(self.bins, self.spacing, panel_offsets(self))
         rows, columns = (centred(count) * step - offset for count, step, offset in sides)
@@ -67,6 +69,7 @@ class ParallelBeam3D(Orbit):
         return float(panel_offsets(self)[0]), sideways
 
     def analytic_inverse(self, y: Tensor, grid: Grid, invert: Invert) -> Tensor:
+        """For ``FBP``: undo a tilt, and then ``invert`` slice by slice, or in laminography the whole volume."""
         y, upright = untilted(y, self)
         if leans_into_the_beam(self):
             return invert(y, upright, grid)

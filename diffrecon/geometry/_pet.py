@@ -130,9 +130,8 @@ class PETScanner(Orbit):
         if _checks.number("view_offset", view_offset):
             self.view_offset = float(view_offset)
         self._views = self._all_views()
-        self.angles = self._bearings(self._views.double() * self.mashing + (self.mashing - 1) / 2) * (
-            -1 if clockwise else 1
-        )
+        middles = self._views.double() * self.mashing + (self.mashing - 1) / 2
+        self.angles = self._bearings(middles) * (-1 if clockwise else 1)
         self._sort_ring_pairs()
 
     def _all_views(self) -> Tensor:
@@ -156,6 +155,7 @@ class PETScanner(Orbit):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """``(views, bins)``, or ``(views, planes, bins)`` for several rings, with a last axis for time of flight."""
         planes = (len(self._pair_counts),) if self.rings > 1 else ()
         return (len(self._views), *planes, self.bins, *((self.tof.bins,) if self.tof else ()))
 
@@ -272,6 +272,7 @@ class PETScanner(Orbit):
         return table.index_put((first[live], second[live]), live.flatten().nonzero()[:, 0])
 
     def check_grid(self, grid: Grid) -> None:
+        """Raise ValueError unless the grid is 2D for one ring, or 3D for several."""
         if grid.ndim != (needed := 2 if self.rings == 1 else 3):
             raise ValueError(f"grid must be {needed}D for a scanner with rings={self.rings}, got shape {grid.shape}")
         warn_of_a_tiny_scanner(2 * self.radius, grid)

@@ -50,6 +50,7 @@ class Radon3D(Orbit):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """``(views, bins)``."""
         return len(self.directions), self.bins
 
     def positions(self) -> Tensor:
@@ -57,6 +58,7 @@ class Radon3D(Orbit):
         return centred(self.bins) * self.spacing
 
     def rays(self) -> tuple[Tensor, Tensor]:
+        """Raise NotImplementedError, since it measures planes."""
         raise NotImplementedError("Radon3D measures planes, not rays; see its directions and positions()")
 
     def default_grid(self) -> Grid:
@@ -64,6 +66,7 @@ class Radon3D(Orbit):
         return Grid((self.bins,) * 3, self.spacing)
 
     def check_grid(self, grid: Grid) -> None:
+        """Raise ValueError unless the grid is 3D."""
         if grid.ndim != 3:
             raise ValueError(f"grid must be 3D for Radon3D, got shape {grid.shape}; in 2D use ParallelBeam")
 

@@ -34,6 +34,10 @@ def single_slice_rebin(y: Array, scanner: PETScanner) -> tuple[Tensor, PETScanne
 
     Returns the counts and their scanner, which has one segment of at most ``2 * rings - 1`` planes.
 
+    Args:
+        y: Counts, ``(..., *scanner.shape)``.
+        scanner: The rings that measured them.
+
     Example:
         >>> scanner = dr.PETScanner(16, radius=100, rings=3)
         >>> dr.preprocessing.single_slice_rebin(torch.ones(scanner.shape), scanner)[0][0, :, 0]
@@ -62,6 +66,10 @@ def arc_correct(y: Array, scanner: PETScanner) -> tuple[Tensor, ParallelBeam]:
     """Resample one ring's line integrals ``(..., views, bins)`` to evenly spaced parallel rays, filling the gaps.
 
     Returns the sinogram and its geometry.
+
+    Args:
+        y: Line integrals, with all the scanner's views.
+        scanner: The ring that measured them.
 
     Example:
         >>> scanner = dr.PETScanner(64, radius=100)
@@ -121,6 +129,10 @@ def fan_to_parallel(y: Array, geometry: FanBeam) -> tuple[Tensor, ParallelBeam]:
 
     A line that was measured twice gets the mean, and one that was not measured gets zero. Returns the sinogram and its
     geometry.
+
+    Args:
+        y: Line integrals.
+        geometry: The fan beam that measured them.
 
     Example:
         >>> fan = dr.FanBeam(120, 64, 2.0, source_to_origin=300, source_to_detector=600)

@@ -46,6 +46,10 @@ def _fit_spot(image: Floats, spacing: float, core: float | None = None) -> Float
 class Collimator(nn.Module):
     """A Gaussian blur of width ``σ = slope * distance + intercept``, in mm. Both can be learned.
 
+    Args:
+        slope: How much the standard deviation grows for each mm from the collimator's face.
+        intercept: The standard deviation at the face, in mm.
+
     Example:
         >>> dr.Collimator(slope=0.02, intercept=1.5).sigma(torch.tensor(100.0))
         tensor(3.5000)
@@ -61,7 +65,13 @@ class Collimator(nn.Module):
 
     @classmethod
     def fit(cls, images: Array, distances: Sequence[float] | Array, spacing: float) -> "Collimator":
-        """From pictures ``(n, rows, bins)`` of a point source in air, at two or more ``distances`` in mm."""
+        """The collimator that best explains pictures of a point source in air.
+
+        Args:
+            images: ``(n, rows, bins)``: two or more pictures.
+            distances: From the source to the collimator's face in each, in mm.
+            spacing: The pictures' pixel size in mm.
+        """
         from scipy.optimize import nnls
 
         pictures, far = _measurements(images, 2, distances=distances)
@@ -79,6 +89,8 @@ class Scatter(nn.Module):
     ``max(c1 exp((mu - c2) D) - 1, 0)``, with lengths in mm. All six constants can be learned.
 
     Args:
+        b1, b2, b3, b4: The constants of the width, all per mm.
+        c1, c2: Those of the fraction: a plain number, and a rate per mm.
         mu: The attenuation per mm of the medium that the constants describe. The depth of a voxel is the integral
             of the attenuation map toward the camera, over ``mu``. The default is water at 140 keV.
 
@@ -95,7 +107,7 @@ class Scatter(nn.Module):
         self.mu = _checks.positive("mu", mu)
 
     def sigma(self, depth: Tensor) -> Tensor:
-        """The width of the scatter response."""
+        """The standard deviation in mm of the scatter from this depth."""
         return 1 / (
             2 * math.pi * (self.b1() * torch.exp(-self.b2() * depth) + self.b3() * torch.exp(-self.b4() * depth))
         )
@@ -114,8 +126,15 @@ class Scatter(nn.Module):
         collimator: Collimator,
         mu: float = 0.015,
     ) -> "Scatter":
-        """From pictures ``(n, rows, bins)`` of a point source at four or more ``depths`` in the medium, and at
-        ``distances`` from the collimator.
+        """The scatter that best explains pictures of a point source inside a medium.
+
+        Args:
+            images: ``(n, rows, bins)``: four or more pictures.
+            distances: From the source to the collimator's face in each, in mm.
+            depths: Of the source in the medium in each, in mm.
+            spacing: The pictures' pixel size in mm.
+            collimator: The blur of the primary photons, as from ``Collimator.fit``.
+            mu: The medium's attenuation per mm.
         """
         from scipy.optimize import least_squares
 

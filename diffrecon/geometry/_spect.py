@@ -62,6 +62,7 @@ class SPECTCamera(Orbit):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """``(views, rows, bins)``."""
         return (len(self.angles), *self.bins)
 
     def default_grid(self) -> Grid:
@@ -77,5 +78,6 @@ class SPECTCamera(Orbit):
         return points, torch.stack([-sin, cos, torch.zeros_like(cos)], -1)
 
     def check_grid(self, grid: Grid) -> None:
+        """Raise ValueError unless the grid is 3D."""
         if grid.ndim != 3:
             raise ValueError(f"grid must be 3D for SPECTCamera, got shape {grid.shape}; use Grid({(1, *grid.shape)})")

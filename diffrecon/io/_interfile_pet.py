@@ -117,9 +117,8 @@ def _timing(header: Header, data: Tensor) -> tuple[TOF | None, Tensor]:
     order = header.counts("TOF bin order", -count) if "TOF bin order" in header else list(range(count))
     if sorted(order) != list(range(min(order), min(order) + count)):
         raise ValueError(f"'TOF bin order' must list each of the {count} bins once, got {header.text('TOF bin order')}")
-    return TOF(count, width * _MM_PER_PS, resolution * _MM_PER_PS), data[
-        :, torch.tensor(order).argsort(descending=True)
-    ]
+    tof = TOF(count, width * _MM_PER_PS, resolution * _MM_PER_PS)
+    return tof, data[:, torch.tensor(order).argsort(descending=True)]
 
 
 def _in_planes(data: Tensor, planes: Tensor, count: int) -> Tensor:

@@ -129,12 +129,16 @@ def stack_layout(path: PathLike, geometry: Any, variable: str | None) -> tuple[t
 
 
 def load_slabs(path: PathLike, size: int, geometry: Any = None, **options: Any) -> Iterator[Scan]:
-    """A parallel-beam stack as scans of ``size`` slices, each read when it is needed.
-
-    Other arguments as for ``load_scan``.
+    """A parallel-beam stack as scans of a few slices, each read when it is needed.
 
     All share one judgement of what the values are, and one rotation axis. That is found from the middle slices, or if
     those are empty, from the slices that show the most.
+
+    Args:
+        path: Projections in HDF5, NeXus, TIFF or ``.npy``.
+        size: The slices in each scan. The last may have fewer.
+        geometry: As for ``load_scan``.
+        options: Its ``flats``, ``darks``, ``center``, ``log``, ``stripes`` and ``values``.
 
     Example:
         >>> dr.save("stack.npy", torch.zeros(90, 5, 64))

@@ -15,11 +15,14 @@ NIFTI = (".nii", ".nii.gz")
 
 
 def load_image(path: PathLike, *, variable: str | None = None) -> Image:
-    """Read an image: NIfTI, DICOM (a file, a folder or a zip), Interfile, TIFF, PNG, our own HDF5, or an array.
+    """Read an image: NIfTI, DICOM, Interfile, TIFF, PNG, JPEG, our own HDF5, or an array.
 
-    A patient's volume is turned and flipped until columns run toward the patient's left, rows toward
-    the back and slices toward the head. ``affine`` keeps its exact place. DICOM values are rescaled slice by slice.
-    ``variable`` chooses among the arrays of a ``.mat`` or ``.npz`` file.
+    A patient's volume is turned and flipped until columns run toward the patient's left, rows toward the back and
+    slices toward the head. The image's ``affine`` keeps its exact place. DICOM values are rescaled slice by slice.
+
+    Args:
+        path: A file; for DICOM, also a folder or a zip with one series.
+        variable: Which array of a ``.mat`` or ``.npz`` file holds the image.
 
     Example:
         >>> dr.save("eye.npy", torch.eye(4))

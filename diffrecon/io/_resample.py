@@ -26,12 +26,8 @@ def sample_onto(data: Tensor, source: Grid, placement: Tensor, target: Grid, tar
     shape = [min(n, max(round(length / min(target.spacing)), 1)) for n, length in zip(source.shape, source.extent)]
     spacing = [length / n for n, length in zip(shape, source.extent)]
     coarse = average_onto(data, source, Grid(shape, spacing, source.center))
-    index = torch.stack(
-        torch.meshgrid(*(torch.arange(n, dtype=torch.float64, device="cpu") for n in target.shape), indexing="ij")[
-            ::-1
-        ],
-        -1,
-    )
+    axes = (torch.arange(n, dtype=torch.float64, device="cpu") for n in target.shape)
+    index = torch.stack(torch.meshgrid(*axes, indexing="ij")[::-1], -1)
     to_source = torch.linalg.solve(placement, target_placement)
     where = (2 * (index @ to_source[:3, :3].T + to_source[:3, 3]) + 1) / index.new_tensor(source.shape[::-1]) - 1
     values = grid_sample(coarse.reshape(1, -1, *shape), where[None].to(data), align_corners=False)

@@ -59,6 +59,10 @@ def save(path: PathLike, item: Scan | Image | Phantom | Array) -> None:
     grid, and ``.npy`` its values. ``.png`` is a picture of the middle slice, with grey levels from the 0.1th to the
     99.9th percentile. A phantom is a table in ``.txt``.
 
+    Args:
+        path: A file in a folder that exists. An earlier file of that name is replaced.
+        item: A ``dr.Scan``, a ``dr.Image`` or a phantom. A bare array counts as an image with pixels of 1 mm.
+
     Example:
         >>> dr.save("zeros.nii.gz", dr.Image(torch.zeros(4, 4), dr.Grid((4, 4))))
     """

@@ -136,7 +136,10 @@ class Scan:
         return Grid((self.grid.shape[0], *plane.shape), self.grid.spacing, self.grid.center)
 
     def image(self, data: Tensor, grid: Grid | None = None) -> "Image":
-        """A reconstruction with its grid, ready to save. A stack of slices at a known distance becomes a volume."""
+        """The reconstruction ``data`` as an image on ``grid``, by default the scan's own, ready to save.
+
+        A stack of slices at a known distance becomes a volume.
+        """
         grid = grid or self.grid
         if self.slice_spacing is not None and grid.ndim == 2 and data.ndim > 2:
             grid = volume_of(Grid(data.shape[-2:], grid.spacing, grid.center), data.shape[-3], self.slice_spacing)

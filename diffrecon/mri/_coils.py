@@ -27,7 +27,11 @@ def _kspace(y: Array, ndim: int) -> Tensor:
 
 
 def root_sum_of_squares(y: Array, ndim: int = 2) -> Tensor:
-    """The magnitude image of zero-filled k-space ``(..., coils, *grid)``, which needs no coil maps.
+    """The magnitude image of zero-filled k-space, which needs no coil maps.
+
+    Args:
+        y: Cartesian k-space, ``(..., coils, *grid)``.
+        ndim: The grid's number of axes: 2 or 3.
 
     Example:
         >>> dr.mri.root_sum_of_squares(dr.MRI(dr.Grid((1, 2)))(torch.tensor([[3.0, -4.0]]))).round()
@@ -53,10 +57,16 @@ def _calibration(sampled: Tensor, limit: int) -> list[int]:
 def estimate_coil_maps(
     y: Array, ndim: int = 2, calibration: int = 32, *, trajectory: Array | None = None, grid: Grid | None = None
 ) -> Tensor:
-    """Coil maps with the shape of ``y``, from k-space's fully sampled middle, at most ``calibration`` samples wide.
+    """Coil maps ``(..., coils, *grid)`` from the fully sampled middle of k-space.
 
     They are the coils' smooth images over their root sum of squares (McKenzie et al., Magn. Reson. Med. 47, 529, 2002),
-    so they carry the object's smooth phase. For data along a ``trajectory``, give the ``grid`` of the maps too.
+    so they carry the object's smooth phase.
+
+    Args:
+        y: Complex data, as ``dr.MRI`` gives them.
+        ndim: For Cartesian data, the grid's number of axes: 2 or 3.
+        calibration: The most samples across the middle that are used.
+        trajectory, grid: For data along a trajectory: that, as for ``dr.MRI``, and the grid of the maps.
 
     Example:
         >>> grid = dr.Grid((32, 32))
@@ -111,6 +121,10 @@ def _gridded_middle(y: Array, trajectory: Array | None, grid: Grid | None, calib
 
 def simulate_coil_maps(grid: Grid, coils: int = 8) -> Tensor:
     """``(coils, *grid.shape)``: the fields of wires on a ring around z, scaled so that their squares sum to one.
+
+    Args:
+        grid: 2D or 3D. All slices get the same maps.
+        coils: How many.
 
     Example:
         >>> dr.mri.simulate_coil_maps(dr.Grid((16, 16)), 4).shape

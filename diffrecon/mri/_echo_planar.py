@@ -23,7 +23,12 @@ def _lines(name: str, y: Array) -> tuple[Tensor, Tensor]:
 
 
 def raw_lines(y: Array, phase: float = 0.0, delay: float = 0.0) -> Tensor:
-    """K-space with its odd lines turned by ``phase`` radians, shifted by ``delay`` samples, and reversed.
+    """Simulate echo-planar raw data, whose odd lines are read backward and out of step. ``sort_lines`` undoes it.
+
+    Args:
+        y: K-space, ``(..., coils, lines, samples)``.
+        phase: By which the odd lines are turned, in radians.
+        delay: By which they are shifted along the readout, in samples.
 
     Example:
         >>> dr.mri.raw_lines(torch.tensor([[[1, 2], [3, 4]]], dtype=torch.complex64)).real.round()
@@ -66,9 +71,8 @@ def sort_lines(raw: Array, navigators: Array | None = None, correct: bool = True
         lines, back = _lines("navigators", navigators)
         _checks.trailing_shape("navigators", lines, y.shape[-1:])
         profiles = centred_fft(torch.where(back, lines.flip(-1), lines), (-1,), True)
-        product = (profiles[..., 1::2, :].mean(-2) * profiles[..., ::2, :].mean(-2).conj()).sum(-2, keepdim=True)[
-            ..., None, :
-        ]
+        by_coil = profiles[..., 1::2, :].mean(-2) * profiles[..., ::2, :].mean(-2).conj()
+        product = by_coil.sum(-2, keepdim=True)[..., None, :]
     place = from_middle(y.shape[-1]).to(y.real)
     slope = (product[..., 1:] * product[..., :-1].conj()).sum(-1, keepdim=True).angle()
     error = slope * place + (product * torch.exp(-1j * slope * place)).sum(-1, keepdim=True).angle()

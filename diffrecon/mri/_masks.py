@@ -1,4 +1,4 @@
-"""Sampling masks. ``calibration`` is the width, in samples, of the fully sampled middle."""
+"""Sampling masks."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,12 @@ def _middle(count: int, calibration: int) -> Tensor:
 
 
 def regular_mask(shape: Sequence[int], acceleration: int, calibration: int = 24) -> Tensor:
-    """Every ``acceleration``-th line along y, and the middle ones.
+    """A mask of every ``acceleration``-th line along y, and of the middle ones.
+
+    Args:
+        shape: That of the grid, and of the mask.
+        acceleration: The step from line to line outside the middle.
+        calibration: The width, in samples, of the fully sampled middle.
 
     Example:
         >>> dr.mri.regular_mask((8, 4), 4, calibration=2)[:, 0].int()
@@ -41,7 +46,13 @@ def _budget(fixed: Tensor, acceleration: float) -> int:
 
 
 def random_mask(shape: Sequence[int], acceleration: float, calibration: int = 24, seed: Seed = None) -> Tensor:
-    """The middle lines and random others, one in ``acceleration`` in all. In 3D, lines are drawn over z and y.
+    """A mask of the middle lines and of random others. In 3D, lines are drawn over z and y.
+
+    Args:
+        shape: That of the grid, and of the mask.
+        acceleration: One line in this many is taken, the middle ones included.
+        calibration: The width, in samples, of the fully sampled middle.
+        seed: An integer or a ``torch.Generator``. None draws from torch's global one.
 
     Example:
         >>> dr.mri.random_mask((128, 128), 4, calibration=8, seed=0).float().mean()
@@ -55,7 +66,15 @@ def random_mask(shape: Sequence[int], acceleration: float, calibration: int = 24
 
 
 def poisson_disc_mask(shape: Sequence[int], acceleration: float, calibration: int = 24, seed: Seed = None) -> Tensor:
-    """Random samples that keep their distance, which grows outward. In 3D they are lines along x, drawn over z and y.
+    """A mask of random samples that keep a distance from each other, which grows outward.
+
+    In 3D they are lines along x, drawn over z and y.
+
+    Args:
+        shape: That of the grid, and of the mask.
+        acceleration: One sample in this many is taken, the middle ones included.
+        calibration: The width, in samples, of the fully sampled middle.
+        seed: An integer or a ``torch.Generator``. None draws from torch's global one.
 
     Example:
         >>> dr.mri.poisson_disc_mask((64, 64), 4, calibration=12, seed=0).float().mean()

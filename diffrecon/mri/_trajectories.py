@@ -91,6 +91,10 @@ def density_weights(trajectory: Array, grid: Grid) -> Tensor:
     So ``A.H(weights * y)`` is about the image, and ``CGLS`` converges sooner on ``weights.sqrt() * A``. The weights
     follow Pipe and Menon, Magn. Reson. Med. 41, 179 (1999), and stop growing where the samples are too far apart.
 
+    Args:
+        trajectory: ``(..., ndim)`` in cycles per mm, as for ``dr.MRI``.
+        grid: The image's grid.
+
     Example:
         >>> grid = dr.Grid((32, 32))
         >>> dr.mri.density_weights(dr.mri.radial_trajectory(grid, 50), grid).shape

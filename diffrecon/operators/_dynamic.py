@@ -19,8 +19,8 @@ class Dynamic(Scans):
     """Frame ``f`` is ``frames.weights()[f] * A(Σ_k basis[f, k] x[k])``. Data are ``(..., views, frames, ...)``.
 
     The image is ``(..., frames, *A.domain_shape)``, or with a basis has one image for each of its columns. It is a rate
-    per second, corrected for decay. ``dr.NestedEM`` finds coefficients soonest, and ``dr.priors.SpaceTime`` gives
-    them a prior.
+    per second, corrected for decay. With a basis, ``dr.NestedEM`` converges fastest. ``dr.priors.SpaceTime`` is a
+    prior for such images.
 
     Args:
         A: The scanner's operator, or a list with one for each frame, as for motion and for list mode.
@@ -58,6 +58,7 @@ class Dynamic(Scans):
 
     @property
     def A(self) -> LinearOperator | list[LinearOperator]:
+        """The scanner's operator, or the list with one for each frame, as it was given."""
         return self.operators[0] if self._is_shared else self.operators
 
     def to_frames(self, x: Array) -> Tensor:
@@ -104,6 +105,7 @@ class Dynamic(Scans):
             return (matrix.to(dtype) @ images.to(dtype).flatten(-len(image))).unflatten(-1, image)
 
     def replaceable(self) -> Shapes:
+        """``basis``, and all that the scanner's operators take."""
         return {**super().replaceable(), "basis": None}
 
     def _change(self, changes: Mapping[str, Any]) -> None:

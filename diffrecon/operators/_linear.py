@@ -103,8 +103,10 @@ class LinearOperator(nn.Module):
     def replace(self, **changes: Any) -> "LinearOperator":
         """The operator with other physics. It shares its tables and kernels with this one, so each batch can have one.
 
-        Projectors take ``attenuation``, ``normalization`` and ``resolution``, list mode also ``events``, SPECT only
-        ``attenuation``, and MRI ``mask``, ``coil_maps`` and ``t2``. Each may have a batch, and None removes it.
+        Projectors take ``attenuation``, ``normalization`` and ``resolution``; list mode also ``events``, and SPECT only
+        ``attenuation``. ``MRI`` takes ``mask``, ``coil_maps``, ``t2`` and ``field_map``, and along a trajectory also
+        ``trajectory`` and ``density``. ``Warp`` takes ``displacement``, and ``Dynamic`` its ``basis``. An operator that
+        is made of others passes each change on to those that take it. None removes an optional part.
         """
         self._check_replaceable(changes)
         other = self._shallow_copy()
@@ -112,10 +114,10 @@ class LinearOperator(nn.Module):
         return other
 
     def replaceable(self) -> Shapes:
-        """What ``replace`` takes, each with the shape of one sample's array, or None if it has no fixed one.
+        """The names that ``replace`` takes, each with the shape of one sample's array, or None if it has no fixed one.
 
         Override it to name attributes of your own operator, or what the operators inside it take. If you override
-        ``replace`` instead, its named arguments serve.
+        ``replace`` instead, this lists its named arguments.
         """
         arguments = inspect.signature(self.replace).parameters.values()
         return {argument.name: None for argument in arguments if argument.kind is not argument.VAR_KEYWORD}
@@ -144,9 +146,10 @@ class LinearOperator(nn.Module):
 
     @property
     def lists_events(self) -> bool:
-        """Set it if each datum is one detected event, and override ``sensitivity`` with the scanner's.
+        """Whether each datum is one detected event, as in list mode.
 
-        By default it is that of an operator inside this one whose data these are, or else False.
+        If you set it on your own operator, override ``sensitivity`` with the whole scanner's. By default it follows an
+        operator inside this one that has the same data, or else is False.
         """
         if self._lists_events is not None:
             return self._lists_events
@@ -240,11 +243,11 @@ class LinearOperator(nn.Module):
 
     @default
     def sensitivity(self, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> Tensor:
-        """``A.H(1)``: each pixel's weight summed over all data. For events, over all that could be detected."""
+        """``A.H(1)``: each pixel's weight summed over all data; in list mode, over all bins of the scanner."""
         return sensitivity_of(self, self._like(dtype, device)).clone()
 
     def norm(self, iterations: int = 30) -> Tensor:
-        """The largest singular value, by power iteration; one per sample if the operator is batched."""
+        """The largest singular value, from ``iterations`` power iterations; one per sample of a batched operator."""
         return norm_of(self, self._like(), iterations).clone()
 
     def check(self) -> None:
@@ -258,7 +261,7 @@ class LinearOperator(nn.Module):
         return sparse_rows(self, every, dtype).to_torch()
 
     def to_image(self, x: Array, factor: int = 1) -> Tensor:
-        """The function that coefficients ``x`` stand for in the image model, on a grid ``factor`` times as fine."""
+        """The image that coefficients ``x`` stand for in the projector's ``model``, sampled ``factor`` times finer."""
         x = as_tensor("x", x)
         _checks.trailing_shape("x", x, self.domain_shape)
         return sample(self._model, x, len(self.domain_shape), _checks.integer("factor", factor))

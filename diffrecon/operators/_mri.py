@@ -68,11 +68,12 @@ class MRI(LinearOperator):
             than its field of view, the image folds over, with a warning.
         trajectory: ``(..., ndim)``: each sample's ``k`` in cycles per mm, as ``(x, y[, z])`` with y upward.
         field_map: The off-resonance ``f`` in Hz: a number, or a map. A map costs a transform for each time segment.
-        segments: How many. By default as many as the tolerance needs.
+        segments: How many time segments approximate the maps. By default as many as the tolerance needs.
         density: For ``FBP`` along a trajectory, each sample's weight. By default ``dr.mri.density_weights``.
         tolerance: The relative error of a trajectory's transform and of the segments. By default 1e-5 in single
             precision.
-        backend: ``"auto"`` takes FINUFFT for a trajectory on the CPU, and ``"torch"`` the path of all other devices.
+        backend: For a trajectory, ``"auto"`` takes FINUFFT on the CPU and plain torch on other devices. ``"torch"``
+            takes plain torch everywhere.
 
     Example:
         >>> dr.MRI(dr.Grid((4, 4)))(torch.ones(4, 4))[0, 2, 2]
@@ -136,6 +137,7 @@ class MRI(LinearOperator):
             vars(self).update({f"_{name}": default for name, default in LATER_ARGUMENTS.items()})
 
     def replaceable(self) -> Shapes:
+        """The mask and the maps; along a trajectory, also ``trajectory`` and ``density``."""
         maps = {"coil_maps": (self.range_shape[0], *self.grid.shape), "t2": self.grid.shape}
         along = {} if self._trajectory is None else {"trajectory": None, "density": None}
         return {"mask": self.range_shape, **maps, "field_map": self.grid.shape, **along}
@@ -340,7 +342,7 @@ class MRI(LinearOperator):
         return remembered(self, "density", like.real, compute)
 
     def held_out_shape(self) -> tuple[int, ...]:
-        """A sample of k-space goes with all its coils."""
+        """Size one along the coils, so that a sample of k-space is held out from all coils together."""
         return (1, *self.range_shape[1:])
 
     def _has_complex_entries(self) -> bool:

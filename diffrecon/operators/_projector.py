@@ -36,7 +36,7 @@ def projector(
     """The operator from an image ``(..., *grid.shape)`` to data ``(..., *geometry.shape)``.
 
     It returns line integrals, in image units times mm. Gradients reach the attenuation, the normalisation, the
-    resolution, a camera's constants, and a beam's angles, offset and distances.
+    resolution, a camera's constants, a beam's angles, offset, distances and tilt, and an array's detector positions.
 
     Args:
         geometry: A scanner: one of diffrecon's, or your own ``dr.Geometry``.
@@ -82,9 +82,8 @@ def _along_rays(geometry: Geometry, grid: Grid, model: str, backend: str, physic
 
 
 def _pet(scanner: PETScanner, grid: Grid, model: str, backend: str, physics: Physics) -> LinearOperator:
-    return PETProjector(scanner, scanner, grid, backend, _stored_matrix(scanner, grid, model, backend)).replace(
-        **physics
-    )
+    stored = _stored_matrix(scanner, grid, model, backend)
+    return PETProjector(scanner, scanner, grid, backend, stored).replace(**physics)
 
 
 def _list_mode(events: ListMode, grid: Grid, model: str, backend: str, physics: Physics) -> LinearOperator:

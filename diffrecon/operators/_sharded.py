@@ -79,6 +79,7 @@ class Sharded(Derived):
         return Processes(self).total(self._locally(lambda A: A.adjoint(y)))
 
     def sum_over_processes(self, values: Tensor) -> Tensor:
+        """Add up ``values`` over the group, in place. It raises ConnectionError if another process is lost."""
         try:
             dist.all_reduce(values, group=self._group)
         except RuntimeError as error:

@@ -27,6 +27,7 @@ class Scans(Derived):
 
     @property
     def operators(self) -> list[LinearOperator]:
+        """The operators that it is made of, in order."""
         return list(parts_of(self).values())
 
     def divide_views(self, count: int) -> list[slice]:
@@ -118,6 +119,9 @@ def stack(operators: Iterable[LinearOperator]) -> LinearOperator:
     A subset takes the same views of every scan, and computes only those. The operators must have data of one shape,
     unless they list events: the data are then as long as the longest list, and the rest of a shorter one counts for
     nothing.
+
+    Args:
+        operators: One for each scan. All take images of the same shape.
 
     Example:
         >>> A = dr.projector(dr.ParallelBeam(30, 23), dr.Grid((16, 16)))

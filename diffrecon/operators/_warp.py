@@ -47,6 +47,7 @@ class Warp(LinearOperator):
         self._change({"displacement": displacement})
 
     def replaceable(self) -> Shapes:
+        """``displacement``, with the shape of one field."""
         return {"displacement": (self.grid.ndim, *self.grid.shape)}
 
     def own_batch(self, like: Tensor) -> tuple[int, ...]:

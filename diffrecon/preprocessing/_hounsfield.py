@@ -26,6 +26,10 @@ def hounsfield_to_attenuation(hounsfield: Array, energy: float = 511.0) -> Tenso
     Tissue counts as water and air below 0 HU, and as water and bone above (Burger et al., Eur. J. Nucl. Med. 29, 922,
     2002).
 
+    Args:
+        hounsfield: CT numbers, of any shape.
+        energy: From 60 to 600 keV. The default is PET's.
+
     Example:
         >>> dr.preprocessing.hounsfield_to_attenuation(torch.tensor([-1000.0, 0.0, 1000.0]))
         tensor([0.0000, 0.0096, 0.0143])

@@ -13,6 +13,10 @@ def remove_stripes(y: Array, size: int = 11) -> Tensor:
     Vo, Atwood and Drakopoulos, Opt. Express 26, 28396 (2018). It removes stripes of up to half that width from
     ``(..., views, bins)``, and with them any thin ring of the object that is centred on the axis.
 
+    Args:
+        y: Line integrals.
+        size: The median's width in bins, at least 3. An even one is rounded up.
+
     Example:
         >>> dr.preprocessing.remove_stripes(torch.tensor([[1.0, 1.0, 5.0, 1.0]]), size=3)
         tensor([[1., 1., 1., 1.]])
