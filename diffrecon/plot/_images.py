@@ -17,6 +17,9 @@ from diffrecon.plot._figure import Figure, panels
 
 Named = Mapping[str, Array] | Sequence[Array] | Array
 
+_SIDE, _TITLE, _BAR = 2.5, 0.35, 0.8  # inches: an image's width, and the room for its title and for the colour bar
+_PROPORTIONS = (0.4, 1.5)  # of a panel's height to its width; beyond these, the image shrinks instead
+
 
 def picture(name: str, image: Array, ndim: int = 2) -> NDArray[Any]:
     """A real array with ``ndim`` axes. Of any axes before those, the middle is taken."""
@@ -61,8 +64,10 @@ def images(
     items = named(images)
     low, high = window or (np.nanmin(items[0][1]), np.nanmax(items[0][1]))
     columns = min(_checks.integer("columns", columns), len(items))
-    figure, axes = panels(math.ceil(len(items) / columns), columns, 2.5 + 0.7 / columns, 2.7)
     aspect = grid.spacing[-2] / grid.spacing[-1] if grid else 1
+    tallest = aspect * max(data.shape[0] / data.shape[1] for _, data in items)
+    height = _SIDE * float(np.clip(tallest, *_PROPORTIONS)) + _TITLE
+    figure, axes = panels(math.ceil(len(items) / columns), columns, _SIDE + _BAR / columns, height)
     for panel in axes:
         panel.set_axis_off()
     for panel, (name, data) in zip(axes, items):

@@ -8,7 +8,7 @@ import numpy as np
 from diffrecon.geometry import Grid
 from diffrecon.geometry._grid import edges_of
 from diffrecon.objects import Tube
-from diffrecon.plot._figure import Figure
+from diffrecon.plot._figure import Figure, blank
 
 
 def draw_tubes(axes: Any, tubes: Iterable[Tube], grid: Grid, truth: Iterable[Tube]) -> None:
@@ -29,6 +29,6 @@ def tubes(tubes: Iterable[Tube], grid: Grid, truth: Iterable[Tube] = ()) -> Figu
     Example:
         >>> figure = dr.plot.tubes(dr.objects.simulate(grid := dr.Grid((20, 64, 64)), seed=0), grid)
     """
-    figure = Figure(figsize=(5, 5), layout="constrained")
+    figure = blank(5, 5)
     draw_tubes(figure.add_subplot(projection="3d"), tubes, grid, truth)
     return figure

@@ -1,4 +1,6 @@
+import matplotlib.image
 import numpy as np
+import pytest
 import torch
 
 import diffrecon as dr
@@ -21,3 +23,12 @@ def test_profiles_and_curves_show_their_data():
     A = dr.projector(dr.ParallelBeam(8, 11), dr.Grid((6, 8)))
     record = dr.evaluation.history(dr.MLEM(4), A(image), A, truth=image)
     assert np.allclose(dr.plot.convergence(record).axes[2].lines[0].get_ydata(), record.error)
+
+
+@pytest.mark.parametrize("count", [1, 3, 6, 7])
+@pytest.mark.parametrize("shape", [(32, 32), (10, 40), (60, 20)])
+def test_nothing_touches_a_figures_edge(count, shape, tmp_path):
+    figure = dr.plot.images({f"Title {k}": 1e-3 * torch.rand(shape) for k in range(count)})
+    figure.savefig(tmp_path / "figure.png", dpi=100)
+    pixels = matplotlib.image.imread(tmp_path / "figure.png")
+    assert all(edge.min() == 1 for edge in (pixels[:5], pixels[-3:], pixels[:, :2], pixels[:, -2:]))
