@@ -2,9 +2,9 @@
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 
 import diffrecon as dr
+from diffrecon.plot._figure import blank
 from experiments.runner import Result, main
 
 
@@ -44,7 +44,7 @@ def run(small: bool) -> Result:
     sizes = [(32, 6)] if small else [(64, 6), (64, 7), (128, 6), (128, 7)]
     scans = {f"{size}², 10{'⁶⁷'[power - 6]}": ring_scan(size, 10**power) for size, power in sizes}
     scans["3D SPECT"] = spect_scan(16 if small else 64)
-    figure, found = Figure(figsize=(9, 3.6), layout="constrained"), {name: [] for name in claims}
+    figure, found = blank(9, 3.6), {name: [] for name in claims}
     left, right = figure.subplots(1, 2, width_ratios=(2, 1))
     for k, (y, A) in enumerate(scans.values()):
         plain = dr.evaluation.history(dr.MLEM(100), y, A)

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import scipy.ndimage
 import torch
-from matplotlib.figure import Figure
 
 import diffrecon as dr
-from experiments.runner import DATA, Result, main
+from diffrecon.plot._figure import blank
+from experiments.runner import Result, main
 
 
 def calibrate(
@@ -33,7 +33,7 @@ def calibrate(
 
 
 def axis(small: bool) -> list[float]:
-    scan = dr.load_scan(DATA / "ct-tooth" / "tooth.h5", center=299)
+    scan = dr.datasets.load("ct-tooth", center=299)
     beam, pixel = scan.geometry, 4 if small else 2
     offset = torch.nn.Parameter(torch.tensor(beam.offset))
     A = dr.projector(dr.ParallelBeam(beam.angles, beam.bins, offset=offset), dr.Grid((640 // pixel,) * 2, pixel))
@@ -58,7 +58,7 @@ def view_angles(small: bool) -> list[float]:
 
 def run(small: bool) -> Result:
     records = {"The tooth's axis, as a column": axis(small), "Random angle errors, RMS in degrees": view_angles(small)}
-    figure = Figure(figsize=(8, 2.6), layout="constrained")
+    figure = blank(8, 2.6)
     for panel, (title, record) in zip(figure.subplots(1, 2), records.items()):
         panel.plot(record)
         panel.set(title=title, xlabel="step")

@@ -1,14 +1,14 @@
 """Draw docs/images/conventions.png from the geometries' own rays."""
 
 import torch
-from matplotlib.figure import Figure
 
 import diffrecon as dr
+from diffrecon.plot._figure import Figure, blank
 from experiments.report import DOCS
 
 
 def draw() -> Figure:
-    grid, figure, angle = dr.Grid((64, 64)), Figure(figsize=(9, 4.3), layout="constrained"), [0.5]
+    grid, figure, angle = dr.Grid((64, 64)), blank(9, 4.3), [0.5]
     beams = {"ParallelBeam": dr.ParallelBeam(angle, 7, 10.0), "FanBeam": dr.FanBeam(angle, 7, 14.0, 62, 112)}
     for axes, (name, beam) in zip(figure.subplots(1, 2), beams.items()):
         axes.imshow(dr.phantoms.dutta_2().rasterize(grid), cmap="gray_r", extent=(-32, 32, -32, 32), vmax=4)

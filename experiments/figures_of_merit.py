@@ -1,10 +1,10 @@
 """MLEM against MAP on the paired brain: which is better depends on the figure of merit."""
 
 import torch
-from matplotlib.figure import Figure
 
 import diffrecon as dr
 from diffrecon import evaluation
+from diffrecon.plot._figure import blank
 from experiments.runner import Result, main
 
 
@@ -38,7 +38,7 @@ def run(small: bool) -> Result:
         ],
         ["MAP's error is level, within 0.5%, from", "80", f"{level} ({errors['MAP'][-1]:.3f})"],
     ]
-    figure = Figure(figsize=(13, 2.9), layout="constrained")
+    figure = blank(13, 2.9)
     picture, *axes = figure.subplots(1, 5)
     merits = {
         "hit ratio": (scores(evaluation.hits), evaluation.sign_test),

@@ -1,9 +1,9 @@
 """ART's error with each image model, from exact line integrals of 27 ellipses."""
 
 import torch
-from matplotlib.figure import Figure
 
 import diffrecon as dr
+from diffrecon.plot._figure import blank
 from experiments.runner import Result, main
 
 
@@ -28,7 +28,7 @@ def run(small: bool) -> Result:
     truth = torch.stack([phantom.rasterize(grid, 11) for phantom in phantoms])
     models = ["pixel", "bilinear", "strip", "biquadratic", "biquadratic, balanced", "blob"]
     sources = {"pixel": ("0.0489 at 17", "+36%"), "bilinear": ("0.0398 at 12", "")}
-    figure, errors = Figure(figsize=(10, 4.4), layout="constrained"), {}
+    figure, errors = blank(10, 4.4), {}
     axes = figure.subplot_mosaic([["curves"] * 2 + models[:3], ["curves"] * 2 + models[3:]])
     for model in models:
         A = dr.projector(beam, grid, model.split(",")[0])

@@ -1,9 +1,9 @@
 """Ten EM iterations with learned step sizes, against plain ones."""
 
 import torch
-from matplotlib.figure import Figure
 
 import diffrecon as dr
+from diffrecon.plot._figure import blank
 from experiments.acceleration import worth
 from experiments.learning import whole
 from experiments.runner import Result, main
@@ -27,12 +27,12 @@ def run(small: bool) -> Result:
         reached = dr.evaluation.history(method, unseen, A).log_likelihood[-1]
         numbers[name] = torch.tensor([worth(value, curve) for value, curve in zip(reached, plain.T)]).tolist()
         rows.append([name, sum(numbers[name]) / len(reached), min(numbers[name]), max(numbers[name])])
-    figure = Figure(figsize=(5, 2.4), layout="constrained")
+    figure = blank(5, 2.4)
     axes = figure.subplots()
-    axes.bar(range(1, 11), solver.exponent.value.detach())
+    axes.bar(range(1, 11), solver.exponent.value.tolist())
     axes.set(xlabel="iteration", ylabel="learned exponent")
     return Result(["10 iterations", "Mean worth in plain ones", "Least", "Most"], rows, figure, numbers)
 
 
 if __name__ == "__main__":
-    main(run, "learning.md")
+    main(run)

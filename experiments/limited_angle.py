@@ -3,11 +3,11 @@
 import torch
 
 import diffrecon as dr
-from experiments.runner import DATA, Result, main
+from experiments.runner import Result, main
 
 
 def run(small: bool) -> Result:
-    scan = dr.load_scan(next(path for path in sorted((DATA / "ct-fan-htc").glob("*.mat")) if "recon" not in path.name))
+    scan = dr.datasets.load("ct-fan-htc")
     views = slice(0, 720, 4 if small else 1)
     geometry, y = scan.geometry.subset(views), scan.data[views]
     A = dr.projector(geometry, scan.grid)

@@ -2,9 +2,9 @@
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 
 import diffrecon as dr
+from diffrecon.plot._figure import blank
 from experiments.runner import Result, main
 
 
@@ -38,7 +38,7 @@ def run(small: bool) -> Result:
             point(dr.GaussianBlur(grid, f * grid.spacing[0])(iterates[-1])) for f in (0, 1, 1.5, 2, 2.5, 3, 4, 5)
         ],
     }
-    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    figure = blank(6, 3.6)
     axes, widths = figure.subplots(), [k * grid.spacing[0] for k in (2, 3, 4)]
     for name, points in curves.items():
         axes.semilogy(*zip(*points), ".-", label=name)

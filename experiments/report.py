@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from PIL import Image
+
 DOCS = Path(__file__).parents[1] / "docs"
 
 
@@ -12,6 +14,11 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join(
         "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in line) + " |" for line in lines
     )
+
+
+def copy_picture(path: Path, name: str) -> None:
+    """Into the docs, with few colours, which keeps the repository small."""
+    Image.open(path).convert("RGB").quantize(128).save(DOCS / "images" / f"{name}.png", optimize=True)
 
 
 def update_docs(page: str, sections: dict[str, str]) -> None:

@@ -9,9 +9,7 @@ from typing import Any
 
 import click
 
-from experiments.report import DOCS, markdown, update_docs
-
-DATA = Path(__file__).parents[2] / "shared" / "data"
+from experiments.report import copy_picture, markdown, update_docs
 
 
 @dataclass
@@ -45,15 +43,10 @@ def main(run: Callable[[bool], Result], page: str | None = "results.md", shows_f
         result = run(small)
         save(result, name, output)
         click.echo(table := markdown(result.header, result.rows))
-        if write and not shows_figure:
+        if write and shows_figure:
+            copy_picture(output / f"{name}.png", name)
+            table += f"\n\n![{name.replace('_', ' ')}](images/{name}.png)"
+        if write and page is not None:
             update_docs(page, {name: table})
-        elif write:
-            from PIL import Image
-
-            Image.open(output / f"{name}.png").convert("RGB").quantize(128).save(
-                DOCS / "images" / f"{name}.png", optimize=True
-            )
-            if page is not None:
-                update_docs(page, {name: f"{table}\n\n![{name.replace('_', ' ')}](images/{name}.png)"})
 
     command()

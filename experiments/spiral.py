@@ -1,6 +1,11 @@
-"""A measured spiral scan of a phantom in a sloping field, with and without its field map."""
+"""A measured spiral scan of a phantom in a sloping field, with and without its field map.
+
+The scan is under the GPL, so dr.datasets does not offer it. Copy OCTOPUS/Examples/sample_data from
+github.com/imr-framework/OCTOPUS to $DIFFRECON_DATA/mri-spiral.
+"""
 
 import math
+import os
 from pathlib import Path
 
 import nibabel
@@ -10,7 +15,7 @@ import torch
 from scipy.ndimage import distance_transform_edt
 
 import diffrecon as dr
-from experiments.runner import DATA, Result, main
+from experiments.runner import Result, main
 
 DWELL = 0.01  # ms
 MIDDLE = (slice(36, 156), slice(36, 156))
@@ -35,7 +40,7 @@ def sharpness(image: torch.Tensor) -> float:
 
 @torch.no_grad()
 def run(small: bool) -> Result:
-    scan = measured_spiral(DATA / "mri-spiral")
+    scan = measured_spiral(Path(os.environ.get("DIFFRECON_DATA", ".")).expanduser() / "mri-spiral")
     A, shifts = scan.projector(), range(400, 500, 100) if small else range(-800, 900, 100)
 
     def image(hertz: torch.Tensor | float | None) -> torch.Tensor:
@@ -54,4 +59,4 @@ def run(small: bool) -> Result:
 
 
 if __name__ == "__main__":
-    main(run, "mri.md", shows_figure=False)  # the scan is under the GPL, so the docs hold no picture of it
+    main(run, shows_figure=False)  # the scan is under the GPL, so the docs hold no picture of it

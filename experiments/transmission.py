@@ -6,11 +6,11 @@ import scipy.io
 import torch
 
 import diffrecon as dr
-from experiments.runner import DATA, Result, main
+from experiments.runner import Result, main
 
 
 def run(small: bool) -> Result:
-    files = sorted((DATA / "pet-transmission").glob("*.mat"))
+    files = sorted(dr.datasets.fetch("pet-transmission").parent.glob("*.mat"))
     blank, y = (torch.as_tensor(scipy.io.loadmat(path)["test"].T.copy()) for path in files)
     grid = dr.Grid((128, 128), 4.21875)
     A = dr.projector(dr.ParallelBeam(torch.arange(192) * math.pi / 192 - math.radians(15), 160, 3.375, 3.375 / 2), grid)

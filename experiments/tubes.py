@@ -2,9 +2,9 @@
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 
 import diffrecon as dr
+from diffrecon.plot._figure import blank
 from diffrecon.plot._tubes import draw_tubes
 from experiments.runner import Result, main
 
@@ -47,7 +47,7 @@ def run(small: bool) -> Result:
         for s, n in numbers.items()
     ]
     truth, y = scene(1, 10)
-    found, figure = dr.objects.estimate(y, BEAM, GRID), Figure(figsize=(14, 3.2), layout="constrained")
+    found, figure = dr.objects.estimate(y, BEAM, GRID), blank(14, 3.2)
     fbp = dr.FBP("hann")(y[30], dr.projector(BEAM, dr.Grid(GRID.shape[1:])))
     pictures = {
         "one view": y[:, 0].flip(0),

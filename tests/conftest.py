@@ -5,8 +5,6 @@ from pathlib import Path
 import pytest
 import torch
 
-DATA = Path(__file__).parents[2] / "shared" / "data"
-
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -21,10 +19,22 @@ def _seed():
 
 @pytest.fixture
 def data():
-    """The folder of real scans."""
-    if not DATA.is_dir():
-        pytest.skip(f"the real scans are not in {DATA}")
-    return DATA
+    """The folder of real scans, from which ``dr.datasets`` reads too. So no test downloads anything."""
+    if not (folder := os.environ.get("DIFFRECON_DATA")):
+        pytest.skip("it needs real scans; set DIFFRECON_DATA as CONTRIBUTING.md says")
+    return Path(folder).expanduser()
+
+
+@pytest.fixture
+def unlisted(data):
+    """Finds the folder of a scan that ``dr.datasets`` does not offer."""
+
+    def folder(name):
+        if not (data / name).is_dir():
+            pytest.skip(f"{name} is not in DIFFRECON_DATA")
+        return data / name
+
+    return folder
 
 
 @pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])

@@ -34,13 +34,15 @@ CLAIMS = {
     "tubes": lambda n: n[10]["found"] > 0.8,
     "calibration": lambda n: abs(n["axis"][-1] - 296) < 0.5 and n["angles"][-1] < 0.25,
 }
-MEASURED = {"calibration", "general", "limited_angle", "spiral", "transmission", "uncertainty"}
+MEASURED = {"calibration", "general", "limited_angle", "transmission", "uncertainty"}
 
 
 @pytest.mark.parametrize("name", CLAIMS)
-def test_experiment(name, tmp_path, request, monkeypatch):
+def test_experiment(name, tmp_path, request):
     if name in MEASURED:
-        monkeypatch.setenv("DIFFRECON_DATA", str(request.getfixturevalue("data")))
+        request.getfixturevalue("data")
+    if name == "spiral":
+        request.getfixturevalue("unlisted")("mri-spiral")
     result = importlib.import_module(f"experiments.{name}").run(small=True)
     save(result, name, tmp_path)
     assert json.loads((tmp_path / f"{name}.json").read_text())["table"]

@@ -62,8 +62,7 @@ def test_it_says_the_method_and_the_missing_physics_without_a_bar(run):
     assert "not modelled: attenuation" in " ".join(dr.load_image("x.h5").notes)
 
 
-def test_a_sample_brings_its_geometry(run, data, monkeypatch):
-    monkeypatch.setenv("DIFFRECON_DATA", str(data))
+def test_a_sample_brings_its_geometry(run, data):
     assert "transmission-ml" in run("reconstruct", "pet-transmission", "-o", "x.h5").stderr
     image = dr.load_image("x.h5")
     water = image.data[dr.GaussianBlur(image.grid, 20.0)((image.data > 0.0075).float()) > 0.97]

@@ -59,8 +59,7 @@ def test_a_download_is_checked_and_kept(tmp_path, monkeypatch, capsys):
         ("image-pet-body/STS_001_FDG_PET_dicom.zip", "image", [267, 128, 128]),
     ],
 )
-def test_info_describes_the_real_data(run, data, monkeypatch, name, kind, shape):
-    monkeypatch.setenv("DIFFRECON_DATA", str(data))
+def test_info_describes_the_real_data(run, data, name, kind, shape):
     facts = json.loads(run("info", data / name if "/" in name else name, "--json").stdout)
     assert (facts.get("modality", facts["kind"]), facts["shape"]) == (kind, shape)
 

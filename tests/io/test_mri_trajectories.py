@@ -143,8 +143,8 @@ def test_an_unknown_unit_is_refused(tmp_path):
         dr.load_scan(write(tmp_path / "x.h5", PLANE, [(np.ones((1, 64)), 1e5 * k, {}) for k in spokes(3, 64)]))
 
 
-def test_the_measured_spiral_from_a_file_is_sharper_with_its_field_map(data, run, tmp_path):
-    given = measured_spiral(data / "mri-spiral")
+def test_the_measured_spiral_from_a_file_is_sharper_with_its_field_map(unlisted, run, tmp_path):
+    given = measured_spiral(unlisted("mri-spiral"))
     given.field_map += 400  # the constant that its unwrapping lost
     k, weights = given.geometry.trajectory * torch.tensor([2.0, -2.0]), given.geometry.density[..., None]
     lines = [(y.numpy(), row.numpy(), {}) for y, row in zip(given.data.unbind(1), torch.cat([k, weights], -1))]

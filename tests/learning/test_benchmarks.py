@@ -26,12 +26,6 @@ from tests.helpers import error
 benchmark = functools.cache(dr.learning.benchmark)
 
 
-@pytest.fixture
-def local(data, monkeypatch):
-    monkeypatch.setenv("DIFFRECON_DATA", str(data))
-    return data
-
-
 def test_ellipses_add_at_the_pixels_centres():
     y, x = np.meshgrid(np.linspace(1, -1, 128), np.linspace(-1, 1, 128), indexing="ij")
     for seed in range(5):
@@ -61,15 +55,15 @@ def test_a_seed_changes_training_alone():
         assert torch.equal(first, second) == same
 
 
-def test_brain_has_the_protocols_heads_counts_and_lesions(local):
-    data = benchmark("brain")
-    loaders = data.train_dataloader(), data.val_dataloader(), data.test_dataloader()
+def test_brain_has_the_protocols_heads_counts_and_lesions(data):
+    module = benchmark("brain")
+    loaders = module.train_dataloader(), module.val_dataloader(), module.test_dataloader()
     assert [len(loader.dataset) for loader in loaders] == [12 * 85, 2 * 85, 2 * 85]
     example = loaders[1].dataset[40]
-    with np.load(local / "image-brainweb" / "labels_1mm.npz") as file:
+    with np.load(data / "image-brainweb" / "labels_1mm.npz") as file:
         labels = file["subject47"][85]
     assert 4 * int(example["tissue"].sum()) == pytest.approx(np.isin(labels, (2, 3)).sum(), rel=0.06)
-    expected = data.A.replace(attenuation=example["attenuation"])(example["x"])
+    expected = module.A.replace(attenuation=example["attenuation"])(example["x"])
     assert float(expected.sum()) == pytest.approx(5e5, rel=0.01)
     assert float(example["y"].sum()) == pytest.approx(7.5e5, rel=0.005)
     white = (example["guide"] - 0.8).abs() < 0.03
@@ -98,7 +92,7 @@ def test_simulated_discs_are_varied_and_in_one_piece():
     assert min(holes) < 4 and max(holes) > 18 and min(filled) < 0.5 and max(filled) > 0.88
 
 
-def test_the_simulated_scanner_gives_a_measured_discs_data(local):
+def test_the_simulated_scanner_gives_a_measured_discs_data(data):
     example = benchmark("helsinki").val_dataloader().dataset[3]
     lengths = helsinki.operator_of(example)(example["x"][0]) / 0.034
     simulated = [helsinki._measured(lengths.numpy(), np.random.default_rng(seed)) for seed in range(8)]
@@ -106,15 +100,15 @@ def test_the_simulated_scanner_gives_a_measured_discs_data(local):
     assert min(error(y, measured) for y in simulated) < 0.015
 
 
-def test_helsinki_scores_test_scans_from_a_folder(local, tmp_path):
+def test_helsinki_scores_test_scans_from_a_folder(data, tmp_path):
     with pytest.raises(ValueError, match="split='validation'"):
         benchmark("helsinki").score(dr.FBP())
     with pytest.raises(FileNotFoundError, match="htc2022_01a_limited"):
         dr.learning.benchmark("helsinki", tmp_path)
-    scan = scipy.io.loadmat(local / "ct-fan-htc" / "htc2022_tc_full.mat", simplify_cells=True)["CtDataFull"]
+    scan = scipy.io.loadmat(data / "ct-fan-htc" / "htc2022_tc_full.mat", simplify_cells=True)["CtDataFull"]
     scan["sinogram"], scan["parameters"]["angles"] = scan["sinogram"][500:601], scan["parameters"]["angles"][500:601]
     scipy.io.savemat(tmp_path / "htc2022_05a_limited.mat", {"CtDataLimited": scan})
-    shutil.copy(local / "ct-fan-htc" / "htc2022_tc_full_recon_fbp_seg.mat", tmp_path / "htc2022_05a_recon_fbp_seg.mat")
+    shutil.copy(data / "ct-fan-htc" / "htc2022_tc_full_recon_fbp_seg.mat", tmp_path / "htc2022_05a_recon_fbp_seg.mat")
     (tmp_path / "htc2022_05a_recon_fbp_seg_limited.mat").touch()  # the challenge's folder has these too
     scores = dr.learning.benchmark("helsinki", tmp_path).score(dr.load_model("ct-helsinki"))
     assert scores["mean"] == scores["50°"] > 0.95
@@ -202,7 +196,7 @@ def test_ct_ellipses_keeps_its_lead():
     assert learned > plain + 7.3
 
 
-def test_pet_brain_keeps_its_lead(local):
+def test_pet_brain_keeps_its_lead(data):
     data = benchmark("brain")
     rivals = data._rivals()
     learned = data.score(dr.load_model("pet-brain"), "validation", 4)
@@ -212,6 +206,6 @@ def test_pet_brain_keeps_its_lead(local):
     assert learned["lesions"] < 0.85 * filtered["lesions"]
 
 
-def test_ct_helsinki_beats_the_published_entry(local):
+def test_ct_helsinki_beats_the_published_entry(data):
     scores = benchmark("helsinki").score(dr.load_model("ct-helsinki"), "validation", 12)
     assert scores["90°"] > 0.961 and scores["60°"] > 0.933 and scores["30°"] > 0.868

@@ -95,8 +95,7 @@ def test_patches_need_a_denoiser(tmp_path):
             dr.learning.train(solver, data, tmp_path, 1, **options, **QUIET)
 
 
-def test_no_patient_is_in_two_splits(data, monkeypatch):
-    monkeypatch.setenv("DIFFRECON_DATA", str(data))
+def test_no_patient_is_in_two_splits(data):
     with np.load(data / "image-ct-chest" / "slices_256.npz") as file:
         images, patients = (
             dr.preprocessing.hounsfield_to_attenuation(file["hu"].astype("f4"), 70).clamp_min(0),

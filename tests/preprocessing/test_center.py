@@ -49,9 +49,9 @@ def test_noise_alone_gives_a_warning():
         dr.find_center(torch.randn(90, 64), torch.arange(90) * math.pi / 45)
 
 
-def test_the_measured_fuse_is_centred_and_sharp(run, data):
+def test_the_measured_fuse_is_centred_and_sharp(run, unlisted):
     flags = ["--spacing", 0.044, "--source-to-origin", 70, "--source-to-detector", 112, "--filter", "hann"]
-    path = data / "ct-cone-fuse/projections.npz"
+    path = unlisted("ct-cone-fuse") / "projections.npz"
     said = run("reconstruct", path, *flags, "-o", "found.npy").stderr
     run("reconstruct", path, *flags, "--center", 76, "-o", "off.npy")
     assert float(re.search(r"column ([\d.]+)", said)[1]) == pytest.approx(73, abs=0.5)
