@@ -1,5 +1,6 @@
 import gc
 import os
+import warnings
 from pathlib import Path
 
 import pytest
@@ -50,4 +51,9 @@ def run(tmp_path, monkeypatch):
     from diffrecon.cli import main
 
     monkeypatch.chdir(tmp_path)
-    return lambda *words: CliRunner().invoke(main, [str(word) for word in words], catch_exceptions=False)
+
+    def invoke(*words):
+        with warnings.catch_warnings(action="default"):  # as for a user: the command prints them
+            return CliRunner().invoke(main, [str(word) for word in words], catch_exceptions=False)
+
+    return invoke

@@ -1,6 +1,5 @@
 """Plain k-space, fastMRI, and the header that fastMRI shares with ISMRMRD."""
 
-import warnings
 from typing import Any
 from xml.etree import ElementTree
 
@@ -8,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffrecon import _checks
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid, KSpace
 from diffrecon.io._files import check_size
@@ -86,7 +86,5 @@ def read_fastmri(file: Any) -> Scan:
         spacing, thickness = [encoding.view[2] / data.shape[-2], encoding.view[1] / data.shape[-1]], encoding.thickness
         data = crop_readout(data, -2, encoding, notes)
     else:
-        warnings.warn(
-            "found no ismrmrd_header, so a pixel is taken as 1 mm and the readout is left as it is", stacklevel=2
-        )
+        _checks.warn("found no ismrmrd_header, so a pixel is taken as 1 mm and the readout is left as it is")
     return kspace_scan(data, Grid(data.shape[-2:], spacing), notes, thickness)

@@ -1,10 +1,9 @@
 """The Siemens mMR's list mode: 32-bit PETLINK words behind an Interfile header."""
 
-import warnings
-
 import numpy as np
 import torch
 
+from diffrecon import _checks
 from diffrecon.geometry import PETScanner
 from diffrecon.geometry._listmode import events_in
 from diffrecon.geometry._pet import live_tubes
@@ -36,9 +35,7 @@ def read_petlink(header: Header) -> Scan:
     present, ragged = divmod(max(file.stat().st_size - header.offset(), 0), 4)
     check_size(f"the event list in {file.name}", (present, 8))
     if present < (declared := header.count("total listmode word counts", present, 0)) or ragged:
-        warnings.warn(
-            f"{file.name} ends early, after {present:,} of {declared:,} words; read as far as it goes", stacklevel=4
-        )
+        _checks.warn(f"{file.name} ends early, after {present:,} of {declared:,} words; read as far as it goes")
     words = np.fromfile(file, "<u4", present, offset=header.offset())
     words = words[words < _TAG]
     address = torch.from_numpy((words[words >= _PROMPT] - _PROMPT).view(np.int32))

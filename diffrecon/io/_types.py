@@ -49,7 +49,8 @@ class Scan:
         modality: ``"ct"``, ``"pet"``, ``"spect"`` or ``"mri"``. A geometry of your own brings its own default.
         background: Mean randoms and scatter, to pass to a solver; or None.
         blank: The counts without the object, if the data are transmission counts.
-        attenuation, normalization: Corrections that ``projector`` applies unless it is given others.
+        attenuation: A map per mm on ``grid``, which ``projector`` applies unless it is given another.
+        normalization: Each bin's efficiency, likewise.
         energy: Of the photons in keV, if known.
         slice_spacing: In mm, if the data's batch is a stack of slices at a known distance.
         calibration: For MRI, the k-space of a separate reference scan, from which coil maps are then estimated.

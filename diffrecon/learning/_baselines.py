@@ -29,7 +29,8 @@ class FBPUNet(NetworkUser, FBP):
         sigma, normalize, complex: What the network sees, as for ``dr.priors.Energy``.
 
     Example:
-        >>> dr.learning.FBPUNet()(torch.ones(30, 23), dr.projector(dr.ParallelBeam(30, 23), dr.Grid((16, 16)))).shape
+        >>> A = dr.projector(dr.ParallelBeam(30, 23), dr.Grid((16, 16)))
+        >>> dr.learning.FBPUNet()(A(torch.ones(16, 16)), A).shape
         torch.Size([16, 16])
     """
 

@@ -25,7 +25,9 @@ class Tube:
         center: ``(slices, 3)``, as ``(x, y, z)`` in mm.
         radius: In mm.
         density: In image units.
-        center_sigma, radius_sigma, density_sigma: An estimate's standard deviations; the first is ``(slices, 2)``.
+        center_sigma: For an estimate, the standard deviation of x and y, ``(slices, 2)``.
+        radius_sigma: That of the radius.
+        density_sigma: That of the density.
 
     Example:
         >>> dr.objects.simulate(dr.Grid((20, 64, 64)), count=1, seed=0)[0].center.shape[1]

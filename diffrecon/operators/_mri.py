@@ -1,7 +1,6 @@
 """Fourier encoding."""
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -210,7 +209,7 @@ class MRI(LinearOperator):
             message = (
                 f"the grid spans {spanned} mm and the field of view {view} mm, so an object that fills it will alias"
             )
-            warnings.warn(f"{message}; shorten the dwell or the phase step", stacklevel=3)
+            _checks.warn(f"{message}; shorten the dwell or the phase step")
         if grid.shape == own.shape and all(map(math.isclose, grid.spacing, own.spacing)) and not any(grid.center):
             return None
         frequencies = cartesian_positions(grid) if acquisition is None else acquisition.positions()

@@ -153,6 +153,7 @@ class Prior(Guided):
         return self.gradient(x, iteration, ndim), self.curvature(x, iteration, ndim)
 
     def takes_guide(self) -> bool:
+        """Whether it wants the solver's guide. By default, if ``energy`` has an argument ``guide``."""
         return self._energy_takes_guide
 
     def _fused(self, x: Tensor, iteration: int, ndim: int, parts: tuple[str, ...]) -> Sequence[Tensor] | None:

@@ -1,6 +1,5 @@
 """One call's data, operator and derived quantities."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -148,7 +147,7 @@ class Problem:
     def _issue_warnings(self) -> None:
         for message, happened in self._warnings.items():
             if _checks.checkable(happened) and happened:
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
+                _checks.warn(message, RuntimeWarning)
         self._warnings.clear()
 
 

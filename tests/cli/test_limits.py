@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import torch
 
 import diffrecon as dr
 
@@ -67,6 +66,5 @@ def test_a_sample_brings_its_geometry(run, data):
     image = dr.load_image("x.h5")
     water = image.data[dr.GaussianBlur(image.grid, 20.0)((image.data > 0.0075).float()) > 0.97]
     assert float(water.mean()) == pytest.approx(0.0096, rel=0.06) and water.std() < 0.0015 and len(water) > 300
-    assert torch.allclose(
-        dr.datasets.load("pet-transmission").geometry.angles[0].rad2deg().float(), torch.tensor(-15.0)
-    )
+    first = dr.datasets.load("pet-transmission", log=False).geometry.angles[0]
+    assert float(first.rad2deg()) == pytest.approx(-15)

@@ -166,6 +166,7 @@ def test_a_map_may_be_per_cm(run, name, factor):
     assert ("per cm" in said) == (factor == 10) and error(np.load("x.npy"), body) < 0.1
 
 
+@pytest.mark.filterwarnings("ignore:FBP gives a bright rim")
 @pytest.mark.parametrize("corrections", ["{None}", "{arc correction}"])
 @pytest.mark.parametrize("pairs", [1, np.array([1, 2] * 5 + [1])])
 def test_planes_may_hold_sums_or_means(tmp_path, corrections, pairs):

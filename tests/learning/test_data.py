@@ -137,6 +137,7 @@ def test_the_truth_does_not_follow_a_learned_operator():
     assert DataModule(IMAGES, A, workers=1).val_dataloader().persistent_workers
 
 
+@pytest.mark.filterwarnings("ignore:mask has shape")
 def test_stored_pairs_keep_every_array(tmp_path):
     x, maps = torch.rand(16, 16, 16), torch.randn(16, 3, 16, 16, dtype=torch.complex64)
     mask = torch.rand(16, 16) > 0.5  # one for the stack, which happens to be as long as the mask is tall

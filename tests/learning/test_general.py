@@ -201,6 +201,7 @@ def test_a_regions_deviation_matches_that_over_draws():
     assert all(abs(ratio - 1) < 0.15 for ratios in region_ratios(400).values() for ratio in ratios)
 
 
+@pytest.mark.filterwarnings("ignore:the image misses")
 @pytest.mark.parametrize("around", [0.0, 1.0])
 def test_general_keeps_a_hot_pixel(general, around):
     A, truth = dr.projector(dr.ParallelBeam(30, 69, 2.0), GRID), around * TRUTH

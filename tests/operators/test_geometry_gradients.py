@@ -37,6 +37,7 @@ def test_gradients_match_finite_differences(name, backend, device):
     assert gradgradcheck(both, (x, *values), fast_mode=True, eps=1e-7, nondet_tol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:FBP needs every line", "ignore:FBP gives a bright rim")
 def test_the_operator_follows_its_parameters():
     offset, x = torch.nn.Parameter(torch.tensor(0.0)), torch.rand(GRID.shape)
     A = dr.projector(dr.ParallelBeam(TURNS, 15, offset=offset), GRID)

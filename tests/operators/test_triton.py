@@ -41,6 +41,7 @@ def test_matches_the_reference(name, dtype, batch, limit):
     assert dot_mismatch(fast, dtype, device=DEVICE) < limit
 
 
+@pytest.mark.filterwarnings("ignore:FBP needs every line")
 @pytest.mark.parametrize("backend", ["triton", "numba"])
 @pytest.mark.parametrize("name", ["parallel", "fan", "curved fan", "cone"])
 def test_fbp_and_its_gradient(name, backend):

@@ -10,7 +10,12 @@ import diffrecon as dr
 from tests.catalog import OPERATORS, SOLVERS, gibbs, mu
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:MAPOSL", "ignore:MLAA has neither", "ignore:.*SpaceTime", "ignore:DeepImagePrior", "ignore:the image misses"
+    "ignore:MAPOSL",
+    "ignore:.*needs every line",
+    "ignore:MLAA has neither",
+    "ignore:.*SpaceTime",
+    "ignore:DeepImagePrior",
+    "ignore:the image misses",
 )
 EVERY = SOLVERS | {
     "PlugAndPlay": lambda: dr.PlugAndPlay(dr.CGLS(2), dr.learning.ConvNet(2, 2), 2),

@@ -133,7 +133,8 @@ def test_minimum_variance(correlated):
     S = dense(sigma).numpy() if correlated else np.diag(X0)
     C = S @ S.T
     expected = 3 + C @ M.T @ np.linalg.solve(M @ C @ M.T + np.diag(noise**2), Y - B - 3 * M.sum(1))
-    assert error(solve(dr.MinimumVariance(sigma, noise.reshape(ROWS.shape), 3.0)), expected) < 1e-8
+    x = dr.MinimumVariance(sigma, noise.reshape(ROWS.shape), 3.0)(Y.reshape(A.range_shape), A, background=B)
+    assert error(x.flatten(), expected) < 1e-8
 
 
 @pytest.mark.parametrize("order", ["random", "spread"])

@@ -20,7 +20,7 @@ from diffrecon._kernels.cpu.runtime import inline, kernel, template
 
 BAND, MARGIN = 16, 2
 _BLOCK = 32  # sums whose samples are located together
-_ROWS, _BLOCKS, _ONE = (0,) * BAND, (0,) * _BLOCK, (0,)
+_ROWS, _BLOCKS = (0,) * BAND, (0,) * _BLOCK
 
 
 def round_up(size: int, multiple: int) -> int:
