@@ -59,4 +59,4 @@ def run(small: bool) -> Result:
 
 
 if __name__ == "__main__":
-    main(run, "learning.md")
+    main(run, "models.md")

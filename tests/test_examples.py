@@ -22,7 +22,9 @@ MODULES = [m.name for m in pkgutil.walk_packages(dr.__path__, "diffrecon.") if "
 def test_docstrings(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     module = importlib.import_module(name)
-    assert not doctest.testmod(module, globs={"dr": dr, "torch": torch}, verbose=False).failed
+    assert not doctest.testmod(
+        module, globs={"dr": dr, "torch": torch, "__name__": "tests.docstring"}, verbose=False
+    ).failed
 
 
 def test_heavy_libraries_load_on_first_use():
@@ -35,7 +37,7 @@ def test_heavy_libraries_load_on_first_use():
 def test_pages(page, tmp_path, monkeypatch):
     """A page's examples share their names, from top to bottom."""
     monkeypatch.chdir(tmp_path)
-    names = {}
+    names = {"__name__": "tests.page"}
     for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(compile(code, page.name, "exec"), names)
     assert all(value.isfinite().all() for value in names.values() if isinstance(value, torch.Tensor))
@@ -44,10 +46,10 @@ def test_pages(page, tmp_path, monkeypatch):
 def test_the_commands_and_files_of_the_manual(run, tmp_path):
     for line in re.findall(r"^\$ diffrecon (.*)", (ROOT / "docs/command-line.md").read_text(), re.MULTILINE):
         assert run(*line.split()).exit_code == 0, line
-    for page in ("learning", "files"):
+    for page in ("training", "files"):
         (tmp_path / f"{page}.yaml").write_text(
             re.search(r"```yaml\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.DOTALL)[1]
         )
-    assert run("train", "learning.yaml").exit_code == 0
+    assert run("train", "training.yaml").exit_code == 0
     dr.save("fan.npy", torch.zeros(8, 16))
     assert "FanBeam" in run("info", "fan.npy", "--geometry", "files.yaml").stdout
