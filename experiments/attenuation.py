@@ -60,4 +60,4 @@ def run(small: bool) -> Result:
 
 
 if __name__ == "__main__":
-    main(run, "geometries.md")
+    main(run)

@@ -1,4 +1,4 @@
-"""The README's picture: a scan of each benchmark, by its best classical method and by the model that ships."""
+"""A scan of each benchmark, by its best classical method and by the model that ships."""
 
 import diffrecon as dr
 from diffrecon.learning._benchmarks.compare import beside_the_truth

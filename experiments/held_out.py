@@ -63,4 +63,4 @@ def run(small: bool) -> Result:
 
 
 if __name__ == "__main__":
-    main(run, "learning.md")
+    main(run)

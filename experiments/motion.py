@@ -75,4 +75,4 @@ def run(small: bool) -> Result:
 
 
 if __name__ == "__main__":
-    main(run, "dynamic.md")
+    main(run)

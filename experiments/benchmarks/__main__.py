@@ -27,7 +27,7 @@ def machine() -> str:
 
 @click.command()
 @click.argument("names", nargs=-1, type=click.Choice(list(BENCHMARKS)))
-@click.option("--write", is_flag=True, help="Put the tables into docs/performance.md.")
+@click.option("--write", is_flag=True, help="Put the tables into docs/timings.md.")
 def main(names: tuple[str, ...], write: bool) -> None:
     """Time all benchmarks, or those named. Run nothing else meanwhile."""
     caption = f"*{machine()}, torch {torch.__version__.split('+')[0]}*"
@@ -36,7 +36,7 @@ def main(names: tuple[str, ...], write: bool) -> None:
         section = markdown(["Case", "diffrecon", "Beside", "Ratio"], rows) + "\n\n" + caption
         click.echo(section + "\n")
         if write:
-            update_docs("performance.md", {name: section})
+            update_docs("timings.md", {name: section})
 
 
 if __name__ == "__main__":
