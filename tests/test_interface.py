@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 from pathlib import Path
 
 import click
@@ -104,6 +105,13 @@ def test_what_counts_as_a_break(new, allowed):
 
 def test_every_public_name_has_an_example():
     assert not [name for name, value in public().items() if ">>>" not in (value.__doc__ or "")]
+
+
+def test_every_public_name_has_an_entry_in_the_reference():
+    pages = (Path(__file__).parents[1] / "docs" / "reference").glob("*.md")
+    listed = [name for page in pages for name in re.findall(r"^::: (diffrecon\S*)", page.read_text(), re.MULTILINE)]
+    names = public()
+    assert sorted(id(names[name]) for name in listed) == sorted({id(value) for value in names.values()})
 
 
 if __name__ == "__main__":

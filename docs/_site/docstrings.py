@@ -1,0 +1,32 @@
+"""Fits our docstrings and classes to the reference's generator."""
+
+import re
+
+import griffe
+
+
+def _spelt_out(default: str | griffe.Expr | None, module: griffe.Module) -> str | griffe.Expr | None:
+    """A reader cannot look up a module's constant, or the private class that marks a value as the default."""
+    if isinstance(default, griffe.ExprName) and default.name.isupper():
+        default = module[default.name].value
+    is_marked = isinstance(default, griffe.ExprCall) and str(default.function).startswith("_")
+    return default.arguments[0] if is_marked else default
+
+
+class Docstrings(griffe.Extension):
+    def on_instance(self, *, obj: griffe.Object, **_: object) -> None:
+        """Only a section with the plural title is shown as code."""
+        if obj.docstring is not None:
+            obj.docstring.value = re.sub(r"^Example:$", "Examples:", obj.docstring.value, flags=re.MULTILINE)
+
+    def on_class(self, *, cls: griffe.Class, **_: object) -> None:
+        """A base class without an entry of its own lends its members to those of its subclasses."""
+        if "__init__" in cls.members:
+            for parameter in cls.parameters:
+                parameter.default = _spelt_out(parameter.default, cls.module)
+        for base in cls.mro():
+            if base.docstring is not None and ">>>" in base.docstring.value:  # every public name has an example
+                break
+            for name, member in base.members.items():
+                if name not in cls.members and not member.is_alias:
+                    cls.set_member(name, griffe.Alias(name, member))
