@@ -48,7 +48,7 @@ def compare(
 
     import diffrecon as dr
     from diffrecon import _checks
-    from diffrecon._defaults.solvers import Builder
+    from diffrecon._defaults.solvers import Builder, has_formula
     from diffrecon.cli import _guides, _scans
     from diffrecon.cli._account import method_used, physics_left_out
     from diffrecon.cli._data import data_for
@@ -73,7 +73,11 @@ def compare(
     _, guides = _guides.load_guides(scan, flags)
     settings, jobs = {name: flags[name] for name in SETTINGS}, {}
     plain = _scans.operator(scan, flags)
-    for name in names or _USUAL[scan.modality].split(","):
+    if not names:
+        names = _USUAL[scan.modality].split(",")
+        if "fbp" in names and not has_formula(plain, scan.data):
+            names[names.index("fbp")] = "sirt"
+    for name in names:
         method = name if name in ALL_METHODS else None
         wide, wide_guides = on_grid(scan, guides, working_grid(scan, method))
         A = plain if wide.grid == scan.grid else _scans.operator(wide, flags)

@@ -40,7 +40,7 @@ def reconstruct(path: Path, output: Path, as_json: bool, force: bool, **flags: A
     \b
     Examples:
       diffrecon reconstruct ct-tooth -o tooth.png
-      diffrecon reconstruct projections/ --arc 360 --spacing 0.05 --stripes 11 -o volume.nii.gz
+      diffrecon reconstruct projections/ --arc 360 --spacing 0.05 -o volume.nii.gz
       diffrecon reconstruct spect.dcm --attenuation ct/ --collimator 0.016 1.5 -o spect.nii.gz
       diffrecon reconstruct pet.hs --method map-em --tune -o pet.h5
       diffrecon reconstruct pet.hs --attenuation mu.nii.gz --guide t1.nii.gz -o pet.nii.gz

@@ -1,13 +1,14 @@
 """The interface of a scanner."""
 
 import math
+import reprlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from diffrecon import _checks
+from diffrecon import _checks, _config
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry._grid import Grid
 
@@ -63,6 +64,11 @@ class Geometry:
         if not cls.__module__.startswith("diffrecon."):
             OWN_KINDS[cls.__name__] = cls
             cls._has_own_rays |= "rays" in vars(cls)
+
+    def __repr__(self) -> str:
+        """The arguments that it keeps, with long ones cut short."""
+        kept = [name for name in _config.arguments_of(type(self)) if hasattr(self, name)]
+        return f"{type(self).__name__}({', '.join(f'{name}={reprlib.repr(getattr(self, name))}' for name in kept)})"
 
     def rays(self) -> tuple[Tensor, Tensor]:
         """A point on each ray and its direction, as ``(x, y[, z])`` in mm. Both broadcast against the data."""

@@ -10,7 +10,7 @@ from diffrecon.geometry._base import with_axis
 from diffrecon.geometry._geometry import traits_of
 from diffrecon.geometry._leaning import hides_its_axis
 from diffrecon.geometry._truncation import holding_grid, is_long, is_truncated
-from diffrecon.io._axis import with_found_arc, with_found_axis
+from diffrecon.io._axis import review_angles, with_found_arc, with_found_axis
 from diffrecon.io._frames import ALL, Projections
 from diffrecon.io._geometry import fitted_geometry, gives_axis
 from diffrecon.io._raw_values import Values, corrected, judge
@@ -91,9 +91,15 @@ def _centred(geometry: Any, y: Tensor, center: float | None, entry: dict[str, An
     if center is not None:
         if entry is not None and "angles" not in entry and traits_of(geometry).parallel:
             geometry = with_found_arc(geometry, y, notes)
+        elif entry is not None and not hides_its_axis(geometry):
+            review_angles(geometry, y)
         last = geometry.shape[-1] - 1
         return with_axis(geometry, _checks.number("center (a column index)", center, 0, last, closed=True))
-    if entry is None or gives_axis(entry):
+    if entry is None:
+        return geometry
+    if gives_axis(entry):
+        if not hides_its_axis(geometry):
+            review_angles(geometry, y)
         return geometry
     if hides_its_axis(geometry):
         notes.append("took the rotation axis to fall on the middle column; if it does not, give center or offset")

@@ -18,10 +18,19 @@ from diffrecon.geometry._base import MOST_VIEWS
 from diffrecon.geometry._geometry import OWN_KINDS, traits_of
 from diffrecon.geometry._leaning import UPRIGHT
 
+NO_ANGLES = "found no angles"  # begins the note on what was assumed instead
+
 
 def kinds() -> dict[str, Any]:
     """The classes that a file may name: users' own scanners that have been imported, and ours."""
     return OWN_KINDS | {name: getattr(geometries, name) for name in geometries.__all__ if name != "Geometry"}
+
+
+def _kind_of(name: Any, table: _config.Table) -> Any:
+    try:
+        return _config.kind_of("geometry", name, table)
+    except ValueError as error:
+        raise ValueError(f"{error} (for a scanner of your own, import its class first)") from None
 
 
 def _radians(where: str, angles: Any) -> Any:
@@ -52,7 +61,10 @@ def build_geometry(entry: Any, further: _config.Table | None = None) -> Any:
     if "angles" in entry:
         entry = entry | {"angles": _radians("geometry.angles", entry["angles"])}
     entry = entry | {key: math.radians(_checks.number(f"geometry.{key}", entry[key])) for key in _single_angles(entry)}
-    geometry = _config.build("geometry", entry, {**kinds(), **(further or {})})
+    table = {**kinds(), **(further or {})}
+    if "type" in entry:
+        _kind_of(entry["type"], table)
+    geometry = _config.build("geometry", entry, table)
     if not hasattr(geometry, "shape") or isinstance(geometry, Grid):
         raise ValueError(f"geometry must be a scanner, got {type(geometry).__name__}")
     return geometry
@@ -107,27 +119,36 @@ def read_sections(source: Any) -> dict[str, Any]:
 
 def fitted_geometry(entry: dict[str, Any], shape: tuple[int, ...], notes: list[str]) -> Any:
     """A geometry whose missing type, view count, bins and spacing come from the data's shape."""
-    entry = {"type": _likely_type(entry, shape)} | entry
-    kind = _config.kind_of("geometry", entry["type"], kinds())
+    if "type" not in entry:
+        entry = {"type": _likely_type(entry, shape)} | entry
+        if entry["type"].startswith("Parallel"):
+            notes.append("took the beam for parallel, since no source distances are given")
+    kind = _kind_of(entry["type"], kinds())
     arguments, traits = _config.arguments_of(kind), traits_of(kind)
     if "angles" not in arguments:
         return build_geometry(entry)
     if "angles" not in entry:
         has_rows = "laminography" in arguments and "source_to_origin" not in arguments
         is_half_turn = traits.parallel or (has_rows and not entry.get("laminography"))
-        notes.append(f"found no angles, so spread {shape[0]} views over {180 if is_half_turn else 360}°")
+        notes.append(f"{NO_ANGLES}, so spread {shape[0]} views over {180 if is_half_turn else 360}°")
     angles = entry.get("angles", shape[0])
     entry["angles"] = _in_degrees({"count": shape[0]} | angles if isinstance(angles, dict) else angles, notes)
     if isinstance(entry["angles"], list) and len(entry["angles"]) != shape[0]:
         raise ValueError(f"there must be an angle for each of its {shape[0]} views, got {len(entry['angles'])}")
     if not gives_axis(entry) and "offset" in entry:
         entry["offset"] = [entry["offset"][0], 0.0]
+    is_own_panel = kind in OWN_KINDS.values() and len(shape) == 3 and "bins" in arguments and "bins" not in entry
     if "bins" in arguments:
         entry.setdefault("bins", list(shape[1:]) if traits.panel else shape[-1])
     if "spacing" in arguments and "spacing" not in entry:
         notes.append("took a detector pixel as 1 mm, so values are per pixel")
         entry["spacing"] = 1.0
-    return build_geometry(entry)
+    try:
+        return build_geometry(entry)
+    except ValueError:
+        if not is_own_panel:
+            raise
+    return build_geometry(entry | {"bins": list(shape[1:])})  # a user's class does not say if it has rows
 
 
 def _in_degrees(angles: Any, notes: list[str]) -> Any:

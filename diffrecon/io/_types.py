@@ -19,6 +19,7 @@ from diffrecon.operators import MRI, LinearOperator, projector
 from diffrecon.preprocessing import hounsfield_to_attenuation
 from diffrecon.preprocessing._flat_field import logged_counts
 
+_AIR = -1000  # in Hounsfield units
 _MOST = 0.95  # of a field of view, whose rim is empty
 
 
@@ -87,10 +88,19 @@ class Scan:
             self._check_frames(self.frames)
         _checks.trailing_shape("data", self.data, self.geometry.shape)
         if isinstance(self.modality, _Unstated):
-            self.modality = self.geometry.modality if type(self.geometry).__name__ in OWN_KINDS else "ct"
+            self.modality = self._usual_modality()
         _checks.choice("modality", self.modality, ("ct", "pet", "spect", "mri"))
         if self.field_map is not None and not traits_of(self.geometry).fourier:
             raise ValueError(f"field_map is for k-space, got a {type(self.geometry).__name__}")
+
+    def _usual_modality(self) -> str:
+        """CT, even in a ring or a camera of ours, which may have scanned a source from outside."""
+        name, own = type(self.geometry).__name__, getattr(self.geometry, "modality", "ct")
+        if name in OWN_KINDS:
+            return own
+        if own != "ct" and self.blank is None:
+            _checks.warn(f'a Scan is CT unless it is told otherwise; for a {name}, give modality="{own}", or "ct"')
+        return "ct"
 
     def _check_frames(self, frames: Frames) -> None:
         if not isinstance(frames, Frames):
@@ -191,7 +201,16 @@ class Image:
                 raise ValueError(f"affine must have shape (4, 4), got {tuple(self.affine.shape)}")
 
     def resample(self, target: "Grid | Image") -> "Image":
-        """The image averaged onto a grid about the same origin, or onto another volume's voxels in the patient."""
+        """The image averaged onto a grid about the same origin, or onto another volume's voxels in the patient.
+
+        Beyond its own edges it is zero, or in Hounsfield units air.
+        """
+        if not in_hounsfield(self):
+            return self._resampled(target)
+        moved = replace(self, data=self.data - _AIR)._resampled(target)
+        return replace(moved, data=moved.data + _AIR)
+
+    def _resampled(self, target: "Grid | Image") -> "Image":
         grid = target.grid if isinstance(target, Image) else target
         if grid.ndim != self.grid.ndim:
             raise ValueError(f"target must be {self.grid.ndim}D like the image, got shape {grid.shape}")

@@ -7,7 +7,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.patches import Rectangle
 
 from diffrecon.geometry import DetectorArray, Grid, ListMode, ParallelBeam, PETScanner, SPECTCamera
-from diffrecon.geometry._geometry import checked_rays, traits_of
+from diffrecon.geometry._geometry import OWN_KINDS, checked_rays, traits_of
 from diffrecon.geometry._grid import corner_radius, edges_of
 from diffrecon.geometry._pet import detector_places, live_tubes, segment_of
 from diffrecon.plot._figure import Figure, panels
@@ -16,25 +16,34 @@ from diffrecon.plot._figure import Figure, panels
 def scanner(geometry: Any, grid: Grid | None = None, view: int = 0) -> Figure:
     """The scanner seen along z, with some rays of one view and the grid's outline.
 
+    One whose rays run about along z, as in tomosynthesis, is seen along y instead.
+
     Example:
         >>> dr.plot.scanner(dr.PETScanner(64, radius=100), dr.Grid((64, 64), 2.0)).savefig("ring.png")
     """
     geometry = geometry.scanner if isinstance(geometry, ListMode) else geometry
     figure, (axes,) = panels(1, 1, 5, 5)
+    upward = 2 if _looks_along_z(geometry) else 1
     if isinstance(geometry, DetectorArray):
         axes.plot(*geometry.positions.detach().cpu()[:, :2].T, "s", ms=2, label="detectors")
     else:
-        _draw_view(axes, geometry, grid, view)
+        _draw_view(axes, geometry, grid, view, upward)
     if grid is not None:
-        (left, right), (bottom, top), *_ = edges_of(grid)
+        (left, right), (bottom, top) = edges_of(grid)[0], edges_of(grid)[upward]
         axes.add_patch(Rectangle((left, bottom), right - left, top - bottom, fill=False, label="grid"))
-    axes.set(aspect="equal", xlabel="x (mm)", ylabel="y (mm)", title=type(geometry).__name__)
+    axes.set(aspect="equal", xlabel="x (mm)", ylabel=f"{'xyz'[upward]} (mm)", title=type(geometry).__name__)
     figure.legend(loc="outside lower center", ncols=4, fontsize="small")
     return figure
 
 
-def _draw_view(axes: Any, geometry: Any, grid: Grid | None, view: int) -> None:
-    points, directions = torch.broadcast_tensors(*(t.detach()[..., :2] for t in checked_rays(geometry)))
+def _looks_along_z(geometry: Any) -> bool:
+    if type(geometry).__name__ not in OWN_KINDS or hasattr(geometry, "source_to_detector"):
+        return False
+    return bool(checked_rays(geometry)[1][..., 2:].square().mean() > 0.5)
+
+
+def _draw_view(axes: Any, geometry: Any, grid: Grid | None, view: int, upward: int) -> None:
+    points, directions = torch.broadcast_tensors(*(t.detach()[..., [0, upward]] for t in checked_rays(geometry)))
     if points.ndim == 4:
         points, directions = (t[:, t.shape[1] // 2] for t in (points, directions))
     directions = torch.nn.functional.normalize(directions, dim=-1)
