@@ -28,6 +28,8 @@ class Augmentation:
     A transform that draws from a generator of its own cannot be repeated, and gets all the images as one stack.
     """
 
+    is_ours = False  # and so known to do no more than move the pixels, with zeros coming in at the edges
+
     def __init__(self, transform: Transform, example: list[Tensor]) -> None:
         self.transform = transform
         shape = _slices(example[0]).shape
@@ -99,6 +101,14 @@ class Augmentation:
                 if not torch.equal(*self._each([probe, probe])):
                     return False
         return True
+
+
+def air_of(image: Tensor) -> Tensor | float:
+    """Each slice's usual value at its edge, where that is below zero, as in Hounsfield units. Else zero."""
+    if image.is_complex() or image.ndim < 2:
+        return 0.0
+    edge = torch.cat([image[..., [0, -1], :].flatten(-2), image[..., [0, -1]].flatten(-2)], -1)
+    return edge.median(-1).values.clamp_max(0)[..., None, None]
 
 
 def _slices(image: Tensor) -> Tensor:

@@ -42,8 +42,8 @@ class DataModule(SeededData):
     Args:
         source: ``RandomPhantoms``, ``ImageFolder``, ``StoredPairs``, or any sequence or Dataset. An item is an image,
             or a dict with the image as ``"x"`` beside its ``"attenuation"``, ``"guide"`` and so on, which the batches
-            keep. A dict with ``"y"`` is measured, and passes unchanged. The items count as the slices of one volume,
-            unless ``source.volumes`` gives a label for each.
+            keep. A dict with ``"y"`` is measured, and passes unchanged. Runs of neighbouring items are held out, unless
+            ``source.volumes`` gives each a patient's label. 2D items next to such a run are left out, as near copies.
         A: The operator.
         counts: Poisson noise, with the image scaled to give this many counts in all.
         noise: Gaussian noise, as a fraction of the data's mean magnitude.
@@ -94,7 +94,7 @@ class DataModule(SeededData):
         simulation = Simulation(A, simulate, levels, background, scale)
         if test is _USUAL_TEST:
             test = test.value if is_share(validation) else 0.0
-        self._parts = _split(source, validation, test, simulation, self.seed)
+        self._parts = _split(source, validation, test, simulation, self.seed, len(A.domain_shape))
 
         simulated = [part for part in self._parts if len(part) and "y" not in part.clean(0)]
         for part in {id(part.source): part for part in reversed(simulated)}.values():
@@ -110,12 +110,16 @@ class DataModule(SeededData):
         self._parts[0].augment = _augmentation(augment, self._parts[0])
 
 
-def _split(source: Any, validation: Any, test: Any, simulation: Simulation, seed: int) -> list[Examples]:
+def _split(source: Any, validation: Any, test: Any, simulation: Simulation, seed: int, ndim: int) -> list[Examples]:
     """The examples for training, validation and test."""
     length_of("source", source)
     volumes, held_out = volumes_of(source), {"validation": validation, "test": test}
     shares = [_checks.number(name, v, 0, 1, closed=True) if is_share(v) else 0.0 for name, v in held_out.items()]
-    parts = [Examples(source, indices, simulation, seed) for indices in divide(volumes, shares[0], shares[1], seed)]
+    splits = divide(volumes, shares[0], shares[1], seed)
+    if ndim > 2 and not hasattr(source, "volumes") and not isinstance(source, RandomPhantoms):
+        # These are patients, not slices, so those beside a border resemble nothing that is held out.
+        splits[0] = sorted(set(range(len(volumes))) - {*splits[1], *splits[2]})
+    parts = [Examples(source, indices, simulation, seed) for indices in splits]
     for role, (name, own) in enumerate(held_out.items(), 1):
         if not is_share(own):
             parts[role] = Examples(own, list(range(length_of(name, own))), simulation, mix(seed, role))
@@ -140,6 +144,7 @@ def _augmentation(augment: Any, training: Examples) -> Augmentation | None:
         reason = "the images have only one axis"
     if reason is None:
         augmentation = Augmentation(augment if callable(augment) else default_transform(), training.images(example))
+        augmentation.is_ours = not callable(augment)
         if callable(augment) and "attenuation" in example and augmentation.changes_values(example["x"]):
             _checks.warn(
                 "augment changes values, and will change the attenuation map's alike; let it only move pixels, and "

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.data import Dataset, DistributedSampler, default_collate
 
 from diffrecon._tensors import as_tensor
-from diffrecon.learning._augment import Augmentation
+from diffrecon.learning._augment import Augmentation, air_of
 from diffrecon.learning._random import mix, seeded
 from diffrecon.learning._simulation import Example, Simulation
 from diffrecon.learning._sources import RandomPhantoms
@@ -68,8 +68,12 @@ class Examples(Dataset[Example]):
         return [as_tensor(key, image) for key in self.simulate.image_keys(example) for image in _each(example[key])]
 
     def _augmented(self, example: Example, augment: Augmentation) -> Example:
-        moved, result = iter(augment(self.images(example))), dict(example)
-        for key in self.simulate.image_keys(example):
+        keys, given = self.simulate.image_keys(example), self.images(example)
+        are_guides = [key == "guide" for key in keys for _ in _each(example[key])]
+        airs = [air_of(image) if is_guide and augment.is_ours else 0 for image, is_guide in zip(given, are_guides)]
+        raised = augment([image - air for image, air in zip(given, airs)])
+        moved, result = (image + air for image, air in zip(raised, airs)), dict(example)
+        for key in keys:
             images = [next(moved) for _ in _each(example[key])]
             result[key] = images if isinstance(example[key], (list, tuple)) else images[0]
         return result

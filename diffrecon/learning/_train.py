@@ -1,8 +1,10 @@
 """Training in one call."""
 
+import contextlib
 import inspect
+import logging
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -60,7 +62,7 @@ def train(
         description: A note for the model file, on its data and its limits.
         resume: Go on from ``last.ckpt``, exactly as if the run had not stopped.
         overwrite: Start afresh in a folder that holds a run.
-        progress: Show progress bars.
+        progress: Show progress bars, and Lightning's notes on the hardware.
         trainer: Arguments of ``lightning.Trainer``, such as ``devices``, ``num_nodes`` and ``strategy``. Beside
             its own values, ``precision="auto"`` runs the networks in bfloat16 where the hardware has it.
 
@@ -97,7 +99,7 @@ def train(
         "enable_model_summary": False,
         "limit_val_batches": None if validates else 0,
     }
-    with warnings.catch_warnings(), keeping_memory():
+    with warnings.catch_warnings(), keeping_memory(), _chatty(progress):
         # Both are by design: resuming reuses the folder, and the projector already uses every core.
         warnings.filterwarnings("ignore", ".*(exists and is not empty|does not have many workers)")
         warnings.filterwarnings("ignore", ".*LeafSpec")  # between Lightning and torch
@@ -115,6 +117,18 @@ def train(
     if runner.is_global_zero:
         save_model(model, solver, description)
     return scores
+
+
+@contextlib.contextmanager
+def _chatty(wanted: bool) -> Iterator[None]:
+    """Lightning's warnings always show, and its other notes only if wanted."""
+    logger = logging.getLogger("lightning.pytorch")
+    before = logger.level
+    logger.setLevel(before if wanted else max(before, logging.WARNING))
+    try:
+        yield
+    finally:
+        logger.setLevel(before)
 
 
 def check_training(solver: Solver, data: Any, **settings: Any) -> None:

@@ -27,6 +27,7 @@ from diffrecon.solvers import Solver
 
 LOSSES = ("mse", "l1", "psnr", "held-out")
 OPTIMIZERS = ("adam", "muon")
+_OTHER_UNITS = 20  # a factor that neither an untrained solver nor a background explains
 _ARGUMENTS = ("solver", "A", "loss", "learning_rate", "steps", "seed")
 
 
@@ -139,7 +140,20 @@ class TrainingModule(lightning.LightningModule):
                 return held_out_loss(self.solver, call.y, call.A, **call.arguments).mean().to(call.y.real.dtype)
             x = self(batch) if x is None else x
         with exact(x):
-            return self._error(x, self._truth(batch, x), self._loss_weight(batch, x))
+            truth = self._truth(batch, x)
+            if not self.global_step and not callable(self.loss):
+                self._check_units(batch, x, truth)
+            return self._error(x, truth, self._loss_weight(batch, x))
+
+    @torch.no_grad()
+    def _check_units(self, batch: Batch, x: Tensor, truth: Tensor) -> None:
+        """Warn only if the solver's image and the data both disagree with the truth, as either alone may be right."""
+        if not _checks.checkable(x) or not _differ_in_scale(x, truth):
+            return
+        call = self._call_for(batch)
+        if _differ_in_scale(call.A(truth.to(x)), call.y):
+            ratio = float(truth.abs().mean() / x.abs().mean())
+            self._say_once(f"the truth x is {ratio:.3g} times the solver's image; scale it so that A(x) is about y")
 
     def _loss_weight(self, batch: Batch, x: Tensor) -> Tensor | float:
         if batch.get("loss_weight") is None:
@@ -300,6 +314,11 @@ class TrainingModule(lightning.LightningModule):
         if cls is TrainingModule and not {"solver", "A"} <= {*kwargs, *known}:
             raise ValueError("this checkpoint holds only weights; pass solver=... and A=... to load_from_checkpoint")
         return super().load_from_checkpoint(checkpoint_path, map_location, hparams_file, strict, weights_only, **kwargs)
+
+
+def _differ_in_scale(first: Tensor, second: Tensor) -> bool:
+    low, high = sorted(float(values.abs().mean()) for values in (first, second))
+    return 0 < _OTHER_UNITS * low < high
 
 
 def _may_use_guide(solver: torch.nn.Module) -> bool:

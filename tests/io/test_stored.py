@@ -17,7 +17,8 @@ STORED = Path(__file__).parents[1] / "stored" / "1"
 def test_every_geometry_survives(tmp_path, name):
     A = PROJECTORS[name]()
     x, attenuation = torch.rand(A.domain_shape), getattr(A, "attenuation", None)
-    scan = dr.Scan(A(x), A.geometry, A.grid, background=torch.rand(A.range_shape), attenuation=attenuation, notes=["µ"])
+    extras = {"background": torch.rand(A.range_shape), "attenuation": attenuation, "notes": ["µ"]}
+    scan = dr.Scan(A(x), A.geometry, A.grid, A.geometry.modality, **extras)
     dr.save(tmp_path / "scan.h5", scan)
     back = dr.load_scan(tmp_path / "scan.h5")
     assert torch.equal(back.data, scan.data) and torch.equal(back.background, scan.background) and back.notes == ["µ"]
@@ -27,7 +28,7 @@ def test_every_geometry_survives(tmp_path, name):
 @pytest.mark.parametrize("name", ["parallel", "cone", "list mode", "laminography", "block events"])
 def test_a_file_has_the_lowest_version_that_holds_it(tmp_path, name):
     A = PROJECTORS[name]()
-    dr.save(tmp_path / "scan.h5", dr.Scan(torch.ones(A.range_shape), A.geometry, A.grid))
+    dr.save(tmp_path / "scan.h5", dr.Scan(torch.ones(A.range_shape), A.geometry, A.grid, A.geometry.modality))
     with h5py.File(tmp_path / "scan.h5") as file:
         assert file.attrs["diffrecon_format"] == 1 + (name in ("laminography", "block events"))
 
