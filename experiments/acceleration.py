@@ -55,7 +55,7 @@ def run(small: bool) -> Result:
                 steps = np.arange(1, len(curve) + 1) * (getattr(solver, "order", 0) + 1)
                 left.plot(steps, [worth(value, plain.log_likelihood) for value in curve], ".-", label=name)
         if k == 0:
-            right.imshow(dr.EMS(10)(y, A), cmap="gray")
+            right.imshow(dr.EMS(10)(y, A).numpy(), cmap="gray")
     left.set(xlabel="projector pairs of the base method", ylabel="worth, in plain EM iterations")
     left.legend(fontsize=7)
     right.set(title="10 EMS iterations", xticks=[], yticks=[])

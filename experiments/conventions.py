@@ -11,7 +11,7 @@ def draw() -> Figure:
     grid, figure, angle = dr.Grid((64, 64)), blank(9, 4.3), [0.5]
     beams = {"ParallelBeam": dr.ParallelBeam(angle, 7, 10.0), "FanBeam": dr.FanBeam(angle, 7, 14.0, 62, 112)}
     for axes, (name, beam) in zip(figure.subplots(1, 2), beams.items()):
-        axes.imshow(dr.phantoms.dutta_2().rasterize(grid), cmap="gray_r", extent=(-32, 32, -32, 32), vmax=4)
+        axes.imshow(dr.phantoms.dutta_2().rasterize(grid).numpy(), cmap="gray_r", extent=(-32, 32, -32, 32), vmax=4)
         points, directions = (t[0] for t in torch.broadcast_tensors(*beam.rays()))
         along = directions[3]
         ends = points + directions * ((50 - points @ along) / (directions @ along))[:, None]

@@ -62,7 +62,7 @@ def run(small: bool) -> Result:
             panel.semilogx(range(1, iterations + 1), curve, label=name)
         panel.set(title=title, xlabel="iteration")
     axes[0].legend()
-    picture.imshow(runs["MAP"][0, -1], cmap="gray")
+    picture.imshow(runs["MAP"][0, -1].numpy(), cmap="gray")
     picture.set(title="MAP", xticks=[], yticks=[])
     return Result(["Claim", "Source", "Ours"], rows, figure, {name: curve.tolist() for name, curve in errors.items()})
 

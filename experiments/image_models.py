@@ -36,7 +36,8 @@ def run(small: bool) -> Result:
         images = A.to_image(factors * torch.stack(list(dr.ART(60, 0.05).iterate(y, B))))
         errors[model] = dr.evaluation.relative_error(images, truth, norm=1)
         axes["curves"].plot(range(1, 61), errors[model].mean(1), label=model)
-        axes[model].imshow(images[errors[model][:, 0].argmin(), 0], cmap="gray", vmin=0, vmax=truth[0].max())
+        best = images[errors[model][:, 0].argmin(), 0]
+        axes[model].imshow(best.numpy(), cmap="gray", vmin=0, vmax=float(truth[0].max()))
         axes[model].set(title=model, xticks=[], yticks=[])
     axes["curves"].set(xlabel="sweep", ylabel="Σ|x - f| / Σ|f|", ylim=(0, 3 * float(errors["pixel"].min())))
     axes["curves"].legend()

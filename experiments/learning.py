@@ -1,21 +1,16 @@
 """What the experiments on learning share."""
 
-import logging
 import tempfile
 import time
 from collections.abc import Iterable
-from pathlib import Path
 
 import torch
 
 import diffrecon as dr
 
-MODELS = Path(dr.__file__).parent / "learning" / "models"
-
 
 def fit(solver: dr.Solver, data: dr.learning.DataModule, epochs: int, learning_rate: float = 3e-3) -> str:
     """Train, and say for how long."""
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     started = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
         dr.learning.train(

@@ -27,7 +27,7 @@ def run(small: bool) -> Result:
     figure = blank(2.65 * len(images), 3.4)
     axes = figure.subplots(1, len(images), width_ratios=[x.shape[1] / x.shape[0] for x in images.values()])
     for panel, ((_, name), x) in zip(axes, images.items()):
-        panel.imshow(x, cmap="gray", vmin=0, vmax=1)
+        panel.imshow(x.numpy(), cmap="gray", vmin=0, vmax=1)
         panel.set_title(name, fontsize=10)
         panel.set_axis_off()
     rows = [[title, *pair] for title, pair in misfits.items()]

@@ -1,18 +1,10 @@
-"""Train the model pet-small on random phantoms, and try it at other count levels. --write puts it in the package."""
-
-import sys
+"""Train the model pet-small on random phantoms, and try it at other count levels."""
 
 import torch
 
 import diffrecon as dr
-from experiments.learning import MODELS, fit, psnr, whole
+from experiments.learning import fit, psnr, whole
 from experiments.runner import Result, main
-
-LIMITS = (
-    "Trained on random shapes at 64², in one ring of 128 detectors, with 5 to 250 counts for each pixel. It takes a "
-    "volume slice by slice, favours flat regions, and erases lesions. It has seen no patient, and on brain phantoms "
-    "it is worse than filtered MLEM. For research only."
-)
 
 
 def fbsem(iterations: int, width: int) -> dr.MAPEM:
@@ -36,8 +28,6 @@ def run(small: bool) -> Result:
         ),
         epochs,
     )
-    if "--write" in sys.argv:
-        dr.save_model(MODELS / "pet-small.safetensors", solver, LIMITS)
     rows, images = [], {}
     for level in (1, 10, 100, 1000):
         y, truth = whole(

@@ -56,7 +56,7 @@ def run(small: bool) -> Result:
         "estimate": dr.objects.rasterize(found, GRID)[30],
     }
     for k, (title, picture) in enumerate(pictures.items(), 1):
-        figure.add_subplot(1, 5, k, title=title, xticks=[], yticks=[]).imshow(picture, cmap="gray")
+        figure.add_subplot(1, 5, k, title=title, xticks=[], yticks=[]).imshow(picture.numpy(), cmap="gray")
     draw_tubes(figure.add_subplot(1, 5, 5, projection="3d"), found, GRID, truth)
     return Result(
         ["Noise", "Found", "False", "Centre error in voxels", "Error over its stated size"], rows, figure, numbers

@@ -70,4 +70,5 @@ def test_demo(run):
     rows = [line.rsplit(maxsplit=3) for line in run("demo").stdout.splitlines()[1:]]
     errors = {name: float(value) for name, _, value, _ in rows}
     assert max(errors.values()) < 0.25 and errors["MAP-OSL, fitted"] < errors["MAP-OSL"]
-    assert Image.open("demo.png").width > 1000
+    with Image.open("demo.png") as picture:
+        assert picture.width > 1000

@@ -11,6 +11,7 @@ from tests.catalog import OPERATORS, SOLVERS, gibbs, mu
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:MAPOSL",
+    "ignore:FBP.s filter and cutoff",
     "ignore:.*needs every line",
     "ignore:MLAA has neither",
     "ignore:.*SpaceTime",
