@@ -117,8 +117,8 @@ class SPECTProjector(LinearOperator):
         x, mu = self._broadcast(self._extend(x))
         blurs, channels = self._response(x.real)
         y = self._tables.map(x, False, mu, *blurs, mu.new_empty(0))
-        for weights, sigma in channels:
-            y = y + self._spread(self._tables.map(x, False, mu, *blurs, weights), sigma)
+        for weights, spread in channels:
+            y = y + blur(self._tables.map(x, False, mu, *blurs, weights), spread)
         if self._tables.parts > 1:
             y = y.unflatten(-1, (-1, self._tables.parts)).mean(-1)
         with exact(y):
@@ -131,8 +131,8 @@ class SPECTProjector(LinearOperator):
             y = y.repeat_interleave(self._tables.parts, -1) / self._tables.parts
         blurs, channels = self._response(y.real)
         x = self._tables.map(y, True, mu, *blurs, mu.new_empty(0))
-        for weights, sigma in channels:
-            x = x + self._tables.map(self._spread(y, sigma), True, mu, *blurs, weights)
+        for weights, spread in channels:
+            x = x + self._tables.map(blur(y, spread), True, mu, *blurs, weights)
         return x.narrow(-3, self._tables.extra, self.grid.shape[0])
 
     def analytic_inverse(self, y: Tensor, invert: Invert) -> Tensor:
@@ -153,10 +153,6 @@ class SPECTProjector(LinearOperator):
         mu = mu.expand(*batch, -1, -1, -1) if mu.shape[:-3].numel() > 1 else mu
         return x.expand(*batch, -1, -1, -1), mu.reshape(-1, mu.shape[-3:].numel())
 
-    def _spread(self, y: Tensor, sigma: Tensor) -> Tensor:
-        steps = self.grid.spacing[0], self._tables.width
-        return blur(y, [blur_matrix(size, sigma / step) for size, step in zip(y.shape[-2:], steps)])
-
     def _blur_radius(self) -> int:
         if self.collimator is None:
             return 0
@@ -167,8 +163,8 @@ class SPECTProjector(LinearOperator):
             )
         return max(math.ceil(REACH * widest / min(self._tables.width, self.grid.spacing[0])), 2)
 
-    def _response(self, like: Tensor) -> tuple[tuple[Tensor, Tensor], list[tuple[Tensor, Tensor]]]:
-        """The collimator's taps, and the weights and width of each depth's scatter."""
+    def _response(self, like: Tensor) -> tuple[tuple[Tensor, Tensor], list[tuple[Tensor, list[Tensor]]]]:
+        """The collimator's taps, and the weights and blur matrices of each depth's scatter."""
 
         def compute() -> Any:
             across = along = like.new_ones(*self._tables.distances.shape, 1)
@@ -184,14 +180,16 @@ class SPECTProjector(LinearOperator):
 
         return remembered(self, "response", like, compute)
 
-    def _channel(self, k: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    def _channel(self, k: int, like: Tensor) -> tuple[Tensor, list[Tensor]]:
         assert self.scatter is not None
         mu, one, sides = self.scatter.mu, like.new_ones(()), []
         for other in (k - 1, k + 1):  # lines that are 1 at this depth and 0 at its neighbours
             gap = _DEPTHS[k] - _DEPTHS[other] if 0 <= other < len(_DEPTHS) else math.inf
             sides += [1 - _DEPTHS[k] / gap, 1 / (gap * mu)]
         weights = torch.stack([one * value for value in (self.scatter.c1(), self.scatter.c2() / mu, *sides)])
-        return weights.to(like), self.scatter.sigma(one * _DEPTHS[k]).to(like)
+        sigma, steps = self.scatter.sigma(one * _DEPTHS[k]).to(like), (self.grid.spacing[0], self._tables.width)
+        sizes = self._tables.map.shapes[1][-2:]
+        return weights.to(like), [blur_matrix(size, sigma / step) for size, step in zip(sizes, steps)]
 
     def own_batch(self, like: Tensor) -> tuple[int, ...]:
         return () if self.attenuation is None else tuple(self.attenuation.shape[:-3])
