@@ -6,6 +6,7 @@ A word chooses the cases that have it in their names.
 
 import collections
 import gc
+import itertools
 import json
 import re
 import subprocess
@@ -26,6 +27,7 @@ from diffrecon._kernels.gpu import launch
 from diffrecon.cli._kernel_cases import CASES, Trial
 
 _TOOLS = Path(triton.__file__).parent / "backends" / "nvidia" / "bin"
+Code = list[tuple[int, str, str]]  # each instruction's address, name and operands
 
 
 def as_on_a_gpu() -> None:
@@ -34,18 +36,33 @@ def as_on_a_gpu() -> None:
     launch._INTERPRETED_BLOCK, fused._WORTH_FUSING = None, 0
 
 
-def _dump(binary: bytes, what: str) -> str:
-    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+def _read_with(tool: str, binary: bytes, *options: str) -> str:
+    with tempfile.NamedTemporaryFile() as file:
         file.write(binary)
         file.flush()
-        command = [_TOOLS / "cuobjdump", what, file.name]
-        return subprocess.run(command, env={"PATH": str(_TOOLS)}, capture_output=True, text=True, check=True).stdout
+        return subprocess.run([_TOOLS / tool, *options, file.name], capture_output=True, text=True, check=True).stdout
 
 
-def _loops(binary: bytes) -> list[dict[str, int]]:
+def _text_of(binary: bytes) -> bytes:
+    """The instructions alone, from a kernel's ELF file."""
+    (section,) = re.findall(
+        r"(?m)^ +\w+ +(\w+) +(\w+) .* PROGBITS .* \.text\.", _read_with("cuobjdump", binary, "-elf")
+    )
+    offset, size = (int(number, 16) for number in section)
+    return binary[offset : offset + size]
+
+
+def _disassembled(texts: list[bytes], architecture: str) -> list[Code]:
+    """In one call, since the disassembler takes longer to start than to read thirty kernels."""
+    listing = _read_with("nvdisasm", b"".join(texts), "--binary", f"SM{architecture}")
+    lines = re.findall(r"/\*([0-9a-f]{4,})\*/\s+(?:@\S+\s+)?([A-Z0-9]+)([^;]*);", listing)
+    code = [(int(address, 16), name, rest) for address, name, rest in lines]
+    borders = itertools.accumulate(map(len, texts), initial=0)
+    return [[line for line in code if start <= line[0] < end] for start, end in itertools.pairwise(borders)]
+
+
+def _loops(code: Code) -> list[dict[str, int]]:
     """How often each instruction stands in each loop. A loop is a jump backward."""
-    listing = re.findall(r"/\*([0-9a-f]{4,})\*/\s+(?:@\S+\s+)?([A-Z0-9]+)([^;]*);", _dump(binary, "-sass"))
-    code = [(int(address, 16), name, rest) for address, name, rest in listing]
     jumps = [(int(re.findall(r"0x\w+", rest)[-1], 16), address) for address, name, rest in code if name == "BRA"]
     spans = [(first, last) for first, last in jumps if first < last]
     loops = []
@@ -60,6 +77,8 @@ class _Compiler:
     def __init__(self, architecture: int) -> None:
         self.target = GPUTarget("cuda", architecture, 32)
         self.backend, self.seen, self.label = make_backend(self.target), set(), {}
+        self.facts: list[dict[str, Any]] = []
+        self.texts: list[bytes] = []
 
     def launch(self, kernel: Any, *arguments: Any, grid: Any, warmup: bool, **constants: Any) -> None:
         bind = create_function_from_signature(kernel.signature, kernel.params, self.backend)
@@ -69,10 +88,12 @@ class _Compiler:
         self.seen.add(key)
         options, *parts = kernel._pack_args(self.backend, constants, bound, hints, options)
         binary = triton.compile(ASTSource(kernel, *parts), self.target, vars(options)).asm["cubin"]
-        usage = {name: int(size) for name, size in re.findall(r"([A-Z]+):(\d+)", _dump(binary, "-res-usage"))}
+        resources = _read_with("cuobjdump", binary, "-res-usage")
+        usage = {name: int(size) for name, size in re.findall(r"([A-Z]+):(\d+)", resources)}
         flags = [name for name, value in constants.items() if value is True]
-        facts = {"kernel": kernel.__name__, "flags": flags, "registers": usage["REG"], "loops": _loops(binary)}
-        print(json.dumps(self.label | facts | {"spilled": usage["STACK"] + usage["LOCAL"]}), flush=True)
+        facts = {"kernel": kernel.__name__, "flags": flags, "registers": usage["REG"]}
+        self.facts.append(self.label | facts | {"spilled": usage["STACK"] + usage["LOCAL"]})
+        self.texts.append(_text_of(binary))
 
 
 def main(architecture: str, side: str, *batches: str) -> None:
@@ -86,6 +107,8 @@ def main(architecture: str, side: str, *batches: str) -> None:
         for name in (name for name in CASES if word in name):
             compiler.label = {"case": name, "batch": int(batch)}
             CASES[name][1](trial)()
+    for facts, code in zip(compiler.facts, _disassembled(compiler.texts, architecture)):
+        print(json.dumps(facts | {"loops": _loops(code)}))
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ import torch
 from triton.runtime.interpreter import GridExecutor, InterpreterBuilder
 
 from diffrecon.cli._kernel_cases import CASES, Trial
+from experiments.gpu.interpreter import quicken
 from experiments.gpu.machine_code import as_on_a_gpu
 
 _WARP, _SECTOR = 32, 32
@@ -74,6 +75,7 @@ class _Watcher:
 def main(side: str, batch: str, *cases: str) -> None:
     watcher = _Watcher()
     watcher.install()
+    quicken()
     as_on_a_gpu()
     warnings.simplefilter("ignore")
     for name in cases:

@@ -111,7 +111,9 @@ def _account(name: str, args: Any, tensors: list[Tensor], stays: bool) -> None:
 
 
 def _run(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-    # Torch comes here with lazy conjugation off, but some operations, such as pinv, use it inside.
+    if not operation.__name__.startswith(("linalg", "_linalg")):
+        return _run_on_the_host(operation, args, kwargs)
+    # Torch comes here with lazy conjugation off, but linear algebra, such as pinv, uses it inside.
     with torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Conjugate, False):
         return _run_on_the_host(operation, args, kwargs)
 

@@ -13,7 +13,7 @@ from diffrecon.cli._kernel_cases import CASES, Trial
 from tests.catalog import ANGLES, GRID, PROJECTORS, VOLUME, mu, spect
 from tests.helpers import dot_mismatch, error
 
-pytest.importorskip("triton")
+pytest.importorskip("experiments.gpu.interpreter", reason="it needs Triton").quicken()
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 NAMES = [
     "parallel",
