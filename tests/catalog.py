@@ -210,7 +210,7 @@ EVERY_SOLVER = {
     "EMS": lambda: dr.EMS(1),
     "MAPOSL": lambda: dr.MAPOSL(gibbs(), 1),
     "MAPEM": lambda: dr.MAPEM(dr.priors.RelativeDifference(dr.Learned(0.05)), 1),
-    "MAPEM, Bowsher": lambda: dr.MAPEM(dr.priors.Bowsher(dr.Learned(0.05)), 1),
+    "MAPEM, Bowsher": lambda: dr.MAPEM(dr.priors.Bowsher(dr.Learned(0.05), nearest=3, size=3), 1),
     "MAPEM, denoiser": lambda: dr.MAPEM(dr.priors.Denoiser(_network(guides=1), dr.Learned(0.05)), 1),
     "MAPOSL, energy": lambda: dr.MAPOSL(dr.priors.Energy(_network(), 0.05), 1),
     "MAPOSL, experts": lambda: dr.MAPOSL(dr.priors.FieldsOfExperts(0.05), 1),

@@ -8,9 +8,14 @@ import torch
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""  # or the compiler searches for a driver again and again
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 gc.set_threshold(50_000)  # at the default, looking through torch's objects takes a quarter of the compiler's tests
+
+
+def pytest_collection_finish():
+    gc.freeze()  # what the imports made stays to the end, and a full collection would take seconds to look through it
 
 
 @pytest.fixture(autouse=True)

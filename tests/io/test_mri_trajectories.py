@@ -49,10 +49,10 @@ def hill(grid):
 
 def spectrum(image, k):
     """``k`` in cycles per pixel, along the columns, the rows and the slices."""
-    places = np.stack(np.meshgrid(*(np.arange(n) - n // 2 for n in image.shape), indexing="ij")[::-1]).reshape(
-        image.ndim, -1
-    )
-    return (np.exp(-2j * np.pi * (k @ places)) @ image.ravel() / image.size**0.5)[None]
+    sums = np.broadcast_to(image / image.size**0.5, (len(k), *image.shape))
+    for along, n in zip(k.T, image.shape[::-1]):
+        sums = np.einsum("k...n,kn->k...", sums, np.exp(-2j * np.pi * np.outer(along, np.arange(n) - n // 2)))
+    return sums[None]
 
 
 def spokes(count, samples, turn=0.0):

@@ -8,17 +8,31 @@ import warnings
 from functools import partial
 
 import torch
+from torch.utils._python_dispatch import _disable_current_modes
 
 import diffrecon as dr
+from diffrecon.operators import _memory
+from diffrecon.solvers import _landweber
 from experiments.gpu import stand_in
 from experiments.gpu.stand_in import DEVICE, events
 from tests.catalog import EVERY_OPERATOR, EVERY_SOLVER, parallel
 from tests.helpers import error
 
+SWEEPS = dr.ART, dr.MART, dr.SART  # they repeat one step for each view or ray, so two views show all that they do
+
+
+def shorten_power_iterations():
+    """Likewise, their third step does nothing that the second did not."""
+    whole = _memory.largest_eigenvalue
+    _memory.largest_eigenvalue = _landweber.largest_eigenvalue = lambda *arguments: whole(*arguments[:-1], 2)
+
 
 def step(solver, y, A, guide):
     if getattr(A, "own_physics", False):
         A = A.replace(**{"mask": guide[:, None]} if isinstance(A, dr.MRI) else {"attenuation": 0.01 * guide})
+    if isinstance(solver, SWEEPS):
+        views = slice(0, None, -(-A.range_shape[0] // 2))
+        A, y = A.subset(views), y[:, views]
     x = solver(y, A, background=0.01, guide=guide)
     learned = [p for module in (solver, A) for p in module.parameters()]
     return x, *torch.autograd.grad((x * guide).abs().sum(), [y, *learned], materialize_grads=True)
@@ -70,7 +84,8 @@ def errors(every):
     stand_in.like_mps()
     for names, here, there in pairs(lambda row, column: (row + column) % int(every) == 0):
         try:
-            wanted = step(*here)
+            with _disable_current_modes():
+                wanted = step(*here)
         except ValueError:
             continue
         found = step(*there)
@@ -93,6 +108,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     gc.set_threshold(50_000)  # as in conftest
     torch.manual_seed(0)
+    shorten_power_iterations()
     with stand_in.switched_on():
         for line in globals()[sys.argv[1]](*sys.argv[2:]):
             print(json.dumps(line), flush=True)

@@ -18,8 +18,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*needs every line")
 
 
 @pytest.fixture(autouse=True)
-def _fresh_compiler():
+def _fresh_compiler(monkeypatch):
     torch.compiler.reset()
+    monkeypatch.setattr("torch.fx.config.do_not_emit_stack_traces", True, raising=False)  # a graph is the same without
 
 
 def results(call, solver, A, y):
@@ -33,6 +34,11 @@ def results(call, solver, A, y):
 
 def data(A):
     return (A(0.5 + torch.rand(2, *A.domain_shape)).abs().detach() + 0.1).requires_grad_()
+
+
+def three_views():
+    """For a graph that has a step for each."""
+    return parallel().subset(slice(0, 3))
 
 
 def needs_a_new_compiler():
@@ -50,7 +56,7 @@ def assert_compiles(solver, build, backend="aot_eager"):
 
 @pytest.mark.parametrize("name", [name for name in EVERY_SOLVER if name != "StandardFrame"])
 def test_every_solver_is_one_graph(name):
-    assert_compiles(EVERY_SOLVER[name](), parallel)
+    assert_compiles(EVERY_SOLVER[name](), three_views if name == "SART" else parallel)
 
 
 def test_a_standard_frame_runs_beside_the_graph():
@@ -72,7 +78,9 @@ def test_on_other_operators(solver, operator):
 
 
 def test_with_the_default_compiler():
-    assert_compiles(dr.OSEM(1, 2), EVERY_OPERATOR["learned resolution"], "inductor")
+    # Trying out each set of vector instructions would take half of the time, and says nothing of our operators.
+    with torch._inductor.config.patch({"cpp.vec_isa_ok": False}):
+        assert_compiles(dr.OSEM(1, 2), EVERY_OPERATOR["learned resolution"], "inductor")
 
 
 def test_the_norm_is_found_once(monkeypatch):
