@@ -55,7 +55,7 @@ class _Layers:
         self.outputs = convolutions[-1].out_channels if convolutions else None
         declared = (getattr(part, "guides", None) for part in parts)
         self.guides = next((count for count in declared if isinstance(count, int)), None)
-        self.ours = type(network).__module__.startswith("diffrecon.")
+        self.ours = isinstance(network, nn.Module) and type(network).__module__.startswith("diffrecon.")
         self.dtype = next((p.dtype for p in network.parameters()), None) if isinstance(network, nn.Module) else None
 
     def guides_taken(self, channels: int, given: int) -> int:

@@ -24,7 +24,7 @@ def _keep_the_types() -> None:
 
 def _patch_once_in_a_launch() -> None:
     """Left alone, it goes through all of the language whenever a kernel calls a helper."""
-    patch, run = interpreter._patch_lang, interpreter.InterpretedFunction.run
+    patch, run = interpreter._patch_lang, interpreter.GridExecutor.__call__
     patched: set[str] = set()
 
     def once(function: Any) -> Any:
@@ -36,4 +36,4 @@ def _patch_once_in_a_launch() -> None:
         patched.clear()
         return run(*arguments, **options)
 
-    interpreter._patch_lang, interpreter.InterpretedFunction.run = once, launch
+    interpreter._patch_lang, interpreter.GridExecutor.__call__ = once, launch
