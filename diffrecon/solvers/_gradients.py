@@ -37,6 +37,19 @@ def image_of(state: State) -> Tensor:
     return parts_of(state)[0]
 
 
+def _reaches_a_parameter(outputs: Sequence[Tensor]) -> bool:
+    waiting: list[Any] = [t.grad_fn for t in outputs]
+    seen = {None}
+    while waiting:
+        if (node := waiting.pop()) in seen:
+            continue
+        if isinstance(getattr(node, "variable", None), nn.Parameter):
+            return True
+        seen.add(node)
+        waiting += [earlier for earlier, _ in node.next_functions]
+    return False
+
+
 class _Step(nn.Module):
     """One step, as a function of the state and of every tensor that needs a gradient. It can be repeated later."""
 
@@ -81,6 +94,12 @@ class _Step(nn.Module):
         step = with_tensors(self, dict(zip(map(id, self.held), inputs)))
         with self._as_before():
             outputs = parts_of(step(state_of(state), *inputs[len(self.held) :]))
+        if _reaches_a_parameter(outputs):  # every parameter that the step knows of has been swapped for a leaf
+            _checks.warn(
+                "a step uses weights that neither the solver nor the operator holds, so they get no gradient; pass "
+                "their nn.Module and not a function that calls it, or freeze them with requires_grad_(False)",
+                RuntimeWarning,
+            )
 
         def pull(gradients: Sequence[Tensor], which: slice) -> list[Any]:
             ends, seeds = zip(*((t, g) for t, g in zip(outputs, gradients) if t.requires_grad))

@@ -69,3 +69,18 @@ def test_implicit_gradients_need_a_fixed_point():
         dr.MAPEM(quadratic(dr.Learned(0.1)), 3, gradient="implicit")(y, parallel())
     with pytest.raises(ValueError, match="per-iteration weight"):
         dr.MAPEM(quadratic(dr.Learned(0.1, per_iteration=True)), 3, gradient="implicit")(y, parallel())
+
+
+@pytest.mark.parametrize("gradient", ["checkpoint", "implicit"])
+def test_weights_that_a_function_hides_get_a_warning(gradient):
+    network, y = torch.nn.PReLU(), torch.ones(2, requires_grad=True)
+
+    class Hiding(dr.IterativeSolver):
+        def step(self, x, problem):
+            return network(x / 2 - problem.y)
+
+    solver, A = Hiding(10, gradient=gradient), dr.MatrixOperator(torch.eye(2))
+    with pytest.warns(RuntimeWarning, match="they get no gradient"):
+        solver(y, A).sum().backward()
+    network.requires_grad_(False)
+    assert torch.allclose(torch.autograd.grad(solver(y, A).sum(), y)[0], torch.tensor(-2 / 7))
