@@ -1,5 +1,6 @@
 """Conjugate gradients for least squares."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Unpack
 
@@ -13,6 +14,11 @@ from diffrecon.solvers._problem import Problem, check_binned
 
 State = tuple[Tensor, Tensor, Tensor, Tensor]  # image, residual, direction, and the gradient's squared norm
 Descent = Callable[[Tensor, Tensor], Tensor]  # minus the gradient, from the image and the residual
+
+_OUT_OF_RANGE = (
+    "the data are too {} for conjugate gradients in this precision, so the image is wrong; "
+    "scale them toward 1, or pass y in double precision"
+)
 
 
 class _SelfAdjoint(torch.autograd.Function):
@@ -28,10 +34,18 @@ class _SelfAdjoint(torch.autograd.Function):
         return ctx.apply_map(gradient), None
 
 
+def _first_state(x: Tensor, residual: Tensor, descent: Tensor, problem: Problem) -> State:
+    size = problem.image_sum(square(descent))
+    underflows = size < torch.finfo(size.dtype).tiny * math.prod(problem.A.domain_shape)
+    problem.warn(underflows & (problem.image_sum(descent != 0) > 0), _OUT_OF_RANGE.format("small"))
+    return x, residual, descent, size
+
+
 def _conjugate_step(state: State, damping: float | Tensor, descend: Descent, problem: Problem) -> State:
     x, residual, direction, size = state
     change, length = problem.A(direction), problem.image_sum(square(direction))
     stiffness = problem.data_sum(square(change)) + damping * length
+    problem.warn(stiffness.isinf() | size.isinf(), _OUT_OF_RANGE.format("large"))
 
     # Once the gradient is rounding noise, further steps would only amplify it.
     scale = safe_divide(stiffness, length).detach()
@@ -55,7 +69,7 @@ def damped_least_squares(y: Tensor, damping: Tensor, steps: int, problem: Proble
 
     residual = y if x is None else y - problem.A(x)
     descent = problem.A.H(y) if x is None else descend(x, residual)
-    state = torch.zeros_like(descent) if x is None else x, residual, descent, problem.image_sum(square(descent))
+    state = _first_state(torch.zeros_like(descent) if x is None else x, residual, descent, problem)
     for _ in range(steps):
         state = _conjugate_step(state, damping, descend, problem)
     return state[0]
@@ -87,8 +101,7 @@ class CGLS(IterativeSolver):
 
     def start(self, x: Tensor, problem: Problem) -> State:
         residual = problem.y - problem.expected(x)
-        descent = self._descent(x, residual, problem)
-        return x, residual, descent, problem.image_sum(square(descent))
+        return _first_state(x, residual, self._descent(x, residual, problem), problem)
 
     def step(self, state: State, problem: Problem) -> State:
         return self._advance(state, problem, lambda x, residual: self._descent(x, residual, problem))

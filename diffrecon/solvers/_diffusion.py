@@ -166,6 +166,7 @@ class Diffusion(IterativeSolver):
         groups = first.expand(count, *first.shape).split(together)
         drawn = [reverse_diffusion(x, denoise, likelihood, frame, levels, self._steps(), random) for x in groups]
         samples = likelihood.admitted(torch.cat(drawn))
+        problem._issue_warnings()
         likelihood.warn_of_misfit(samples.mean(0))
         return samples
 

@@ -83,6 +83,14 @@ def test_units_and_the_batch_do_not_matter(counts):
     assert error(solver(y, 1e3 * CT), x / 1e3) < 5e-3
 
 
+def test_units_too_small_for_the_precision_get_a_warning():
+    y, solver = noisy(CT(TRUTH), 0.3), dr.Diffusion(blur, 5)
+    for reconstruct in (solver, lambda y, A: solver.sample(y, A, 1)):
+        with pytest.warns(RuntimeWarning) as caught:
+            reconstruct(1e-17 * y, CT)
+        assert any("too small for this precision" in str(warning.message) for warning in caught)
+
+
 @pytest.mark.parametrize(
     ("make", "size"),
     [

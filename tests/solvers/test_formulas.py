@@ -118,6 +118,14 @@ def test_cgls():
     assert error(solve(dr.CGLS(500, 0.5)), np.linalg.solve(M.T @ M + 0.5 * np.eye(len(X0)), M.T @ (Y - B))) < 1e-10
 
 
+@pytest.mark.parametrize(("unit", "word"), [(1e-25, "small"), (1e16, "large")])
+def test_cgls_warns_of_units_beyond_its_precision(unit, word):
+    y = torch.tensor(unit * Y.reshape(A.range_shape))
+    with pytest.warns(RuntimeWarning, match=f"too {word} for conjugate gradients"):
+        dr.CGLS(5)(y.float(), A)
+    assert error(dr.CGLS(5)(y, A).flatten() / unit, lsqr(M, Y, iter_lim=5)[0]) < 1e-9
+
+
 def test_least_squares_with_a_deficient_rank():
     few = A.subset(slice(4))
     expected = np.linalg.lstsq(M[:76], Y[:76])[0]
