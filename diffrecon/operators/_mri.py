@@ -25,6 +25,7 @@ from diffrecon.operators._mri_arguments import (
     checked_field_map,
     map_of,
     warn_of_a_mask_for_each_coil,
+    warn_of_times_in_seconds,
 )
 from diffrecon.operators._nufft import Nufft, phases, sample_areas
 from diffrecon.operators._relaxation import (
@@ -118,6 +119,8 @@ class MRI(LinearOperator):
         self._tolerance = None if tolerance is None else _checks.number("tolerance", tolerance, 0, 1)
         self._backend = _checks.choice("backend", backend, ("auto", "torch"))
         times = acquisition.times() if times is None and acquisition is not None else times
+        if segments is not None and times is None:
+            raise ValueError("segments divide the samples' times; pass times and a field_map or t2, or leave them out")
         hold(self, "times", broadcastable("times", times, self.range_shape[1:]))
         hold(self, "_trajectory", None)
         hold(self, "_density", None)
@@ -168,6 +171,8 @@ class MRI(LinearOperator):
             self._stiffness = 1.0
         if "field_map" in changes:
             self._field_map = checked_field_map(changes["field_map"], self.grid)
+            if self._field_map is not None:
+                warn_of_times_in_seconds(self.times)
         if changes.keys() & {"t2", "field_map"}:
             self._measure()
             self._review_segments()

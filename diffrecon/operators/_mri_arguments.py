@@ -11,6 +11,8 @@ from diffrecon._tensors import Array
 from diffrecon.geometry import Grid
 from diffrecon.operators._arguments import broadcastable, without_grid
 
+_LONGEST_IN_SECONDS = 0.15  # few readouts take more seconds than this, and none fewer ms
+
 
 def map_of(field: Field | None) -> Tensor | None:
     """Its values, unless one number serves all pixels."""
@@ -34,6 +36,15 @@ def checked_coil_maps(value: Array | None, grid: Grid) -> Tensor | None:
             f"coil_maps must have shape (..., coils, {', '.join(map(str, grid.shape))}), got {tuple(maps.shape)}"
         )
     return maps
+
+
+def warn_of_times_in_seconds(times: Tensor | None) -> None:
+    if times is None or not _checks.checkable(times):
+        return
+    if 0 < (latest := float(times.detach().abs().max())) < _LONGEST_IN_SECONDS:
+        _checks.warn(
+            f"times end at {latest:.3g} ms, so field_map has almost no effect. If they are in seconds, multiply by 1000"
+        )
 
 
 def warn_of_a_mask_for_each_coil(mask: Tensor | None, shape: tuple[int, ...]) -> None:

@@ -134,6 +134,7 @@ def test_other_bad_input():
         ({"trajectory": k.movedim(-1, 0)}, "last axis"),
         ({"trajectory": k, "field_map": torch.ones(48, 48)}, "needs the samples' times"),
         ({"trajectory": k, "field_map": 300 * torch.rand(48, 48), "times": torch.arange(96) * 50.0}, "times in ms"),
+        ({"trajectory": k, "segments": 8}, "pass times"),
         ({"density": 1.0}, "along a trajectory"),
         ({"trajectory": k, "density": -1.0}, "density"),
     ):
@@ -166,5 +167,7 @@ def test_what_would_be_silent_gets_a_warning():
     fine = dr.Grid((32, 32), 0.5)
     with pytest.warns(UserWarning, match="looks like cycles per pixel"):
         dr.MRI(fine, trajectory=0.5 * dr.mri.radial_trajectory(fine, 8))
+    with pytest.warns(UserWarning, match="If they are in seconds"):
+        dr.MRI(fine, times=torch.linspace(0, 0.02, 32), field_map=100 * torch.rand(32, 32))
     with pytest.warns(UserWarning, match="no effect on k-space"):
         dr.FBP("hann")(torch.ones(1, 32, 32), dr.MRI(fine))
