@@ -20,6 +20,7 @@ def draw_tubes(axes: Any, tubes: Iterable[Tube], grid: Grid, truth: Iterable[Tub
         axes.plot(*tube.center.numpy().T, "k", linewidth=1, zorder=10)
     for name, edges in zip("xyz", edges_of(grid)):
         axes.set(**{f"{name}lim": edges, f"{name}label": f"{name} (mm)"})
+    axes.yaxis.labelpad = 10  # clear of the ticks' numbers
     axes.set_box_aspect(grid.extent[::-1], zoom=0.78)
 
 
