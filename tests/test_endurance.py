@@ -1,8 +1,9 @@
 """Long runs, and several threads."""
 
+import ctypes
 import gc
+import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 import torch
@@ -11,8 +12,23 @@ import diffrecon as dr
 from tests.catalog import GRID, OPERATORS, mu
 from tests.helpers import error
 
+MALLINFO = getattr(ctypes.CDLL(None), "mallinfo2", None) if sys.platform == "linux" else None
+LARGEST_BLOCK = 512  # bytes; Python takes anything larger from malloc
 
-@pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads Linux's memory counters")
+
+class Heap(ctypes.Structure):
+    _fields_ = (("counters", ctypes.c_size_t * 10),)
+
+
+def allocated_bytes():
+    """Resident pages would not do, as the kernel drops, rereads and merges them by itself."""
+    MALLINFO.restype = Heap
+    counters = MALLINFO().counters
+    mapped, in_use = counters[4], counters[7]
+    return mapped + in_use + LARGEST_BLOCK * sys.getallocatedblocks()
+
+
+@pytest.mark.skipif(MALLINFO is None, reason="reads glibc's memory counters")
 def test_a_thousand_training_steps_do_not_grow():
     """Each step brings its own operator, as batches with their own attenuation do."""
     solver = dr.MAPOSL(dr.priors.Gibbs("quadratic", dr.Learned(0.01), neighbors=4), 2)
@@ -27,7 +43,7 @@ def test_a_thousand_training_steps_do_not_grow():
             optimizer.step()
             if step in (200, 1000):
                 tensors = sum(type(item) is torch.Tensor for item in gc.get_objects())
-                usage.append((tensors, int(Path("/proc/self/statm").read_text().split()[1]) * 4096))
+                usage.append((tensors, allocated_bytes()))
     finally:
         gc.enable()
     assert usage[1][0] <= usage[0][0] and usage[1][1] - usage[0][1] < 5e6
