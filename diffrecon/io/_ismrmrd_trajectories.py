@@ -88,6 +88,8 @@ def _times(heads: Any, samples: slice, notes: list[str]) -> Tensor | None:
 
 def leaves_its_row(lines: Any) -> bool:
     """Whether some acquisition's own trajectory moves along the second axis, as no Cartesian line does."""
+    if "traj" not in lines.dtype.names:  # a converter of Cartesian scans may leave it out
+        return False
     held = (line for line in lines if line["head"]["trajectory_dimensions"] >= 2)
     paths = (line["traj"].reshape(-1, line["head"]["trajectory_dimensions"]) for line in held)
     return any((np.ptp(path[:, :2], axis=0) > _LEVEL * np.ptp(path[:, :2], axis=0).max()).all() for path in paths)

@@ -3,6 +3,7 @@ import ismrmrd
 import numpy as np
 import pytest
 import torch
+from numpy.lib.recfunctions import repack_fields
 
 import diffrecon as dr
 from tests.helpers import error, sharpness
@@ -51,6 +52,18 @@ def test_ismrmrd(run, tmp_path, gains):
     assert "oversampling" in result.stderr and "whitened" in result.stderr
     image = dr.load_image("x.nii")
     assert image.grid.spacing == (6, 5, 4) and error(image.data, TRUTH) < 0.04
+
+
+def test_cartesian_records_need_no_field_for_a_trajectory(tmp_path):
+    write_ismrmrd(path := tmp_path / "raw.h5")
+    whole = dr.load_scan(path)
+    with h5py.File(path, "r+") as file:
+        records = file.pop("dataset/data")[:]
+        heads = repack_fields(records["head"][[n for n in records.dtype["head"].names if "trajectory" not in n]])
+        lean = np.zeros(len(records), [("head", heads.dtype), ("data", h5py.vlen_dtype(np.float32))])
+        lean["head"], lean["data"] = heads, records["data"]
+        file["dataset/data"] = lean
+    assert torch.equal(dr.load_scan(path).data, whole.data)
 
 
 def test_a_spiral_is_refused_by_name(tmp_path):
