@@ -121,6 +121,7 @@ class IterativeSolver(Solver):
             _gradients.check_stationary(self)
         with torch.set_grad_enabled(torch.is_grad_enabled() and mode != "implicit"):
             working = problem._fresh() if mode != "unrolled" else problem
+            working._warnings = problem._warnings  # those of the start are issued with the rest
             x = self.initial(working) if init is None else init
             batch = torch.broadcast_shapes(x.shape[: -problem.ndim], problem.batch_shape)
             state = self.start(x.expand(*batch, *problem.A.domain_shape), working)

@@ -84,3 +84,10 @@ def test_weights_that_a_function_hides_get_a_warning(gradient):
         solver(y, A).sum().backward()
     network.requires_grad_(False)
     assert torch.allclose(torch.autograd.grad(solver(y, A).sum(), y)[0], torch.tensor(-2 / 7))
+
+
+@pytest.mark.parametrize("gradient", ["unrolled", "checkpoint", "implicit"])
+def test_a_warning_from_the_start_reaches_the_user(gradient):
+    y = torch.full((2,), 1e-25, requires_grad=True)
+    with pytest.warns(RuntimeWarning, match="too small for conjugate gradients"):
+        dr.CGLS(2, gradient=gradient)(y, dr.MatrixOperator(torch.eye(2)))
