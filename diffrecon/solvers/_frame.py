@@ -34,8 +34,9 @@ def frame_of(x: Tensor, noise: Tensor, likelihood: Likelihood, normalize: str | 
     """From a rough image. If ``aligned``, its smooth phase is taken out, which leaves about its magnitude."""
     ndim = likelihood.problem.ndim
     profile = likelihood.profile(x) if normalize == "typical" else 1.0
-    typical, divisor = level(x / profile, ndim, "typical"), level(x / profile, ndim, normalize)
-    peak = (x / profile).abs().amax(last(ndim), keepdim=True)
+    even = x / profile
+    typical, divisor = level(even, ndim, "typical"), level(even, ndim, normalize)
+    peak = even.abs().amax(last(ndim), keepdim=True)
     likelihood.problem.warn(
         (peak > 0) & (typical > 2 * peak),  # level took it for empty
         "the image's values are too small for this precision, so it is wrong; scale the data toward 1",
