@@ -11,7 +11,6 @@ from . import priors as priors
 from . import simulation as simulation
 from . import solvers as solvers
 from ._checks import skip_checks as skip_checks
-from ._defaults.solvers import default_solver as default_solver
 from ._settings import Learned as Learned
 from .geometry import TOF as TOF
 from .geometry import Collimator as Collimator
@@ -38,8 +37,8 @@ from .io import load_image as load_image
 from .io import load_phantom as load_phantom
 from .io import load_scan as load_scan
 from .io import save as save
-from .learning._model_file import load_model as load_model
-from .learning._model_file import save_model as save_model
+from .learning.storage.model_file import load_model as load_model
+from .learning.storage.model_file import save_model as save_model
 from .operators import MRI as MRI
 from .operators import Dynamic as Dynamic
 from .operators import GaussianBlur as GaussianBlur
@@ -50,6 +49,7 @@ from .operators import Warp as Warp
 from .operators import projector as projector
 from .operators import stack as stack
 from .preprocessing import find_center as find_center
+from .reconstruction._solvers import default_solver as default_solver
 from .solvers import ART as ART
 from .solvers import BSREM as BSREM
 from .solvers import CGLS as CGLS

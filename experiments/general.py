@@ -9,9 +9,9 @@ from torch.nn import functional
 
 import diffrecon as dr
 from diffrecon.evaluation import relative_error
-from diffrecon.learning._benchmarks import brain, rivals
-from diffrecon.learning._benchmarks.base import Rival
-from diffrecon.learning._benchmarks.compare import beside_the_truth
+from diffrecon.learning.benchmarks import brain, rivals
+from diffrecon.learning.benchmarks.base import Rival
+from diffrecon.learning.benchmarks.compare import beside_the_truth
 from diffrecon.priors._network_user import level
 from experiments.learning import psnr
 from experiments.patients import Case, ct_cases, pet_cases

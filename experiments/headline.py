@@ -1,7 +1,7 @@
 """A scan of each benchmark, by its best classical method and by the model that ships."""
 
 import diffrecon as dr
-from diffrecon.learning._benchmarks.compare import beside_the_truth
+from diffrecon.learning.benchmarks.compare import beside_the_truth
 from experiments.runner import Result, main
 
 #: A title, which validation scan to show, the model, and its rival with its tuned settings.

@@ -1,7 +1,7 @@
 """Settings chosen by held-out data, against the best ones that the truth reveals."""
 
 import diffrecon as dr
-from diffrecon.learning._benchmarks.rivals import best_settings
+from diffrecon.learning.benchmarks.rivals import best_settings
 from experiments.learning import psnr
 from experiments.runner import Result, main
 

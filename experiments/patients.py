@@ -6,7 +6,7 @@ import torch
 from torch.nn import functional
 
 import diffrecon as dr
-from diffrecon.learning._collection import chest_slices
+from diffrecon.learning.data.collection import chest_slices
 
 GRID = dr.Grid((128, 128), 3.0)
 SCANNERS = {

@@ -67,7 +67,7 @@ def benchmark(
 
     import diffrecon as dr
     from diffrecon.io._files import atomic
-    from diffrecon.learning._benchmarks.compare import compare
+    from diffrecon.learning.benchmarks.compare import compare
 
     solvers = {model: dr.load_model(model).to(choose_device(device)) for model in chosen}
     result = compare(dr.learning.benchmark(name, folder), solvers, split, count, classical, say)

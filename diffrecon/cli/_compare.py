@@ -6,7 +6,6 @@ from typing import Any
 
 import click
 
-from diffrecon._defaults.methods import ALL_METHODS, SETTINGS
 from diffrecon.cli._options import method_options, model_options, scan_options
 from diffrecon.cli._shell import (
     PATH,
@@ -19,6 +18,7 @@ from diffrecon.cli._shell import (
     shows_progress,
     table,
 )
+from diffrecon.reconstruction._methods import ALL_METHODS, SETTINGS
 
 _USUAL = {"ct": "fbp,cgls,tv", "pet": "osem,ems,bsrem", "spect": "osem,ems,bsrem", "mri": "fbp,cgls,tv"}
 
@@ -48,15 +48,16 @@ def compare(
 
     import diffrecon as dr
     from diffrecon import _checks
-    from diffrecon._defaults.solvers import Builder, has_formula
-    from diffrecon.cli import _guides, _scans
-    from diffrecon.cli._account import method_used, physics_left_out
-    from diffrecon.cli._data import data_for
-    from diffrecon.cli._pipeline import check_guides, solve
-    from diffrecon.cli._widening import cropped, on_grid, working_grid
     from diffrecon.evaluation._measures import SSIM_WINDOW
     from diffrecon.io._files import atomic
-    from diffrecon.learning._model_file import shipped_models
+    from diffrecon.learning.storage.model_file import shipped_models
+    from diffrecon.reconstruction import _correct as _scans
+    from diffrecon.reconstruction import _guides
+    from diffrecon.reconstruction._account import method_used, physics_left_out
+    from diffrecon.reconstruction._data import data_for
+    from diffrecon.reconstruction._reconstruct import check_guides, solve
+    from diffrecon.reconstruction._solvers import Builder, has_formula
+    from diffrecon.reconstruction._widening import cropped, on_grid, working_grid
 
     names = [name.strip() for name in (methods or "").split(",") if name.strip()]
     for name in names:

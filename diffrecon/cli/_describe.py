@@ -12,15 +12,15 @@ from torch import Tensor
 
 import diffrecon as dr
 from diffrecon._kernels import backends
-from diffrecon.cli import _scans
 from diffrecon.io._arrays import ARRAYS, by_role, main_array, read_variables
 from diffrecon.io._files import is_dicom, reading
 from diffrecon.io._interfile import Header, is_interfile
-from diffrecon.io._interfile_image import is_image
-from diffrecon.io._load import stack_layout
 from diffrecon.io._load_image import NIFTI
-from diffrecon.io._pictures import PICTURES, TIFF
-from diffrecon.learning._model_file import model_metadata, model_path, shipped_models
+from diffrecon.io._load_scan import stack_layout
+from diffrecon.io.images.interfile import is_image
+from diffrecon.io.images.pictures import PICTURES, TIFF
+from diffrecon.learning.storage.model_file import model_metadata, model_path, shipped_models
+from diffrecon.reconstruction import _correct as _scans
 
 _LARGE = 1 << 27  # values in a stack of which only the middle is read
 

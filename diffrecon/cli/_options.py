@@ -2,8 +2,8 @@
 
 import click
 
-from diffrecon._defaults.methods import METHODS as METHODS
 from diffrecon.cli._shell import COUNT, PATH, together
+from diffrecon.reconstruction._methods import METHODS as METHODS
 
 method_options = together(
     click.option("--iterations", type=COUNT, help="By default, enough for a sharp image."),

@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
-from diffrecon._defaults.methods import ALL_METHODS, SETTINGS
 from diffrecon.cli._options import method_options, model_options, scan_options
 from diffrecon.cli._shell import COUNT, PATH, check_output, report, run_options, say
+from diffrecon.reconstruction._methods import ALL_METHODS, SETTINGS
 
 
 @click.command(no_args_is_help=True)
@@ -57,7 +57,7 @@ def reconstruct(path: Path, output: Path, as_json: bool, force: bool, **flags: A
     if flags["model"] and (extra := [name for name in ("method", *SETTINGS) if flags[name] is not None]):
         raise ValueError(f"a --model brings its own settings, so leave out --{extra[0]}")
 
-    from diffrecon.cli import _pipeline
+    from diffrecon.reconstruction import _reconstruct as _pipeline
 
     result = _pipeline.reconstruct(path, output, flags)
     one_slice = output.suffix.lower() == ".png" and len(result["shape"]) > 2

@@ -13,9 +13,9 @@ from diffrecon import _checks
 from diffrecon.geometry._geometry import traits_of
 from diffrecon.geometry._grid import corner_radius, plane_of
 from diffrecon.io._geometry import build_geometry, read_sections
-from diffrecon.io._types import in_hounsfield
 from diffrecon.phantoms._phantom import half_width
 from diffrecon.preprocessing._hounsfield import CT_ENERGY
+from diffrecon.scans._scan import in_hounsfield
 
 _PHANTOMS = ("shepp-logan", "dutta-1", "dutta-2", "paired-brain", "random-ellipses", "random-shapes")
 _PHANTOMS_3D = ("random-ellipsoids", "jaszczak", "nema")

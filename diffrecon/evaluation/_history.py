@@ -10,9 +10,9 @@ from diffrecon.evaluation._measures import relative_error
 from diffrecon.operators import LinearOperator
 from diffrecon.priors._guide import GivenGuide, with_guide
 from diffrecon.solvers import IterativeSolver, Solver, TransmissionML
-from diffrecon.solvers._base import if_given
-from diffrecon.solvers._problem import pose
-from diffrecon.solvers._transmission import transmission_likelihood, transmitted
+from diffrecon.solvers.core.base import if_given
+from diffrecon.solvers.core.problem import pose
+from diffrecon.solvers.em.transmission import transmission_likelihood, transmitted
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, last, match, square
 from diffrecon.operators import LinearOperator
-from diffrecon.solvers._noise import count_sizes
-from diffrecon.solvers._problem import Problem, check_broadcast, pose
+from diffrecon.solvers.core.problem import Problem, check_broadcast, pose
+from diffrecon.solvers.denoising.noise import count_sizes
 
 
 def _variance(problem: Problem, noise: Array | float | None) -> Tensor:

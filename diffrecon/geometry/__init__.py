@@ -1,18 +1,18 @@
 """Grids and scanners: where the pixels and the rays are."""
 
-from diffrecon.geometry._beams import FanBeam, ParallelBeam
-from diffrecon.geometry._cone import ConeBeam, FreeConeBeam
-from diffrecon.geometry._detectors import DetectorArray
 from diffrecon.geometry._frames import Frames
 from diffrecon.geometry._geometry import Geometry
 from diffrecon.geometry._grid import Grid
-from diffrecon.geometry._kspace import EchoPlanar, KSpace, SpinWarp
-from diffrecon.geometry._listmode import ListMode
-from diffrecon.geometry._parallel_3d import ParallelBeam3D
-from diffrecon.geometry._pet import TOF, PETScanner
-from diffrecon.geometry._planes import Radon3D
-from diffrecon.geometry._response import Collimator, Scatter
-from diffrecon.geometry._spect import SPECTCamera
+from diffrecon.geometry.ct.beams import FanBeam, ParallelBeam
+from diffrecon.geometry.ct.cone import ConeBeam, FreeConeBeam
+from diffrecon.geometry.ct.parallel_3d import ParallelBeam3D
+from diffrecon.geometry.ct.planes import Radon3D
+from diffrecon.geometry.mri.kspace import EchoPlanar, KSpace, SpinWarp
+from diffrecon.geometry.pet.detectors import DetectorArray
+from diffrecon.geometry.pet.list_mode import ListMode
+from diffrecon.geometry.pet.rings import TOF, PETScanner
+from diffrecon.geometry.spect.camera import SPECTCamera
+from diffrecon.geometry.spect.response import Collimator, Scatter
 
 __all__ = [
     "TOF",

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from diffrecon import _checks
-from diffrecon.geometry._base import learned_tensors
+from diffrecon.geometry._orbit import learned_tensors
 
 T = TypeVar("T")
 

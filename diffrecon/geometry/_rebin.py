@@ -10,9 +10,9 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, safe_divide
 from diffrecon.geometry._angles import TURN, between_angles, coverage
-from diffrecon.geometry._beams import Beam, FanBeam, ParallelBeam, axis_distances, fan_angles
 from diffrecon.geometry._kept import kept
-from diffrecon.geometry._pet import PETScanner
+from diffrecon.geometry.ct.beams import Beam, FanBeam, ParallelBeam, axis_distances, fan_angles
+from diffrecon.geometry.pet.rings import PETScanner
 
 _GUESSED = 1e-4  # the weight of an interpolated ray, which so counts only where its opposite was not measured
 

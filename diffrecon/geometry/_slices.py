@@ -3,10 +3,10 @@
 from torch import Tensor
 
 from diffrecon._tensors import exact, safe_divide
-from diffrecon.geometry._beams import ParallelBeam
 from diffrecon.geometry._geometry import Invert
 from diffrecon.geometry._grid import Grid, height_of, overlaps, plane_of
 from diffrecon.geometry._kept import kept
+from diffrecon.geometry.ct.beams import ParallelBeam
 
 
 def invert_slices(

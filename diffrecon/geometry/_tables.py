@@ -12,11 +12,11 @@ from diffrecon._kernels.tables.pixel_map import PixelMap
 from diffrecon._kernels.tables.rays_2d import Rays2D
 from diffrecon._kernels.tables.rays_3d import TIE, Rays3D
 from diffrecon._kernels.tables.ring_lines import RingLines
-from diffrecon.geometry._beams import Beam
-from diffrecon.geometry._cone import ConeBeam
 from diffrecon.geometry._geometry import Geometry, checked_rays
 from diffrecon.geometry._grid import Grid, height_of, index_rates, indices_of, plane_of
-from diffrecon.geometry._leaning import panel_offsets
+from diffrecon.geometry.ct.beams import Beam
+from diffrecon.geometry.ct.cone import ConeBeam
+from diffrecon.geometry.ct.leaning import panel_offsets
 
 PIECE = 1 << 16  # rays that are worked out at once, so that their float64 steps stay in the cache
 

@@ -14,9 +14,9 @@ from diffrecon import geometry as geometries
 from diffrecon._settings import Setting
 from diffrecon.geometry import Grid
 from diffrecon.geometry._angles import likely_unit
-from diffrecon.geometry._base import MOST_VIEWS
 from diffrecon.geometry._geometry import OWN_KINDS, traits_of
-from diffrecon.geometry._leaning import UPRIGHT
+from diffrecon.geometry._orbit import MOST_VIEWS
+from diffrecon.geometry.ct.leaning import UPRIGHT
 
 NO_ANGLES = "found no angles"  # begins the note on what was assumed instead
 

@@ -5,11 +5,12 @@ from pathlib import Path
 
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid
-from diffrecon.io import _interfile_image, _pictures
 from diffrecon.io._arrays import ARRAYS, main_array, read_variables
 from diffrecon.io._files import PathLike, existing, is_dicom, reading
 from diffrecon.io._interfile import Header, is_interfile
-from diffrecon.io._types import Image
+from diffrecon.io.images import interfile as _interfile_image
+from diffrecon.io.images import pictures as _pictures
+from diffrecon.scans._scan import Image
 
 NIFTI = (".nii", ".nii.gz")
 
@@ -41,13 +42,13 @@ def read_images(path: Path, variable: str | None = None) -> list[Image]:
     """The one image of a file, or each DICOM series of a folder or a zip."""
     name = path.name.lower()
     if path.is_dir() or (name.endswith(".zip") and zipfile.is_zipfile(path)) or is_dicom(path):
-        from diffrecon.io._dicom import read_series
+        from diffrecon.io.images.dicom import read_series
 
         with reading(path, "DICOM"):
             return read_series(path)
     with reading(path, "an image"):
         if name.endswith(NIFTI):
-            from diffrecon.io._nifti import read_nifti
+            from diffrecon.io.images.nifti import read_nifti
 
             return [read_nifti(path)]
         if name.endswith(_pictures.TIFF):
@@ -57,7 +58,7 @@ def read_images(path: Path, variable: str | None = None) -> list[Image]:
         if name.endswith((".h5", ".hdf5")):
             import h5py
 
-            from diffrecon.io._native import is_native, read_native
+            from diffrecon.io.own_formats.hdf5 import is_native, read_native
 
             with h5py.File(path) as file:
                 if not is_native(file):

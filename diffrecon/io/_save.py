@@ -8,11 +8,12 @@ import numpy as np
 
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry import Grid
-from diffrecon.io import _interfile_image, _pictures
 from diffrecon.io._files import PathLike, atomic
-from diffrecon.io._phantom_table import write_table
-from diffrecon.io._types import Image, Scan
+from diffrecon.io.images import interfile as _interfile_image
+from diffrecon.io.images import pictures as _pictures
+from diffrecon.io.own_formats.phantom_table import write_table
 from diffrecon.phantoms import Phantom
+from diffrecon.scans._scan import Image, Scan
 
 
 def _npy(path: Path, image: Image) -> None:
@@ -21,13 +22,13 @@ def _npy(path: Path, image: Image) -> None:
 
 
 def _nifti(path: Path, image: Image) -> None:
-    from diffrecon.io._nifti import write_nifti
+    from diffrecon.io.images.nifti import write_nifti
 
     write_nifti(path, image)
 
 
 def _native(path: Path, item: Image | Scan) -> None:
-    from diffrecon.io._native import write_native
+    from diffrecon.io.own_formats.hdf5 import write_native
 
     write_native(path, item)
 

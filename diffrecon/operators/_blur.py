@@ -10,9 +10,9 @@ from diffrecon._kernels.reference.spect import toeplitz
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import exact, match
 from diffrecon.geometry import Grid
-from diffrecon.geometry._pet import FWHM
-from diffrecon.operators._linear import LinearOperator
-from diffrecon.operators._memory import remembered
+from diffrecon.geometry.pet.rings import FWHM
+from diffrecon.operators.core.linear import LinearOperator
+from diffrecon.operators.core.memory import remembered
 
 REACH = 4  # standard deviations
 

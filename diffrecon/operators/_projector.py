@@ -8,15 +8,15 @@ from diffrecon._settings import Real
 from diffrecon._tensors import Array
 from diffrecon.geometry import DetectorArray, Geometry, Grid, KSpace, ListMode, PETScanner, Radon3D, SPECTCamera
 from diffrecon.geometry._tables import check_rays
-from diffrecon.operators._coincidence import CoincidenceProjector
-from diffrecon.operators._linear import LinearOperator, belongs_to
-from diffrecon.operators._listmode import ListModeProjector
-from diffrecon.operators._models import IMAGE_MODELS, ModelProjector
-from diffrecon.operators._moving import ray_projector
-from diffrecon.operators._outside import eagerly
-from diffrecon.operators._pet import PETProjector, angle_of_view_matrix
-from diffrecon.operators._planes import PlaneProjector
-from diffrecon.operators._spect import SPECTProjector
+from diffrecon.operators.compiling.outside import eagerly
+from diffrecon.operators.core.linear import LinearOperator, belongs_to
+from diffrecon.operators.emission.coincidence import CoincidenceProjector
+from diffrecon.operators.emission.list_mode import ListModeProjector
+from diffrecon.operators.emission.pet import PETProjector, angle_of_view_matrix
+from diffrecon.operators.emission.spect import SPECTProjector
+from diffrecon.operators.rays.image_models import IMAGE_MODELS, ModelProjector
+from diffrecon.operators.rays.learned_geometry import ray_projector
+from diffrecon.operators.rays.planes import PlaneProjector
 
 MODELS = ("joseph", *IMAGE_MODELS, "angle-of-view")
 Physics = dict[str, Any]  # those of attenuation, normalization and resolution that were given

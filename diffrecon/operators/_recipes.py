@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from diffrecon.geometry._base import learned_tensors
 from diffrecon.geometry._geometry import follows_from_arguments
-from diffrecon.operators._algebra import Adjoint, Composition, Selection, Sum, Weighted
+from diffrecon.geometry._orbit import learned_tensors
 from diffrecon.operators._blur import GaussianBlur
-from diffrecon.operators._dynamic import Dynamic
-from diffrecon.operators._linear import LinearOperator
-from diffrecon.operators._matrix import MatrixOperator
-from diffrecon.operators._mri import LATER_ARGUMENTS, MRI
 from diffrecon.operators._projector import projector
-from diffrecon.operators._stack import Stack
 from diffrecon.operators._warp import Warp
+from diffrecon.operators.combined.algebra import Adjoint, Composition, Selection, Sum, Weighted
+from diffrecon.operators.combined.dynamic import Dynamic
+from diffrecon.operators.combined.stack import Stack
+from diffrecon.operators.core.linear import LinearOperator
+from diffrecon.operators.matrices.matrix import MatrixOperator
+from diffrecon.operators.mri.encoding import LATER_ARGUMENTS, MRI
 
 #: For each name in a checkpoint: what builds it, and its arguments, which the operator keeps under the same names.
 _KINDS: dict[str, tuple[Callable[..., LinearOperator], tuple[str, ...]]] = {

@@ -9,7 +9,7 @@ from matplotlib.patches import Rectangle
 from diffrecon.geometry import DetectorArray, Grid, ListMode, ParallelBeam, PETScanner, SPECTCamera
 from diffrecon.geometry._geometry import OWN_KINDS, checked_rays, traits_of
 from diffrecon.geometry._grid import corner_radius, edges_of
-from diffrecon.geometry._pet import detector_places, live_tubes, segment_of
+from diffrecon.geometry.pet.rings import detector_places, live_tubes, segment_of
 from diffrecon.plot._figure import Figure, panels
 
 

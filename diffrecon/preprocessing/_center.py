@@ -12,12 +12,12 @@ from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry import Geometry, ParallelBeam
 from diffrecon.geometry._angles import TURN, coverage
-from diffrecon.geometry._base import with_axis
-from diffrecon.geometry._beams import fan_angles
-from diffrecon.geometry._cone import central_beam
 from diffrecon.geometry._geometry import traits_of
-from diffrecon.geometry._leaning import hides_its_axis, panel_offsets, tilt_of, untilted
-from diffrecon.geometry._truncation import is_truncated
+from diffrecon.geometry._orbit import with_axis
+from diffrecon.geometry.ct.beams import fan_angles
+from diffrecon.geometry.ct.cone import central_beam
+from diffrecon.geometry.ct.leaning import hides_its_axis, panel_offsets, tilt_of, untilted
+from diffrecon.geometry.ct.truncation import is_truncated
 from diffrecon.preprocessing._opposites import SMOOTHING, Pairs, measured_pairs, meeting_ends, sinograms
 
 _FEWEST_PAIRS = 4  # a parallel scan with fewer counts as half a turn

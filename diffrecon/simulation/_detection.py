@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from diffrecon.geometry import DetectorArray, PETScanner
-from diffrecon.geometry._blocks import normals_of
-from diffrecon.geometry._detectors import chance_of, faces_of, timing_of
-from diffrecon.geometry._pet import FWHM
+from diffrecon.geometry.pet.blocks import normals_of
+from diffrecon.geometry.pet.detectors import chance_of, faces_of, timing_of
+from diffrecon.geometry.pet.rings import FWHM
 from diffrecon.phantoms._points import Draw
 
 

@@ -11,8 +11,8 @@ from diffrecon import _checks
 from diffrecon._tensors import Array, Seed, as_tensor, generator
 from diffrecon.geometry import Grid, ListMode
 from diffrecon.geometry._grid import indices_of
-from diffrecon.geometry._listmode import Scanner, could_record, sinogram_index
-from diffrecon.operators._attenuation import attenuation_map, on_grid
+from diffrecon.geometry.pet.list_mode import Scanner, could_record, sinogram_index
+from diffrecon.operators.emission.attenuation import attenuation_map, on_grid
 from diffrecon.phantoms import Phantom
 from diffrecon.phantoms._points import Draw, choose, random_points
 from diffrecon.simulation._detection import Detect, detection

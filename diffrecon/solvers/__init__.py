@@ -2,32 +2,32 @@
 
 from diffrecon._settings import Setting
 from diffrecon._tensors import safe_divide
-from diffrecon.solvers._art import ART
-from diffrecon.solvers._base import Solver
-from diffrecon.solvers._cgls import CGLS
-from diffrecon.solvers._diffusion import Diffusion
-from diffrecon.solvers._direct import BackProjection, LeastSquares, MinimumVariance
-from diffrecon.solvers._em import MLEM, OSEM
-from diffrecon.solvers._ems import EMS
-from diffrecon.solvers._extrapolated import Extrapolated
-from diffrecon.solvers._fbp import FBP
-from diffrecon.solvers._fourier import DirectFourier
-from diffrecon.solvers._kernel_em import KernelEM
-from diffrecon.solvers._landweber import Landweber
-from diffrecon.solvers._loop import IterativeSolver
-from diffrecon.solvers._mapem import MAPEM
-from diffrecon.solvers._mart import MART
-from diffrecon.solvers._mlaa import MLAA
-from diffrecon.solvers._nested import NestedEM
-from diffrecon.solvers._osl import MAPOSL
-from diffrecon.solvers._plug_and_play import PlugAndPlay
-from diffrecon.solvers._poisson import PoissonSolver
-from diffrecon.solvers._primal_dual import LeastSquaresTV
-from diffrecon.solvers._problem import Problem
-from diffrecon.solvers._sirt import SART, SIRT
-from diffrecon.solvers._stochastic import BSREM, SVRG
-from diffrecon.solvers._stopping import StoppingRule, Tolerance, VeklerovLlacer
-from diffrecon.solvers._transmission import TransmissionML
+from diffrecon.solvers.algebraic.art import ART
+from diffrecon.solvers.algebraic.mart import MART
+from diffrecon.solvers.algebraic.sirt import SART, SIRT
+from diffrecon.solvers.analytic.fbp import FBP
+from diffrecon.solvers.analytic.fourier import DirectFourier
+from diffrecon.solvers.core.base import Solver
+from diffrecon.solvers.core.extrapolated import Extrapolated
+from diffrecon.solvers.core.loop import IterativeSolver
+from diffrecon.solvers.core.problem import Problem
+from diffrecon.solvers.core.stopping import StoppingRule, Tolerance, VeklerovLlacer
+from diffrecon.solvers.denoising.diffusion import Diffusion
+from diffrecon.solvers.denoising.plug_and_play import PlugAndPlay
+from diffrecon.solvers.em.base import PoissonSolver
+from diffrecon.solvers.em.ems import EMS
+from diffrecon.solvers.em.kernel_em import KernelEM
+from diffrecon.solvers.em.mapem import MAPEM
+from diffrecon.solvers.em.mlaa import MLAA
+from diffrecon.solvers.em.mlem import MLEM, OSEM
+from diffrecon.solvers.em.nested import NestedEM
+from diffrecon.solvers.em.osl import MAPOSL
+from diffrecon.solvers.em.stochastic import BSREM, SVRG
+from diffrecon.solvers.em.transmission import TransmissionML
+from diffrecon.solvers.least_squares.cgls import CGLS
+from diffrecon.solvers.least_squares.direct import BackProjection, LeastSquares, MinimumVariance
+from diffrecon.solvers.least_squares.landweber import Landweber
+from diffrecon.solvers.least_squares.primal_dual import LeastSquaresTV
 
 __all__ = [
     "ART",

@@ -16,11 +16,11 @@ from skimage.filters import threshold_otsu
 import diffrecon as dr
 from diffrecon import _config
 from diffrecon.io._yaml import read_yaml
-from diffrecon.learning._benchmarks import discs, ellipses, helsinki
-from diffrecon.learning._benchmarks.rivals import best_settings
-from diffrecon.learning._description import KINDS, describe
-from diffrecon.learning._model_file import model_metadata, model_path
-from diffrecon.learning._run import recipes
+from diffrecon.learning.benchmarks import discs, ellipses, helsinki
+from diffrecon.learning.benchmarks.rivals import best_settings
+from diffrecon.learning.storage.description import KINDS, describe
+from diffrecon.learning.storage.model_file import model_metadata, model_path
+from diffrecon.learning.training.run import recipes
 from tests.helpers import error
 
 benchmark = functools.cache(dr.learning.benchmark)

@@ -9,10 +9,10 @@ from torch.nn import functional
 from torch.utils.data import DataLoader
 
 import diffrecon as dr
-from diffrecon.learning._folding import folded, unfolded
-from diffrecon.learning._guide_net import fitted, in_own_units
-from diffrecon.learning._model_file import model_metadata
-from diffrecon.learning._muon import Muon
+from diffrecon.learning.networks.folding import folded, unfolded
+from diffrecon.learning.networks.guide_net import fitted, in_own_units
+from diffrecon.learning.storage.model_file import model_metadata
+from diffrecon.learning.training.muon import Muon
 from tests.catalog import GRID, OPERATORS, parallel
 from tests.helpers import dense, error
 

@@ -10,8 +10,8 @@ import torch
 from torch.utils.data import DataLoader
 
 import diffrecon as dr
-from diffrecon.learning._collection import chest_slices
-from diffrecon.learning._sources import NativeSlices
+from diffrecon.learning.data.collection import chest_slices
+from diffrecon.learning.data.sources import NativeSlices
 from experiments.uncertainty import region_ratios
 from tests.helpers import dense, error
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import diffrecon as dr
-from diffrecon.geometry._pet import detector_places
+from diffrecon.geometry.pet.rings import detector_places
 from diffrecon.phantoms import Ellipse, Ellipsoid, Phantom
 from tests.catalog import TOF, VOLUME, blocks, mu
 from tests.helpers import error, with_parameters

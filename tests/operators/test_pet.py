@@ -92,7 +92,7 @@ def test_large_scanners_are_projected_in_chunks(monkeypatch):
     x, whole = torch.rand(VOLUME.shape), dr.projector(SCANNER, VOLUME)
     expected = whole.H(whole(x))
     for name, value in (("_CHUNK", 700), ("_KEPT", 1000), ("PIECE", 100)):
-        monkeypatch.setattr(f"diffrecon.operators._rays.{name}", value)
+        monkeypatch.setattr(f"diffrecon.operators.rays.rays_3d.{name}", value)
     A = dr.projector(SCANNER, VOLUME)
     assert error(A.H(A(x)), expected) < 1e-6
 

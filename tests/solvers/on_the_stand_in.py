@@ -11,8 +11,8 @@ import torch
 from torch.utils._python_dispatch import _disable_current_modes
 
 import diffrecon as dr
-from diffrecon.operators import _memory
-from diffrecon.solvers import _landweber
+from diffrecon.operators.core import memory
+from diffrecon.solvers.least_squares import landweber
 from experiments.gpu import stand_in
 from experiments.gpu.stand_in import DEVICE, events
 from tests.catalog import EVERY_OPERATOR, EVERY_SOLVER, parallel
@@ -23,8 +23,8 @@ SWEEPS = dr.ART, dr.MART, dr.SART  # they repeat one step for each view or ray, 
 
 def shorten_power_iterations():
     """Likewise, their third step does nothing that the second did not."""
-    whole = _memory.largest_eigenvalue
-    _memory.largest_eigenvalue = _landweber.largest_eigenvalue = lambda *arguments: whole(*arguments[:-1], 2)
+    whole = memory.largest_eigenvalue
+    memory.largest_eigenvalue = landweber.largest_eigenvalue = lambda *arguments: whole(*arguments[:-1], 2)
 
 
 def step(solver, y, A, guide):

@@ -9,7 +9,7 @@ import torch
 from torch._dynamo.testing import CompileCounterWithBackend
 
 import diffrecon as dr
-from diffrecon.operators import _compiled
+from diffrecon.operators.core import kernel_autograd
 from diffrecon.priors._guide import uses_guide
 from tests.catalog import EVERY_OPERATOR, EVERY_SOLVER, GRID, mu, parallel, ring
 from tests.helpers import error
@@ -85,9 +85,9 @@ def test_with_the_default_compiler():
 
 def test_the_norm_is_found_once(monkeypatch):
     A, solver, calls = parallel(), dr.learning.LearnedPrimalDual(2, 2, 2), []
-    compiled, y, run = torch.compile(solver, fullgraph=True, backend="aot_eager"), data(A), _compiled._Plans.run
+    compiled, y, run = torch.compile(solver, fullgraph=True, backend="aot_eager"), data(A), kernel_autograd._Plans.run
     compiled(y, A)
-    monkeypatch.setattr(_compiled._Plans, "run", lambda *arguments: calls.append(1) or run(*arguments))
+    monkeypatch.setattr(kernel_autograd._Plans, "run", lambda *arguments: calls.append(1) or run(*arguments))
     compiled(y, A)
     assert len(calls) == 4  # a pair in each of two iterations
 

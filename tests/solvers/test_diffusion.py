@@ -7,8 +7,8 @@ import torch
 from torch.nn import functional
 
 import diffrecon as dr
-from diffrecon.solvers._denoising import denoised, turned
-from diffrecon.solvers._noise import count_sizes
+from diffrecon.solvers.denoising.denoiser import denoised, turned
+from diffrecon.solvers.denoising.noise import count_sizes
 from tests.catalog import OPERATORS
 from tests.helpers import dense, error
 
@@ -136,7 +136,7 @@ def test_each_slice_gets_its_own_scans_noise_level(paired, monkeypatch):
             assert x.shape[1:] == (1 + paired, 4, 5)
             return x * sigma
 
-    monkeypatch.setattr("diffrecon.solvers._denoising._PIXELS_AT_ONCE", 100)
+    monkeypatch.setattr("diffrecon.solvers.denoising.denoiser._PIXELS_AT_ONCE", 100)
     x, sigma = torch.randn(6, 2, 3, 4, 5, dtype=torch.complex64), torch.tensor([2.0, 3.0]).view(2, 1, 1, 1)
     assert torch.equal(denoised(Scales(1, 1, 1), x, sigma, 3, paired), x * sigma)
 

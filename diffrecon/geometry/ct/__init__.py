@@ -1,0 +1,1 @@
+"""Beams from an X-ray source."""

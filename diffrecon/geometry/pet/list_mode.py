@@ -1,0 +1,189 @@
+"""PET data as a list of events."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._tensors import Array, as_tensor
+from diffrecon.geometry._frames import Frames
+from diffrecon.geometry._geometry import Geometry, Traits
+from diffrecon.geometry._grid import Grid
+from diffrecon.geometry.pet.detectors import DetectorArray
+from diffrecon.geometry.pet.events import ArrayEvents, RingEvents
+from diffrecon.geometry.pet.rings import PETScanner
+from diffrecon.geometry.pet.segments import Segments
+
+Scanner = PETScanner | DetectorArray
+_FEW = 0.02  # of the events; frames in minutes would keep a sixtieth, and times in ms a thousandth
+
+
+def _reading(scanner: Any) -> RingEvents | ArrayEvents:
+    if not isinstance(scanner, (PETScanner, DetectorArray)):
+        raise TypeError(f"scanner must be a dr.PETScanner or a dr.DetectorArray, got {type(scanner).__name__}")
+    return RingEvents(scanner) if isinstance(scanner, PETScanner) else ArrayEvents(scanner)
+
+
+def could_record(scanner: Scanner, events: Tensor) -> Tensor:
+    """Which of these events, whose numbers are in range, have a bin."""
+    return (_reading(scanner).locate(events) >= 0).all(1)
+
+
+class ListMode(Geometry):
+    """Coincidences, one by one. Data are ``(..., events)``: pass ``torch.ones(len(listmode))`` to a solver.
+
+    The operator holds the row of the scanner's operator for each event, and the whole scanner's sensitivity.
+
+    Args:
+        scanner: A ``dr.PETScanner`` or a ``dr.DetectorArray``.
+        events: Integers. For rings ``(n, 4)``: ring, detector, ring, detector; for an array ``(n, 2)``: two detectors.
+            Either may come first. With time of flight, a last column holds the bin, counted from the event's first
+            detector toward its second.
+        times: When each event happened, in seconds, for ``split``.
+
+    Example:
+        >>> listmode = dr.ListMode(dr.PETScanner(4, radius=100), [[0, 0, 0, 2], [0, 2, 0, 0]])
+        >>> listmode.histogram()
+        tensor([[0., 2., 0.],
+                [0., 0., 0.]])
+    """
+
+    modality = "pet"
+    _traits = Traits(views=False)
+
+    _times: Tensor | None = None
+
+    def __init__(self, scanner: Scanner, events: Array, times: Array | None = None) -> None:
+        reading = _reading(scanner)
+        given, limits = (
+            events.numpy(force=True) if isinstance(events, Tensor) else np.asarray(events),
+            reading.columns(),
+        )
+        if given.dtype.kind not in "iu" or given.shape[1:] != (len(limits),):
+            raise ValueError(
+                f"events must be integers of shape (n, {len(limits)}): {', '.join(limits)}; "
+                f"got {given.dtype} of shape {given.shape}"
+            )
+        self.scanner, self.events = scanner, torch.from_numpy(given.astype(np.int32))
+        for column, (name, limit) in zip(given.T, limits.items()):
+            names_none = "it names no detector, as " if "detector" in name else ""
+            outside = torch.from_numpy((column < 0) | (column >= limit))
+            self._refuse(outside, f"{names_none}its {name} must be 0 to {limit - 1}")
+        self._bins = torch.cat([reading.locate(part) for part in self.events.split(1 << 18)])
+        for refusal in reading.refusals(self._bins):
+            self._refuse(*refusal)
+        if times is not None:
+            self._times = as_tensor("times", times).detach().cpu()
+            if self._times.shape != self.shape:
+                raise ValueError(f"times must hold one for each of the {len(self)} events, got {self._times.shape}")
+            _checks.finite("times", self._times)
+
+    def __getattr__(self, name: str) -> Any:
+        """The times are kept behind an underscore, since users' subclasses may have taken the plain name."""
+        if name != "times":
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+        return self._times
+
+    def _refuse(self, outside: Tensor, reason: str) -> None:
+        if outside.any():
+            first = int(outside.nonzero()[0])
+            raise ValueError(
+                f"event {first}, {self.events[first].tolist()}, is outside the scanner: {reason} "
+                f"({int(outside.sum())} such events)"
+            )
+
+    def __len__(self) -> int:
+        return len(self.events)
+
+    def __repr__(self) -> str:
+        return f"ListMode({self.scanner}, <{len(self):,} events>)"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """``(events,)``."""
+        return (len(self),)
+
+    def subset(self, views: slice | Tensor) -> Self:
+        """Only these events."""
+        part = copy.copy(self)
+        part.events, part._bins = self.events[views], self._bins[views]
+        part._times = None if self._times is None else self._times[views]
+        return part
+
+    def split(self, frames: Frames) -> list[Self]:
+        """The events of each frame, for ``dr.Dynamic``. Those between the frames are left out."""
+        return [self.subset(chosen) for chosen in events_by_frame(self, frames)]
+
+    def histogram(self) -> Tensor:
+        """The count of each bin, with the scanner's shape."""
+        counts = torch.zeros(self.scanner.shape, device="cpu")
+        return counts.index_put_(sinogram_index(self), counts.new_ones(()), accumulate=True)
+
+    def sample(self, sinogram: Array) -> Tensor:
+        """The value of ``sinogram``, such as a background, in each event's bin. It broadcasts against binned data."""
+        values, shape = as_tensor("sinogram", sinogram), self.scanner.shape
+        _checks.broadcasts("sinogram", values, shape)
+        values = values.reshape(*(1,) * (len(shape) - values.ndim), *values.shape)
+        where: Any = (..., *(index % size for index, size in zip(sinogram_index(self), values.shape[-len(shape) :])))
+        return values[where]
+
+    def rays(self) -> tuple[Tensor, Tensor]:
+        """The middle of each event's line of response and its unit direction, as ``(x, y[, z])``."""
+        return _reading(self.scanner).rays(self._bins)
+
+    def default_grid(self) -> Grid:
+        """That of the scanner."""
+        return self.scanner.default_grid()
+
+    def _checked_rays(self) -> tuple[Tensor, Tensor]:
+        return self.rays()
+
+    def _without_timing(self) -> Self:
+        plain = copy.copy(self)
+        plain.scanner = self.scanner._without_timing()
+        return plain
+
+    def _windows(self) -> Tensor | None:
+        return _reading(self.scanner).windows(self._bins)
+
+    def _gains(self) -> Tensor:
+        return _reading(self.scanner).gains(self._bins)
+
+    def _detectors(self) -> tuple[Tensor, Tensor]:
+        return _reading(self.scanner).detectors(self._bins)
+
+    def _traced(self, grid: Grid) -> Geometry:
+        return self if isinstance(self.scanner, PETScanner) else Segments(self, self.scanner.positions, grid)
+
+    def _bore(self) -> float:
+        return self.scanner._bore()
+
+    def check_grid(self, grid: Grid) -> None:
+        """Raise ValueError if the grid does not suit the scanner."""
+        self.scanner.check_grid(grid)
+
+
+def events_by_frame(events: ListMode, frames: Frames) -> list[Tensor]:
+    """The indices of each frame's events."""
+    if (times := events._times) is None:
+        raise ValueError("these events have no times; give them as dr.ListMode(scanner, events, times)")
+    spans = zip(frames.starts.tolist(), frames.ends.tolist())
+    chosen = [((times >= start) & (times < end)).nonzero()[:, 0] for start, end in spans]
+    if len(times) and (frames.starts[-1] > times.max() or sum(map(len, chosen)) < _FEW * len(times)):
+        _checks.warn(f"the events, from {times.min():g} to {times.max():g} s, do not match {frames}; use seconds")
+    return chosen
+
+
+def sinogram_index(events: ListMode) -> tuple[Tensor, ...]:
+    """Each event's place along each axis of the scanner's data."""
+    return _reading(events.scanner).index(events._bins)
+
+
+def events_in(scanner: PETScanner, tube: Tensor, plane: Tensor) -> ListMode:
+    """One event in each of these bins of a scanner of span 1. A tube is ``view * bins + bin``."""
+    first, second = (detector.flatten().int()[tube] for detector in scanner.detector_pairs())
+    rings = scanner._plane_rings.int()[plane]
+    return ListMode(scanner, torch.stack([rings[:, 0], first, rings[:, 1], second], 1))

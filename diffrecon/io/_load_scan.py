@@ -1,0 +1,284 @@
+"""Choosing a scan reader."""
+
+import contextlib
+import copy
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from diffrecon import _checks
+from diffrecon._tensors import Array, as_tensor
+from diffrecon.geometry import Collimator, Grid
+from diffrecon.io._arrays import ARRAYS, main_array, read_variables
+from diffrecon.io._files import PathLike, existing, is_dicom, natural_order, reading
+from diffrecon.io._geometry import read_sections
+from diffrecon.io._interfile import Header, is_interfile
+from diffrecon.io.ct import stacks as _projections
+from diffrecon.io.ct.helsinki import is_helsinki, read_helsinki
+from diffrecon.io.ct.projections import Projections
+from diffrecon.io.guesses.ct import Treatment, to_scan
+from diffrecon.io.guesses.values import judge, telling_rows
+from diffrecon.io.images import interfile as _interfile_image
+from diffrecon.io.images.pictures import TIFF
+from diffrecon.io.mri.ismrmrd import read_ismrmrd
+from diffrecon.io.mri.kspace import kspace_scan, read_fastmri
+from diffrecon.io.pet.interfile_sinogram import read_sinogram
+from diffrecon.io.pet.petsird import is_petsird, read_petsird
+from diffrecon.io.pet.siemens_list_mode import read_petlink
+from diffrecon.io.spect.interfile import read_spect
+from diffrecon.scans._scan import Scan, field_map_on
+
+_TELLING = 8  # slices from which a stack's axis and a solver's defaults are found
+
+
+def load_scan(
+    path: PathLike,
+    geometry: Any = None,
+    *,
+    flats: PathLike | Array | None = None,
+    darks: PathLike | Array | None = None,
+    center: float | None = None,
+    rows: slice | None = None,
+    log: bool = True,
+    stripes: int | None = None,
+    variable: str | None = None,
+    energy_window: int | None = None,
+    collimator: Collimator | None = None,
+    values: str | None = None,
+    trajectory_unit: str | None = None,
+) -> Scan:
+    """Read a scan. Raw CT arrives normalised, logged and centred, and ``notes`` says what was done or assumed.
+
+    Args:
+        path: A file or a folder, in one of the formats that the manual's page on files lists.
+        geometry: For projections whose file does not give it, or not all of it: a geometry, a YAML file, or a
+            dictionary like that file's content, with angles in degrees.
+        flats, darks: Frames that lie apart from the projections.
+        center: The column at which the rotation axis falls, if it should not be found from the data.
+        rows: Read only these slices of a parallel-beam stack.
+        log: False keeps the counts, with the open beam in ``blank``, for ``dr.TransmissionML``.
+        stripes: Remove stripes, and so rings, with a median over this many bins.
+        variable: Which array of a ``.mat`` or ``.npz`` file holds the data.
+        energy_window: Which of a SPECT file's, from 1. By default DICOM's photopeak, or Interfile's first.
+        collimator: A SPECT camera's blur, which files do not record.
+        values: What CT data are, if the reader should not judge that itself: ``"counts"``, ``"transmission"``
+            (divided by the flats already) or ``"integrals"`` (logged too).
+        trajectory_unit: That of an ISMRMRD file's trajectories, such as ``"cycles per pixel"``, if the reader should
+            not judge that itself.
+
+    Example:
+        >>> dr.save("sinogram.npy", torch.zeros(90, 64))
+        >>> dr.load_scan("sinogram.npy", {"angles": {"arc": 360}, "spacing": 0.5}).grid
+        Grid(shape=(64, 64), spacing=(0.5, 0.5))
+    """
+    path, given = existing(path), _sections(geometry)
+    with _opened(path, given, variable, energy_window, trajectory_unit) as found:
+        if isinstance(found, Projections):
+            _add_references(found, flats, darks)
+            scan = to_scan(found, given, Treatment(center, rows, log, stripes, values))
+        else:
+            options = {"flats": flats, "darks": darks, "center": center, "rows": rows, "stripes": stripes}
+            scan = _finished(found, given, options | {"values": values}, path)
+    if trajectory_unit is not None and getattr(scan.geometry, "trajectory", None) is None:
+        _checks.warn(f"trajectory_unit has no effect on {path.name}, which holds no trajectory")
+    if collimator is not None:
+        if not hasattr(scan.geometry, "collimator"):
+            raise ValueError(f"collimator is for SPECT, got a {scan.modality.upper()} scan")
+        scan.geometry = copy.copy(scan.geometry)
+        scan.geometry.collimator = collimator
+    return scan
+
+
+def _add_references(raw: Projections, flats: Any, darks: Any) -> None:
+    for name, source in (("flats", flats), ("darks", darks)):
+        if source is not None:
+            setattr(raw, name, _projections.read_frames(source, raw.data.shape[0]))
+
+
+def _finished(scan: Scan, given: dict[str, Any], options: dict[str, Any], path: Path) -> Scan:
+    """A scan that its file describes in full, and that so takes nothing but a grid."""
+    extra = [name for name, value in options.items() if value is not None]
+    if given["geometry"] and scan.modality != "mri":
+        extra.append("geometry")
+    if extra:
+        raise ValueError(f"it is a finished {scan.modality.upper()} scan, so leave out {' and '.join(extra)}")
+    if given["geometry"] and path.suffix.lower() not in ARRAYS:
+        _checks.warn(f"{path.name} gives its own geometry, so the one that was passed has no effect")
+    if "grid" in given:
+        scan.field_map, scan.grid = field_map_on(scan, given["grid"]), given["grid"]
+    return scan
+
+
+def _sections(geometry: Any) -> dict[str, Any]:
+    if isinstance(geometry, (str, os.PathLike)):
+        with reading(existing(geometry), "a geometry"):
+            return read_sections(geometry)
+    return {"geometry": geometry} if hasattr(geometry, "shape") else read_sections({} if geometry is None else geometry)
+
+
+def stack_layout(path: PathLike, geometry: Any, variable: str | None) -> tuple[tuple[int, ...] | None, dict[str, Any]]:
+    """``(views, rows, bins)`` if the file can be read a few rows at a time, and what is said of its geometry."""
+    path, given = existing(path), _sections(geometry)
+    if is_dicom(path) or is_interfile(path) or is_petsird(path) or path.suffix.lower() in set(ARRAYS) - {".npy"}:
+        return None, {}
+    with _opened(path, given, variable, lazy=True) as found:
+        if not isinstance(found, Projections) or len(found.data.shape) != 3:
+            return None, {}
+        return found.data.shape, found.geometry | (given["geometry"] if isinstance(given["geometry"], dict) else {})
+
+
+def load_slabs(path: PathLike, size: int, geometry: Any = None, **options: Any) -> Iterator[Scan]:
+    """A parallel-beam stack as scans of a few slices, each read when it is needed.
+
+    All share one judgement of what the values are, and one rotation axis. That is found from the middle slices, or if
+    those are empty, from the slices that show the most.
+
+    Args:
+        path: Projections in HDF5, NeXus, TIFF or ``.npy``.
+        size: The slices in each scan. The last may have fewer.
+        geometry: As for ``load_scan``.
+        options: Its ``flats``, ``darks``, ``center``, ``log``, ``stripes`` and ``values``.
+
+    Example:
+        >>> dr.save("stack.npy", torch.zeros(90, 5, 64))
+        >>> [len(scan.data) for scan in dr.io.load_slabs("stack.npy", 2)]
+        [2, 2, 1]
+    """
+    slabs = telling_and_all_slabs(path, size, geometry, **options)
+    next(slabs)
+    yield from slabs
+
+
+def telling_and_all_slabs(
+    path: PathLike,
+    size: int,
+    geometry: Any,
+    flats: Any = None,
+    darks: Any = None,
+    variable: str | None = None,
+    **options: Any,
+) -> Iterator[Scan]:
+    """First a few slices that stand for the whole stack, and then each slab."""
+    size, (shape, _) = _checks.integer("size", size), stack_layout(path, geometry, variable)
+    if shape is None:
+        raise ValueError(f"{path}: only a stack of projections in HDF5, NeXus, TIFF or .npy can be read in slabs")
+    for name in ("rows", "energy_window", "collimator", "trajectory_unit"):
+        if options.pop(name, None) is not None:
+            raise ValueError(f"{name} is not for a stack that is read in slabs; leave it out")
+    given, wanted = _sections(geometry), Treatment(**options)
+    with _opened(existing(path), given, variable) as raw:
+        _add_references(raw, flats, darks)
+        values = judge(raw, options.get("values"))
+        wanted = replace(wanted, values=values, rows=telling_rows(raw, values, _TELLING))
+        yield (telling := to_scan(raw, given, wanted))
+        settled = {"geometry": telling.geometry, "grid": telling.grid, "modality": telling.modality}
+        for first in range(0, shape[1], size):
+            scan = to_scan(raw, settled, replace(wanted, center=None, rows=slice(first, first + size)))
+            scan.notes = telling.notes
+            yield scan
+
+
+def _interfile(header: Header, energy_window: int | None) -> Scan:
+    if _interfile_image.is_image(header):
+        raise ValueError("it holds an image, not a scan")
+    if header.word("data format") == "coincidencelist":
+        return read_petlink(header)
+    if (
+        header.word("type of data") == "pet"
+        or "segment table" in header
+        or "minimum ring difference per segment" in header
+    ):
+        return read_sinogram(header)
+    return read_spect(header, energy_window)
+
+
+def _array(path: Path, given: dict[str, Any], variable: str | None) -> Scan | Projections:
+    notes: list[str] = []
+    variables, geometry = read_variables(path, notes), given["geometry"]
+    if struct := next((value for value in variables.values() if is_helsinki(value)), None):
+        return read_helsinki(struct)
+    if (array := main_array(variables, variable)).dtype.kind == "c":
+        if isinstance(geometry, dict) and geometry.keys() - {"spacing"}:
+            raise ValueError(
+                f"complex data are k-space, which takes only a spacing or a grid, got {', '.join(geometry)}"
+            )
+        data = as_tensor("k-space", array)
+        data = data[None] if data.ndim == 2 else data.movedim(-1, 0) if path.suffix.lower() == ".mat" else data
+        spacing = geometry.get("spacing") if isinstance(geometry, dict) else None
+        grid = given.get("grid") or Grid(
+            data.shape[1:] if isinstance(geometry, dict) else geometry.shape[1:], spacing or 1.0
+        )
+        notes.append(
+            f"took the complex array as centred {grid.ndim}D "
+            f"k-space{'' if spacing or 'grid' in given else ', with pixels of 1 mm'}"
+        )
+        return kspace_scan(data, grid, notes)
+    angles = geometry.get("angles") if isinstance(geometry, dict) else geometry.shape[0]
+    views = len(angles) if isinstance(angles, list) else angles.get("count") if isinstance(angles, dict) else angles
+    raw = _projections.from_variables(variables, path.suffix.lower() == ".mat", variable, views)
+    raw.notes += notes
+    return raw
+
+
+def _hdf5(file: Any, trajectory_unit: str | None, lazy: bool) -> Scan | Projections | None:
+    from diffrecon.io.ct import data_exchange as _exchange
+    from diffrecon.io.ct import nexus as _nexus
+    from diffrecon.io.own_formats import hdf5 as _native
+
+    if "exchange/data" in file:
+        return _exchange.read_exchange(file)
+    if _nexus.is_nexus(file):
+        return _nexus.read_nexus(file)
+    if lazy:
+        return None
+    if _native.is_native(file):
+        return _native.read_native(file, Scan)
+    if "kspace" in file:
+        return read_fastmri(file)
+    if names := [name for name in file if f"{name}/xml" in file and f"{name}/data" in file]:
+        scan = read_ismrmrd(file[names[0]], trajectory_unit)
+        scan.notes += [f"read {names[0]}, and left out {', '.join(names[1:])}"] * (len(names) > 1)
+        return scan
+    raise ValueError("it is HDF5, but not Data Exchange, NeXus, ISMRMRD, fastMRI or diffrecon's own")
+
+
+@contextlib.contextmanager
+def _opened(
+    path: Path,
+    given: dict[str, Any],
+    variable: str | None,
+    energy_window: int | None = None,
+    trajectory_unit: str | None = None,
+    lazy: bool = False,
+) -> Iterator[Any]:
+    """A finished scan, or projections that can be read for as long as the block lasts."""
+    import h5py
+
+    if path.is_dir() and len(files := [file for file in natural_order(path.iterdir()) if is_dicom(file)]) == 1:
+        path = files[0]
+    if variable is not None and not lazy and path.suffix.lower() not in ARRAYS:
+        _checks.warn(f"variable has no effect on {path.name}, as it is for .mat and .npz files")
+    if energy_window is not None and not (is_dicom(path) or is_interfile(path)):
+        _checks.warn(f"energy_window has no effect on {path.name}, as it is for SPECT in DICOM and Interfile")
+    with reading(path, "a scan"):
+        if path.is_dir():
+            yield _projections.read_folder(path)
+        elif is_dicom(path):
+            from diffrecon.io.spect.dicom_nm import read_nm
+
+            yield read_nm(path, energy_window)
+        elif is_interfile(path):
+            yield _interfile(Header(path), energy_window)
+        elif is_petsird(path):
+            yield read_petsird(path)
+        elif path.suffix.lower() in ARRAYS:
+            yield _array(path, given, variable)
+        elif path.suffix.lower() in TIFF:
+            yield Projections(_projections.read_stack(path))
+        elif h5py.is_hdf5(path):
+            with h5py.File(path) as file:
+                yield _hdf5(file, trajectory_unit, lazy)
+        else:
+            raise ValueError("expected HDF5, NeXus, DICOM NM, an Interfile header, PETSIRD, TIFF, NumPy, MATLAB or CSV")

@@ -1,0 +1,131 @@
+"""Stacks of projections in plain arrays, TIFF files and folders."""
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from diffrecon.io._arrays import ARRAYS, by_role, main_array, read_variables
+from diffrecon.io._files import existing, natural_order, reading
+from diffrecon.io.ct.projections import Frames, Projections
+from diffrecon.io.images.pictures import TIFF, read_tiff
+
+_REFERENCES = {"flats": r"(flat|white|bright|blank|ob|io|ff)", "darks": r"(dark|di|dc|df)"}
+
+
+def _plane(path: Path, rows: slice, shape: tuple[int, ...] | None = None) -> Any:
+    import tifffile
+
+    with reading(path, "a projection"):
+        frame = tifffile.imread(path)
+        if frame.ndim != 2 or frame.shape != (shape or frame.shape):
+            raise ValueError(
+                f"it must be one grey frame{f' of shape {shape}, like the first' if shape else ''}, got {frame.shape}"
+            )
+        return frame[rows].copy()
+
+
+def _series(paths: list[Path]) -> Frames | None:
+    if not paths:
+        return None
+    shape = _plane(paths[0], slice(None)).shape
+
+    def read(frames: slice, rows: slice) -> Any:
+        return np.stack([_plane(path, rows, shape) for path in paths[frames]])
+
+    return Frames((len(paths), *shape), read)
+
+
+def _tiffs(folder: Path) -> list[Path]:
+    return natural_order(path for path in folder.rglob("*") if path.suffix.lower() in TIFF)
+
+
+def _role(path: Path) -> str:
+    """Flats and darks are known by a word in the file's name or its folder's, such as ``scan_flat_01`` or ``darks``."""
+    words = re.findall(r"[a-z]+", str(path.with_suffix("")).lower())
+    return next(
+        (role for role, start in _REFERENCES.items() if any(re.fullmatch(start + "(s|fields?)?", w) for w in words)),
+        "data",
+    )
+
+
+def read_folder(folder: Path) -> Projections:
+    paths = _tiffs(folder)
+    groups = [[p for p in paths if _role(p.relative_to(folder)) == role] for role in ("data", "flats", "darks")]
+    if (data := _series(groups[0])) is None:
+        raise ValueError("it holds no TIFF projections")
+    if len({path.parent for path in groups[0]}) > 1:
+        raise ValueError("it holds projections in several folders; name the one that is meant")
+    note = f"read {len(groups[0])} projections, {groups[0][0].name} to {groups[0][-1].name}"
+    return Projections(
+        data,
+        _series(groups[1]),
+        _series(groups[2]),
+        notes=[f"{note}, {len(groups[1])} flats and {len(groups[2])} darks"],
+    )
+
+
+def read_stack(path: Path) -> Frames:
+    """A TIFF file, whose pages are read as they are needed."""
+    import tifffile
+
+    with tifffile.TiffFile(path) as file:
+        count, shape = len(file.pages), file.pages.first.shape
+    if count == 1 or len(shape) != 2:
+        return Frames.of(read_tiff(path).data.numpy())
+
+    def read(frames: slice, rows: slice) -> Any:
+        with tifffile.TiffFile(path) as file:
+            return np.stack([file.pages[k].asarray()[rows].copy() for k in range(count)[frames]])
+
+    return Frames((count, *shape), read)
+
+
+def _views_first(array: Any, matlab: bool, views: int | None) -> tuple[int, ...]:
+    """The order of axes that puts the views first: by their number if that tells, else by the format's custom."""
+    usual = (array.ndim - 1, *range(array.ndim - 1)) if matlab else tuple(range(array.ndim))
+    fitting = [axis for axis, size in enumerate(array.shape) if size == views]
+    if usual[0] in fitting or len(fitting) != 1 or array.ndim > 3:
+        return usual
+    return (fitting[0], *(axis for axis in range(array.ndim) if axis != fitting[0]))
+
+
+def from_variables(variables: dict[str, Any], matlab: bool, variable: str | None, views: int | None) -> Projections:
+    array, angles, raw_notes, geometry = main_array(variables, variable), by_role(variables, "angles"), [], {}
+    if angles is not None:
+        angles = np.ravel(angles).astype(float)
+        if np.abs(angles).max() <= 2 * math.pi + 1e-3:
+            angles = np.rad2deg(angles)
+            raw_notes.append("took its angles as radians, since none exceeds 2π")
+        geometry["angles"], views = angles.tolist(), views or len(angles)
+    order = _views_first(array, matlab, views)
+    if order[0]:
+        raw_notes.append(f"took axis {order[0]} of the array of shape {array.shape} as the views")
+    parts = array, by_role(variables, "flats"), by_role(variables, "darks")
+    data, flats, darks = (
+        None
+        if p is None or (k and p is array)
+        else Frames.of(np.atleast_2d(p.transpose(order) if p.ndim == array.ndim else p))
+        for k, p in enumerate(parts)
+    )
+    assert data is not None
+    return Projections(data, flats, darks, geometry, notes=raw_notes)
+
+
+def read_frames(source: Any, views: int | None) -> Frames:
+    """Flats or darks that are given apart: an array, a file or a folder."""
+    if hasattr(source, "shape"):
+        return Frames.of(np.atleast_2d(np.asarray(source)))
+    with reading(path := existing(source), "flats or darks"):
+        if path.is_dir():
+            if (frames := _series(_tiffs(path))) is None:
+                raise ValueError("it holds no TIFF files")
+            return frames
+        if path.suffix.lower() not in ARRAYS:
+            return read_stack(path)
+        variables = {name: np.atleast_2d(v) for name, v in read_variables(path).items() if isinstance(v, np.ndarray)}
+        return from_variables(
+            variables, path.suffix.lower() == ".mat" and min(main_array(variables, None).shape) > 1, None, views
+        ).data

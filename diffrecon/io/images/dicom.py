@@ -1,0 +1,186 @@
+"""DICOM image series (PS3.3, C.7.6.2 and C.7.6.16)."""
+
+import io
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydicom
+import torch
+from pydicom.pixels import apply_modality_lut
+from pydicom.uid import SecondaryCaptureImageStorage
+
+from diffrecon import _checks
+from diffrecon.io._dicom_pixels import is_projections, stored_frames
+from diffrecon.io._files import check_size, is_dicom, natural_order, reading
+from diffrecon.io.images.nifti import placed
+from diffrecon.scans._scan import Image
+
+_EVEN = 0.05  # of the slices' distance: how far one may lie from its place in an even stack
+_FINEST = 4  # times the mean distance; one stray pair of slices must not multiply the volume
+_UNAPPLIED = ("RealWorldValueMappingSequence", "DoseGridScaling", "GridFrameOffsetVector")
+
+
+@dataclass
+class _Slice:
+    values: Any
+    position: Any
+    axes: Any  # one pixel's step along a row and down a column, in mm toward left, posterior, superior
+    thickness: float
+    gate: int
+
+
+def _files(path: Path) -> Iterator[tuple[Path, Any]]:
+    if path.is_dir():
+        yield from ((file, file) for file in natural_order(path.rglob("*")) if is_dicom(file))
+    elif is_dicom(path):
+        yield path, path
+    else:
+        with zipfile.ZipFile(path) as archive:
+            check_size("the archive", [sum(entry.file_size for entry in archive.infolist())], 1)
+            for name in archive.namelist():
+                if (content := archive.read(name))[128:132] == b"DICM":
+                    yield path / name, io.BytesIO(content)
+
+
+def _find(data: Any, frame: int, group: str, name: str, default: Any = None) -> Any:
+    """An attribute of one frame: from its own functional group, the shared one, NM's detector, or the top level."""
+    own, shared = data.get("PerFrameFunctionalGroupsSequence"), data.get("SharedFunctionalGroupsSequence")
+    places = [groups.get(group) for groups in (own and own[frame], shared and shared[0]) if groups]
+    for place in (*places, data.get("DetectorInformationSequence"), [data]):
+        if place and (value := place[0].get(name)) not in (None, ""):
+            return value
+    return default
+
+
+def _slices(data: Any) -> Iterator[_Slice]:
+    if is_projections(data):
+        raise ValueError("it holds SPECT projections, not an image; use load_scan")
+    if data.get("SamplesPerPixel", 1) != 1:
+        raise ValueError("it is in colour")
+    frames = stored_frames(data)
+    frames = apply_modality_lut(frames, data) if data.get("ModalityLUTSequence") else frames
+    # A gated NM volume numbers its frames by gate and by slice.
+    gates, places = (np.ravel(data.get(f"{name}Vector") or []).astype(int) - 1 for name in ("TimeSlot", "Slice"))
+    for k, stored in enumerate(frames):
+        slope, intercept = (
+            float(_find(data, k, "PixelValueTransformationSequence", *key))
+            for key in (("RescaleSlope", 1), ("RescaleIntercept", 0))
+        )
+        cosines = np.array(
+            _find(data, k, "PlaneOrientationSequence", "ImageOrientationPatient", [1, 0, 0, 0, 1, 0]), float
+        ).reshape(2, 3)
+        # PixelSpacing gives the distance between rows first.
+        spacing = np.array(_find(data, k, "PixelMeasuresSequence", "PixelSpacing", [1, 1]), float)[::-1]
+        thickness = float(_find(data, k, "PixelMeasuresSequence", "SliceThickness") or 1)
+        step = np.cross(*cosines) * float(data.get("SpacingBetweenSlices") or thickness)
+        position = _find(data, k, "PlanePositionSequence", "ImagePositionPatient")
+        position = step * int(data.get("InstanceNumber") or 0) if position is None else np.array(position, float)
+        if "PerFrameFunctionalGroupsSequence" not in data:
+            position = position + (places[k] if len(places) == len(frames) else k) * step
+        values, gate = (stored * slope + intercept).astype(np.float32), gates[k] if len(gates) == len(frames) else 0
+        yield _Slice(values, position, cosines * spacing[:, None], thickness, gate)
+
+
+def _evenly_spaced(values: Any, heights: Any, notes: list[str]) -> Any:
+    """Slices at any heights, interpolated to the thinnest of their distances."""
+    gaps = np.diff(heights)
+    count = round((heights[-1] - heights[0]) / max(gaps.min(), gaps.mean() / _FINEST)) + 1
+    check_size("the evenly spaced volume", (count, *values.shape[1:]), 16)
+    message = (
+        f"DICOM slices are {gaps.min():.3g} to {gaps.max():.3g} mm apart, so some may be missing; interpolated "
+        f"{len(values)} slices to {count} even ones"
+    )
+    _checks.warn(message)
+    notes.append(message)
+    index = np.interp(np.linspace(heights[0], heights[-1], count), heights, np.arange(len(heights)))
+    below = np.minimum(index.astype(int), len(heights) - 2)
+    share = (index - below).astype(np.float32)[:, None, None]
+    return values[below] * (1 - share) + values[below + 1] * share
+
+
+def _volume(slices: list[_Slice], first: Any) -> Image:
+    axes, notes = slices[0].axes, [_title(first)]
+    if any(s.values.shape != slices[0].values.shape or not np.allclose(s.axes, axes, atol=1e-3) for s in slices):
+        raise ValueError("the slices of a series differ in size or orientation")
+    normal = np.cross(*axes) / np.linalg.norm(np.cross(*axes))
+    slices = sorted(slices, key=lambda s: s.position @ normal)
+    heights, values = np.array([s.position @ normal for s in slices]), np.stack([s.values for s in slices])
+    step = normal * slices[0].thickness
+    if len(gaps := np.diff(heights)):
+        if gaps.min() < 1e-4:
+            raise ValueError("several slices lie at one position; put each time frame or echo in its own folder")
+        if np.abs(heights - np.linspace(heights[0], heights[-1], len(heights))).max() > _EVEN * gaps.mean():
+            values = _evenly_spaced(values, heights, notes)
+        step = (slices[-1].position - slices[0].position) / (len(values) - 1)
+        line = slices[0].position + np.outer(heights - heights[0], step) / (step @ normal)
+        if (aside := np.abs([s.position for s in slices] - line).max()) > np.linalg.norm(axes, axis=1).min() / 2:
+            notes.append(f"stacked its slices in a line, though some are shifted by {aside:.3g} mm in their planes")
+    if _find(first, 0, "PixelMeasuresSequence", "PixelSpacing") is None:
+        notes.append("found no PixelSpacing, so took a pixel as 1 mm")
+    notes += [f"did not apply its {name}" for name in _UNAPPLIED if first.get(name)]
+    affine = np.eye(4)
+    affine[:3] = np.stack([*axes, step, slices[0].position], 1) * [[-1], [-1], [1]]
+    unit = "HU" if first.get("Modality") == "CT" else {"BQML": "Bq/ml"}.get(first.get("Units"), first.get("Units"))
+    if unit == "HU" and (stated := first.get("RescaleType")) not in (None, "", "US") and not stated.startswith("HU"):
+        unit = stated
+    return placed(values.T, affine, unit=unit, notes=notes)
+
+
+def _gated_volume(slices: list[_Slice], first: Any) -> Image:
+    volumes = [_volume([s for s in slices if s.gate == gate], first) for gate in sorted({s.gate for s in slices})]
+    if len(volumes) == 1:
+        return volumes[0]
+    notes = [*volumes[0].notes, "the leading axis counts the gates"]
+    return replace(volumes[0], data=torch.stack([volume.data for volume in volumes]), notes=notes)
+
+
+def _title(data: Any) -> str:
+    name = data.get("SeriesDescription") or data.get("SeriesNumber") or ""
+    return f"{data.get('Modality', 'unknown')} series {name}".strip()
+
+
+def _is_placed(data: Any) -> bool:
+    return _find(data, 0, "PlanePositionSequence", "ImagePositionPatient") is not None
+
+
+def _is_by_product(data: Any) -> bool:
+    """A study holds screenshots, reports, scout views and raw projections beside its volumes."""
+    captured = data.get("Modality") in ("OT", "SC") or data.get("SOPClassUID") == SecondaryCaptureImageStorage
+    scout = "LOCALIZER" in (data.get("ImageType") or [])
+    return data.get("SamplesPerPixel", 1) != 1 or is_projections(data) or scout or (captured and not _is_placed(data))
+
+
+def read_series(path: Path) -> list[Image]:
+    series: dict[Any, tuple[list[_Slice], Any]] = {}
+    by_products = []
+
+    def add(name: Path, data: Any) -> None:
+        with reading(name, "a DICOM image"):
+            series.setdefault(data.get("SeriesInstanceUID"), ([], data))[0].extend(_slices(data))
+
+    for name, source in _files(path):
+        with reading(name, "a DICOM image"):
+            if "Rows" not in (data := pydicom.dcmread(source)):
+                continue
+            if _is_by_product(data):
+                by_products.append((name, data))
+                continue
+        add(name, data)
+    if not series:  # then they are what was meant
+        for name, data in by_products:
+            add(name, data)
+        by_products = []
+    if not series:
+        raise ValueError("it holds no DICOM images")
+    if any(_is_placed(first) for _, first in series.values()):  # then a single page without a place is a report
+        for key in [key for key, (slices, first) in series.items() if len(slices) == 1 and not _is_placed(first)]:
+            by_products.append((path, series.pop(key)[1]))
+    images = [_gated_volume(*entry) for entry in series.values()]
+    for image in images if by_products else ():
+        titles = ", ".join(sorted({_title(data) for _, data in by_products}))
+        image.notes.append(f"left out {len(by_products)} files of screenshots, scout views or projections ({titles})")
+    return images

@@ -1,0 +1,100 @@
+"""ISMRMRD (Inati et al., Magn. Reson. Med. 77, 411, 2017)."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from diffrecon._tensors import as_tensor
+from diffrecon.geometry import Grid
+from diffrecon.io._files import check_size
+from diffrecon.io.mri.ismrmrd_records import batch_counters, coil_whitening, only_calibrates, samples_of, sort_records
+from diffrecon.io.mri.ismrmrd_trajectories import leaves_its_row, read_along_trajectories
+from diffrecon.io.mri.kspace import Encoding, crop_readout, kspace_scan
+from diffrecon.mri import estimate_coil_maps
+from diffrecon.scans._scan import Scan
+
+_FILLS_GAPS = 1e-6  # the weight of a calibration line, where an imaging line lies at the same place
+
+
+def _kspace(lines: Any, counters: dict[str, Any], encoding: Encoding, centres: list[int]) -> Any:
+    """``(*counters, coils, z, y, x)``: the mean of the lines at each place. ``centres`` are the middle steps."""
+    heads, index = lines["head"], lines["head"]["idx"]
+    shape = (*map(len, counters.values()), int(heads["active_channels"][0]), *encoding.shape)
+    check_size("its k-space", shape, 16)
+    ranks = {name: {value: rank for rank, value in enumerate(values)} for name, values in counters.items()}
+    total, weight = np.zeros(shape, np.complex64), np.zeros((*shape[:-4], 1, *shape[-3:]), np.float32)
+    shares = np.where(only_calibrates(lines), _FILLS_GAPS, 1).tolist()
+    for k, (line, head) in enumerate(zip(lines, heads)):
+        steps = (int(index[f"kspace_encode_step_{step}"][k]) for step in (2, 1))
+        z, y = (step - centre + size // 2 for step, centre, size in zip(steps, centres, encoding.shape))
+        values, count = samples_of(line), int(head["number_of_samples"])
+        start = 0 if count == shape[-1] and not head["center_sample"] else shape[-1] // 2 - int(head["center_sample"])
+        low, high = max(int(head["discard_pre"]), -start), min(count - int(head["discard_post"]), shape[-1] - start)
+        if not (0 <= z < shape[-3] and 0 <= y < shape[-2] and low < high and len(values) == shape[-4]):
+            raise ValueError(f"acquisition {int(head['scan_counter'])} lies outside the encoded space of {shape[-4:]}")
+        sample = (ranks[name][index[name][k]] for name in counters)
+        place: Any = (*sample, slice(None), z, y, slice(start + low, start + high))
+        total[place] += shares[k] * values[:, low:high]
+        weight[place] += shares[k]
+    return total / np.where(weight > 0, weight, 1)
+
+
+def _reference(lines: Any, slices: Any, encoding: Encoding, centres: list[int]) -> Any:
+    """The k-space of a separate reference scan, which may count its lines from its own first one."""
+    lines = lines[np.isin(lines["head"]["idx"]["slice"], slices)]
+    steps = [lines["head"]["idx"][f"kspace_encode_step_{step}"].astype(int) for step in (2, 1)]
+    middles = [(own.min() + own.max() + 1) // 2 for own in steps]
+    centres = [centre if abs(centre - middle) <= 2 else int(middle) for centre, middle in zip(centres, middles)]
+    return _kspace(lines, {"slice": slices}, encoding, centres)
+
+
+def read_ismrmrd(group: Any, trajectory_unit: str | None = None) -> Scan:
+    encoding, records, notes = Encoding(group["xml"][()]), group["data"][()], list[str]()
+    lines, reference = sort_records(records, encoding, notes)
+    if not len(lines):
+        raise ValueError("it holds no imaging data")
+    if encoding.multiband > 1:
+        notes.append("it is a multiband scan, and its simultaneous slices are not separated")
+    matrix = coil_whitening(records, lines["head"]["active_channels"][0], notes)
+    if is_mislabelled := encoding.trajectory == "cartesian" and leaves_its_row(lines):
+        notes.append("followed the acquisitions' own trajectories, though the header says 'cartesian'")
+    if encoding.trajectory != "cartesian" or is_mislabelled:
+        if len(reference):
+            notes.append("did not use that reference scan, but takes the coil maps from the data")
+        return read_along_trajectories(lines, encoding, matrix, trajectory_unit, notes)
+    return _cartesian(lines, reference, encoding, matrix, notes)
+
+
+def _cartesian(lines: Any, reference: Any, encoding: Encoding, matrix: Any, notes: list[str]) -> Scan:
+    counters, gap = batch_counters(lines["head"], notes)
+    slices, named = counters["slice"], [name for name, values in counters.items() if len(values) > 1]
+    centres, ndim = [encoding.centre(2), encoding.centre(1)], 3 if encoding.shape[0] > 1 else 2
+
+    def finished(kspace: Any, notes: list[str]) -> Tensor:
+        if matrix is not None:
+            kspace = np.moveaxis(np.tensordot(matrix, kspace, (1, -4)), 0, -4)
+        data = crop_readout(as_tensor("data", kspace), -1, encoding, notes)
+        return data.reshape(*(n for n in data.shape[:-4] if n > 1), data.shape[-4], *data.shape[-ndim:])
+
+    data = finished(_kspace(lines, counters, encoding, centres), notes)
+    spacing = [view / n for view, n in zip(encoding.view, encoding.shape)]
+    thickness = (gap or encoding.thickness) if ndim == 2 and len(slices) > 1 else None
+    scan = kspace_scan(data, Grid(data.shape[-ndim:], spacing[-ndim:]), notes, thickness)
+    if len(reference):
+        scan.calibration = finished(_reference(reference, slices, encoding, centres), [])
+    elif set(named) - {"slice"} and not _has_middle(scan):
+        frames = data.reshape(-1, *data.shape[-ndim - 1 - (len(slices) > 1) :])
+        scan.calibration = frames.sum(0) / (frames != 0).sum(0).clamp_min(1)
+        notes.append("the coil maps come from the mean of all frames, as a single one lacks the middle of k-space")
+    return scan
+
+
+def _has_middle(scan: Scan) -> bool:
+    if scan.geometry.mask is None:
+        return True
+    try:
+        estimate_coil_maps(scan.geometry.mask.to(scan.data), scan.grid.ndim)
+    except ValueError:
+        return False
+    return True

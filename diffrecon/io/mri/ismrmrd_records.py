@@ -1,0 +1,106 @@
+"""The acquisitions of an ISMRMRD file: what each is for, and where its slice lies."""
+
+from typing import Any
+
+import numpy as np
+
+from diffrecon.io.mri.kspace import Encoding
+
+
+def _bits(*flags: int) -> int:
+    return sum(1 << (flag - 1) for flag in flags)
+
+
+_NOISE, _CALIBRATION, _ALSO_IMAGING, _REVERSE = _bits(19), _bits(20), _bits(21), _bits(22)
+_AUXILIARY = _bits(23, 24, 26, 27, 28, 29, 30, 31)  # navigators, feedback, dummies and corrections
+_BATCH = ("repetition", "set", "phase", "contrast", "slice")
+_STILL = 0.5  # mm by which a position may differ unremarked
+
+
+def _flagged(records: Any, bits: int) -> Any:
+    return records["head"]["flags"] & np.uint64(bits) != 0
+
+
+def samples_of(record: Any, as_taken: bool = False) -> Any:
+    """``(coils, samples)``. A line that was read backward is turned round, unless it is wanted ``as_taken``."""
+    head = record["head"]
+    values = record["data"].view(np.complex64).reshape(int(head["active_channels"]), int(head["number_of_samples"]))
+    return values[:, ::-1] if int(head["flags"]) & _REVERSE and not as_taken else values
+
+
+def _whitening(noise: Any) -> Any:
+    """The matrix that makes the coils' noise white and independent, at its mean power."""
+    covariance = noise @ noise.conj().T / noise.shape[1]
+    power, vectors = np.linalg.eigh(covariance / max(np.trace(covariance).real / len(covariance), 1e-300))
+    return (vectors / np.sqrt(np.maximum(power, 1e-4))) @ vectors.conj().T
+
+
+def _note_movements(heads: Any, usual_positions: Any, notes: list[str]) -> None:
+    if (moved := np.linalg.norm(heads["position"] - usual_positions, axis=1).max()) > _STILL:
+        notes.append(f"took the lines of each slice counter as one slice, though they lie up to {moved:.3g} mm apart")
+    if np.ptp(heads["read_dir"], axis=0).max() > 1e-2:
+        notes.append("did not apply the readout's direction, which changes during the scan")
+
+
+def _slices(heads: Any, notes: list[str]) -> tuple[Any, float | None]:
+    """The slice counters in the order of their places, and the distance between those if it is known."""
+    counters, first = np.unique(heads["idx"]["slice"], return_index=True)
+    positions, normals = heads["position"][first].astype(float), heads["slice_dir"][first].astype(float)
+    offsets = positions - positions[0]
+    _note_movements(heads, positions[np.searchsorted(counters, heads["idx"]["slice"])], notes)
+    farthest = offsets[np.linalg.norm(offsets, axis=1).argmax()]
+    if not farthest.any():
+        return counters, None
+    if np.ptp(normals, axis=0).max() > 1e-2:
+        notes.append("its slices are not parallel, so they are stacked as they were counted and make no true volume")
+        return counters, None
+    normal = normals[0] if normals[0].any() else farthest
+    heights = offsets @ normal / np.linalg.norm(normal)
+    if (aside := np.linalg.norm(np.cross(offsets, normal / np.linalg.norm(normal)), axis=1).max()) > _STILL:
+        notes.append(f"stacked its slices straight, though they are shifted by up to {aside:.3g} mm in their planes")
+    if not (np.diff(heights) > 0).all() and not (np.diff(heights) < 0).all():
+        order = (heights * (1 if np.median(np.diff(heights)) >= 0 else -1)).argsort()  # the way that most steps go
+        counters, heights = counters[order], heights[order]
+        notes.append("sorted the slices by their positions")
+    gaps = np.abs(np.diff(heights))
+    if np.ptp(gaps) > 0.05 * gaps.mean():
+        notes.append(f"its slices are {gaps.min():.3g} to {gaps.max():.3g} mm apart, and the grid takes the mean")
+    return counters, float(gaps.mean())
+
+
+def sort_records(records: Any, encoding: Encoding, notes: list[str]) -> tuple[Any, Any]:
+    """The lines of the image, and those of a separate reference scan."""
+    measured = records[~_flagged(records, _NOISE)]
+    unused = _flagged(measured, _AUXILIARY) | (measured["head"]["encoding_space_ref"] != 0)
+    if unused.any():
+        notes.append(f"left out {int(unused.sum())} acquisitions: navigators, corrections, or of another encoding")
+    lines = measured[~unused]
+    calibrating = only_calibrates(lines)
+    if encoding.calibration_mode in ("separate", "external", "other") and calibrating.any():
+        notes.append(f"kept {int(calibrating.sum())} lines of a reference scan apart, for the coil maps")
+        return lines[~calibrating], lines[calibrating]
+    if calibrating.any():
+        notes.append(f"took {int(calibrating.sum())} calibration lines as data, where they fill gaps")
+    return lines, lines[:0]
+
+
+def only_calibrates(records: Any) -> Any:
+    return _flagged(records, _CALIBRATION) & ~_flagged(records, _ALSO_IMAGING)
+
+
+def coil_whitening(records: Any, coils: int, notes: list[str]) -> Any:
+    """A matrix from the noise scans, or None."""
+    noise = records[_flagged(records, _NOISE)]
+    if not len(noise) or coils == 1:
+        return None
+    notes.append(f"whitened the coils with {len(noise)} noise scans")
+    return _whitening(np.concatenate([samples_of(record) for record in noise], 1)).astype(np.complex64)
+
+
+def batch_counters(heads: Any, notes: list[str]) -> tuple[dict[str, Any], float | None]:
+    """The values of each counter that makes an axis of the batch, and the distance between the slices if known."""
+    slices, gap = _slices(heads, notes)
+    counters = {name: np.unique(heads["idx"][name]) for name in _BATCH} | {"slice": slices}
+    if named := [name for name, values in counters.items() if len(values) > 1]:
+        notes.append(f"the data's leading axes count each {' and '.join(named)}")
+    return counters, gap

@@ -1,0 +1,132 @@
+"""ISMRMRD scans whose acquisitions bring their own trajectories."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffrecon._tensors import as_tensor, safe_divide
+from diffrecon.geometry import Grid, KSpace
+from diffrecon.geometry._grid import plane_of
+from diffrecon.io._files import check_size
+from diffrecon.io.guesses.trajectory_units import in_cycles_per_mm
+from diffrecon.io.mri.ismrmrd_records import batch_counters, samples_of
+from diffrecon.io.mri.kspace import Encoding
+from diffrecon.operators.mri.nufft import sample_areas
+from diffrecon.scans._scan import Scan
+
+_WHOLE = 0.01  # of a step, by which stored heights may miss their partitions
+_LEVEL = 0.01  # of its length, by which a Cartesian line may slant
+_ALIKE = ("number_of_samples", "active_channels", "trajectory_dimensions", "discard_pre", "discard_post")
+
+
+def _grid(encoding: Encoding) -> Grid:
+    """That of ``reconSpace``. The encoded matrix may count spokes, and not pixels."""
+    shape = [round(n) for n in encoding.triple("reconSpace", "matrixSize")]
+    ndim = 3 if max(shape[0], encoding.shape[0]) > 1 else 2
+    return Grid(shape[-ndim:], [length / n for length, n in zip(encoding.wanted[-ndim:], shape[-ndim:])])
+
+
+def _is_level(column: Tensor) -> bool:
+    """Whether each shot has one value, and not all the same."""
+    return bool((column == column[:, :1]).all() and column.min() < column.max())
+
+
+def _heights(columns: Tensor, partitions: Any, encoding: Encoding) -> Tensor | None:
+    """Each shot's ``k_z`` in steps of the encoded slab, if the scan is a stack of planes. Else None."""
+    counted = torch.from_numpy(partitions - encoding.centre(2)).double()
+    if columns.shape[-1] == 2:
+        return counted
+    if not np.ptp(partitions):
+        return None
+    third = columns[..., 2].double()
+    if _is_level(third):  # k_z, in whatever unit
+        step = (third.max() - third.min()) / np.ptp(partitions)
+        follows = (third[:, 0] - third[0, 0]).abs() / step - (counted - counted[0]).abs()
+        return third[:, 0] / step if follows.abs().max() < _WHOLE else None
+    return counted if third.min() >= 0 else None  # weights are never negative, and a true k_z sometimes is
+
+
+def _trajectory(
+    columns: Tensor, partitions: Any, grid: Grid, encoding: Encoding, unit: str | None, notes: list[str]
+) -> tuple[Tensor, Tensor | None]:
+    """From each shot's stored columns: ``k`` as ``dr.MRI`` takes it, and the density weights if they are stored."""
+    heights = _heights(columns, partitions, encoding) if grid.ndim == 3 else None
+    spanned = grid if heights is None else plane_of(grid)
+    k = in_cycles_per_mm(columns[..., : spanned.ndim], spanned, encoding.view[2] / encoding.wanted[2], unit, notes)
+    k[..., 1] *= -1  # the file's second axis runs down the rows, as its phase encoding does
+    if heights is not None:
+        k = torch.cat([k, (heights / encoding.view[0]).to(k)[:, None, None].expand(*k.shape[:2], 1)], -1)
+    holds_heights = heights is not None and columns.shape[-1] > 2 and _is_level(columns[..., 2])
+    axes = spanned.ndim + holds_heights
+    if columns.shape[-1] == axes or not (weights := columns[..., axes]).any():
+        return k, None
+    if weights.min() < 0:
+        notes.append(f"left out column {axes + 1} of the trajectory, as the scan is {grid.ndim}D")
+        return k, None
+    notes.append(f"took column {axes + 1} of the trajectory for density weights")
+    return k, weights
+
+
+def _as_areas(weights: Tensor, k: Tensor, grid: Grid, mask: Any) -> Tensor:
+    """Stored weights have any scale. They take that of ours, where the samples lie close enough for those to hold."""
+    own = sample_areas(k, grid, None if mask is None else torch.from_numpy(mask).expand(*mask.shape[:-1], k.shape[1]))
+    near = (own > 0) & (own <= own[own > 0].median())
+    return weights * safe_divide(own, weights)[near].median()
+
+
+def _times(heads: Any, samples: slice, notes: list[str]) -> Tensor | None:
+    """In ms from the echo, whose phase the coil maps hold."""
+    if not heads["sample_time_us"].all():
+        return None
+    since = np.arange(samples.start, samples.stop) - heads["center_sample"][:, None].astype(float)
+    times = as_tensor("times", (since * heads["sample_time_us"][:, None] / 1000).astype(np.float32))
+    notes.append(f"counted the samples' times from each center_sample, up to {times.max():.3g} ms")
+    return times[0] if (times == times[0]).all() else times
+
+
+def leaves_its_row(lines: Any) -> bool:
+    """Whether some acquisition's own trajectory moves along the second axis, as no Cartesian line does."""
+    if "traj" not in lines.dtype.names:  # a converter of Cartesian scans may leave it out
+        return False
+    held = (line for line in lines if line["head"]["trajectory_dimensions"] >= 2)
+    paths = (line["traj"].reshape(-1, line["head"]["trajectory_dimensions"]) for line in held)
+    return any((np.ptp(path[:, :2], axis=0) > _LEVEL * np.ptp(path[:, :2], axis=0).max()).all() for path in paths)
+
+
+def read_along_trajectories(lines: Any, encoding: Encoding, whitening: Any, unit: str | None, notes: list[str]) -> Scan:
+    """Data ``(..., coils, shots, samples)``. Where frames or slices have other shots, a mask says which each has."""
+    heads, first = lines["head"], lines["head"][0]
+    if heads["trajectory_dimensions"].min() < 2:
+        raise ValueError(f"its trajectory is {encoding.trajectory!r}, but its acquisitions hold none; add it to them")
+    if uneven := [name for name in _ALIKE if np.ptp(heads[name])]:
+        raise ValueError(f"its acquisitions differ in {' and '.join(uneven)}; store each kind in a file of its own")
+    count, grid = int(first["number_of_samples"]), _grid(encoding)
+    kept = slice(int(first["discard_pre"]), count - int(first["discard_post"]))
+
+    columns = np.stack(lines["traj"]).reshape(len(lines), count, -1)[:, kept]
+    partitions = heads["idx"]["kspace_encode_step_2"].astype(int) * (grid.ndim == 3)
+    seen: dict[tuple[bytes, int], int] = {}
+    shots = [seen.setdefault((row.tobytes(), partition), len(seen)) for row, partition in zip(columns, partitions)]
+    firsts = np.unique(shots, return_index=True)[1]
+    k, weights = _trajectory(as_tensor("trajectory", columns[firsts]), partitions[firsts], grid, encoding, unit, notes)
+
+    counters, gap = batch_counters(heads, notes)
+    axes = {name: values.tolist() for name, values in counters.items() if len(values) > 1}
+    shape = (*map(len, axes.values()), int(first["active_channels"]), *k.shape[:2])
+    check_size("its k-space", shape, 16)
+    total, repeats = np.zeros(shape, np.complex64), np.zeros((*shape[:-3], 1, len(firsts), 1), np.float32)
+    for line, shot in zip(lines, shots):
+        sample = (values.index(line["head"]["idx"][name]) for name, values in axes.items())
+        place: Any = (*sample, slice(None), shot)
+        values = samples_of(line, as_taken=True)[:, kept]
+        total[place] += values if whitening is None else whitening @ values
+        repeats[place] += 1
+
+    mask = None if repeats.all() else repeats > 0
+    density = None if weights is None else _as_areas(weights, k, grid, mask)
+    geometry = KSpace(shape[-3:], mask, trajectory=k, times=_times(heads[firsts], kept, notes), density=density)
+    thickness = (gap or encoding.thickness) if grid.ndim == 2 and "slice" in axes else None
+    data = as_tensor("data", total / np.maximum(repeats, 1))
+    return Scan(data, geometry, grid, "mri", slice_spacing=thickness, notes=notes)

@@ -1,0 +1,93 @@
+"""Our own HDF5 file. Arrays are data sets, and the rest is JSON in attributes."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import h5py
+import torch
+from torch import Tensor
+
+import diffrecon
+from diffrecon._tensors import as_tensor
+from diffrecon.geometry import Frames
+from diffrecon.geometry._geometry import OWN_KINDS, checked_rays
+from diffrecon.geometry._orbit import plain
+from diffrecon.io._files import check_version, off_centre, version_for
+from diffrecon.io._geometry import build_geometry, build_grid, describe_geometry
+from diffrecon.io._hdf5 import values
+from diffrecon.operators.core.hooks import from_outside
+from diffrecon.scans._scan import Image, Scan
+
+_ARRAYS = {
+    Scan: ("data", "background", "blank", "attenuation", "normalization", "calibration", "field_map"),
+    Image: ("data", "affine"),
+}
+_PLAIN = {Scan: ("modality", "slice_spacing", "energy", "notes"), Image: ("unit", "notes")}
+_CHECKED_VIEWS = 8  # of a user's geometry, whose rays may be too many to list
+
+
+def is_native(file: h5py.File) -> bool:
+    return "diffrecon_format" in file.attrs
+
+
+def write_native(path: Path, item: Scan | Image) -> None:
+    kind = Scan if isinstance(item, Scan) else Image
+    with h5py.File(path, "w") as file:
+
+        def store(tensor: Tensor) -> dict[str, str]:
+            name = f"geometry/{len(file.get('geometry', ()))}"
+            file[name] = tensor.numpy(force=True)
+            return {"type": "Array", "name": name}
+
+        details = {name: getattr(item, name) for name in _PLAIN[kind]} | {
+            "grid": {"shape": item.grid.shape, "spacing": item.grid.spacing, **off_centre(item.grid)}
+        }
+        if isinstance(item, Scan):
+            details["geometry"] = describe_geometry(item.geometry, store)
+            _check_rebuilt(item.geometry, _geometry(file, details["geometry"]))
+            if item.frames is not None:
+                details["frames"] = {name: plain(value) for name, value in vars(item.frames).items()}
+        arrays = {name: array for name in _ARRAYS[kind] if (array := getattr(item, name)) is not None}
+        file.attrs.update(diffrecon_format=version_for(details | arrays), kind=kind.__name__.lower())
+        file.attrs["written_by"] = f"diffrecon {diffrecon.__version__}"
+        file["details"] = json.dumps(details)
+        for name, array in arrays.items():
+            file.create_dataset(name, data=as_tensor(name, array).numpy(force=True))
+
+
+def _check_rebuilt(geometry: Any, rebuilt: Any) -> None:
+    """What the file holds must give the same scanner again."""
+    name, same = type(geometry).__name__, rebuilt.shape == geometry.shape
+    if name not in OWN_KINDS:
+        if not same:
+            raise ValueError(f"a subset of a {name}'s views cannot be saved; save the whole scan")
+        return
+    if same and from_outside(geometry, "rays"):
+        views = slice(None, None, max(geometry.shape[0] // _CHECKED_VIEWS, 1))
+        rays = [checked_rays(one.subset(views)) for one in (geometry, rebuilt)]
+        same = all(torch.allclose(a, b, atol=1e-3) for a, b in zip(*rays))
+    if not same:
+        raise ValueError(
+            f"the named arguments of {name} do not give its rays again, so it cannot be saved; name each argument of "
+            "its __init__, without **options, and keep it as an attribute"
+        )
+
+
+def _geometry(file: h5py.File, entry: Any) -> Any:
+    def array(name: str) -> Any:
+        return torch.from_numpy(values(file[name]))
+
+    return build_geometry(entry, {"Array": array})
+
+
+def read_native(file: h5py.File, kind: type[Any]) -> Any:
+    check_version(int(file.attrs["diffrecon_format"]))
+    if (held := file.attrs["kind"]) != kind.__name__.lower():
+        raise ValueError("it holds an image; use load_image" if held == "image" else "it holds a scan; use load_scan")
+    details = json.loads(file["details"][()])
+    arguments: dict[str, Any] = {name: as_tensor(name, values(file[name])) for name in _ARRAYS[kind] if name in file}
+    arguments |= {name: details[name] for name in _PLAIN[kind]} | {"grid": build_grid(details["grid"])}
+    if "frames" in details:
+        arguments["frames"] = Frames(**details["frames"])
+    return kind(**arguments, **({"geometry": _geometry(file, details["geometry"])} if kind is Scan else {}))

@@ -1,0 +1,188 @@
+"""SPECT projections in DICOM NM (PS3.3, C.8.4.8 to C.8.4.12)."""
+
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pydicom
+import torch
+
+from diffrecon import _checks
+from diffrecon._tensors import as_tensor
+from diffrecon.geometry import SPECTCamera
+from diffrecon.io._dicom_pixels import is_projections, stored_frames
+from diffrecon.io.spect.camera import recentred
+from diffrecon.io.spect.energy_windows import Windows, numbers
+from diffrecon.scans._scan import Scan
+
+#: Those whose holes are not parallel.
+_COLLIMATORS = {"FANB": "fan-beam", "CONE": "cone-beam", "PINH": "pinhole", "SLNT": "slant-hole"}
+_COLLIMATORS |= {"ASTG": "astigmatic", "DIVG": "diverging"}
+_SAME_PLACE = 2.0  # mm by which the table may creep between rotations
+_UNEQUAL = "its frame vectors must give every energy window, gate and table position the same views, each once"
+
+
+class _View(NamedTuple):
+    angle: float
+    radius: float
+    mirrored: bool
+    head_first: bool  # whether the frame's first row is toward the patient's head
+    offset: float  # of the axis from the frame's middle, in mm along the stored row
+    seconds: float
+
+
+def _first(item: Any, name: str) -> float:
+    return float(values[0]) if len(values := numbers(item, name)) else 0.0
+
+
+def _vector(data: Any, name: str, frames: int) -> Any:
+    """Each frame's index, from zero."""
+    values = numbers(data, f"{name}Vector").astype(int) - 1
+    if len(values) not in (0, frames) or (values < 0).any():
+        raise ValueError(f"its {name}Vector must number {frames} frames from 1, got {len(values)} values")
+    return values if len(values) else np.zeros(frames, int)
+
+
+def _start(rotation: Any, heads: Any, head: int, first_rotation: Any) -> float:
+    """A head's first angle. If only the rotation gives one, the heads are evenly spaced."""
+    own, start, first = (numbers(item, "StartAngle") for item in (heads[head], rotation, first_rotation))
+    if len(own):
+        return float(own[0] + (start[0] - first[0] if len(start) and len(first) else 0))
+    if not len(start):
+        raise ValueError("it has no StartAngle")
+    return float(start[0] + 360 * head / len(heads))
+
+
+def _view(rotations: Any, heads: Any, head: int, turn: int, view: int) -> _View:
+    rotation = rotations[turn]
+    sign = {"CC": 1, "CW": -1}[_checks.choice("RotationDirection", rotation.get("RotationDirection"), ("CC", "CW"))]
+    step = rotation.get("AngularStep") or rotation.ScanArc / rotation.NumberOfFramesInRotation
+    # DICOM's zero is at the patient's back, and ours in front. Both turn counter-clockwise, seen from the feet.
+    angle = math.radians(_start(rotation, heads, head, rotations[0]) + 180 + sign * abs(float(step)) * view)
+    first = math.radians(_start(rotations[0], heads, head, rotations[0]) + 180)
+    cosines = numbers(heads[head], "ImageOrientationPatient")
+    radii = max((numbers(item, "RadialPosition") for item in (heads[head], rotation)), key=lambda r: min(len(r), 2))
+    return _View(
+        angle,
+        radius=radii[min(view, len(radii) - 1)] if len(radii) else math.nan,
+        mirrored=len(cosines) == 6 and cosines[0] * math.cos(first) - cosines[1] * math.sin(first) < -0.5,
+        head_first=len(cosines) != 6 or cosines[5] <= 0.5,
+        offset=_first(heads[head], "CenterOfRotationOffset"),
+        seconds=_first(rotation, "ActualFrameDuration") / 1000,
+    )
+
+
+def _check_camera(data: Any, heads: Any, notes: list[str]) -> None:
+    if missing := [name for name in ("RotationInformationSequence", "PixelSpacing", "PixelData") if not data.get(name)]:
+        raise ValueError(f"it lacks {', '.join(missing)}")
+    if "TRANSMISSION" in data.ImageType:
+        raise ValueError("it is a transmission scan, and only emission is read from DICOM NM")
+    used = numbers(data, "DetectorVector").tolist() or [1]
+    for number, head in enumerate(heads, 1):
+        if number not in used:
+            continue
+        if head.get("CollimatorType") != "PARA" and _first(head, "FocalDistance"):
+            notes.append(f"took the holes of head {number} as parallel, though it gives a FocalDistance")
+        if len(cosines := numbers(head, "ImageOrientationPatient")) == 6 and abs(cosines[2]) > 0.5:
+            raise ValueError(f"the rows of head {number} run along the patient, and such frames are not read")
+        if kind := _COLLIMATORS.get(head.get("CollimatorType")):
+            raise ValueError(f"head {number} has a {kind} collimator, and only parallel holes are modelled")
+        for name in ("GantryDetectorTilt", "ZoomCenter"):
+            if numbers(head, name).any():
+                notes.append(f"did not apply the {name} of head {number}, {head.get(name)}")
+    if (change := np.ptp([_first(rotation, "TableHeight") for rotation in data.RotationInformationSequence])) > 0:
+        notes.append(f"did not apply the TableHeight, which changes by {change:g} mm between rotations")
+    if data.get("TypeOfDetectorMotion") == "CONTINUOUS":
+        notes.append("the camera moved during each view, so the image may be turned by half a step")
+
+
+def _table_places(rotations: Any) -> Any:
+    """For each rotation, the number of the table's position, in the order of their first use."""
+    places = np.array([_first(rotation, "TableTraverse") for rotation in rotations])
+    earliest = (np.abs(places[:, None] - places) <= _SAME_PLACE).argmax(1)
+    return np.unique(earliest, return_inverse=True)[1]
+
+
+def _layout(data: Any, count: int, heads: int, notes: list[str]) -> tuple[Any, Any]:
+    """Frame numbers ``(windows, table positions, beat lengths, gates, views)``, and each one's head, turn and view."""
+    rotations = data.RotationInformationSequence
+    index = np.stack([_vector(data, name, count) for name in ("Detector", "Rotation", "AngularView")])
+    if index[0].max() >= heads or index[1].max() >= len(rotations):
+        raise ValueError(
+            f"a frame belongs to detector {index[0].max() + 1} or rotation {index[1].max() + 1}, which it does not "
+            "describe"
+        )
+    window, beat, gate = (_vector(data, name, count) for name in ("EnergyWindow", "RRInterval", "TimeSlot"))
+    groups = np.stack([window, _table_places(rotations)[index[1]], beat, gate])
+    shape, sizes = [len(np.unique(group)) for group in groups], np.unique(groups, axis=1, return_counts=True)[1]
+    repeats = np.unique(np.concatenate([groups, index]), axis=1).shape[1] < count
+    if repeats or len(sizes) != math.prod(shape) or np.ptp(sizes):
+        raise ValueError(_UNEQUAL)
+    names = [name for name, size in zip(("table position", "length of heartbeat", "gate"), shape[1:]) if size > 1]
+    if names:
+        notes.append(f"the data's leading axes count each {' and '.join(names)}")
+    return np.lexsort((*index[::-1], *groups[::-1])).reshape(*shape, -1), index.T
+
+
+def _upright(frames: Any, views: list[_View], width: float, corrected: bool, notes: list[str]) -> Any:
+    """Each frame as the camera sees it with the head last, centred on the axis, and as if all took equally long."""
+    offsets, seconds = (np.array([getattr(view, name) for view in views]) for name in ("offset", "seconds"))
+    if offsets.any() and not corrected:
+        frames = recentred(torch.from_numpy(frames), torch.from_numpy(offsets / width)).numpy()
+        notes.append(f"moved the frames by the centre of rotation's offset, up to {np.abs(offsets).max():g} mm")
+    if seconds.all() and np.ptp(seconds) > 0.01 * seconds[0]:
+        frames = frames * (seconds[0] / seconds)[:, None, None]
+        notes.append(f"scaled the rotations, whose frames differ in duration, to {seconds[0]:g} s")
+    return np.stack([f[:: -1 if v.head_first else 1, :: -1 if v.mirrored else 1] for f, v in zip(frames, views)])
+
+
+def _in_one_order(order: Any, angles: Any) -> Any:
+    """Each group's frames in the order of the first group's angles, since the camera may turn back for the next."""
+    bearings = np.round(np.degrees(angles[order]), 1) % 360
+    ranks = bearings[0, 0, 0, 0].argsort(kind="stable").argsort()
+    order = np.take_along_axis(order, bearings.argsort(-1, kind="stable")[..., ranks], -1)
+    if np.abs(np.exp(1j * angles[order]) - np.exp(1j * angles[order[0, 0, 0, 0]])).max() > 5e-3:
+        raise ValueError(_UNEQUAL)
+    return order
+
+
+def read_nm(path: Path, energy_window: int | None) -> Scan:
+    data: Any = pydicom.dcmread(path)
+    if not is_projections(data):
+        kind = "/".join(data.get("ImageType", []))
+        raise ValueError(f"it is not NM tomography but {data.get('Modality')} {kind}; use load_image")
+    notes: list[str] = []
+    heads, corrections = (
+        data.get("DetectorInformationSequence") or [pydicom.Dataset()],
+        data.get("CorrectedImage") or [],
+    )
+    _check_camera(data, heads, notes)
+    frames = stored_frames(data) * float(data.get("RescaleSlope") or 1) + float(data.get("RescaleIntercept") or 0)
+    order, index = _layout(data, len(frames), len(heads), notes)
+    views = [_view(data.RotationInformationSequence, heads, *place) for place in index]
+    spacing = numbers(data, "PixelSpacing").tolist()
+    frames = _upright(frames, views, spacing[-1], "COR" in corrections, notes)
+
+    angles, radii = (np.array([getattr(view, name) for view in views]) for name in ("angle", "radius"))
+    order = _in_one_order(order, angles)
+    shared, radii = angles[order[0, 0, 0, 0]], radii[order[0]].reshape(-1, order.shape[-1])
+    if np.ptp(radii, axis=0).max() > _SAME_PLACE:
+        notes.append("took the mean of the table positions' radii; this matters only with a collimator")
+    radii = radii.mean(0)
+    if not (radii > 0).all():
+        radii = np.full(len(shared), data.Columns * spacing[-1] / 2)
+        notes.append(f"found no radii, so took {radii[0]:g} mm; this matters only with a collimator")
+    camera = SPECTCamera(shared % (2 * math.pi), (data.Rows, data.Columns), spacing, radii)
+
+    batch = [size for size in order.shape[1:-1] if size > 1]
+    windows = Windows(data, [frames[part].reshape(*batch, *camera.shape) for part in order], energy_window)
+    notes.insert(0, f"took {windows}, from {index[:, 0].max() + 1} heads")
+    if done := [name for name in ("ATTN", "SCAT") if name in corrections]:
+        notes.append(f"the frames are corrected already ({', '.join(done)}), so do not model that again")
+    scatter = None if "SCAT" in done else windows.scatter(notes)
+    background = None if scatter is None else as_tensor("scatter", scatter).float().clamp_min(0)
+    counts = as_tensor("data", windows.counts[windows.peak]).float()
+    return Scan(
+        counts, camera, camera.default_grid(), "spect", background=background, energy=windows.energy, notes=notes
+    )

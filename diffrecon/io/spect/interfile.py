@@ -1,0 +1,112 @@
+"""SPECT projections in Interfile. Its writers agree on the keys, but not on what the angles and the rows mean."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon.geometry import SPECTCamera
+from diffrecon.io._interfile import POSITION, Header
+from diffrecon.io._text import parse_number, plain_key
+from diffrecon.io.spect.camera import recentred
+from diffrecon.scans._scan import Scan
+
+#: STIR signs none of its SPECT files. It leaves out these keys, which the standard requires and other writers give.
+_NOT_FROM_STIR = ("originating system", "total number of images", "number of detector heads", "program author")
+_SMALLEST_ORBIT = 60.0  # mm; SIMIND wrote centimetres before its version 8
+_NOTES = {
+    "standard": "took the top row as the head, and the start angle as clockwise from the front",
+    "stir": "took the header for STIR's, with 0° at the back and each row as the slice of that number, so a scanner's "
+    "data have the head first. STIR's own projector wants its attenuation map mirrored in x; give it like the image "
+    "here",
+    "stir maps": "oriented the image as STIR's attenuation maps are, with each row as the slice of that number. From "
+    "version 4 on, STIR's emission images are its mirror image in x",
+}
+
+
+def _dialect(header: Header) -> str:
+    if "stir" in header.word("originating system") + header.word("version of keys"):
+        return "stir maps"
+    unsigned = not header.remarks and not any(key in header for key in _NOT_FROM_STIR)
+    like_stir = header.word("number format") == "float" and "imaging modality" in header
+    return "stir" if unsigned and like_stir and header.path.suffix.lower() in (".hs", ".hdr") else "standard"
+
+
+def _for_each_head(values: list[Any], heads: int, window: int) -> list[Any]:
+    """A key is given once, once for each head, or once for each head in each window."""
+    if len(values) >= heads * (window + 1):
+        return values[heads * window : heads * (window + 1)]
+    return values[:heads] if len(values) >= heads else values[:1] * heads
+
+
+def _degrees(header: Header, views: int, heads: int, window: int, notes: list[str]) -> tuple[Tensor, Tensor]:
+    """For each frame: its head's start angle, and how far it has turned counter-clockwise since."""
+    directions = [plain_key(text) for text in header.values.get("directionofrotation", ["cw"])]
+    if set(directions) - {"cw", "ccw"}:
+        raise ValueError(f"'direction of rotation' must be CW or CCW, got {header.text('direction of rotation')!r}")
+    signs = torch.tensor([1.0 if word == "ccw" else -1.0 for word in _for_each_head(directions, heads, window)])
+    if not (starts := header.every("start angle")):
+        starts = [-float(signs[0]) * angle for angle in header.every("first projection angle in data set")] or [0.0]
+    if len(starts) < heads:
+        raise ValueError(f"the header must give a 'start angle' for each of its {heads} heads, got {len(starts)}")
+    for key, default in (("extent of rotation", "360°"), ("direction of rotation", "CW")):
+        if key not in header:
+            notes.append(f"found no '{key}', so took {default}")
+    extents = torch.tensor(_for_each_head(header.every("extent of rotation") or [360.0], heads, window)).double()
+    turned = (signs * extents)[:, None] * torch.arange(views) / views
+    return extents.new_tensor(_for_each_head(starts, heads, window)).repeat_interleave(views), turned.flatten()
+
+
+def _radius(header: Header, views: int, heads: int, window: int, width: float, notes: list[str]) -> Tensor:
+    radii = header.numbers("radii") if "radii" in header else _for_each_head(header.every("radius"), heads, window)
+    radii = radii or [r for r in [parse_number(header.remarks.get("radius", ""))] if r]
+    if not radii or min(radii) <= 0:
+        notes.append(f"found no radius, so took {width / 2:g} mm; it matters only with a collimator")
+        return torch.tensor(width / 2)
+    radius = torch.tensor(radii, dtype=torch.float64)
+    if (header.remarks or "simind" in header.word("originating system")) and radius.max() < _SMALLEST_ORBIT < width / 2:
+        radius = 10 * radius
+        notes.append(f"took SIMIND's radius as centimetres, and so as {radius.max():g} mm")
+    if "non" in header.word("orbit") and "radii" not in header:
+        notes.append("the orbit is not circular, but the header gives one radius; this matters only with a collimator")
+    if len(radius) == heads:
+        return radius.repeat_interleave(views)
+    return radius.repeat(heads) if len(radius) == views else radius
+
+
+def _energy(header: Header, window: int) -> float | None:
+    keys = [f"energy window {end} level [{window + 1}]" for end in ("lower", "upper")]
+    limits = [parse_number(header.text(key, header.text(key.removesuffix(" [1]"), ""))) for key in keys]
+    return (limits[0] + limits[1]) / 2 if limits[0] and limits[1] and 0 < limits[0] < limits[1] else None
+
+
+def read_spect(header: Header, energy_window: int | None) -> Scan:
+    if header.word("type of data") in ("gspect", "gated", "dynamic", "static"):
+        raise ValueError(f"it holds {header.text('type of data')} data, and only plain tomography is read")
+    views, rows, bins = (header.count(key) for key in ("number of projections", "matrix size [2]", "matrix size [1]"))
+    heads, windows = header.count("number of detector heads", 1), header.count("number of energy windows", 1)
+    window = _checks.integer("energy_window", 1 if energy_window is None else energy_window, 1, windows) - 1
+    notes = [f"took energy window {window + 1} of {windows}"] if windows > 1 else []
+    data = header.read(((window + 1) * heads * views, rows, bins), notes if window + 1 == windows else [])[0]
+    data = data[window * heads * views :]
+    width = header.number("scaling factor (mm/pixel) [1]")
+    spacing = header.number("scaling factor (mm/pixel) [2]", width), width
+    if header.word("centre of rotation") != "corrected" and any(offsets := header.every("X_offset")):
+        data = recentred(data, torch.tensor(_for_each_head(offsets, heads, window)).repeat_interleave(views) / width)
+        notes.append(f"moved the projections by the centre of rotation's offset, {offsets[0]:g} mm")
+
+    # Our angles count counter-clockwise from the front.
+    (start, turned), dialect = _degrees(header, views, heads, window, notes), _dialect(header)
+    if dialect == "standard":
+        degrees, data = turned - start, data.flip(-2)
+    elif dialect == "stir":
+        degrees = 180 + start + turned
+    else:
+        degrees, data = 180 - start - turned, data.flip(-1)
+    notes.append(_NOTES[dialect])
+    header.note_unapplied(POSITION | {"Y_offset": (0,), "calibration factor": (1, -1)}, notes)
+    radius = _radius(header, views, heads, window, bins * width, notes)
+    camera = SPECTCamera(degrees * (math.pi / 180), (rows, bins), spacing, radius)
+    return Scan(data, camera, camera.default_grid(), "spect", energy=_energy(header, window), notes=notes)

@@ -1,0 +1,88 @@
+"""Small simulated scans of patches, on which a denoiser trains inside its solver.
+
+A network that has only seen white noise gives the likeliest image of a scan rather than the mean, which costs most at
+low counts. All draws come from torch's global generator.
+"""
+
+import copy
+import functools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from diffrecon._tensors import safe_divide
+from diffrecon.geometry import Grid, ParallelBeam
+from diffrecon.learning.data.cutting import between, chance
+from diffrecon.operators import GaussianBlur, LinearOperator, projector
+from diffrecon.solvers import Diffusion
+from diffrecon.solvers.core.problem import pose
+
+_CT, _BLURRED = 0.33, 0.6  # how often a scan is CT, and how often an emission scan has a blur
+_CT_VIEWS = (0.2, 0.4, 1.4)  # for each pixel across: very few, few, and all that are needed
+_CT_NOISE = (0.004, 0.12)  # of the mean datum
+_COUNTS = (8.0, 1000.0)  # for each pixel of the object: from a short frame to a long scan
+_FWHM = (1.0, 2.6)  # pixels
+_LEARNING_STEPS = 8  # the solver's last, which keep their graph; all 24 taught no more in twice the time
+_EXACT = 1e-8  # a relative squared error that counts as none
+
+
+class Rehearsal(NamedTuple):
+    truth: Tensor
+    y: Tensor
+    A: LinearOperator
+    noise: float | str
+    background: Tensor | None = None
+
+
+@functools.lru_cache(8)
+def _scanner(views: int, shape: tuple[int, int], device: torch.device) -> LinearOperator:
+    bins = round(1.42 * max(shape)) | 1  # across the diagonal
+    with torch.inference_mode(False):  # validation may build it, and training use it
+        return projector(ParallelBeam(views, bins), Grid(shape)).to(device)
+
+
+def _each_between(bounds: tuple[float, float], x: Tensor) -> Tensor:
+    return x.new_tensor([between(*bounds) for _ in x])[:, None, None]
+
+
+def _ct(x: Tensor) -> Rehearsal:
+    """In units in which the noise is one."""
+    views = round(_CT_VIEWS[int(torch.randint(len(_CT_VIEWS), ()))] * x.shape[-1])
+    A = _scanner(views, x.shape[1:], x.device)
+    x = safe_divide(x, _each_between(_CT_NOISE, x) * A(x).abs().mean((1, 2), keepdim=True))
+    clean = A(x)
+    return Rehearsal(x, clean + torch.randn_like(clean), A, 1.0)
+
+
+def _emission(x: Tensor) -> Rehearsal:
+    A = _scanner(x.shape[-1], x.shape[1:], x.device)
+    if chance(_BLURRED):
+        A = A @ GaussianBlur(Grid(x.shape[1:]), between(*_FWHM)).to(x.device)
+    pixels = safe_divide(x.sum((1, 2), keepdim=True) ** 2, x.square().sum((1, 2), keepdim=True))
+    x = x * safe_divide(_each_between(_COUNTS, x) * pixels, A(x).sum((1, 2), keepdim=True))
+    trues = A(x).clamp_min(0)
+    background = float(torch.rand(())) ** 2 * trues.mean((1, 2), keepdim=True).expand_as(trues)
+    return Rehearsal(x, torch.poisson(trues + background), A, "poisson", background)
+
+
+def random_scan(images: Tensor, activities: Tensor) -> Rehearsal:
+    """CT of the images, or an emission scan of the activities."""
+    return _ct(images) if chance(_CT) else _emission(activities.abs())
+
+
+def log_error(solver: Diffusion, scan: Rehearsal) -> Tensor:
+    """The mean logarithm of the relative squared error, in which easy and hard scans weigh alike."""
+    told = copy.copy(solver)
+    told.noise = scan.noise
+    problem, learns = pose(scan.y, scan.A, scan.background), torch.is_grad_enabled()
+    with torch.no_grad():
+        state = told.start(told.initial(problem), problem)
+    for iteration in range(told.iterations):
+        problem.iteration = iteration
+        if iteration == told.iterations - _LEARNING_STEPS:
+            torch.clear_autocast_cache()  # its copies of the weights have no graph
+        with torch.set_grad_enabled(learns and iteration >= told.iterations - _LEARNING_STEPS):
+            state = told.step(state, problem)
+    relative = safe_divide((state[0] - scan.truth).square().sum((1, 2)), scan.truth.square().sum((1, 2)))
+    return (relative + _EXACT).log().mean()

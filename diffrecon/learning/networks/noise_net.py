@@ -1,0 +1,92 @@
+"""A denoiser that is told the noise level."""
+
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from diffrecon import _checks
+from diffrecon.learning.networks.folding import BRANCH, check_widths, convolution, enlargement, folded, unfolded
+
+_MEAN, _SPREAD = 0.5, 0.5  # of images that are zero in air and about one in tissue
+_LEAST_NOISE = 1e-4  # stands in for none, which has no logarithm
+_USUAL_NOISE, _LOG_RANGE = 0.06, 2.0  # bring the logarithm of the noise level to about ±1
+_EMBEDDING = 16  # features that tell each block the noise level
+
+
+class _Block(nn.Module):
+    """Two convolutions that add to the features. The noise level shifts the threshold between them."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first = convolution(2, width, width, 3)
+        self.shift = nn.Linear(_EMBEDDING, width, bias=False)
+        self.second = convolution(2, width, width, 3, gain=BRANCH)
+
+    def forward(self, x: Tensor, noise: Tensor) -> Tensor:
+        return x + self.second(functional.silu(self.first(x) + self.shift(noise)[:, :, None, None]))
+
+
+def _through(blocks: nn.Module, features: Tensor, noise: Tensor) -> Tensor:
+    for block in blocks.children():
+        features = block(features, noise)
+    return features
+
+
+def _detail(x: Tensor) -> Tensor:
+    """Each pixel less the mean of the nine around it."""
+    padded = functional.pad(x, (1, 1, 1, 1), mode="replicate")
+    rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
+    return x - (rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]) / 9
+
+
+class NoiseUNet(nn.Module):
+    """A residual U-Net for ``dr.Diffusion``: ``network(x, sigma)`` removes white noise of deviation ``sigma``.
+
+    It takes ``(samples, 1, y, x)`` of any size, with values of about one, and one ``sigma`` for all or one for each
+    sample. Its input and output are scaled as by Karras et al. (NeurIPS 2022). It also sees the finest detail in units
+    of the noise, so that bfloat16 does not round faint noise away.
+
+    Args:
+        widths: Channels at a half of the resolution, at a quarter, and so on.
+        blocks: Pairs of convolutions at each level, on the way down and again on the way up.
+
+    Example:
+        >>> dr.learning.NoiseUNet()(torch.rand(2, 1, 20, 30), 0.1).shape
+        torch.Size([2, 1, 20, 30])
+    """
+
+    guides = 0
+
+    def __init__(self, widths: Sequence[int] = (48, 64, 96), blocks: int = 2) -> None:
+        super().__init__()
+        self.widths, self.blocks = check_widths(widths), _checks.integer("blocks", blocks, 1, 16)
+        pairs = list(itertools.pairwise(widths))
+        self.embed = nn.Linear(1, _EMBEDDING)
+        self.enter = convolution(2, 2 * 4, widths[0], 3)
+        self.before = nn.ModuleList(nn.ModuleList(_Block(width) for _ in range(blocks)) for width in widths)
+        self.down = nn.ModuleList(convolution(2, fine, coarse, 2, stride=2) for fine, coarse in pairs)
+        self.up = nn.ModuleList(enlargement(2, coarse, fine) for fine, coarse in pairs)
+        self.after = nn.ModuleList(nn.ModuleList(_Block(width) for _ in range(blocks)) for width in widths[:-1])
+        self.leave = convolution(2, widths[0], 4, 3, gain=0.0)
+
+    def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:
+        """The images ``x``, ``(samples, 1, y, x)``, without their noise of standard deviation ``sigma``."""
+        if x.ndim != 4 or x.shape[1] != 1:
+            raise ValueError(f"x must have the shape (samples, 1, y, x), got {tuple(x.shape)}")
+        sigma = (x.new_ones(()) * sigma).reshape(-1, 1, 1, 1).clamp_min(_LEAST_NOISE)
+        spread = (sigma**2 + _SPREAD**2).sqrt()
+        seen = torch.stack([(x - _MEAN) / spread, torch.asinh(_detail(x) / sigma)])[:, :, 0]
+        noise = torch.tanh(self.embed((sigma.view(-1, 1) / _USUAL_NOISE).log() / _LOG_RANGE))
+
+        features, skips = _through(self.before[0], self.enter(folded(seen, len(self.widths))), noise), []
+        for down, blocks in zip(self.down, self.before[1:]):
+            skips.append(features)
+            features = _through(blocks, down(features), noise)
+        for up, blocks, skip in zip(self.up[::-1], self.after[::-1], skips[::-1]):
+            features = _through(blocks, skip + up(features), noise)
+        output = unfolded(self.leave(features))[:, None, : x.shape[2], : x.shape[3]].to(x.dtype)
+
+        return _MEAN + (_SPREAD / spread) ** 2 * (x - _MEAN) + (sigma * _SPREAD / spread) * output

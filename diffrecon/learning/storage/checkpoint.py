@@ -1,0 +1,68 @@
+"""A module's arguments inside its checkpoint.
+
+Diffrecon's own solvers and operators are described as plain data. Anything else is pickled too, as bytes that are
+unpickled only at the user's word.
+"""
+
+import io
+import pickle
+from typing import Any
+
+import fsspec
+import torch
+from torch import Tensor
+
+from diffrecon.learning.storage.description import build, describe, foreign_part
+
+KEY = "diffrecon_arguments"
+
+
+def peek(source: Any, trusted: bool) -> dict[str, Any]:
+    """The checkpoint at a path, at a URL or in an open file, which is left where it was."""
+    if hasattr(source, "read"):
+        start = source.tell()
+        checkpoint = torch.load(source, "cpu", weights_only=not trusted)
+        source.seek(start)
+        return checkpoint
+    with fsspec.open(str(source), "rb") as file:
+        return torch.load(file, "cpu", weights_only=not trusted)
+
+
+def pack(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {name: _pack(value) for name, value in arguments.items()}
+
+
+def _pack(value: Any) -> dict[str, Any]:
+    tensors: dict[str, Tensor] = {}
+    description = describe(value, tensors, operators=True)
+    if (foreign := foreign_part(description)) is None:
+        return {"description": description, "tensors": {key: t.detach().cpu() for key, t in tensors.items()}}
+    buffer = io.BytesIO()
+    try:
+        torch.save(value, buffer)
+    except (pickle.PickleError, AttributeError, TypeError, RuntimeError):  # such as a lambda
+        return {"foreign": foreign}
+    return {"foreign": foreign, "pickled": torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8).clone()}
+
+
+def unpack(name: str, packed: dict[str, Any], trusted: bool) -> Any:
+    """One argument. A function that cannot be restored gives a ``Missing``."""
+    if "description" in packed:
+        return build(name, packed["description"], packed["tensors"], operators=True)
+    if trusted and "pickled" in packed:
+        return torch.load(io.BytesIO(packed["pickled"].cpu().numpy().tobytes()), "cpu", weights_only=False)
+    unpickle = ", or weights_only=False if you trust the file" if "pickled" in packed else ""
+    return Missing(
+        f"the checkpoint's {name} holds {packed['foreign']}, which it cannot describe; pass {name}=... to "
+        f"load_from_checkpoint{unpickle}"
+    )
+
+
+class Missing:
+    """Stands in for an operator or a loss, so that the solver can be used without it."""
+
+    def __init__(self, message: str) -> None:
+        self.message = message
+
+    def __call__(self, *arguments: Any) -> Any:
+        raise ValueError(self.message)

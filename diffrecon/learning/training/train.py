@@ -1,0 +1,206 @@
+"""Training in one call."""
+
+import contextlib
+import inspect
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint, WeightAveraging
+from lightning.pytorch.loggers import CSVLogger
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon.io._files import PathLike, reading
+from diffrecon.learning._allocator import keeping_memory
+from diffrecon.learning.data.patches import Patches
+from diffrecon.learning.data.seeded_data import SeededData
+from diffrecon.learning.storage.model_file import model_metadata, save_model
+from diffrecon.learning.training.batches import OperatorSource
+from diffrecon.learning.training.denoising import DenoisingModule
+from diffrecon.learning.training.loaders import RandomState, as_data_module, has_split
+from diffrecon.learning.training.module import TrainingModule
+from diffrecon.solvers import Diffusion, Solver
+
+
+def train(
+    solver: Solver,
+    data: Any,
+    folder: PathLike,
+    epochs: int = 10,
+    *,
+    A: OperatorSource | None = None,
+    loss: str | Callable[[Tensor, Tensor], Tensor] = "mse",
+    learning_rate: float = 2e-3,
+    optimizer: str = "adam",
+    average: float = 0.0,
+    description: str = "",
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
+    **trainer: Any,
+) -> dict[str, float]:
+    """Train the solver in place, and return its scores. It ends in eval mode, with the weights that validated best.
+
+    Args:
+        solver: Any solver with parameters. Without an operator, a ``Diffusion``'s network learns to remove noise from
+            ``Patches``, or from batches of clean images ``"x"``.
+        data: A ``DataModule``, any ``LightningDataModule``, one ``DataLoader``, or a tuple of loaders for training,
+            validation and perhaps test. ``TrainingModule`` says what a batch holds. Without validation, it ends
+            with the last weights and writes no ``best.ckpt``.
+        folder: Receives ``model.safetensors``, the checkpoints ``last.ckpt`` and ``best.ckpt``, and ``logs`` with the
+            metrics and sample images.
+        epochs: Passes over the training set, in all. The learning rate falls to zero over them.
+        A: The operator, or a function that makes one from a batch. By default ``data.A``.
+        loss, learning_rate, optimizer: As for ``TrainingModule``.
+        average: Validate and keep a moving average of the weights, which keeps this share of itself at each step,
+            such as 0.999.
+        description: A note for the model file, on its data and its limits.
+        resume: Go on from ``last.ckpt``, exactly as if the run had not stopped.
+        overwrite: Start afresh in a folder that holds a run.
+        progress: Show progress bars, and Lightning's notes on the hardware.
+        trainer: Arguments of ``lightning.Trainer``, such as ``devices``, ``num_nodes`` and ``strategy``. Beside
+            its own values, ``precision="auto"`` runs the networks in bfloat16 where the hardware has it.
+
+    Example:
+        >>> A = dr.projector(dr.ParallelBeam(30, 23), dr.Grid((16, 16)))
+        >>> data = dr.learning.DataModule(dr.learning.RandomPhantoms(A.grid, 8), A, counts=1e5)
+        >>> scores = dr.learning.train(dr.MLEM(3, dr.Learned(1.0)), data, "run", epochs=1, progress=False)
+    """
+    folder, epochs = Path(folder), _checks.integer("epochs", epochs)
+    _check_folder(folder, resume, overwrite)
+    model = folder / "model.safetensors"
+    if not isinstance(description, str):
+        raise TypeError(f"description must be text, got {type(description).__name__}")
+    if resume and not description and model.exists():
+        description = model_metadata(model).get("description", "")
+    data = as_data_module(data)
+    solver = solver if solver.training else solver.train()
+    module = _module(solver, data, A, loss, learning_rate, optimizer)
+    average = _checks.number("average", average, 0, 1, closed=True)
+
+    if trainer.get("precision") == "auto":
+        trainer["precision"] = "bf16-mixed" if _has_bfloat16(trainer.get("accelerator", "auto")) else "32-true"
+    validates = has_split(data, "val") and trainer.get("limit_val_batches") != 0
+    saving: dict[str, Any] = {"enable_version_counter": False, "save_on_train_epoch_end": True}
+    callbacks: list[Any] = [ModelCheckpoint(folder, "best", "val_loss", **saving)] if validates else []
+    if average:
+        callbacks.append(_averaging(average))
+    callbacks = [*callbacks, ModelCheckpoint(folder, "last", **saving), RandomState(), *trainer.pop("callbacks", [])]
+    options: dict[str, Any] = {
+        "logger": CSVLogger(folder, "logs"),
+        "gradient_clip_val": 1.0,
+        "log_every_n_steps": 1,
+        "num_sanity_val_steps": 0,
+        "enable_model_summary": False,
+        "limit_val_batches": None if validates else 0,
+    }
+    with warnings.catch_warnings(), keeping_memory(), _chatty(progress):
+        # Both are by design: resuming reuses the folder, and the projector already uses every core.
+        warnings.filterwarnings("ignore", ".*(exists and is not empty|does not have many workers)")
+        warnings.filterwarnings("ignore", ".*LeafSpec")  # between Lightning and torch
+        runner = lightning.Trainer(
+            max_epochs=epochs, callbacks=callbacks, enable_progress_bar=progress, **options | trainer
+        )
+        if overwrite and not resume and runner.is_global_zero:
+            forget_run(folder)
+        if isinstance(data, SeededData):
+            data.load_state_dict({"epoch": 0})
+        runner.fit(module, datamodule=data, ckpt_path=folder / "last.ckpt" if resume else None, weights_only=True)
+        runner.strategy.barrier()
+        scores = _scores(runner, module, data, folder, validates)
+    solver.eval()
+    if runner.is_global_zero:
+        save_model(model, solver, description)
+    return scores
+
+
+@contextlib.contextmanager
+def _chatty(wanted: bool) -> Iterator[None]:
+    """Lightning's warnings always show, and its other notes only if wanted."""
+    logger = logging.getLogger("lightning.pytorch")
+    before = logger.level
+    logger.setLevel(before if wanted else max(before, logging.WARNING))
+    try:
+        yield
+    finally:
+        logger.setLevel(before)
+
+
+def check_training(solver: Solver, data: Any, **settings: Any) -> None:
+    """Raise what ``train`` would for these settings."""
+    given = {name: argument.default for name, argument in inspect.signature(train).parameters.items()} | settings
+    _checks.integer("epochs", given["epochs"])
+    _checks.number("average", given["average"], 0, 1, closed=True)
+    _module(solver, data, given["A"], given["loss"], given["learning_rate"], given["optimizer"])
+
+
+def _module(solver: Solver, data: Any, A: Any, loss: Any, learning_rate: float, optimizer: str) -> TrainingModule:
+    A = getattr(data, "A", None) if A is None else A
+    seed = data.seed if isinstance(data, SeededData) else 0
+    if isinstance(data, Patches):
+        if not isinstance(solver, Diffusion):
+            raise TypeError(f"Patches train a denoiser; pass dr.Diffusion(network, 30), got {type(solver).__name__}")
+        if A is not None:
+            raise ValueError("Patches hold no scans, so leave out A")
+        if solver.normalize != "typical":
+            raise ValueError(f"Patches are scaled for normalize='typical', got {solver.normalize!r}")
+    if A is not None:
+        return TrainingModule(solver, A, loss, learning_rate, "all", seed, optimizer=optimizer)
+    if isinstance(solver, Diffusion):
+        return DenoisingModule(solver, loss, learning_rate, seed, optimizer)
+    raise ValueError("train needs the operator of these batches; pass A=, or a function that makes it from a batch")
+
+
+def _averaging(decay: float) -> WeightAveraging:
+    def update(average: Tensor, weights: Tensor, steps: Tensor) -> Tensor:
+        early = (1 + steps) / (10 + steps)  # or a short run would end near its first weights
+        return weights + early.clamp_max(decay) * (average - weights)
+
+    return WeightAveraging(use_buffers=False, avg_fn=update)
+
+
+def _has_bfloat16(accelerator: Any) -> bool:
+    """In hardware. Torch also emulates it, which is slower than float32."""
+    if accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    on_cpu = accelerator == "cpu" or (accelerator == "auto" and not torch.backends.mps.is_available())
+    return on_cpu and torch.cpu._is_avx512_bf16_supported()
+
+
+def _check_folder(folder: Path, resume: bool, overwrite: bool) -> None:
+    last = folder / "last.ckpt"
+    if resume:
+        if not last.exists():
+            raise FileNotFoundError(f"{folder}: there is no checkpoint to resume")
+        with reading(last, "a checkpoint"):
+            torch.load(last, "cpu", weights_only=True)
+    elif last.exists() and not overwrite:
+        raise FileExistsError(f"{folder}: it holds a run; resume or overwrite it, or choose another folder")
+
+
+def forget_run(folder: Path) -> None:
+    """Remove its checkpoints, so that a new run can neither resume them nor end with their weights."""
+    for name in ("last.ckpt", "best.ckpt"):
+        (folder / name).unlink(missing_ok=True)
+
+
+def _scores(
+    runner: lightning.Trainer, module: TrainingModule, data: Any, folder: Path, validates: bool
+) -> dict[str, float]:
+    """Give the module its best weights, and score those."""
+    if not runner.global_step:
+        raise ValueError("the training loader gave no batch; check its Dataset, batch_size and drop_last")
+    if validates:
+        if (folder / "best.ckpt").exists():
+            module.load_state_dict(torch.load(folder / "best.ckpt", "cpu", weights_only=True)["state_dict"])
+        results = runner.validate(module, datamodule=data, verbose=False)
+    else:
+        results = [{name: float(value) for name, value in runner.callback_metrics.items()}]
+    if has_split(data, "test") and runner.limit_test_batches:
+        results += runner.test(module, datamodule=data, verbose=False)
+    return {name: value for result in results for name, value in result.items()}

@@ -1,0 +1,1 @@
+"""The interface of an operator, and what all operators share."""

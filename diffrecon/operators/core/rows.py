@@ -1,0 +1,83 @@
+"""An operator's rows, in the forms that the row-action solvers take. A user's ``matrix_rows`` comes first."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._kernels.tables.sparse_rows import SparseRows
+from diffrecon._tensors import as_tensor, match
+from diffrecon.operators.core.hooks import supplies
+from diffrecon.operators.matrices.sparse import check_indices
+
+_ENTRIES_AT_ONCE = 1 << 22  # of dense rows
+_SAMPLED, _SMALL = 256, 4096  # rows that stand for a matrix's size, and a matrix too small to worry about
+_BYTES_PER_ENTRY = 28  # a float64 value and an int32 column, twice, and room to sort them
+
+
+def lists_rows(A: Any) -> bool:
+    """Whether rows are cheap. If not, each costs a whole back-projection."""
+    return supplies(A, "matrix_rows") or A._lists_rows
+
+
+def dense_rows(A: Any, rows: Tensor, like: Tensor) -> Tensor:
+    """``(..., len(rows), pixels)``, differentiable and on the device of ``like``."""
+    if not supplies(A, "matrix_rows"):
+        return A._dense_rows(rows, like)
+    matrix = match(_own_rows(A, rows).to_dense(), like)
+    return matrix.to(torch.promote_types(matrix.dtype, like.dtype))
+
+
+def sparse_rows(A: Any, rows: Tensor, dtype: torch.dtype) -> SparseRows:
+    """On the CPU, outside autograd."""
+    if not supplies(A, "matrix_rows"):
+        return A._rows(rows, dtype)
+    parts = [_own_rows(A, part).detach().cpu() for part in rows.split(_block_size(A))]
+    compressed = [(SparseRows.from_dense if m.layout == torch.strided else SparseRows.from_torch)(m) for m in parts]
+    joined = SparseRows.join(compressed)
+    return joined.to(torch.promote_types(dtype, torch.complex64) if joined.values.is_complex() else dtype)
+
+
+def _own_rows(A: Any, rows: Tensor) -> Tensor:
+    matrix = as_tensor("matrix_rows(rows)", A.matrix_rows(rows))
+    if matrix.shape[-2:] != (shape := (len(rows), math.prod(A.domain_shape))):
+        raise ValueError(f"{type(A).__name__}.matrix_rows must return shape {shape}, got {tuple(matrix.shape)}")
+    if matrix.layout != torch.strided:
+        check_indices(matrix)
+    return matrix
+
+
+def back_projected_rows(A: Any, rows: Tensor, like: Tensor) -> Tensor:
+    """Each row as the back-projection of a single datum."""
+    units = like.new_zeros(len(rows), math.prod(A.range_shape)).scatter(1, rows.to(like.device)[:, None], 1)
+    batch = A.own_batch(like)
+    units = units.view(-1, *(1,) * len(batch), *A.range_shape).expand(-1, *batch, *A.range_shape)
+    return A.H(units).flatten(1 + len(batch)).movedim(0, -2).conj()
+
+
+@torch.no_grad()
+def compressed_rows(A: Any, rows: Tensor, like: Tensor) -> SparseRows:
+    """Sparse rows from dense ones."""
+    if batch := A.own_batch(like):
+        raise ValueError(f"a matrix needs an operator without a batch, got one with batch shape {batch}")
+    blocks = (A._dense_rows(part, like).cpu() for part in rows.split(_block_size(A)))
+    return SparseRows.join([SparseRows.from_dense(block) for block in blocks])
+
+
+def _block_size(A: Any) -> int:
+    return max(1, _ENTRIES_AT_ONCE // max(math.prod(A.domain_shape), math.prod(A.range_shape)))
+
+
+def check_matrix_size(count: int, build: Callable[[Tensor], SparseRows]) -> None:
+    """Judge a sparse matrix of ``count`` rows from a sample of them, before it is built."""
+    if count > _SMALL:
+        rows = torch.randint(count, (_SAMPLED,), generator=torch.Generator().manual_seed(0), device="cpu")
+        check_entries(len(build(rows).values) * count / len(rows))
+
+
+def check_entries(entries: float) -> None:
+    what = f"a matrix of about {entries:,.0f} entries, with its transpose,"
+    _checks.fits_memory(what, _BYTES_PER_ENTRY * entries, "model='joseph' marches along the rays and stores no matrix")

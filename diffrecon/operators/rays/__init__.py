@@ -1,0 +1,1 @@
+"""Integrals along lines and over planes."""

@@ -1,0 +1,27 @@
+"""The back-projector of the analytic methods."""
+
+from dataclasses import replace
+
+import torch
+
+from diffrecon._kernels import backends
+from diffrecon.geometry import ConeBeam, Grid
+from diffrecon.geometry._tables import pixel_map
+from diffrecon.geometry.ct.beams import Beam
+from diffrecon.operators.core.kernel_autograd import CompiledMap, Kernel
+
+
+def backprojector(geometry: Beam, grid: Grid, backend: str, margin: int, cone: ConeBeam | None = None) -> CompiledMap:
+    """Sums, for each pixel, the views interpolated at its own position and weighted by its distance from the source.
+
+    The projector's transpose would not do: its footprint follows the pixels, and leaves a moiré where bins are wider.
+    The data have ``margin`` extra bins on both sides. For a ``cone``, ``geometry`` is its fan.
+    """
+    table = pixel_map(geometry, grid, margin, cone)
+
+    def build(backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
+        name = "cone_backprojection" if table.heights is not None and backend == "numba" else "backprojection"
+        return backends.module(backend, name).Backprojection(replace(table, forms=table.forms.to(dtype)), device)
+
+    rows = () if cone is None else cone.bins[:1]
+    return CompiledMap(build, backend, (len(table.forms), *rows, table.bins), grid.shape)

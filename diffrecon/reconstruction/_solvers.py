@@ -1,0 +1,215 @@
+"""From a method's name and a scan to a solver."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from diffrecon import _checks, priors, solvers
+from diffrecon._settings import Learned
+from diffrecon.geometry._geometry import traits_of
+from diffrecon.geometry.ct.truncation import is_truncated
+from diffrecon.geometry.mri.kspace import sampling_of
+from diffrecon.io import Scan
+from diffrecon.operators import LinearOperator
+from diffrecon.operators.core.processes import Processes
+from diffrecon.priors._gibbs import POTENTIALS
+from diffrecon.reconstruction import _weights as weights
+from diffrecon.reconstruction._levels import Levels
+from diffrecon.reconstruction._methods import ALL_METHODS, SETTINGS
+from diffrecon.solvers import Solver
+from diffrecon.solvers.analytic.fbp_formulas import has_formula
+from diffrecon.solvers.em.few_counts import bearable_subsets
+
+_PRIORS = (*POTENTIALS, "relative-difference", "total-variation", "bowsher")
+#: Without a prior, about where a noisy scan is sharp and not yet swamped. With one, about where the image settles.
+_ITERATIONS = {"art": 5, "sart": 5, "mart": 5, "sirt": 150, "cgls": 15, "mlem": 100, "ems": 60, "minimum-variance": 30}
+_ITERATIONS |= {"tv": 200, "bsrem": 20, "svrg": 10, "transmission-ml": 30}
+_OSEM_FOR_COUNTS, _OSEM_FOR_CT = 3, 8  # clinics stop early, since counts are few; CT bears more
+_UPDATES = 100  # over all subsets, for the other EM methods: as many as MLEM takes
+#: Row-action steps are kept short, so that they average the noise. SIRT averages anyway, and gains from long ones.
+_RELAXATIONS = {"art": 0.25, "sart": 0.25, "mart": 0.05, "sirt": 1.5}
+_VIEWS_IN_A_SUBSET = 8  # fewer no longer see the image evenly
+_MOST_SUBSETS, _MOST_EVENT_SUBSETS = 12, 4  # a subset of events can miss a pixel altogether
+_SINGULAR = 0.01  # of the largest singular value; smaller ones would amplify the noise over a hundredfold
+_ORDER = 3  # of an extrapolation, which so jumps after every fourth step
+
+
+def default_solver(
+    scan: Scan, method: str | None = None, A: LinearOperator | None = None, *, guided: bool = False, **settings: Any
+) -> Solver:
+    """The solver that ``diffrecon reconstruct`` would use, with its noise level and weights worked out from the scan.
+
+    Args:
+        scan: The data.
+        method: As for ``--method``, such as ``"tv"`` or ``"bsrem"``. By default one that suits the scan.
+        A: The operator that it will be called with. By default ``scan.projector()``.
+        guided: Whether it will be called with a guide. The default prior is then Bowsher's.
+        settings: The command's flags by name, such as ``iterations=``, ``subsets=``, ``prior=`` and ``weight=``.
+
+    Example:
+        >>> scan = dr.Scan(torch.ones(24, 16), dr.ParallelBeam(24, 16), dr.Grid((16, 16)), "pet")
+        >>> solver = dr.default_solver(scan)
+        >>> type(solver).__name__, solver.subsets
+        ('OSEM', 3)
+    """
+    if not isinstance(scan, Scan):
+        raise TypeError(f"scan must be a dr.Scan, got {type(scan).__name__}; pass dr.Scan(y, geometry, grid)")
+    A = scan.projector() if A is None else A
+    _checks.trailing_shape("the scan's data", scan.data, A.range_shape)
+    method = default_method(scan, A, guided) if method is None else _checks.choice("method", method, ALL_METHODS)
+    check_settings(method, settings, prefix="")
+    if scan.blank is not None and method != "transmission-ml":
+        raise ValueError(f"the scan holds counts, and {method} takes line integrals; load it with log=True")
+    return Builder(scan, A, settings, guided=guided)(method, progress=False)
+
+
+def default_method(scan: Scan, A: LinearOperator, guided: bool = False) -> str:
+    if guided and scan.blank is None and scan.modality != "mri":
+        return "bsrem"
+    if scan.modality in ("pet", "spect"):
+        return "osem"
+    if scan.blank is not None:
+        return "transmission-ml"
+    if traits_of(scan.geometry).fourier:
+        if sampling_of(scan.geometry)["trajectory"] is not None:
+            return "cgls"
+        if _has_holes(scan.geometry.mask, scan.grid.ndim):
+            return "tv"
+    return "fbp" if not Processes(A).several and has_formula(A, scan.data) else "cgls"
+
+
+def _has_holes(mask: Tensor | None, ndim: int) -> bool:
+    """Whether k-space is undersampled. Zeros all round its middle only lower the resolution, as padding does."""
+    if mask is None:
+        return False
+    sampled = mask != 0
+    for axis in range(-min(ndim, mask.ndim), 0):
+        ahead, behind = sampled.cummax(axis).values, sampled.flip(axis).cummax(axis).values.flip(axis)
+        if (ahead & behind & ~sampled).any():
+            return True
+    return False
+
+
+def check_settings(method: str, settings: dict[str, Any], prefix: str) -> None:
+    """Refuse a setting that the method has no use for. ``prefix`` makes flags of the names."""
+    for name, value in settings.items():
+        _checks.choice("each setting", name, SETTINGS)
+        if value is not None and name not in ALL_METHODS[method]:
+            suited = ", ".join(other for other, names in ALL_METHODS.items() if name in names)
+            raise ValueError(f"{prefix}{name} is not for {prefix}method {method}, but for {suited}")
+
+
+class Builder:
+    """Makes solvers for one scan. Each method takes those of the settings that apply to it.
+
+    With ``learn``, the settings that can be tuned are marked as ``Learned``. ``say`` hears of the weights.
+    """
+
+    def __init__(
+        self,
+        scan: Scan,
+        A: LinearOperator,
+        settings: dict[str, Any],
+        seed: int | None = None,
+        learn: bool = False,
+        guided: bool = False,
+        say: Callable[[str], None] = lambda message: None,
+    ) -> None:
+        self.scan, self.A, self.levels = scan, A, Levels(scan, A)
+        self.seed, self.learn, self.guided, self.say = seed or 0, learn, guided, say
+        self.given = {name: value for name, value in settings.items() if value is not None}
+
+    def __call__(self, method: str, progress: bool = True) -> Solver:
+        given = {name: value for name, value in self.given.items() if name in ALL_METHODS[method]}
+        options: dict[str, Any] = {"stop": given.get("tolerance"), "progress": progress}
+        solver = self._solver(method, given, options)
+        if "extrapolate" not in given:
+            return solver
+        cycles = math.ceil(solver.iterations / (_ORDER + 1))
+        return solvers.Extrapolated(solver, given["extrapolate"], _ORDER, cycles, **options)
+
+    def _solver(self, method: str, given: dict[str, Any], options: dict[str, Any]) -> Any:
+        subsets = _checks.integer("subsets", given["subsets"]) if "subsets" in given else self._subsets(method)
+        steps = given.get("iterations", self._iterations(method, subsets, chosen="subsets" in given))
+        relaxation = given.get("relaxation", _RELAXATIONS.get(method, 1.0))
+        blank: Any = self.scan.blank
+        if method == "transmission-ml" and blank is None:
+            raise ValueError(
+                "transmission-ml needs counts and their flats, got neither; pass --flats, or use another method"
+            )
+        makers: dict[str, Callable[[], Solver]] = {
+            "fbp": lambda: solvers.FBP(given.get("filter", "ramp"), given.get("cutoff", 1.0), extend=self._extends()),
+            "fourier": lambda: solvers.DirectFourier(extend=self._extends()),
+            "backprojection": solvers.BackProjection,
+            "art": lambda: solvers.ART(steps, relaxation, "spread", **options),
+            "sart": lambda: solvers.SART(steps, relaxation, "spread", **options),
+            "mart": lambda: solvers.MART(steps, relaxation, "spread", **options),
+            "sirt": lambda: solvers.SIRT(steps, relaxation, **options),
+            "cgls": lambda: solvers.CGLS(steps, given.get("weight", 0.0), **options),
+            "tv": lambda: solvers.LeastSquaresTV(self._variation(given), steps, self.scan.modality != "mri", **options),
+            "least-squares": lambda: solvers.LeastSquares(given.get("cutoff", _SINGULAR)),
+            "minimum-variance": lambda: self._minimum_variance(given, steps),
+            "mlem": lambda: solvers.MLEM(steps, relaxation, **options),
+            "osem": lambda: solvers.OSEM(steps, subsets, relaxation, **options),
+            "kernel-em": lambda: solvers.KernelEM(steps, subsets, self._setting(given.get("scale", 0.25)), **options),
+            "ems": lambda: solvers.EMS(steps, **options),
+            "map-osl": lambda: solvers.MAPOSL(self._prior(given), steps, subsets, **options),
+            "map-em": lambda: solvers.MAPEM(self._prior(given), steps, subsets, **options),
+            "bsrem": lambda: solvers.BSREM(self._prior(given), steps, subsets, relaxation, **options),
+            "svrg": lambda: solvers.SVRG(self._prior(given), steps, subsets, relaxation, seed=self.seed, **options),
+            "transmission-ml": lambda: solvers.TransmissionML(blank, steps, subsets, self._prior(given), **options),
+        }
+        return makers[method]()
+
+    def _subsets(self, method: str) -> int:
+        """As many as the views allow, and as leave each subset enough counts."""
+        most = self._subsets_for_views(method)
+        if most == 1 or self.scan.modality not in ("pet", "spect"):
+            return most
+        return bearable_subsets(self.levels.problem, most)
+
+    def _subsets_for_views(self, method: str) -> int:
+        if method in ("map-osl", "map-em") or "subsets" not in ALL_METHODS[method]:
+            return 1  # with more, these two would not converge
+        most = _MOST_EVENT_SUBSETS if self.A.lists_events else _MOST_SUBSETS
+        return min(max(self.levels.views // _VIEWS_IN_A_SUBSET, 1), most)
+
+    def _iterations(self, method: str, subsets: int, chosen: bool) -> int:
+        if method not in (*_ITERATIONS, "osem"):
+            return max(_UPDATES // subsets, 1)
+        usual = _ITERATIONS.get(method, _OSEM_FOR_CT if self.scan.modality == "ct" else _OSEM_FOR_COUNTS)
+        # Where few counts took subsets away, iterations make up for them.
+        return usual if chosen else math.ceil(usual * self._subsets_for_views(method) / subsets)
+
+    def _extends(self) -> bool:
+        return self.scan.modality == "ct" and is_truncated(self.levels.lines, self.scan.geometry)
+
+    def _setting(self, value: Any) -> Any:
+        return Learned(value) if self.learn else value
+
+    def _minimum_variance(self, given: dict[str, Any], steps: int) -> Solver:
+        return solvers.MinimumVariance(given.get("scale", self.levels.image), self.levels.noise, iterations=steps)
+
+    def _variation(self, given: dict[str, Any]) -> Any:
+        if (weight := given.get("weight")) is None:
+            weight = weights.variation_weight(self.levels)
+            self.say(f"total variation: --weight {weight:.3g}")
+        return self._setting(weight)
+
+    def _prior(self, given: dict[str, Any]) -> priors.Prior:
+        name = _checks.choice("--prior", given.get("prior", "bowsher" if self.guided else "log-cosh"), _PRIORS)
+        scale = _checks.positive("scale", given.get("scale", weights.EDGE * self.levels.image))
+        weight = _checks.number("weight", given.get("weight", weights.prior_weight(name, scale, self.levels)))
+        if name == "relative-difference":
+            if "scale" in given:
+                _checks.warn("scale has no effect on the relative difference prior")
+            self.say(f"prior: {name}, --weight {weight:.3g}")
+            return priors.RelativeDifference(self._setting(weight))
+        self.say(f"prior: {name}, --weight {weight:.3g} --scale {scale:.3g}")
+        if name == "bowsher":  # its potential is quadratic, so the weight alone can be tuned
+            return priors.Bowsher(self._setting(weight), scale=scale)
+        if name == "total-variation":
+            return priors.TotalVariation(self._setting(weight), self._setting(scale))
+        return priors.Gibbs(name, self._setting(weight), self._setting(scale))

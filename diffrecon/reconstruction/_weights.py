@@ -1,0 +1,45 @@
+"""How strong a prior should be. The rule is that it pulls on a pixel about as hard as the noise does.
+
+The forms follow from that rule. The factors in front are empirical, and ``dr.learning.tune`` refines them for one scan.
+"""
+
+import math
+
+from diffrecon.reconstruction._levels import Levels
+
+EDGE = 0.3  # of the image's level: differences between tissues are larger than this, and those from noise smaller
+
+_CT_VARIATION = 1.5  # standard deviations of the noise's pull, which so flattens most of the noise
+_MRI_VARIATION = 0.25  # less, since k-space's median also holds signal and so overstates the noise
+_TRANSMISSION = 0.15  # of the noise's pull, which a pixel's eight neighbours resist together
+_EMISSION = 0.03  # likewise; less, so that small hot regions keep their contrast
+_NO_STATISTICS = 0.001  # of the sensitivity, for line integrals, whose values say nothing of their noise
+_NEIGHBOURS_IN_3D = 3  # a voxel has 26 neighbours to a pixel's 8
+
+
+def variation_weight(levels: Levels) -> float:
+    """For ``LeastSquaresTV``."""
+    factor = _MRI_VARIATION if levels.problem.y.is_complex() else _CT_VARIATION
+    return factor * levels.noise * levels.column
+
+
+def _pull(levels: Levels) -> float:
+    """The slope of the penalty between two neighbours at an edge."""
+    scan, sensitivity = levels.scan, levels.sensitivity
+    if scan.blank is not None:
+        # The gradient's variance is the sum of counts times squared chord lengths.
+        return _TRANSMISSION * math.sqrt(levels.mean(scan.data) * sensitivity * scan.grid.spacing[-1])
+    if scan.modality == "ct":
+        return _NO_STATISTICS * sensitivity
+    # The gradient's relative noise is one over the root of a pixel's counts, and counts as at most one.
+    return _EMISSION * sensitivity / math.sqrt(max(sensitivity * levels.image, 1))
+
+
+def prior_weight(name: str, scale: float, levels: Levels) -> float:
+    """For a prior in a Poisson solver. A Gibbs potential's slope at an edge is about ``weight / scale``."""
+    factors = {
+        "relative-difference": 6,  # its slope at such an edge is a sixth or so of its weight
+        "total-variation": 2.4,  # it has two or three pairs for each pixel, where the others have four or thirteen
+        "bowsher": 0.1 * scale,  # it is quadratic, so nothing but the guide limits its pull at an edge
+    }
+    return factors.get(name, scale) * _pull(levels) / (1 if levels.problem.ndim == 2 else _NEIGHBOURS_IN_3D)

@@ -1,0 +1,1 @@
+"""What a scan and an image hold."""

@@ -1,0 +1,1 @@
+"""Methods that visit rays or views in turn."""

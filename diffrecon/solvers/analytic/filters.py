@@ -1,0 +1,58 @@
+"""The ramp filter and its windows."""
+
+import math
+import operator
+from collections.abc import Callable
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from diffrecon.operators.compiling.outside import constant
+
+#: Windows over frequency as a fraction of the cutoff.
+WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
+    "ramp": torch.ones_like,
+    "shepp-logan": lambda f: torch.sinc(f / 2),
+    "cosine": lambda f: torch.cos(math.pi * f / 2),
+    "hamming": lambda f: 0.54 + 0.46 * torch.cos(math.pi * f),
+    "hann": lambda f: 0.5 + 0.5 * torch.cos(math.pi * f),
+}
+
+
+def window(name: str, cutoff: float | Tensor, length: int, like: Tensor) -> Tensor:
+    """The window at the frequencies of a real FFT.
+
+    Its edge is one frequency step wide, so the cutoff has a gradient.
+    """
+    frequency = torch.arange(length // 2 + 1, dtype=like.dtype, device=like.device) * (2 / length)
+    edge = ((cutoff - frequency) * (length / 2) + 1).clamp(0, 1)
+    return WINDOWS[name]((frequency / cutoff).clamp_max(1)) * edge
+
+
+@constant
+def _padded_length(bins: int) -> int:
+    """Long enough that a convolution does not wrap around, and quick to transform."""
+    return 2 * next_fast_len(bins, real=True)
+
+
+def ramp_spectrum(length: int, spacing: float, like: Tensor, arc: float = 0.0) -> Tensor:
+    """The real FFT of the ramp's kernel over this many bins."""
+    lag = torch.arange(length, dtype=like.dtype, device=like.device)
+    lag = torch.minimum(lag, length - lag)
+    distance = lag if not arc else (lag * arc).clamp_max(math.pi - arc).sin() / arc
+    kernel = torch.where(lag == 0, 0.25, -(lag % 2) / (math.pi * distance.clamp_min(0.5)) ** 2) / spacing
+    return torch.fft.rfft(kernel).real
+
+
+def ramp_filter(y: Tensor, spacing: float, name: str, cutoff: float | Tensor, margin: int, arc: float = 0) -> Tensor:
+    """Convolve the last axis with the ramp, and return ``margin`` more bins on both sides.
+
+    The kernel is sampled in space (Ramachandran and Lakshminarayanan, PNAS 68, 2236, 1971): a ramp sampled in
+    frequency would shift the image's mean. ``arc`` is the angle between the bins of a curved detector.
+    """
+    bins = y.shape[-1]
+    length = _padded_length(operator.index(bins + margin))
+    response = ramp_spectrum(length, spacing, y, arc) * window(name, cutoff, length, y)
+    spectrum = torch.fft.rfft(torch.nn.functional.pad(y, (margin, 0)), length)
+    return torch.fft.irfft(spectrum * response, length)[..., : bins + 2 * margin]

@@ -1,0 +1,1 @@
+"""The call and the loop that all solvers share."""

@@ -1,0 +1,1 @@
+"""The EM family, and the other methods for Poisson counts."""

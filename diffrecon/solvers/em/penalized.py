@@ -1,0 +1,41 @@
+"""What the methods that maximise a Poisson posterior share."""
+
+from typing import Any, Unpack
+
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._tensors import precise
+from diffrecon.priors import Prior
+from diffrecon.solvers.core.loop import LoopOptions
+from diffrecon.solvers.core.problem import Problem
+from diffrecon.solvers.em.base import PoissonSolver
+
+
+def check_prior(prior: Any) -> Prior:
+    if not isinstance(prior, Prior):
+        raise TypeError(
+            f"prior must be one of dr.priors, got {type(prior).__name__}; wrap a network in dr.priors.Energy, "
+            "Gradient or Denoiser"
+        )
+    return prior
+
+
+def penalized(misfit: Tensor, prior: Prior | None, x: Tensor, problem: Problem) -> Tensor | None:
+    """The misfit plus the prior's energy, or None if the prior has only a gradient."""
+    if prior is None:
+        return misfit
+    return misfit + precise(prior(x, problem.iteration, problem.ndim)) if prior.has_energy else None
+
+
+class PenalizedSolver(PoissonSolver):
+    def __init__(self, prior: Prior, iterations: int, subsets: int = 1, **options: Unpack[LoopOptions]) -> None:
+        super().__init__(iterations, **options)
+        self.prior, self.subsets = check_prior(prior), _checks.integer("subsets", subsets)
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        problem.subsets(self.subsets)
+
+    def objective(self, x: Tensor, problem: Problem) -> Tensor | None:
+        return penalized(-problem.log_likelihood(x), self.prior, x, problem)
