@@ -14,7 +14,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
+
+from diffrecon import _torch
 
 LONGEST = 10**7  # pixels or bins along one axis: beyond any scanner, and still quick to list
 _skipping: list[None] = []  # an entry for each open ``skip_checks``
@@ -127,19 +128,18 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 def readable(tensor: Tensor) -> bool:
     """Whether Python may look at the values: not while compiling, under vmap or on a device without data."""
-    if torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor):
+    if torch.compiler.is_compiling() or tensor.is_meta or _torch.is_fake(tensor):
         return False
-    functorch = torch._C._functorch
-    while functorch.is_functorch_wrapped_tensor(tensor):
-        if functorch.is_batchedtensor(tensor):
+    while _torch.is_wrapped(tensor):
+        if _torch.is_batched(tensor):
             return False
-        tensor = functorch.get_unwrapped(tensor)
+        tensor = _torch.unwrapped(tensor)
     return True
 
 
 def is_concrete(tensor: Tensor) -> bool:
     """Whether what is worked out beside it holds plain values, which may be kept or given to NumPy."""
-    return readable(tensor) and not torch._C._are_functorch_transforms_active()
+    return readable(tensor) and not _torch.transforms_active()
 
 
 @contextlib.contextmanager

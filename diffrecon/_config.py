@@ -7,15 +7,6 @@ from typing import Any
 from diffrecon import _checks
 
 Table = Mapping[str, Callable[..., Any]]
-#: Arguments that the first release lacks. They are left out at their defaults, so that it can open such files.
-_ADDED_LATER = ("extend", "mashing", "original", "segments", "view_offset")
-#: Likewise, where the name is too common to stand for one class.
-_ADDED_TO = {
-    "ConeBeam": ("tilt", "laminography"),
-    "Grid": ("center",),
-    "KSpace": ("trajectory", "times", "density"),
-    "ListMode": ("times",),
-}
 
 
 def arguments_of(kind: Callable[..., Any]) -> dict[str, inspect.Parameter]:
@@ -83,20 +74,4 @@ def describe(value: Any, table: Table, special: Callable[[Any], Any]) -> Any:
         return [describe(item, table, special) for item in value]
     if table.get(name := type(value).__name__) is not type(value):
         return special(value)
-    entry = {"type": name}
-    for key, argument in arguments_of(type(value)).items():
-        given = _argument(value, key)
-        is_unset = key in _ADDED_TO.get(name, ()) and _is_nothing(given)
-        if not is_unset and (key not in _ADDED_LATER or given != argument.default):
-            entry[key] = describe(given, table, special)
-    return entry
-
-
-def _is_nothing(value: Any) -> bool:
-    """None, zero or the origin."""
-    return not any(value) if isinstance(value, tuple) else value is None or (isinstance(value, float) and not value)
-
-
-def _argument(value: Any, name: str) -> Any:
-    """A class keeps an argument behind an underscore where users' subclasses may have taken the plain name."""
-    return getattr(value, name if hasattr(value, name) else f"_{name}")
+    return {"type": name} | {key: describe(getattr(value, key), table, special) for key in arguments_of(type(value))}

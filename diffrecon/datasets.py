@@ -10,8 +10,8 @@ from typing import Any
 
 from diffrecon import _checks, _packing
 from diffrecon.geometry import Collimator
-from diffrecon.io import Scan, load_scan
-from diffrecon.io._files import atomic
+from diffrecon.io import atomic, load_scan
+from diffrecon.scans import Scan
 
 __all__ = ["credit", "fetch", "load", "names"]
 
@@ -202,8 +202,8 @@ _KNOWN: dict[str, dict[str, Any]] = {
     },
     "spect-simset": {"collimator": (0.0163, 1.466)},
 }
-#: The command's flags for a sample that its defaults serve badly. This one has so few counts that their log is noise.
-_FLAGS = {"pet-transmission": {"method": "transmission-ml", "prior": "huber", "weight": 0.1, "scale": 0.0005}}
+#: The method for a sample that the defaults serve badly. This one has so few counts that their log is noise.
+_METHODS = {"pet-transmission": {"method": "transmission-ml", "prior": "huber", "weight": 0.1, "scale": 0.0005}}
 
 
 def sample_options(name: str, path: Path) -> dict[str, Any]:
@@ -216,8 +216,8 @@ def sample_options(name: str, path: Path) -> dict[str, Any]:
     return options
 
 
-def sample_flags(name: str) -> dict[str, Any]:
-    return _FLAGS.get(name, {})
+def sample_method(name: str) -> dict[str, Any]:
+    return _METHODS.get(name, {})
 
 
 def load(name: str, **options: Any) -> Scan:

@@ -31,11 +31,10 @@ class Tomosynthesis(dr.Geometry):
         return dr.Grid((3, 6, 8))
 
 
-def test_counts_are_not_taken_for_ct_in_silence():
+def test_a_scan_has_its_scanners_modality_unless_it_has_a_blank():
     for A, modality in ((spect(), "spect"), (ring(), "pet")):
         y = torch.ones(A.range_shape)
-        with pytest.warns(UserWarning, match=f'give modality="{modality}"'):
-            assert dr.Scan(y, A.geometry, A.grid).modality == "ct"
+        assert dr.Scan(y, A.geometry, A.grid).modality == modality
         assert dr.Scan(y, A.geometry, A.grid, blank=2 * y).modality == "ct"
 
 

@@ -1,9 +1,11 @@
-"""The public interface only grows. ``python -m tests.test_interface`` records additions in interface.json."""
+"""What the manual shows keeps working. ``python -m tests.test_interface`` records it in interface.json."""
 
 import inspect
 import json
 import re
+import sys
 from pathlib import Path
+from types import FunctionType
 
 import click
 import pytest
@@ -12,7 +14,11 @@ import diffrecon as dr
 from diffrecon._config import arguments_of
 from diffrecon.cli import main
 
-RECORD = Path(__file__).with_name("interface.json")
+RECORD, DOCS = Path(__file__).with_name("interface.json"), Path(__file__).parents[1] / "docs"
+ENTRIES = [n for page in DOCS.glob("reference/*.md") for n in re.findall(r"(?m)^::: (diffrecon\S*)", page.read_text())]
+#: The reference says that these packages hold their top-level names too.
+ALSO_IN = ("diffrecon.io.", "diffrecon.preprocessing.")
+MANUAL = " ".join(page.read_text() for page in DOCS.rglob("*.md"))
 
 
 def describe(parameters):
@@ -33,9 +39,18 @@ def public():
     }
 
 
+def is_shown(kind, member):
+    """The reference lists the members that have a docstring. Others may be named by their class or by a page."""
+    own = inspect.getattr_static(kind, member, None)
+    if isinstance(own, (property, classmethod, staticmethod, FunctionType)) and own.__doc__:
+        return True
+    named = re.search(rf"(?m)^ +(\w+, )*{member}(, \w+)*:|``{member}``", kind.__doc__)
+    return bool(named or (re.search(rf"[\w)]\.{member}\b", MANUAL) and not callable(own)) or f"`{member}(" in MANUAL)
+
+
 def interface():
-    found = {}
-    for name, value in (names := public()).items():
+    found, names = {}, {name: value for name, value in public().items() if name in ENTRIES or name.startswith(ALSO_IN)}
+    for name, value in names.items():
         if (first := next(other for other in names if names[other] is value)) != name:
             found[name] = [f"is={first}"]
             continue
@@ -47,7 +62,7 @@ def interface():
         for base in (b for b in bases if b not in promised):
             for member in (m for m in (*vars(base), *vars(base).get("__annotations__", ())) if not m.startswith("_")):
                 inherited = any(hasattr(other, member) for other in promised if other is not dr.Geometry)
-                if not inherited or name.endswith((".Solver", ".Prior")):
+                if (not inherited or name.endswith((".Solver", ".Prior"))) and is_shown(value, member):
                     method = getattr(value, member, None)
                     parameters = inspect.signature(method).parameters.values() if inspect.isroutine(method) else ()
                     found[f"{name}.{member}"] = describe(parameters)
@@ -108,13 +123,11 @@ def test_every_public_name_has_an_example():
 
 
 def test_every_public_name_has_an_entry_in_the_reference():
-    pages = (Path(__file__).parents[1] / "docs" / "reference").glob("*.md")
-    listed = [name for page in pages for name in re.findall(r"^::: (diffrecon\S*)", page.read_text(), re.MULTILINE)]
     names = public()
-    assert sorted(id(names[name]) for name in listed) == sorted({id(value) for value in names.values()})
+    assert sorted(id(names[name]) for name in ENTRIES) == sorted({id(value) for value in names.values()})
 
 
 if __name__ == "__main__":
-    if RECORD.exists() and (broken := breaks()):
-        raise SystemExit(f"released programs would break: {', '.join(broken)}")
+    if (broken := breaks()) and "--break" not in sys.argv:
+        raise SystemExit(f"programs would break: {', '.join(broken)}. If users gain, tell CHANGELOG.md and add --break")
     RECORD.write_text("{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in interface().items()) + "\n}\n")

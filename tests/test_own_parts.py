@@ -88,16 +88,6 @@ def test_a_matrix_subclass_keeps_its_forward_in_subsets_and_rows(layout, solver)
     assert error(solver(2 * A(X), Twice(layout(LINES), GRID.shape, BEAM.shape)), solver(A(X), A)) < 1e-3
 
 
-def test_a_hook_s_name_may_be_taken_by_chance():
-    class Older(Doubled):
-        sum_over_processes = False
-
-        def matrix_rows(self):
-            return 340
-
-    assert error(dr.ART(1)(2 * A(X), Older(A)), dr.ART(1)(A(X), A)) < 1e-3
-
-
 def test_wrong_hooks_are_named():
     class Wrong(Doubled):
         def divide_views(self, count):

@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -58,6 +59,41 @@ def test_no_package_reads_a_private_attribute_of_another():
     assert trespasses(TREES | intruder) == [f"{Path('io/new.py')}: {name}" for name in ("_model", "_plane")]
 
 
+def imports_of(tree):
+    """Each imported module or name, in full. Those that only annotations need are left out."""
+    for node in ast.iter_child_nodes(tree):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{name.name}" for name in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (name.name for name in node.names)
+        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+            yield from imports_of(node)
+
+
+def reaches_inside(path, name):
+    """Past another package's ``__init__``, or to an underscore module of a folder that the file is not in."""
+    top, *parts = name.split(".")
+    if top != "diffrecon" or not parts:
+        return False
+    hidden = [k for k, part in enumerate(parts) if is_private(part)]
+    if any(tuple(parts[:k]) != path.parts[:k] for k in hidden if (ROOT.joinpath(*parts[:k])).is_dir()):
+        return True
+    return parts[0] not in (path.parts[0], "_kernels") and (ROOT / parts[0]).is_dir() and len(parts) > 2
+
+
+def test_packages_import_each_other_only_through_their_init():
+    assert not [
+        (str(path), name) for path, tree in TREES.items() for name in imports_of(tree) if reaches_inside(path, name)
+    ]
+    for name in ("geometry._grid.plane_of", "geometry._grid", "solvers.em.mlem.MLEM", "io.ct._new.read"):
+        assert reaches_inside(Path("io/new.py"), f"diffrecon.{name}")
+
+
+def test_one_file_holds_the_private_names_of_torch():
+    users = [str(path) for path in TREES if re.search(r"\btorch(\.\w+)*\._[A-Za-z]", ast.unparse(TREES[path]))]
+    assert users == ["_torch.py"]
+
+
 def scanner_classes():
     found = {"MRI", "SpinWarp", "EchoPlanar"}
     for name in geometry.__all__:
@@ -91,10 +127,7 @@ def test_no_import_cycle():
 
     graph = {module(path): set() for path in TREES}
     for path, tree in TREES.items():
-        for node in ast.walk(tree):
-            for name in node.names if isinstance(node, ast.ImportFrom) else ():
-                inner = f"{node.module}.{name.name}"
-                graph[module(path)].add(inner if inner in graph else node.module)
+        graph[module(path)] = {name if name in graph else name.rpartition(".")[0] for name in imports_of(tree)}
     assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffrecon import _torch
 from diffrecon._kernels import backends
 from diffrecon._kernels.formulas.terms import Term
 from diffrecon._kernels.tables.program import Neighborhood, Output, Program, backward_program, input_terms
@@ -44,15 +45,15 @@ def _is_plain(x: Any) -> bool:
     return (
         type(x) in _PLAIN
         and not x.is_complex()
-        and not torch._C._functorch.is_legacy_batchedtensor(x)
-        and not torch._C._functorch.is_functorch_wrapped_tensor(x)
+        and not _torch.is_legacy_batched(x)
+        and not _torch.is_wrapped(x)
         and torch.autograd.forward_ad.unpack_dual(x).tangent is None
     )
 
 
 def is_eager(*values: Any) -> bool:
     """Whether a kernel may stand in for torch's operations on these, as nothing is tracing or transforming them."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or torch.jit.is_tracing():
+    if torch.compiler.is_compiling() or _torch.transforms_active() or torch.jit.is_tracing():
         return False
     return not (_is_watched() or _unfused.get()) and all(
         _is_plain(value) for value in values if isinstance(value, Tensor)
@@ -60,7 +61,7 @@ def is_eager(*values: Any) -> bool:
 
 
 def _is_watched() -> bool:
-    return torch._C._len_torch_dispatch_stack() > 0
+    return _torch.dispatch_modes() > 0
 
 
 def can_fuse(x: Tensor, *others: Any) -> bool:

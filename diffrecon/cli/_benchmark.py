@@ -66,8 +66,8 @@ def benchmark(
     split = split or ("validation" if name == "helsinki" and folder is None else "test")
 
     import diffrecon as dr
-    from diffrecon.io._files import atomic
-    from diffrecon.learning.benchmarks.compare import compare
+    from diffrecon.io import atomic
+    from diffrecon.learning import compare
 
     solvers = {model: dr.load_model(model).to(choose_device(device)) for model in chosen}
     result = compare(dr.learning.benchmark(name, folder), solvers, split, count, classical, say)

@@ -1,6 +1,7 @@
 """``diffrecon compare``."""
 
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,9 @@ from diffrecon.cli._shell import (
     report,
     run_options,
     say,
-    shows_progress,
     table,
 )
-from diffrecon.reconstruction._methods import ALL_METHODS, SETTINGS
+from diffrecon.reconstruction import ALL_METHODS, SETTINGS
 
 _USUAL = {"ct": "fbp,cgls,tv", "pet": "osem,ems,bsrem", "spect": "osem,ems,bsrem", "mri": "fbp,cgls,tv"}
 
@@ -44,67 +44,52 @@ def compare(
     check_figure(output)
     check_output(output, force)
 
-    import torch
-
     import diffrecon as dr
     from diffrecon import _checks
-    from diffrecon.evaluation._measures import SSIM_WINDOW
-    from diffrecon.io._files import atomic
-    from diffrecon.learning.storage.model_file import shipped_models
-    from diffrecon.reconstruction import _correct as _scans
-    from diffrecon.reconstruction import _guides
-    from diffrecon.reconstruction._account import method_used, physics_left_out
-    from diffrecon.reconstruction._data import data_for
-    from diffrecon.reconstruction._reconstruct import check_guides, solve
-    from diffrecon.reconstruction._solvers import Builder, has_formula
-    from diffrecon.reconstruction._widening import cropped, on_grid, working_grid
+    from diffrecon import reconstruction as steps
+    from diffrecon.io import atomic
+    from diffrecon.solvers import has_formula
 
-    names = [name.strip() for name in (methods or "").split(",") if name.strip()]
-    for name in names:
-        if not Path(name).is_file():
-            _checks.choice("each of --methods", name, [*ALL_METHODS, *shipped_models()])
-    path, options = _scans.located(path, flags)
-    scan = dr.load_scan(path, **options, log="transmission-ml" not in names)
-    for note in scan.notes:
-        say(note)
-    _scans.prepare(scan, flags, choose_device(flags["device"]))
+    settings, guide = {name: flags.pop(name) for name in SETTINGS}, flags.pop("guide")
+    flags["device"] = choose_device(flags["device"])
+
+    def options_for(name: str) -> steps.Options:
+        own = {key: value for key, value in settings.items() if key in ALL_METHODS.get(name, ())}
+        return steps.checked_options(name, flags | own)
+
+    jobs = {name.strip(): options_for(name.strip()) for name in (methods or "").split(",") if name.strip()}
+    source = steps.read(path, jobs.get("transmission-ml") or options_for("fbp"), slabs=False)
+    scan = steps.corrected(source.scan, source.options)
+    if not jobs:
+        usual = _USUAL[scan.modality].replace("fbp", "fbp" if has_formula(scan.projector(), scan.data) else "sirt")
+        jobs = {name: options_for(name) for name in usual.split(",")}
     images = {} if truth is None else {"truth": dr.load_image(truth).data}
     for image in images.values():
         _checks.trailing_shape("--truth", image, scan.grid.shape)
-    _, guides = _guides.load_guides(scan, flags)
-    settings, jobs = {name: flags[name] for name in SETTINGS}, {}
-    plain = _scans.operator(scan, flags)
-    if not names:
-        names = _USUAL[scan.modality].split(",")
-        if "fbp" in names and not has_formula(plain, scan.data):
-            names[names.index("fbp")] = "sirt"
-    for name in names:
-        method = name if name in ALL_METHODS else None
-        wide, wide_guides = on_grid(scan, guides, working_grid(scan, method))
-        A = plain if wide.grid == scan.grid else _scans.operator(wide, flags)
-        build = Builder(wide, A, settings, flags["seed"], guided=bool(guides), say=say)
-        solver = build(method, shows_progress()) if method else dr.load_model(name)
-        jobs[name] = solver.to(scan.data.device), wide, A, wide_guides
-    check_guides([job[0] for job in jobs.values()], guides)
+    guided = {name for name, options in jobs.items() if guide and steps.takes_guide(options)}
+    if guide and not guided:
+        raise ValueError("--guide has no effect here; it is for --prior bowsher, kernel-em or a guided model")
+
     records = []
-    for name, (solver, wide, A, wide_guides) in jobs.items():
-        for note in (method_used(name, solver), *physics_left_out(scan, solver)):
-            say(note)
-        with torch.no_grad():
-            started = time.perf_counter()
-            whole = solve(solver, wide, A, scan.grid, wide_guides)
-            record = {"method": name, "seconds": time.perf_counter() - started}
-            if not A.lists_events:
-                y = data_for(dr.BackProjection(), scan)
-                net = y if scan.background is None else y - scan.background.to(y)
-                record["residual"] = float((A(whole.to(y.device)) - net).norm() / y.norm())
-        x = images[name] = cropped(whole, wide.grid, scan.grid)
-        for measure in ("relative_error", "psnr", "ssim") if truth else ():
-            if measure != "ssim" or min(scan.grid.shape) >= SSIM_WINDOW:
-                pair = (x.abs() if x.is_complex() else x), images["truth"]
-                record[measure] = float(getattr(dr.evaluation, measure)(*pair, scan.grid.ndim).mean())
-        records.append(record)
+    for name, options in jobs.items():
+        plan = steps.choose(scan, replace(options, guide=list(guide) if name in guided else None))
+        started, solution = time.perf_counter(), steps.solve(plan)
+        record = {"method": name, "seconds": time.perf_counter() - started}
+        if not plan.A.lists_events:
+            y = steps.data_for(dr.BackProjection(), scan)
+            net = y if scan.background is None else y - scan.background.to(y)
+            record["residual"] = float((plan.A(solution.unknowns) - net).norm() / y.norm())
+        images[name] = steps.placed(solution, scan, plan.solver, source.name).data.cpu()
+        records.append(record | (_scores(images[name], images["truth"], scan.grid) if truth else {}))
     with atomic(output) as temporary:
         dr.plot.images(images, scan.grid).savefig(temporary, dpi=130)
     report(records, table(records), as_json)
     say(f"wrote {output}")
+
+
+def _scores(x: Any, truth: Any, grid: Any) -> dict[str, float]:
+    from diffrecon import evaluation
+
+    names = ["relative_error", "psnr", *["ssim"] * (min(grid.shape) >= evaluation.SSIM_WINDOW)]
+    x = x.abs() if x.is_complex() else x
+    return {name: float(getattr(evaluation, name)(x, truth, grid.ndim).mean()) for name in names}

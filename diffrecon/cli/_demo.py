@@ -29,7 +29,7 @@ def demo(output: Path, device: str, seed: int | None, as_json: bool, force: bool
     from tqdm import trange
 
     import diffrecon as dr
-    from diffrecon.io._files import atomic
+    from diffrecon.io import atomic
 
     grid, place, seed = dr.Grid((128, 128)), choose_device(device), seed or 0
     A = dr.projector(dr.ParallelBeam(angles=120, bins=183), grid)

@@ -2,25 +2,17 @@
 
 import importlib.metadata
 import math
-import zipfile
 from pathlib import Path
 from typing import Any
 
-import h5py
 import torch
 from torch import Tensor
 
 import diffrecon as dr
 from diffrecon._kernels import backends
-from diffrecon.io._arrays import ARRAYS, by_role, main_array, read_variables
-from diffrecon.io._files import is_dicom, reading
-from diffrecon.io._interfile import Header, is_interfile
-from diffrecon.io._load_image import NIFTI
-from diffrecon.io._load_scan import stack_layout
-from diffrecon.io.images.interfile import is_image
-from diffrecon.io.images.pictures import PICTURES, TIFF
-from diffrecon.learning.storage.model_file import model_metadata, model_path, shipped_models
-from diffrecon.reconstruction import _correct as _scans
+from diffrecon.io import holds_image, reading, stack_layout
+from diffrecon.learning import model_metadata, model_path, shipped_models
+from diffrecon.reconstruction import Options, located
 
 _LARGE = 1 << 27  # values in a stack of which only the middle is read
 
@@ -44,36 +36,6 @@ def installation() -> dict[str, Any]:
     }
 
 
-def _holds_image(path: Path, variable: str | None) -> bool:
-    name = path.name.lower()
-    if path.is_dir():
-        dicoms = [file for file in path.rglob("*") if is_dicom(file)]
-        return len(dicoms) > 1 or (bool(dicoms) and _holds_image(dicoms[0], None))
-    if is_dicom(path):
-        import pydicom
-
-        from diffrecon.io._dicom_pixels import is_projections
-
-        return not is_projections(pydicom.dcmread(path, stop_before_pixels=True))
-    if is_interfile(path):
-        return is_image(Header(path))
-    if name.endswith(ARRAYS):
-        variables = read_variables(path)
-        if any(isinstance(value, dict) for value in variables.values()) or by_role(variables, "angles") is not None:
-            return False
-        array = main_array(variables, variable)
-        return array.dtype.kind != "c" and array.shape[-1] == array.shape[-2]
-    if name.endswith(TIFF):
-        import tifffile
-
-        with tifffile.TiffFile(path) as tiff:
-            return "diffrecon_format" in tiff.pages.first.description or len(set(tiff.pages.first.shape[:2])) == 1
-    if h5py.is_hdf5(path):
-        with h5py.File(path) as file:
-            return file.attrs.get("kind") == "image"
-    return name.endswith((*NIFTI, *PICTURES)) or zipfile.is_zipfile(path)
-
-
 def _contents(data: Tensor, grid: dr.Grid) -> dict[str, Any]:
     values = data.abs() if data.is_complex() else data
     spread = f", {values.min():.4g} to {values.max():.4g}" if data.numel() else ""
@@ -95,10 +57,10 @@ def file(path: Path, kind: str | None, flags: dict[str, Any]) -> dict[str, Any]:
             "description": metadata["description"] or None,
             "solver": metadata["solver"],
         }
-    path, options = _scans.located(path, flags)
+    path, options = located(path, Options({}, **flags))
     if kind is None and not options["geometry"]["geometry"] and options["flats"] is None:
         with reading(path, "a scan or an image"):
-            kind = "image" if _holds_image(path, options["variable"]) else "scan"
+            kind = "image" if holds_image(path, options["variable"]) else "scan"
     if kind == "image":
         image = dr.load_image(path, variable=options["variable"])
         return {"kind": "image", **_contents(image.data, image.grid), "unit": image.unit, "notes": image.notes}

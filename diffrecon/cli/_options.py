@@ -3,7 +3,6 @@
 import click
 
 from diffrecon.cli._shell import COUNT, PATH, together
-from diffrecon.reconstruction._methods import METHODS as METHODS
 
 method_options = together(
     click.option("--iterations", type=COUNT, help="By default, enough for a sharp image."),
@@ -29,7 +28,6 @@ method_options = together(
     ),
     click.option(
         "--guide",
-        "guides",
         type=PATH,
         multiple=True,
         help="A side image such as MR, for bowsher (then the default), kernel-em or a model. It may be repeated.",

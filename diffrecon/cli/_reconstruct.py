@@ -1,13 +1,15 @@
 """``diffrecon reconstruct``."""
 
+import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
 from diffrecon.cli._options import method_options, model_options, scan_options
-from diffrecon.cli._shell import COUNT, PATH, check_output, report, run_options, say
-from diffrecon.reconstruction._methods import ALL_METHODS, SETTINGS
+from diffrecon.cli._shell import COUNT, PATH, check_output, choose_device, leads, processes, report, run_options, say
+from diffrecon.reconstruction import ALL_METHODS
 
 
 @click.command(no_args_is_help=True)
@@ -34,7 +36,7 @@ from diffrecon.reconstruction._methods import ALL_METHODS, SETTINGS
     "--slab", type=COUNT, help="Take a parallel-beam stack this many slices at a time. Large ones always are."
 )
 @run_options
-def reconstruct(path: Path, output: Path, as_json: bool, force: bool, **flags: Any) -> None:
+def reconstruct(path: Path, output: Path, uncertainty: Path | None, as_json: bool, force: bool, **flags: Any) -> None:
     """Reconstruct a scan: a file, a folder, or the name of a sample.
 
     \b
@@ -48,19 +50,29 @@ def reconstruct(path: Path, output: Path, as_json: bool, force: bool, **flags: A
       torchrun --nproc-per-node 2 -m diffrecon reconstruct cone.h5 --method cgls -o cone.h5
     """
     check_output(output, force)
-    if flags["uncertainty"]:
-        check_output(flags["uncertainty"], force)
-        if flags["uncertainty"].resolve() == output.resolve():
+    if uncertainty:
+        check_output(uncertainty, force)
+        if uncertainty.resolve() == output.resolve():
             raise ValueError("--uncertainty would overwrite the image; give it a file of its own")
-    elif flags["samples"]:
-        raise ValueError("--samples has no effect without --uncertainty FILE")
-    if flags["model"] and (extra := [name for name in ("method", *SETTINGS) if flags[name] is not None]):
-        raise ValueError(f"a --model brings its own settings, so leave out --{extra[0]}")
 
-    from diffrecon.reconstruction import _reconstruct as _pipeline
+    import diffrecon as dr
+    from diffrecon.io import image_format
 
-    result = _pipeline.reconstruct(path, output, flags)
-    one_slice = output.suffix.lower() == ".png" and len(result["shape"]) > 2
-    what = "the middle slice of shape" if one_slice else "shape"
-    say(f"wrote {output}: {what} {result['shape']}")
-    report(result, "", as_json)
+    ending, *_ = (image_format(file) for file in (output, uncertainty) if file)
+    device, started = choose_device(flags["device"]), time.perf_counter()
+    flags |= {"device": device, "guide": flags["guide"] or None, "progress": None if leads() else False}
+    with processes(device) as several:
+        image = dr.reconstruct(path, uncertainty=bool(uncertainty), scratch=output.parent, sharded=several, **flags)
+    if image.data.is_complex() and ending not in (".npy", ".h5", ".hdf5"):
+        image.data = image.data.abs()
+        say("took the magnitude; .npy and .h5 keep the phase")
+    shape = tuple(image.data.shape)
+    if leads():
+        dr.save(output, image)
+    if leads() and uncertainty and image.uncertainty is not None:
+        notes = [*image.notes, "each pixel's standard deviation over posterior samples"]
+        dr.save(uncertainty, replace(image, data=image.uncertainty, uncertainty=None, notes=notes))
+        say(f"wrote {uncertainty}")
+    say(f"wrote {output}: {'the middle slice of ' * (ending == '.png' and len(shape) > 2)}shape {shape}")
+    details = {"shape": shape, "spacing": image.grid.spacing, "seconds": time.perf_counter() - started}
+    report({"output": output, "solver": image.solver, **details, "notes": image.notes}, "", as_json)

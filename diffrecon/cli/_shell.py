@@ -1,10 +1,13 @@
 """How commands report, fail and treat their output files."""
 
+import contextlib
 import json
+import logging
 import os
+import re
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +45,33 @@ def shows_progress() -> bool:
 
 def say(message: object) -> None:
     if leads():
-        click.echo(" ".join(str(message).split()), err=True)
+        click.echo(worded(message), err=True)
+
+
+def worded(message: object) -> str:
+    """On one line, and with a flag for each option that the library names between backticks."""
+    flagged = re.sub(
+        r"`([a-z_]+)(?:=([^`]*))?`", lambda m: f"--{m[1].replace('_', '-')} {m[2] or ''}".strip(), str(message)
+    )
+    return " ".join(flagged.split())
+
+
+class _Saying(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+@contextlib.contextmanager
+def _notes_said() -> Iterator[None]:
+    log = logging.getLogger("diffrecon")
+    before = log.level, log.propagate, log.handlers
+    log.propagate, log.handlers = False, [_Saying()]
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.propagate, log.handlers = before[1:]
+        log.setLevel(before[0])
 
 
 def report(result: Any, text: str, as_json: bool) -> None:
@@ -56,7 +85,7 @@ class Program(click.Group):
     """Turns bad input into one line and a non-zero exit, and warnings into one line each."""
 
     def invoke(self, ctx: click.Context) -> Any:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _notes_said():
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
             try:
                 return super().invoke(ctx)
@@ -70,7 +99,7 @@ class Program(click.Group):
             except (ValueError, OSError, MemoryError, FloatingPointError) as error:
                 if os.environ.get("DIFFRECON_TRACEBACK"):
                     raise
-                raise click.ClickException(" ".join(str(error).split()) or type(error).__name__) from None
+                raise click.ClickException(worded(error) or type(error).__name__) from None
 
 
 def check_output(path: Path, force: bool) -> None:
@@ -102,6 +131,21 @@ def choose_device(name: str) -> Any:
     except (RuntimeError, AssertionError, ImportError):
         raise ValueError(f"--device {name} is not available here; diffrecon info lists the devices") from None
     return device
+
+
+@contextlib.contextmanager
+def processes(device: Any) -> Iterator[bool]:
+    """Whether torchrun started several, which are then joined."""
+    import torch
+
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield False
+        return
+    if device.type == "cuda" and device.index is not None:
+        torch.cuda.set_device(device)  # or NCCL puts every process on the first GPU
+    torch.distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    yield True
+    torch.distributed.destroy_process_group()
 
 
 def table(records: list[dict[str, Any]]) -> str:

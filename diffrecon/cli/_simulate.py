@@ -46,7 +46,7 @@ def simulate(phantom: str, output: Path, truth: Path | None, as_json: bool, forc
 
     import diffrecon as dr
     from diffrecon.cli import _simulated
-    from diffrecon.io._save import image_format
+    from diffrecon.io import image_format
 
     if truth:
         image_format(truth)

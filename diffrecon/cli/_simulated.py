@@ -10,12 +10,11 @@ from torch import Tensor
 
 import diffrecon as dr
 from diffrecon import _checks
-from diffrecon.geometry._geometry import traits_of
-from diffrecon.geometry._grid import corner_radius, plane_of
-from diffrecon.io._geometry import build_geometry, read_sections
-from diffrecon.phantoms._phantom import half_width
-from diffrecon.preprocessing._hounsfield import CT_ENERGY
-from diffrecon.scans._scan import in_hounsfield
+from diffrecon.geometry import corner_radius, plane_of, traits_of
+from diffrecon.io import build_geometry, read_sections
+from diffrecon.phantoms import half_width
+from diffrecon.preprocessing import CT_ENERGY
+from diffrecon.scans import in_hounsfield
 
 _PHANTOMS = ("shepp-logan", "dutta-1", "dutta-2", "paired-brain", "random-ellipses", "random-shapes")
 _PHANTOMS_3D = ("random-ellipsoids", "jaszczak", "nema")

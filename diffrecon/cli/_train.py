@@ -54,7 +54,7 @@ def train(
             {} if chosen.index is None or "LOCAL_RANK" in os.environ else {"devices": [chosen.index]}
         )
 
-    from diffrecon.learning.training.run import run
+    from diffrecon.learning import run
 
     with contextlib.redirect_stdout(sys.stderr):
         scores = run(config, folder, resume, seed, shows_progress(), overwrite=force, **trainer)

@@ -1,7 +1,15 @@
 """Figures of merit, records of convergence, and tests of significance."""
 
 from diffrecon.evaluation._history import History, history
-from diffrecon.evaluation._measures import bias_variance, contrast_recovery, fwhm, psnr, relative_error, ssim
+from diffrecon.evaluation._measures import (
+    SSIM_WINDOW,
+    bias_variance,
+    contrast_recovery,
+    fwhm,
+    psnr,
+    relative_error,
+    ssim,
+)
 from diffrecon.evaluation._paired import (
     hit_ratio,
     hits,

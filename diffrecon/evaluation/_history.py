@@ -8,11 +8,8 @@ from torch import Tensor
 from diffrecon._tensors import Array, root, square
 from diffrecon.evaluation._measures import relative_error
 from diffrecon.operators import LinearOperator
-from diffrecon.priors._guide import GivenGuide, with_guide
-from diffrecon.solvers import IterativeSolver, Solver, TransmissionML
-from diffrecon.solvers.core.base import if_given
-from diffrecon.solvers.core.problem import pose
-from diffrecon.solvers.em.transmission import transmission_likelihood, transmitted
+from diffrecon.priors import GivenGuide, with_guide
+from diffrecon.solvers import IterativeSolver, Solver, TransmissionML, pose, transmission_likelihood, transmitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +58,7 @@ def history(
         tensor([0.5000, 0.2500, 0.1250])
     """
     problem, records = pose(y, A, background, guide), []
-    images = solver.iterate(y, A, init, background, **if_given(guide=guide))
+    images = solver.iterate(y, A, init, background, guide=guide)
     solver = with_guide(solver, problem.guide)
     counts = not problem.y.is_complex() and bool(problem.y.min() >= 0)
     for iteration, x in enumerate(images):

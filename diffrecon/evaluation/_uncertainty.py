@@ -9,8 +9,7 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, last, match, square
 from diffrecon.operators import LinearOperator
-from diffrecon.solvers.core.problem import Problem, check_broadcast, pose
-from diffrecon.solvers.denoising.noise import count_sizes
+from diffrecon.solvers import Problem, check_broadcast, count_sizes, pose
 
 
 def _variance(problem: Problem, noise: Array | float | None) -> Tensor:

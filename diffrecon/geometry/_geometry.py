@@ -26,6 +26,7 @@ class Traits:
     panel: bool = False  # ``bins`` is rows and columns
     axis: bool = False  # ``offset`` says where a rotation axis falls on the detector
     parallel: bool = False  # a view's rays are parallel and lie in one slice, so each slice is a scan of its own
+    leans: bool = False  # it has ``tilt`` and ``laminography``
     fourier: bool = False  # the data are k-space, which sets the grid
 
 

@@ -46,9 +46,6 @@ class Grid:
         center = f", center={self.center}" if any(self.center) else ""
         return f"{type(self).__name__}(shape={self.shape}, spacing={self.spacing}{center})"
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"center": (0.0,) * len(state["shape"])} | state)  # the first release pickled none
-
     @property
     def ndim(self) -> int:
         """The number of axes: 2 or 3."""

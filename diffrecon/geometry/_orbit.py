@@ -16,6 +16,7 @@ from diffrecon.geometry._angles import likely_unit
 from diffrecon.geometry._geometry import Geometry
 
 MOST_VIEWS = 10**7  # far beyond any scan, and still quick to list
+UPRIGHT = ("tilt", "laminography")  # the angles by which an axis may lean; both are zero if it is upright
 
 
 def view_angles(angles: Any, turn: float, helix: bool = False) -> Tensor:
@@ -49,8 +50,6 @@ class Orbit(Geometry):
     angles: Tensor
     _per_view: tuple[str, ...] = ("angles",)
     _followed: Mapping[str, Tensor] = {}
-    #: Arguments with their defaults, kept behind an underscore since users' subclasses may have taken the plain names.
-    _shy: Mapping[str, float] = {}
     _chosen: Tensor | None = None  # the views that remain of the followed tensors
     _measured: int | None = None  # how many of the first views are real, if FBP has made up further ones
 
@@ -89,10 +88,6 @@ class Orbit(Geometry):
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            if name in self._shy:
-                return getattr(self, f"_{name}")
-            if name not in self._followed and name.removeprefix("_") in self._shy:
-                return self._shy[name.removeprefix("_")]
             if name not in self._followed:
                 raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
             value = self._view_of(name, self._followed[name].detach())
@@ -104,9 +99,8 @@ class Orbit(Geometry):
         first, last = (math.degrees(a) for a in self.angles[[0, -1]].tolist())
         fields = [f"angles=<{len(self.angles)} from {first:.4g}° to {last:.4g}°>"]
         attributes = vars(self) | {name: getattr(self, name) for name in self._followed}
-        attributes |= {name: value for name in self._shy if (value := getattr(self, f"_{name}"))}
         for name, value in attributes.items():
-            if name != "angles" and not name.startswith("_") and value is not None:
+            if name != "angles" and not name.startswith("_") and value is not None and (name not in UPRIGHT or value):
                 fields.append(f"{name}={_brief(value)}")
         return f"{type(self).__name__}({', '.join(fields)})"
 

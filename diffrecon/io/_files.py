@@ -7,16 +7,10 @@ import re
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 from diffrecon import _checks
-from diffrecon.geometry import Grid
 
 PathLike = str | os.PathLike[str]
-FORMAT_VERSION = 2  # the newest that can be read
-#: What version 2 added. A file that holds none of it is written as version 1, which earlier releases open.
-_ADDED_KEYS = {"center", "field_map", "frames", "laminography", "tilt", "trajectory"}
-_ADDED_TYPES = {"DetectorArray", "Dynamic", "MLAA", "NestedEM", "ParallelBeam3D", "SpaceTime", "Stack", "Warp"}
 
 
 class FileFormatError(ValueError):
@@ -41,32 +35,6 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise FileFormatError(f"{path}: cannot read it as {kind}: {error or type(error).__name__}") from error
-
-
-def version_for(content: Any) -> int:
-    """The lowest version that holds these nested dictionaries and lists."""
-    if isinstance(content, dict):
-        is_timed = content.get("type") in ("KSpace", "ListMode") and "times" in content
-        if content.keys() & _ADDED_KEYS or content.get("type") in _ADDED_TYPES or is_timed:
-            return 2
-        content = list(content.values())
-    return max(map(version_for, content), default=1) if isinstance(content, (list, tuple)) else 1
-
-
-def off_centre(grid: Grid) -> dict[str, Any]:
-    """The grid's ``center`` as an entry of a file, unless it is the origin."""
-    return {"center": grid.center} if any(grid.center) else {}
-
-
-def versioned(stamp: dict[str, Any]) -> dict[str, Any]:
-    return {"diffrecon_format": version_for(stamp), **stamp}
-
-
-def check_version(version: int) -> None:
-    if _checks.integer("the format version", version) > FORMAT_VERSION:
-        raise ValueError(
-            f"it has format version {version}, and this release reads up to {FORMAT_VERSION}; upgrade diffrecon"
-        )
 
 
 def check_size(what: str, shape: Sequence[int], itemsize: int = 4) -> None:

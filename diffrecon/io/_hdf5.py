@@ -3,9 +3,7 @@
 from typing import Any
 
 import numpy as np
-import torch
 
-from diffrecon.geometry._angles import likely_unit
 from diffrecon.io._files import check_size
 
 _MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "nm": 1e-6} | dict.fromkeys(("um", "µm", "μm", "micron"), 1e-3)
@@ -27,15 +25,10 @@ def _unit(dataset: Any, default: str = "") -> str:
     return attribute(dataset, "units") or attribute(dataset, "unit") or default
 
 
-def degrees(dataset: Any, notes: list[str], chosen: Any = ...) -> list[float]:
-    """The angles of the chosen frames. Those without a unit are judged later, with angles from any other source."""
-    angles = np.ravel(np.asarray(values(dataset), float))[chosen]
-    if not _unit(dataset).startswith("rad"):
-        return angles.tolist()
-    if likely_unit(torch.from_numpy(angles), helix=True) == "degrees":
-        notes.append(f"took the angles as degrees, since they reach {np.abs(angles).max():g}, though it says radians")
-        return angles.tolist()
-    return np.rad2deg(angles).tolist()
+def stored_angles(dataset: Any, chosen: Any = ...) -> tuple[list[float], str | None]:
+    """Those of the chosen frames, and their unit if it is stated."""
+    unit = {"rad": "radians", "deg": "degrees", "°": "degrees"}.get(_unit(dataset)[:3])
+    return np.ravel(np.asarray(values(dataset), float))[chosen].tolist(), unit
 
 
 def millimetres(dataset: Any, notes: list[str], unit: str = "") -> float | None:

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from diffrecon._tensors import as_tensor
+from diffrecon.geometry import Frames
 from diffrecon.io._files import check_size
 from diffrecon.io._text import decode, parse_number, plain_key, read_text
 
-_LISTED = 64  # frames whose durations a note names
+_HALF_LIVES = ("radionuclide halflife (sec)", "isotope gamma halflife (sec)")
 _SLOPES = ("NUD/rescale slope", "data rescale slope", "quantification units")
 _INTERCEPTS = ("NUD/rescale intercept", "data rescale offset")
 #: The patient's position, for ``note_unapplied``. Images keep the scanner's axes.
@@ -151,13 +152,24 @@ class Header:
         intercept = next((self.number(key) for key in _INTERCEPTS if key in self), 0.0)
         return values * values.new_tensor(factors).view(-1, *(1,) * (values.ndim - 1)) + intercept
 
-    def time_frames(self, notes: list[str]) -> int:
-        if (frames := self.count("number of time frames", 1, 0)) > 1:
-            notes.append(f"the leading axis counts {frames} time frames")
-            seconds = [self.text(f"image duration (sec)[{k + 1}]", "") for k in range(min(frames, _LISTED))]
-            if len(set(seconds)) > 1:
-                notes.append(f"did not divide the frames by their durations ({', '.join(seconds)} s)")
-        return max(frames, 1)
+    def frame_count(self, notes: list[str]) -> int:
+        if (count := self.count("number of time frames", 1, 0)) > 1:
+            notes.append(f"the leading axis counts {count} time frames")
+        return max(count, 1)
+
+    def frames(self) -> Frames | None:
+        """The times of several frames, if the header gives each one's duration."""
+        numbers = range(1, self.count("number of time frames", 1, 0) + 1)
+        durations = [self.number(f"image duration (sec)[{k}]", 0.0) for k in numbers]
+        if len(numbers) < 2 or not all(durations):
+            return None
+        keys = [f"image relative start time (sec)[{k}]" for k in numbers]
+        starts = [self.number(key) for key in keys] if all(key in self for key in keys) else None
+        half_life = next((self.number(key) for key in _HALF_LIVES if key in self), 0)
+        decays = half_life > 0 and self.word("decay corrected") not in ("y", "yes")
+        return Frames(
+            durations, starts, half_life if decays and "decay" not in self.word("applied corrections") else None
+        )
 
     def note_unapplied(self, usual: Mapping[str, Sequence[str | float]], notes: list[str]) -> None:
         """Name the keys that have any but their usual values."""

@@ -5,12 +5,11 @@ from pathlib import Path
 
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid
-from diffrecon.io._arrays import ARRAYS, main_array, read_variables
+from diffrecon.io._arrays import ARRAYS, by_role, main_array, read_variables
 from diffrecon.io._files import PathLike, existing, is_dicom, reading
 from diffrecon.io._interfile import Header, is_interfile
-from diffrecon.io.images import interfile as _interfile_image
-from diffrecon.io.images import pictures as _pictures
-from diffrecon.scans._scan import Image
+from diffrecon.io.images import interfile, pictures
+from diffrecon.scans import Image
 
 NIFTI = (".nii", ".nii.gz")
 
@@ -51,10 +50,10 @@ def read_images(path: Path, variable: str | None = None) -> list[Image]:
             from diffrecon.io.images.nifti import read_nifti
 
             return [read_nifti(path)]
-        if name.endswith(_pictures.TIFF):
-            return [_pictures.read_tiff(path)]
-        if name.endswith(_pictures.PICTURES):
-            return [_pictures.read_picture(path)]
+        if name.endswith(pictures.TIFF):
+            return [pictures.read_tiff(path)]
+        if name.endswith(pictures.PICTURES):
+            return [pictures.read_picture(path)]
         if name.endswith((".h5", ".hdf5")):
             import h5py
 
@@ -68,7 +67,40 @@ def read_images(path: Path, variable: str | None = None) -> list[Image]:
             notes: list[str] = []
             data = as_tensor("image", main_array(read_variables(path, notes), variable))
             data = data.movedim(2, 0) if name.endswith(".mat") and data.ndim == 3 else data  # MATLAB's slices are last
-            return [Image(data, Grid(data.shape[-3:]), notes=notes)]
+            return [Image(data, Grid(data.shape[-3:]), notes=notes, sized=False)]
         if is_interfile(path):
-            return [_interfile_image.read_image(Header(path))]
+            return [interfile.read_image(Header(path))]
         raise ValueError("expected NIfTI, DICOM, Interfile, TIFF, PNG, JPEG, HDF5, NumPy, MATLAB or CSV")
+
+
+def holds_image(path: Path, variable: str | None) -> bool:
+    """Whether a file is rather an image than a scan. A plain array is one if it is square."""
+    import h5py
+
+    name = path.name.lower()
+    if path.is_dir():
+        dicoms = [file for file in path.rglob("*") if is_dicom(file)]
+        return len(dicoms) > 1 or (bool(dicoms) and holds_image(dicoms[0], None))
+    if is_dicom(path):
+        import pydicom
+
+        from diffrecon.io._dicom_pixels import is_projections
+
+        return not is_projections(pydicom.dcmread(path, stop_before_pixels=True))
+    if is_interfile(path):
+        return interfile.is_image(Header(path))
+    if name.endswith(ARRAYS):
+        variables = read_variables(path)
+        if any(isinstance(value, dict) for value in variables.values()) or by_role(variables, "angles") is not None:
+            return False
+        array = main_array(variables, variable)
+        return array.dtype.kind != "c" and array.shape[-1] == array.shape[-2]
+    if name.endswith(pictures.TIFF):
+        import tifffile
+
+        with tifffile.TiffFile(path) as tiff:
+            return "diffrecon_format" in tiff.pages.first.description or len(set(tiff.pages.first.shape[:2])) == 1
+    if h5py.is_hdf5(path):
+        with h5py.File(path) as file:
+            return file.attrs.get("kind") == "image"
+    return name.endswith((*NIFTI, *pictures.PICTURES)) or zipfile.is_zipfile(path)

@@ -10,25 +10,29 @@ from typing import Any
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
-from diffrecon.geometry import Collimator, Grid
+from diffrecon.geometry import Collimator
 from diffrecon.io._arrays import ARRAYS, main_array, read_variables
 from diffrecon.io._files import PathLike, existing, is_dicom, natural_order, reading
 from diffrecon.io._geometry import read_sections
 from diffrecon.io._interfile import Header, is_interfile
-from diffrecon.io.ct import stacks as _projections
+from diffrecon.io.ct import stacks
 from diffrecon.io.ct.helsinki import is_helsinki, read_helsinki
 from diffrecon.io.ct.projections import Projections
-from diffrecon.io.guesses.ct import Treatment, to_scan
+from diffrecon.io.guesses.ct import Treatment, to_scan, treated
+from diffrecon.io.guesses.mri import plain_kspace, trajectory_scan
+from diffrecon.io.guesses.spect import camera_scan
 from diffrecon.io.guesses.values import judge, telling_rows
-from diffrecon.io.images import interfile as _interfile_image
+from diffrecon.io.images.interfile import is_image
 from diffrecon.io.images.pictures import TIFF
 from diffrecon.io.mri.ismrmrd import read_ismrmrd
-from diffrecon.io.mri.kspace import kspace_scan, read_fastmri
+from diffrecon.io.mri.ismrmrd_trajectories import Shots
+from diffrecon.io.mri.kspace import read_fastmri
 from diffrecon.io.pet.interfile_sinogram import read_sinogram
 from diffrecon.io.pet.petsird import is_petsird, read_petsird
 from diffrecon.io.pet.siemens_list_mode import read_petlink
+from diffrecon.io.spect.camera import CameraViews
 from diffrecon.io.spect.interfile import read_spect
-from diffrecon.scans._scan import Scan, field_map_on
+from diffrecon.scans import Scan, on_grid
 
 _TELLING = 8  # slices from which a stack's axis and a solver's defaults are found
 
@@ -74,27 +78,34 @@ def load_scan(
         Grid(shape=(64, 64), spacing=(0.5, 0.5))
     """
     path, given = existing(path), _sections(geometry)
-    with _opened(path, given, variable, energy_window, trajectory_unit) as found:
+    with _opened(path, given, variable, energy_window) as found:
+        if isinstance(found, CameraViews):
+            found = camera_scan(found)
+        elif isinstance(found, Shots):
+            found = trajectory_scan(found, trajectory_unit)
         if isinstance(found, Projections):
             _add_references(found, flats, darks)
             scan = to_scan(found, given, Treatment(center, rows, log, stripes, values))
         else:
-            options = {"flats": flats, "darks": darks, "center": center, "rows": rows, "stripes": stripes}
-            scan = _finished(found, given, options | {"values": values}, path)
+            scan = _finished(found, given, {"flats": flats, "darks": darks, "rows": rows, "values": values}, path)
+            scan = treated(scan, center, stripes)
     if trajectory_unit is not None and getattr(scan.geometry, "trajectory", None) is None:
         _checks.warn(f"trajectory_unit has no effect on {path.name}, which holds no trajectory")
-    if collimator is not None:
-        if not hasattr(scan.geometry, "collimator"):
-            raise ValueError(f"collimator is for SPECT, got a {scan.modality.upper()} scan")
-        scan.geometry = copy.copy(scan.geometry)
-        scan.geometry.collimator = collimator
-    return scan
+    return scan if collimator is None else with_collimator(scan, collimator)
+
+
+def with_collimator(scan: Scan, collimator: Collimator) -> Scan:
+    if not hasattr(scan.geometry, "collimator"):
+        raise ValueError(f"`collimator` is for SPECT, got a {scan.modality.upper()} scan")
+    camera = copy.copy(scan.geometry)
+    camera.collimator = collimator
+    return replace(scan, geometry=camera)
 
 
 def _add_references(raw: Projections, flats: Any, darks: Any) -> None:
     for name, source in (("flats", flats), ("darks", darks)):
         if source is not None:
-            setattr(raw, name, _projections.read_frames(source, raw.data.shape[0]))
+            setattr(raw, name, stacks.read_frames(source, raw.data.shape[0]))
 
 
 def _finished(scan: Scan, given: dict[str, Any], options: dict[str, Any], path: Path) -> Scan:
@@ -106,9 +117,7 @@ def _finished(scan: Scan, given: dict[str, Any], options: dict[str, Any], path: 
         raise ValueError(f"it is a finished {scan.modality.upper()} scan, so leave out {' and '.join(extra)}")
     if given["geometry"] and path.suffix.lower() not in ARRAYS:
         _checks.warn(f"{path.name} gives its own geometry, so the one that was passed has no effect")
-    if "grid" in given:
-        scan.field_map, scan.grid = field_map_on(scan, given["grid"]), given["grid"]
-    return scan
+    return on_grid(scan, given["grid"]) if given.get("grid", scan.grid) != scan.grid else scan
 
 
 def _sections(geometry: Any) -> dict[str, Any]:
@@ -176,12 +185,11 @@ def telling_and_all_slabs(
         settled = {"geometry": telling.geometry, "grid": telling.grid, "modality": telling.modality}
         for first in range(0, shape[1], size):
             scan = to_scan(raw, settled, replace(wanted, center=None, rows=slice(first, first + size)))
-            scan.notes = telling.notes
-            yield scan
+            yield replace(scan, notes=telling.notes, guesses=telling.guesses, sized=telling.sized)
 
 
-def _interfile(header: Header, energy_window: int | None) -> Scan:
-    if _interfile_image.is_image(header):
+def _interfile(header: Header, energy_window: int | None) -> Scan | CameraViews:
+    if is_image(header):
         raise ValueError("it holds an image, not a scan")
     if header.word("data format") == "coincidencelist":
         return read_petlink(header)
@@ -200,47 +208,32 @@ def _array(path: Path, given: dict[str, Any], variable: str | None) -> Scan | Pr
     if struct := next((value for value in variables.values() if is_helsinki(value)), None):
         return read_helsinki(struct)
     if (array := main_array(variables, variable)).dtype.kind == "c":
-        if isinstance(geometry, dict) and geometry.keys() - {"spacing"}:
-            raise ValueError(
-                f"complex data are k-space, which takes only a spacing or a grid, got {', '.join(geometry)}"
-            )
-        data = as_tensor("k-space", array)
-        data = data[None] if data.ndim == 2 else data.movedim(-1, 0) if path.suffix.lower() == ".mat" else data
-        spacing = geometry.get("spacing") if isinstance(geometry, dict) else None
-        grid = given.get("grid") or Grid(
-            data.shape[1:] if isinstance(geometry, dict) else geometry.shape[1:], spacing or 1.0
-        )
-        notes.append(
-            f"took the complex array as centred {grid.ndim}D "
-            f"k-space{'' if spacing or 'grid' in given else ', with pixels of 1 mm'}"
-        )
-        return kspace_scan(data, grid, notes)
+        return plain_kspace(as_tensor("k-space", array), path.suffix.lower() == ".mat", given, notes)
     angles = geometry.get("angles") if isinstance(geometry, dict) else geometry.shape[0]
     views = len(angles) if isinstance(angles, list) else angles.get("count") if isinstance(angles, dict) else angles
-    raw = _projections.from_variables(variables, path.suffix.lower() == ".mat", variable, views)
+    raw = stacks.from_variables(variables, path.suffix.lower() == ".mat", variable, views)
     raw.notes += notes
     return raw
 
 
-def _hdf5(file: Any, trajectory_unit: str | None, lazy: bool) -> Scan | Projections | None:
-    from diffrecon.io.ct import data_exchange as _exchange
-    from diffrecon.io.ct import nexus as _nexus
-    from diffrecon.io.own_formats import hdf5 as _native
+def _hdf5(file: Any, lazy: bool) -> Any:
+    from diffrecon.io.ct import data_exchange, nexus
+    from diffrecon.io.own_formats import hdf5
 
     if "exchange/data" in file:
-        return _exchange.read_exchange(file)
-    if _nexus.is_nexus(file):
-        return _nexus.read_nexus(file)
+        return data_exchange.read_exchange(file)
+    if nexus.is_nexus(file):
+        return nexus.read_nexus(file)
     if lazy:
         return None
-    if _native.is_native(file):
-        return _native.read_native(file, Scan)
+    if hdf5.is_native(file):
+        return hdf5.read_native(file, Scan)
     if "kspace" in file:
         return read_fastmri(file)
     if names := [name for name in file if f"{name}/xml" in file and f"{name}/data" in file]:
-        scan = read_ismrmrd(file[names[0]], trajectory_unit)
-        scan.notes += [f"read {names[0]}, and left out {', '.join(names[1:])}"] * (len(names) > 1)
-        return scan
+        return read_ismrmrd(
+            file[names[0]], [f"read {names[0]}, and left out {', '.join(names[1:])}"] * (len(names) > 1)
+        )
     raise ValueError("it is HDF5, but not Data Exchange, NeXus, ISMRMRD, fastMRI or diffrecon's own")
 
 
@@ -250,10 +243,9 @@ def _opened(
     given: dict[str, Any],
     variable: str | None,
     energy_window: int | None = None,
-    trajectory_unit: str | None = None,
     lazy: bool = False,
 ) -> Iterator[Any]:
-    """A finished scan, or projections that can be read for as long as the block lasts."""
+    """What the file says: a finished scan, or one with gaps. Projections can be read for as long as the block lasts."""
     import h5py
 
     if path.is_dir() and len(files := [file for file in natural_order(path.iterdir()) if is_dicom(file)]) == 1:
@@ -264,7 +256,7 @@ def _opened(
         _checks.warn(f"energy_window has no effect on {path.name}, as it is for SPECT in DICOM and Interfile")
     with reading(path, "a scan"):
         if path.is_dir():
-            yield _projections.read_folder(path)
+            yield stacks.read_folder(path)
         elif is_dicom(path):
             from diffrecon.io.spect.dicom_nm import read_nm
 
@@ -276,9 +268,9 @@ def _opened(
         elif path.suffix.lower() in ARRAYS:
             yield _array(path, given, variable)
         elif path.suffix.lower() in TIFF:
-            yield Projections(_projections.read_stack(path))
+            yield Projections(stacks.read_stack(path))
         elif h5py.is_hdf5(path):
             with h5py.File(path) as file:
-                yield _hdf5(file, trajectory_unit, lazy)
+                yield _hdf5(file, lazy)
         else:
             raise ValueError("expected HDF5, NeXus, DICOM NM, an Interfile header, PETSIRD, TIFF, NumPy, MATLAB or CSV")

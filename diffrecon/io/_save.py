@@ -9,11 +9,10 @@ import numpy as np
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry import Grid
 from diffrecon.io._files import PathLike, atomic
-from diffrecon.io.images import interfile as _interfile_image
-from diffrecon.io.images import pictures as _pictures
+from diffrecon.io.images import interfile, pictures
 from diffrecon.io.own_formats.phantom_table import write_table
 from diffrecon.phantoms import Phantom
-from diffrecon.scans._scan import Image, Scan
+from diffrecon.scans import Image, Scan
 
 
 def _npy(path: Path, image: Image) -> None:
@@ -38,10 +37,10 @@ _WRITERS: dict[str, Callable[[Path, Image], None]] = {
     ".nii": _nifti,
     ".h5": _native,
     ".hdf5": _native,
-    ".hv": _interfile_image.write_image,
-    ".tif": _pictures.write_tiff,
-    ".tiff": _pictures.write_tiff,
-    ".png": _pictures.write_png,
+    ".hv": interfile.write_image,
+    ".tif": pictures.write_tiff,
+    ".tiff": pictures.write_tiff,
+    ".png": pictures.write_png,
     ".npy": _npy,
 }
 
@@ -78,7 +77,7 @@ def save(path: PathLike, item: Scan | Image | Phantom | Array) -> None:
     ending = image_format(path)
     if not isinstance(item, Image):
         data = as_tensor("image", item)
-        item = Image(data, Grid(data.shape[-3:]))
+        item = Image(data, Grid(data.shape[-3:]), sized=False)
     if ending == ".hv":  # two files, which name each other
         _WRITERS[ending](path, item)
         return

@@ -1,29 +1,20 @@
-"""Text as people save it: in any common encoding, with any line ends, and with decimal commas."""
+"""Text as people save it: with any line ends, separators and titles, and with decimal commas."""
 
-import codecs
 import csv
 import math
 import re
 from pathlib import Path
 
 import numpy as np
+import webencodings
 from numpy.typing import NDArray
 
 _LARGEST = 1 << 28
 
 
 def decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        text = raw.decode("utf-32", "replace")
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = raw.decode("utf-16", "replace")
-    elif max(zeros := [raw[k:200:2].count(0) for k in (0, 1)]) > len(raw[:200]) / 4 > 4 * min(zeros):
-        text = raw.decode("utf-16-be" if zeros[0] > zeros[1] else "utf-16-le", "replace")
-    else:
-        try:
-            text = raw.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = raw.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+    """UTF-8, or what a byte-order mark names. Other bytes, such as a title's accents in Latin-1, are replaced."""
+    text, _ = webencodings.decode(raw, "utf-8")
     return re.sub(r"\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-")
 
 
@@ -59,10 +50,12 @@ def _cells(line: str, separator: str) -> list[str]:
 
 def read_table(text: str, notes: list[str] | None = None) -> NDArray[np.float64]:
     """Rows of numbers, apart by commas, semicolons, tabs or spaces. Titles, comments and empty rows are passed over."""
+    if "\0" in text.rstrip("\0"):
+        raise ValueError("it holds zero bytes, as UTF-32 or UTF-16 without a byte-order mark does; save it as UTF-8")
     # A spreadsheet's errors, such as #DIV/0!, are no comments.
     lines = [
         (k, re.split(r"#(?![A-Z/0]+[!?]|N/A)", line)[0].strip(" "))
-        for k, line in enumerate(text.replace("\0", " ").split("\n"), 1)
+        for k, line in enumerate(text.rstrip("\0").split("\n"), 1)
     ]
     lines = [(k, line) for k, line in lines if line.strip(" \t,;|\"'\x1a")]
     last = lines[-1][1] if lines else ""

@@ -6,7 +6,8 @@ from typing import Any
 
 import yaml
 
-from diffrecon.io._files import PathLike, check_version, existing, reading
+from diffrecon._migrations import check_version
+from diffrecon.io._files import PathLike, existing, reading
 from diffrecon.io._text import decode
 
 # A list of angles is the largest thing that such a file holds, and a solver inside a solver the deepest.

@@ -1,4 +1,5 @@
 from .benchmarks import benchmark as benchmark
+from .benchmarks.compare import compare as compare
 from .data.module import DataModule as DataModule
 from .data.pairs import StoredPairs as StoredPairs
 from .data.patches import Patches as Patches
@@ -13,7 +14,13 @@ from .methods.standard_frame import StandardFrame as StandardFrame
 from .networks.convolutional import ConvNet as ConvNet
 from .networks.convolutional import UNet as UNet
 from .networks.noise_net import NoiseUNet as NoiseUNet
+from .storage.model_file import load_model as load_model
+from .storage.model_file import model_metadata as model_metadata
+from .storage.model_file import model_path as model_path
+from .storage.model_file import save_model as save_model
+from .storage.model_file import shipped_models as shipped_models
 from .training.held_out import held_out_loss as held_out_loss
 from .training.module import TrainingModule as TrainingModule
+from .training.run import run as run
 from .training.train import train as train
 from .training.tune import tune as tune

@@ -7,12 +7,8 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, last, match, root, safe_divide, square
-from diffrecon.geometry import Grid
-from diffrecon.geometry._grid import corner_radius
-from diffrecon.geometry.mri.kspace import from_middle
-from diffrecon.geometry.mri.trajectory import check_reach, checked_trajectory
-from diffrecon.operators.mri.encoding import centred_fft
-from diffrecon.operators.mri.nufft import Nufft, phases, sample_areas
+from diffrecon.geometry import Grid, check_reach, checked_trajectory, corner_radius, from_middle
+from diffrecon.operators import Nufft, centred_fft, phases, sample_areas
 
 
 def _kspace(y: Array, ndim: int) -> Tensor:

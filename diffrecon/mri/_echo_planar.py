@@ -7,8 +7,8 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
-from diffrecon.geometry.mri.kspace import from_middle
-from diffrecon.operators.mri.encoding import centred_fft
+from diffrecon.geometry import from_middle
+from diffrecon.operators import centred_fft
 
 
 def _lines(name: str, y: Array) -> tuple[Tensor, Tensor]:

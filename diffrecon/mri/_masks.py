@@ -9,8 +9,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Seed, generator
-from diffrecon.geometry import Grid
-from diffrecon.geometry.mri.kspace import from_middle
+from diffrecon.geometry import Grid, from_middle
 
 
 def _middle(count: int, calibration: int) -> Tensor:

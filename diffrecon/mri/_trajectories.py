@@ -7,10 +7,8 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array
-from diffrecon.geometry import Grid
-from diffrecon.geometry.mri.kspace import cartesian_positions, from_middle
-from diffrecon.geometry.mri.trajectory import check_reach, checked_trajectory
-from diffrecon.operators.mri.nufft import sample_areas
+from diffrecon.geometry import Grid, cartesian_positions, check_reach, checked_trajectory, from_middle
+from diffrecon.operators import sample_areas
 
 _GOLDEN = (math.sqrt(5) - 1) / 2  # of half a turn: Winkelmann et al., IEEE Trans. Med. Imaging 26, 68 (2007)
 _GOLDEN_MEANS = (0.465571231876768, 0.682327803828019)  # its kin on a sphere: Chan et al., Magn. Reson. Med. 61, 354

@@ -9,9 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from diffrecon.geometry import Grid, ParallelBeam
-from diffrecon.geometry._geometry import traits_of
-from diffrecon.geometry._grid import plane_of
+from diffrecon.geometry import Grid, ParallelBeam, plane_of, traits_of
 from diffrecon.phantoms import Ellipse, Phantom
 
 Floats = NDArray[np.float64]

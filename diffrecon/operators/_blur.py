@@ -9,8 +9,7 @@ from torch import Tensor
 from diffrecon._kernels.reference.spect import toeplitz
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import exact, match
-from diffrecon.geometry import Grid
-from diffrecon.geometry.pet.rings import FWHM
+from diffrecon.geometry import FWHM, Grid
 from diffrecon.operators.core.linear import LinearOperator
 from diffrecon.operators.core.memory import remembered
 

@@ -6,8 +6,17 @@ from typing import Any
 from diffrecon import _checks
 from diffrecon._settings import Real
 from diffrecon._tensors import Array
-from diffrecon.geometry import DetectorArray, Geometry, Grid, KSpace, ListMode, PETScanner, Radon3D, SPECTCamera
-from diffrecon.geometry._tables import check_rays
+from diffrecon.geometry import (
+    DetectorArray,
+    Geometry,
+    Grid,
+    KSpace,
+    ListMode,
+    PETScanner,
+    Radon3D,
+    SPECTCamera,
+    check_rays,
+)
 from diffrecon.operators.compiling.outside import eagerly
 from diffrecon.operators.core.linear import LinearOperator, belongs_to
 from diffrecon.operators.emission.coincidence import CoincidenceProjector

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from diffrecon.geometry._geometry import follows_from_arguments
-from diffrecon.geometry._orbit import learned_tensors
+from diffrecon._config import arguments_of
+from diffrecon.geometry import follows_from_arguments, learned_tensors
 from diffrecon.operators._blur import GaussianBlur
 from diffrecon.operators._projector import projector
 from diffrecon.operators._warp import Warp
@@ -15,7 +15,7 @@ from diffrecon.operators.combined.dynamic import Dynamic
 from diffrecon.operators.combined.stack import Stack
 from diffrecon.operators.core.linear import LinearOperator
 from diffrecon.operators.matrices.matrix import MatrixOperator
-from diffrecon.operators.mri.encoding import LATER_ARGUMENTS, MRI
+from diffrecon.operators.mri.encoding import MRI
 
 #: For each name in a checkpoint: what builds it, and its arguments, which the operator keeps under the same names.
 _KINDS: dict[str, tuple[Callable[..., LinearOperator], tuple[str, ...]]] = {
@@ -23,7 +23,7 @@ _KINDS: dict[str, tuple[Callable[..., LinearOperator], tuple[str, ...]]] = {
     "Composition": (Composition, ("outer", "inner")),
     "Dynamic": (Dynamic, ("A", "frames", "basis")),
     "GaussianBlur": (GaussianBlur, ("grid", "fwhm")),
-    "MRI": (MRI, ("grid", "mask", "coil_maps", "t2", "times", "acquisition")),
+    "MRI": (MRI, tuple(arguments_of(MRI))),
     "MatrixOperator": (MatrixOperator, ("domain_shape", "range_shape", "backend")),
     "Selection": (Selection, ("operator", "views")),
     "Stack": (Stack, ("operators",)),
@@ -53,11 +53,6 @@ def recipe(A: Any) -> Recipe | None:
     arguments = {key: getattr(A, key) for key in _KINDS[name][1]}
     if name == "projector":
         return _projector_recipe(A, arguments)
-    if name == "MRI":
-        later = {key: getattr(A, f"_{key}") for key in LATER_ARGUMENTS}
-        arguments |= {
-            key: value for key, value in later.items() if isinstance(value, Tensor) or value != LATER_ARGUMENTS[key]
-        }
     if name == "MatrixOperator":
         if A._function is not None:
             return None

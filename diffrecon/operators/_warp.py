@@ -12,11 +12,11 @@ from torch.nn.functional import pad
 from diffrecon import _checks
 from diffrecon._modules import hold
 from diffrecon._tensors import Array, as_tensor, match
-from diffrecon.geometry import Grid
-from diffrecon.geometry._grid import has_spacing_of, signed_steps
+from diffrecon.geometry import Grid, has_spacing_of, signed_steps
 from diffrecon.operators.core.arguments import without_grid
-from diffrecon.operators.core.linear import LinearOperator, Shapes, grid_of
+from diffrecon.operators.core.linear import LinearOperator, grid_of
 from diffrecon.operators.core.memory import remembered
+from diffrecon.operators.core.replacing import Shapes
 
 _BEFORE, _AFTER = 1, 2  # zeros around each axis. A sample that lies further out reads the last two.
 

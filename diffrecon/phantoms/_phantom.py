@@ -11,9 +11,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
-from diffrecon.geometry import Grid, Radon3D
-from diffrecon.geometry._geometry import checked_rays, rays_in_each_bin, timing_windows
-from diffrecon.geometry._grid import centred
+from diffrecon.geometry import Grid, Radon3D, centred, checked_rays, rays_in_each_bin, timing_windows
 from diffrecon.phantoms._shapes import Ellipsoid, Shape
 
 

@@ -10,20 +10,20 @@ from numpy.typing import NDArray
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
-from diffrecon.geometry import Grid
-from diffrecon.geometry._geometry import timing_windows
-from diffrecon.geometry._grid import edges_of
+from diffrecon.geometry import Grid, edges_of, timing_windows
 from diffrecon.plot._figure import Figure, panels
+from diffrecon.scans import Image
 
-Named = Mapping[str, Array] | Sequence[Array] | Array
+Shown = Array | Image
+Named = Mapping[str, Shown] | Sequence[Shown] | Shown
 
 _SIDE, _TITLE, _BAR = 2.5, 0.35, 0.8  # inches: an image's width, and the room for its title and for the colour bar
 _PROPORTIONS = (0.4, 1.5)  # of a panel's height to its width; beyond these, the image shrinks instead
 
 
-def picture(name: str, image: Array, ndim: int = 2) -> NDArray[Any]:
+def picture(name: str, image: Shown, ndim: int = 2) -> NDArray[Any]:
     """A real array with ``ndim`` axes. Of any axes before those, the middle is taken."""
-    data = as_tensor(name, image).numpy(force=True)
+    data = as_tensor(name, image.data if isinstance(image, Image) else image).numpy(force=True)
     if data.ndim < ndim:
         raise ValueError(f"{name} must have at least {ndim} axes, got shape {data.shape}")
     data = data[tuple(size // 2 for size in data.shape[:-ndim])]
@@ -52,7 +52,7 @@ def images(
     """Images side by side, on one grey scale. A volume shows its middle slice, and a complex image its magnitude.
 
     Args:
-        images: One image, a list, or a dictionary by title.
+        images: One array or ``dr.Image``, a list, or a dictionary by title.
         grid: For pixels that are not square.
         window: The values of black and white. By default the first image's range.
         columns: The most images in a row.
@@ -61,7 +61,7 @@ def images(
     Example:
         >>> figure = dr.plot.images({"truth": torch.eye(8), "result": torch.eye(8) / 2})
     """
-    items = named(images)
+    items, grid = named(images), grid or (images.grid if isinstance(images, Image) else None)
     low, high = window or (np.nanmin(items[0][1]), np.nanmax(items[0][1]))
     columns = min(_checks.integer("columns", columns), len(items))
     aspect = grid.spacing[-2] / grid.spacing[-1] if grid else 1

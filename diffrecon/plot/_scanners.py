@@ -6,10 +6,22 @@ import torch
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Rectangle
 
-from diffrecon.geometry import DetectorArray, Grid, ListMode, ParallelBeam, PETScanner, SPECTCamera
-from diffrecon.geometry._geometry import OWN_KINDS, checked_rays, traits_of
-from diffrecon.geometry._grid import corner_radius, edges_of
-from diffrecon.geometry.pet.rings import detector_places, live_tubes, segment_of
+from diffrecon.geometry import (
+    OWN_KINDS,
+    DetectorArray,
+    Grid,
+    ListMode,
+    ParallelBeam,
+    PETScanner,
+    SPECTCamera,
+    checked_rays,
+    corner_radius,
+    detector_places,
+    edges_of,
+    live_tubes,
+    segment_of,
+    traits_of,
+)
 from diffrecon.plot._figure import Figure, panels
 
 

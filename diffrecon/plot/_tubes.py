@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from diffrecon.geometry import Grid
-from diffrecon.geometry._grid import edges_of
+from diffrecon.geometry import Grid, edges_of
 from diffrecon.objects import Tube
 from diffrecon.plot._figure import Figure, blank
 

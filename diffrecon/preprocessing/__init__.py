@@ -1,10 +1,10 @@
 """From raw measurements to data that a solver can use."""
 
-from diffrecon.geometry._rebin import arc_correct, fan_to_parallel, single_slice_rebin
-from diffrecon.preprocessing._center import find_center
+from diffrecon.geometry import arc_correct, fan_to_parallel, single_slice_rebin
+from diffrecon.preprocessing._center import Axis, find_center, locate_axis
 from diffrecon.preprocessing._completion import complete
-from diffrecon.preprocessing._flat_field import flat_field
-from diffrecon.preprocessing._hounsfield import hounsfield_to_attenuation
+from diffrecon.preprocessing._flat_field import flat_field, logged_counts
+from diffrecon.preprocessing._hounsfield import CT_ENERGY, hounsfield_to_attenuation
 from diffrecon.preprocessing._stripes import remove_stripes
 
 __all__ = [

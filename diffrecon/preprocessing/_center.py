@@ -10,14 +10,21 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
-from diffrecon.geometry import Geometry, ParallelBeam
-from diffrecon.geometry._angles import TURN, coverage
-from diffrecon.geometry._geometry import traits_of
-from diffrecon.geometry._orbit import with_axis
-from diffrecon.geometry.ct.beams import fan_angles
-from diffrecon.geometry.ct.cone import central_beam
-from diffrecon.geometry.ct.leaning import hides_its_axis, panel_offsets, tilt_of, untilted
-from diffrecon.geometry.ct.truncation import is_truncated
+from diffrecon.geometry import (
+    TURN,
+    Geometry,
+    ParallelBeam,
+    central_beam,
+    coverage,
+    fan_angles,
+    hides_its_axis,
+    is_truncated,
+    panel_offsets,
+    tilt_of,
+    traits_of,
+    untilted,
+    with_axis,
+)
 from diffrecon.preprocessing._opposites import SMOOTHING, Pairs, measured_pairs, meeting_ends, sinograms
 
 _FEWEST_PAIRS = 4  # a parallel scan with fewer counts as half a turn

@@ -8,9 +8,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, precise, safe_divide
-from diffrecon.geometry import FanBeam, ParallelBeam
-from diffrecon.geometry._angles import coverage, path_order
-from diffrecon.geometry._geometry import traits_of
+from diffrecon.geometry import FanBeam, ParallelBeam, coverage, path_order, traits_of
 
 
 def burg(lines: Tensor, known: Tensor, order: int) -> Tensor:

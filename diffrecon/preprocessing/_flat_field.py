@@ -5,7 +5,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
-from diffrecon.geometry._rebin import fill_bins
+from diffrecon.geometry import fill_bins
 
 _DEAD = 1e-3  # of the open beam's median; a pixel that sees less of it does not work
 _COUNTED = 20  # an open beam that reads more is in counts, and not scaled to one

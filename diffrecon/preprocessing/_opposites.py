@@ -7,9 +7,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from diffrecon.geometry._angles import TURN, between_angles, coverage, distinct, shortest_turn
-from diffrecon.geometry._geometry import traits_of
-from diffrecon.geometry.ct.leaning import panel_offsets
+from diffrecon.geometry import TURN, between_angles, coverage, distinct, panel_offsets, shortest_turn, traits_of
 
 SMOOTHING = 1.5  # bins; it quiets the noise, and keeps the edges that place the axis
 _PAIRS = 96  # of views; more only cost time

@@ -3,13 +3,37 @@
 from diffrecon.priors._base import Prior
 from diffrecon.priors._bowsher import Bowsher
 from diffrecon.priors._experts import ConvexRidge, FieldsOfExperts
-from diffrecon.priors._gibbs import Gibbs
+from diffrecon.priors._gibbs import POTENTIALS, Gibbs
+from diffrecon.priors._guide import (
+    GivenGuide,
+    Guide,
+    Guided,
+    check_guide,
+    guides_of,
+    images_of,
+    needs_guide,
+    stacked,
+    uses_guide,
+    with_guide,
+)
+from diffrecon.priors._likeness import Likeness, check_window, window
 from diffrecon.priors._mean import Gamma, Gaussian
+from diffrecon.priors._neighbors import GivenSpacing, Shift, check_spacing, distance, opposite, voxel_sides
+from diffrecon.priors._network_user import (
+    Network,
+    NetworkUser,
+    axes_and_dtype,
+    check_network,
+    denoised,
+    guide_channels,
+    level,
+    set_network,
+)
 from diffrecon.priors._networks import Denoiser, Energy, Gradient
 from diffrecon.priors._potential import LearnedPotential
 from diffrecon.priors._relative import RelativeDifference
-from diffrecon.priors._space_time import SpaceTime
-from diffrecon.priors._variation import TotalVariation
+from diffrecon.priors._space_time import SpaceTime, warn_of_mixed_coefficients
+from diffrecon.priors._variation import TotalVariation, differences, differences_transposed
 
 __all__ = [
     "Bowsher",

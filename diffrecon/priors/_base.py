@@ -9,6 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from diffrecon import _torch
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import Array, as_tensor, exact, last, root, safe_divide, square
 from diffrecon.priors._guide import GivenGuide, Guide, Guided, check_guide, guides_of, images_of, with_guide
@@ -21,7 +22,7 @@ _PROBE_LENGTH = 1e-2  # of the image's size: well above float32's rounding, and 
 
 def differentiate(total: Callable[[Tensor], Tensor], x: Tensor, owner: nn.Module, *others: Tensor) -> Tensor:
     """The gradient of a scalar function, itself differentiable whenever ``x``, ``owner`` or ``others`` need that."""
-    if torch._C._are_functorch_transforms_active() or torch.compiler.is_compiling():
+    if _torch.transforms_active() or torch.compiler.is_compiling():
         return torch.func.grad(total)(x)
     learns = any(t.requires_grad for t in (x, *others, *owner.parameters(), *owner.buffers()))
     keep = torch.is_grad_enabled() and learns

@@ -27,8 +27,8 @@ class _Filtered(Prior):
     ) -> None:
         super().__init__(weight)
         self.ndim, self.scale = _checks.integer("ndim", ndim, 2, 3), Setting("scale", scale)
-        self._spacing = check_spacing(spacing)
-        directions = list(shifts(ndim, None, self._spacing))
+        self.spacing = check_spacing(spacing)
+        directions = list(shifts(ndim, None, self.spacing))
         self.filters = _checks.integer("filters", filters, len(directions), 1024)
         self.size = _checks.integer("size", size, 3, 31)
         if size % 2 == 0:

@@ -17,7 +17,6 @@ from diffrecon.priors._base import Prior, differentiate
 from diffrecon.priors._neighbors import (
     GivenSpacing,
     Pairs,
-    Spacing,
     check_spacing,
     dimensions,
     pair_outputs,
@@ -81,8 +80,6 @@ class Gibbs(Prior):
         tensor(2.)
     """
 
-    _spacing: Spacing = None
-
     def __init__(
         self,
         potential: Potential,
@@ -95,11 +92,11 @@ class Gibbs(Prior):
         self.potential = check_potential(potential)
         self.scale = Setting("scale", scale)
         self.neighbors, self.ndim = neighbors, dimensions(neighbors)
-        self._spacing = check_spacing(spacing)
+        self.spacing = check_spacing(spacing)
         self.curvature_is_bound = isinstance(potential, str)
 
     def _pairs(self, x: Tensor, ndim: int) -> Iterator[Pairs]:
-        return windows(ndim, self.neighbors, self._spacing)
+        return windows(ndim, self.neighbors, self.spacing)
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         scaled = x / self.scale(iteration)
@@ -115,7 +112,7 @@ class Gibbs(Prior):
         return pair_sums(x, self._pairs(x, ndim), share)
 
     def _neighborhood(self, ndim: int) -> Neighborhood:
-        return touching(ndim, self.neighbors, self._spacing)
+        return touching(ndim, self.neighbors, self.spacing)
 
     def _fused(self, x: Tensor, iteration: int, ndim: int, parts: tuple[str, ...]) -> Sequence[Tensor] | None:
         values = x, self.weight(iteration), self.scale(iteration)

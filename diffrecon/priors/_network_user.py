@@ -78,9 +78,8 @@ class NetworkUser(Guided):
 
     network: Network
     sigma: Setting | None
-    _normalize: str | None = "mean"
-    _complex: str | None = "apart"
-    _passes_sigma = False
+    normalize: str | None
+    complex: str | None
 
     def takes_guide(self) -> bool:
         networks = self.network if isinstance(self.network, nn.ModuleList) else [self.network]
@@ -90,7 +89,7 @@ class NetworkUser(Guided):
 
     def _unit(self, x: Tensor, ndim: int) -> Tensor:
         """What the image is divided by before the network sees it."""
-        return level(x, ndim, self._normalize)
+        return level(x, ndim, self.normalize)
 
     def _scaled_image(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         """The image that the network makes of ``x / unit``."""
@@ -117,7 +116,7 @@ class NetworkUser(Guided):
         channels = self._image_channels(x / self._unit(x, ndim), layers)
         guides = guides_of(self)
         count = layers.guides_taken(len(channels), 0 if guides is None else len(guides))
-        beside = guide_channels(guides, count, channels[0], ndim, self._normalize)
+        beside = guide_channels(guides, count, channels[0], ndim, self.normalize)
         if layers.ours and layers.inputs not in (None, len(channels) + count):
             raise ValueError(
                 f"the network takes {layers.inputs - count} channels of the image, got {len(channels)}; "
@@ -138,7 +137,7 @@ class NetworkUser(Guided):
             return self._call_network(network, stack[:, : memory[key]], iteration)
         most = stack.shape[1]
         # Networks such as DRUNet keep one of their first convolution's channels for a map of the noise level.
-        widths = sorted({most, most - 1 if self._passes_sigma else most, channels}, reverse=True)
+        widths = sorted({most, most if self.sigma is None else most - 1, channels}, reverse=True)
         failure = None
         for width in widths:
             try:
@@ -156,7 +155,7 @@ class NetworkUser(Guided):
         raise failure
 
     def _pairs_channels(self, layers: _Layers) -> bool:
-        return self._complex == "channels" or (self._complex is None and layers.outputs == 2)
+        return self.complex == "channels" or (self.complex is None and layers.outputs == 2)
 
     def _image_channels(self, x: Tensor, layers: _Layers) -> list[Tensor]:
         if self._pairs_channels(layers):
@@ -164,8 +163,7 @@ class NetworkUser(Guided):
         return [torch.stack([x.real, x.imag]) if x.is_complex() else x]
 
     def _call_network(self, network: Any, stack: Tensor, iteration: int) -> Tensor:
-        sigma = self.sigma if self._passes_sigma else None
-        noise = () if sigma is None else (stack.new_ones(()) * sigma(iteration),)
+        noise = () if self.sigma is None else (stack.new_ones(()) * self.sigma(iteration),)
         try:
             result = network(stack, *noise)
         except (RuntimeError, TypeError) as error:
@@ -184,15 +182,14 @@ def set_network(
 ) -> None:
     user.network = check_network(network)
     user.sigma = None if sigma is None else Setting("sigma", sigma, closed=True)
-    user._passes_sigma = sigma is not None
-    user._normalize = _checks.choice("normalize", normalize, ("mean", "max", None))
-    user._complex = _checks.choice("complex", complex, ("apart", "channels", None))
+    user.normalize = _checks.choice("normalize", normalize, ("mean", "max", None))
+    user.complex = _checks.choice("complex", complex, ("apart", "channels", None))
 
 
 def denoised(user: NetworkUser, x: Tensor, iteration: int, ndim: int) -> Tensor:
     """The network's image, in the units of ``x``."""
     image = user._scaled_image(x, iteration, ndim) * user._unit(x, ndim)
-    if user._normalize is None:
+    if user.normalize is None:
         return image
     has_units = (x != 0).any(last(ndim), keepdim=True)
     return image * has_units

@@ -13,7 +13,6 @@ from diffrecon._tensors import last, safe_divide, square
 from diffrecon.priors._base import Prior
 from diffrecon.priors._neighbors import (
     GivenSpacing,
-    Spacing,
     check_spacing,
     dimensions,
     pair_outputs,
@@ -41,8 +40,6 @@ class RelativeDifference(Prior):
         tensor(0.5000)
     """
 
-    _spacing: Spacing = None
-
     def __init__(
         self,
         weight: Real,
@@ -54,24 +51,24 @@ class RelativeDifference(Prior):
         super().__init__(weight)
         self.gamma, self.epsilon = Setting("gamma", gamma, closed=True), Setting("epsilon", epsilon, closed=True)
         self.neighbors, self.ndim = neighbors, dimensions(neighbors)
-        self._spacing = check_spacing(spacing)
+        self.spacing = check_spacing(spacing)
 
     def _settings(self, x: Tensor, iteration: int, ndim: int) -> tuple[Any, ...]:
         return self.gamma(iteration), self.epsilon(iteration), least_level(x, ndim)
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        settings, pairs = self._settings(x, iteration, ndim), windows(ndim, self.neighbors, self._spacing)
+        settings, pairs = self._settings(x, iteration, ndim), windows(ndim, self.neighbors, self.spacing)
         return pair_total(x, ndim, pairs, lambda a, b: safe_divide(square(a - b), _level(a, b, *settings)))
 
     def _curvature(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        settings, pairs = self._settings(x, iteration, ndim), windows(ndim, self.neighbors, self._spacing)
+        settings, pairs = self._settings(x, iteration, ndim), windows(ndim, self.neighbors, self.spacing)
         return pair_sums(x, pairs, lambda a, b: safe_divide(x.real.new_full((), 4), _level(a, b, *settings)))
 
     def _fused(self, x: Tensor, iteration: int, ndim: int, parts: tuple[str, ...]) -> Sequence[Tensor] | None:
         if not can_fuse(x, weight := self.weight(iteration), self.gamma(iteration), self.epsilon(iteration)):
             return None
         values = x, weight, *self._settings(x, iteration, ndim)
-        return over_pairs(_pair, (parts,), touching(ndim, self.neighbors, self._spacing), values)
+        return over_pairs(_pair, (parts,), touching(ndim, self.neighbors, self.spacing), values)
 
 
 def _level(a: Tensor, b: Tensor, gamma: Any, epsilon: Any, floor: Tensor) -> Tensor:

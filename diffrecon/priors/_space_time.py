@@ -89,7 +89,7 @@ def warn_of_mixed_coefficients(solver: nn.Module, ndim: int) -> None:
     prior = getattr(solver, "prior", None)
     if isinstance(prior, SpaceTime) and prior.time is not None:
         _checks.warn("SpaceTime takes the basis's coefficients for frames, and smooths across them; leave out time")
-    pairs_neighbours = hasattr(prior, "_spacing")
+    pairs_neighbours = hasattr(prior, "spacing")
     if isinstance(prior, Prior) and pairs_neighbours and prior.ndim in (None, ndim):
         _checks.warn(
             f"{type(prior).__name__} takes the basis's coefficients for neighbouring slices, and smooths across them; "

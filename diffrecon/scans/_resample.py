@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from diffrecon.geometry import Grid
-from diffrecon.geometry._grid import overlaps
+from diffrecon.geometry import Grid, overlaps
 
 
 def average_onto(data: Tensor, source: Grid, target: Grid) -> Tensor:

@@ -9,11 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from diffrecon.geometry import DetectorArray, PETScanner
-from diffrecon.geometry.pet.blocks import normals_of
-from diffrecon.geometry.pet.detectors import chance_of, faces_of, timing_of
-from diffrecon.geometry.pet.rings import FWHM
-from diffrecon.phantoms._points import Draw
+from diffrecon.geometry import FWHM, DetectorArray, PETScanner, chance_of, faces_of, normals_of, timing_of
+from diffrecon.phantoms import Draw
 
 
 class Hits(NamedTuple):

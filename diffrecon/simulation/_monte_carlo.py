@@ -9,12 +9,9 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, Seed, as_tensor, generator
-from diffrecon.geometry import Grid, ListMode
-from diffrecon.geometry._grid import indices_of
-from diffrecon.geometry.pet.list_mode import Scanner, could_record, sinogram_index
-from diffrecon.operators.emission.attenuation import attenuation_map, on_grid
-from diffrecon.phantoms import Phantom
-from diffrecon.phantoms._points import Draw, choose, random_points
+from diffrecon.geometry import Grid, ListMode, Scanner, could_record, indices_of, sinogram_index
+from diffrecon.operators import attenuation_map, on_grid
+from diffrecon.phantoms import Draw, Phantom, choose, random_points
 from diffrecon.simulation._detection import Detect, detection
 
 _CHUNK = 1 << 17  # pairs that are followed at once

@@ -5,17 +5,23 @@ from diffrecon._tensors import safe_divide
 from diffrecon.solvers.algebraic.art import ART
 from diffrecon.solvers.algebraic.mart import MART
 from diffrecon.solvers.algebraic.sirt import SART, SIRT
+from diffrecon.solvers.analytic.base import AnalyticSolver
 from diffrecon.solvers.analytic.fbp import FBP
+from diffrecon.solvers.analytic.fbp_formulas import has_formula
+from diffrecon.solvers.analytic.filters import ramp_filter
 from diffrecon.solvers.analytic.fourier import DirectFourier
-from diffrecon.solvers.core.base import Solver
+from diffrecon.solvers.core.base import Solver, multiplies
 from diffrecon.solvers.core.extrapolated import Extrapolated
-from diffrecon.solvers.core.loop import IterativeSolver
-from diffrecon.solvers.core.problem import Problem
+from diffrecon.solvers.core.loop import IterativeSolver, LoopOptions, check_wrapped, run_wrapped
+from diffrecon.solvers.core.problem import Problem, check_binned, check_broadcast, check_whole, part_of, pose
 from diffrecon.solvers.core.stopping import StoppingRule, Tolerance, VeklerovLlacer
 from diffrecon.solvers.denoising.diffusion import Diffusion
+from diffrecon.solvers.denoising.likelihoods import Gaussian, Likelihood, Poisson
+from diffrecon.solvers.denoising.noise import count_sizes
 from diffrecon.solvers.denoising.plug_and_play import PlugAndPlay
-from diffrecon.solvers.em.base import PoissonSolver
+from diffrecon.solvers.em.base import JUMP_FLOOR, PoissonSolver, mean_activity
 from diffrecon.solvers.em.ems import EMS
+from diffrecon.solvers.em.few_counts import bearable_subsets
 from diffrecon.solvers.em.kernel_em import KernelEM
 from diffrecon.solvers.em.mapem import MAPEM
 from diffrecon.solvers.em.mlaa import MLAA
@@ -23,8 +29,8 @@ from diffrecon.solvers.em.mlem import MLEM, OSEM
 from diffrecon.solvers.em.nested import NestedEM
 from diffrecon.solvers.em.osl import MAPOSL
 from diffrecon.solvers.em.stochastic import BSREM, SVRG
-from diffrecon.solvers.em.transmission import TransmissionML
-from diffrecon.solvers.least_squares.cgls import CGLS
+from diffrecon.solvers.em.transmission import TransmissionML, transmission_likelihood, transmitted
+from diffrecon.solvers.least_squares.cgls import CGLS, damped_least_squares
 from diffrecon.solvers.least_squares.direct import BackProjection, LeastSquares, MinimumVariance
 from diffrecon.solvers.least_squares.landweber import Landweber
 from diffrecon.solvers.least_squares.primal_dual import LeastSquaresTV

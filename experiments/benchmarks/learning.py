@@ -1,5 +1,6 @@
 """Training steps."""
 
+import statistics
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from typing import Any
 import torch
 
 import diffrecon as dr
-from experiments.benchmarks.harness import DEVICE, Row, duration, in_turns, seconds, threads
+from experiments.benchmarks.harness import DEVICE, Row, duration, fresh_process, in_turns, seconds, threads, versus
 from experiments.benchmarks.solvers import learned_prior, solving
 
 
@@ -110,4 +111,28 @@ def general() -> Iterator[Row]:
         yield Row(f"`general` on {case}", duration(ours), f"{name}: {duration(theirs)}", f"costs {ours / theirs:.2f}")
 
 
-BENCHMARKS = [own_maps, networks, general, busy_neighbour]
+_TRAINING = """
+import tempfile
+A, x = dr.projector(dr.ParallelBeam(30, 183), dr.Grid((128, 128))), torch.rand(4, 128, 128)
+batches = torch.utils.data.DataLoader([{{"x": x, "y": A(x)}}] * 12, batch_size=None)
+def train(**options):
+    dr.learning.train({solver}, batches, tempfile.mkdtemp(), 1, A=A, progress=False, accelerator="cpu", **options)
+train(limit_train_batches=1)
+"""
+
+
+def allocator() -> Iterator[Row]:
+    """Any ``MALLOC_`` variable makes ``train`` leave the allocator alone, and this one changes nothing else."""
+    solvers = {
+        "Learned primal-dual": "dr.learning.LearnedPrimalDual()",
+        "FBP and a U-Net": "dr.learning.FBPUNet()",
+        "FBSEM": "dr.MAPEM(dr.priors.Denoiser(dr.learning.ConvNet(24, 3)), 3, subsets=4)",
+    }
+    for case, solver in solvers.items():
+        run = partial(fresh_process, _TRAINING.format(solver=solver), "train()")
+        turns = [(run()[0], run(MALLOC_PERTURB_="0")[0]) for _ in range(5)]
+        kept, returned = (statistics.median(times) for times in zip(*turns))
+        yield versus(case, kept, "handing memory back", returned)
+
+
+BENCHMARKS = [own_maps, networks, general, busy_neighbour, allocator]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import diffrecon as dr
-from diffrecon.cli._options import METHODS
+from diffrecon.reconstruction.defaults.methods import METHODS
 from tests.helpers import error
 
 

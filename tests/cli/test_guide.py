@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import diffrecon as dr
+from diffrecon.scans import placement_of
 from tests.helpers import error
 
 GRID = dr.Grid((5, 16, 16), (6.0, 8.0, 8.0))
@@ -46,7 +47,7 @@ def test_the_attenuation_map_gives_the_scan_its_place(run, truth):
     centre = np.array([200.0, -30.0, 900.0])
     save_as_another_program_would("t1.nii", truth, centre)
     mu = dr.Image(torch.zeros(GRID.shape), GRID)
-    mu.affine = mu._placement()
+    mu.affine = placement_of(mu)
     mu.affine[:3, 3] += torch.from_numpy(centre)
     dr.save("mu.nii", mu)
     image, said = reconstruct(run, "--guide", "t1.nii", "--attenuation", "mu.nii")

@@ -74,8 +74,19 @@ def test_angles_in_the_other_unit(tmp_path, angles, unit):
     with h5py.File(tmp_path / "scan.h5", "w") as file:
         file["exchange/data"], file["exchange/theta"] = LINES[:, None], angles
         file["exchange/theta"].attrs["units"] = unit
-    scan = dr.load_scan(tmp_path / "scan.h5")
-    assert scan.geometry.angles.rad2deg().tolist() == pytest.approx(DEGREES) and "radians" in " ".join(scan.notes)
+    if unit:
+        with pytest.raises(ValueError, match=f"says that its angles are {unit}"):
+            dr.load_scan(tmp_path / "scan.h5")
+    scan = dr.load_scan(tmp_path / "scan.h5", {"angles": {"arc": 360}} if unit else None)
+    assert scan.geometry.angles.rad2deg().tolist() == pytest.approx(DEGREES)
+    assert ("angles" in scan.guesses) != bool(unit)
+
+
+@pytest.mark.parametrize("arc", [4, 6, 6.28])
+def test_a_stated_arc_is_never_taken_for_radians(tmp_path, arc):
+    np.save(tmp_path / "y.npy", np.zeros((21, 16)))
+    angles = dr.load_scan(tmp_path / "y.npy", {"angles": {"arc": arc}}, center=7.5).geometry.angles
+    assert angles.rad2deg().tolist() == pytest.approx(np.arange(21) * arc / 21)
 
 
 def write_nxtomo(path, lines, **fields):

@@ -1,8 +1,12 @@
 """Our own formats keep everything, and the files of every release keep opening."""
 
+import math
+import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
+import numpy as np
 import pytest
 import torch
 
@@ -25,12 +29,41 @@ def test_every_geometry_survives(tmp_path, name):
     assert error(back.projector()(x), scan.projector()(x)) < 1e-6
 
 
-@pytest.mark.parametrize("name", ["parallel", "cone", "list mode", "laminography", "block events"])
-def test_a_file_has_the_lowest_version_that_holds_it(tmp_path, name):
-    A = PROJECTORS[name]()
-    dr.save(tmp_path / "scan.h5", dr.Scan(torch.ones(A.range_shape), A.geometry, A.grid, A.geometry.modality))
-    with h5py.File(tmp_path / "scan.h5") as file:
-        assert file.attrs["diffrecon_format"] == 1 + (name in ("laminography", "block events"))
+def test_a_scan_and_an_image_keep_every_field(tmp_path):
+    place = torch.tensor([[0, 1, 0, 5], [1, 0, 0, 6], [0, 0, 1, 7], [0, 0, 0, 1.0]])
+    A, known = parallel(), {"weights": torch.rand(12, 17), "place": place, "sized": False, "guesses": {"center": 8.5}}
+    scan = dr.Scan(torch.rand(3, 12, 17), A.geometry, A.grid, frames=FRAMES, **known)
+    image = replace(dr.reconstruct(scan, "cgls"), uncertainty=torch.rand(3, 11, 14))
+    for item, load in ((scan, dr.load_scan), (image, dr.load_image)):
+        dr.save(tmp_path / "x.h5", item)
+        for name, value in vars(load(tmp_path / "x.h5")).items():
+            given = getattr(item, name)
+            assert torch.equal(value, given) if isinstance(given, torch.Tensor) else repr(value) == repr(given), name
+
+
+@pytest.mark.parametrize("ending", [".h5", ".nii", ".hv", ".tif", ".png"])
+@pytest.mark.parametrize("sized", [False, True])
+def test_a_size_of_one_is_told_from_none(tmp_path, ending, sized):
+    dr.save(tmp_path / f"x{ending}", dr.Image(torch.eye(3), dr.Grid((3, 3))) if sized else torch.eye(3))
+    assert dr.load_image(tmp_path / f"x{ending}").sized == sized
+
+
+@pytest.mark.parametrize("name", ["learned-tilt", "learned-field", "own-network"])
+def test_version_2_checkpoints(name):
+    """The last holds pickles, which name classes by their files and attributes of that time."""
+    path = STORED.with_name("2") / f"{name}.ckpt"
+    module = dr.learning.TrainingModule.load_from_checkpoint(path, weights_only=name != "own-network")
+    y = module.A(torch.linspace(1, 2, math.prod(module.A.domain_shape)).view(module.A.domain_shape))
+    assert error(module({"y": y}), torch.from_numpy(np.load(path.with_suffix(".npy")))) < 1e-4
+
+
+def test_a_version_2_run_resumes(tmp_path):
+    """It was stopped after one of two epochs. Left to go on, that release learned 1.09231."""
+    shutil.copy(STORED.with_name("2") / "stopped-run.ckpt", tmp_path / "last.ckpt")
+    A, solver = dr.projector(dr.ParallelBeam(6, 11), dr.Grid((8, 8))), dr.MLEM(2, dr.Learned(1.0))
+    data = dr.learning.DataModule(dr.learning.RandomPhantoms(A.grid, 8), A, counts=1e4)
+    dr.learning.train(solver, data, tmp_path, epochs=2, resume=True, progress=False)
+    assert solver.relaxation.value.item() == pytest.approx(1.09231, abs=1e-4)
 
 
 def test_version_2():
@@ -46,8 +79,8 @@ def test_version_2():
 def test_a_newer_file_is_refused(tmp_path):
     dr.save(tmp_path / "x.h5", torch.ones(2, 2))
     with h5py.File(tmp_path / "x.h5", "a") as file:
-        file.attrs["diffrecon_format"] = 3
-    with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
+        file.attrs["diffrecon_format"] = 4
+    with pytest.raises(ValueError, match=r"format version 4.*upgrade"):
         dr.load_image(tmp_path / "x.h5")
 
 

@@ -260,7 +260,7 @@ def test_an_augmentation_that_would_rescale_the_map_is_named():
 
 @pytest.mark.parametrize(("has_it", "dtype"), [(True, torch.bfloat16), (False, torch.float32)])
 def test_automatic_precision_follows_the_processor(tmp_path, monkeypatch, has_it, dtype):
-    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: has_it)
+    monkeypatch.setattr("diffrecon._torch.cpu_has_bfloat16", lambda: has_it)
     network, seen = torch.nn.Conv2d(2, 1, 3, padding=1), set()
     network.register_forward_hook(lambda layer, inputs, output: seen.add(output.dtype))
     batch, options = default_collate(patients(ring(), 2)), QUIET | {"accelerator": "cpu", "precision": "auto"}

@@ -142,17 +142,6 @@ def test_other_bad_input():
             dr.MRI(PLANE, **options)
 
 
-def test_a_subclass_keeps_its_own_field_map():
-    class Own(dr.MRI):
-        def __init__(self):
-            super().__init__(GRID)
-            self.register_buffer("field_map", torch.ones(GRID.shape))
-            self.trajectory = "mine"
-
-    x = torch.rand(GRID.shape)
-    assert torch.equal(Own()(x), dr.MRI(GRID)(x))
-
-
 def test_segments_span_only_each_maps_own_range():
     k, times, x = anywhere(GRID, 3, 50), torch.linspace(0, 12, 50).double(), torch.randn(GRID.shape).cdouble()
     maps = 100 * torch.rand(2, *GRID.shape).double() + torch.tensor([400.0, -900.0]).view(2, 1, 1)

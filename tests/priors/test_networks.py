@@ -115,24 +115,6 @@ def test_a_denoiser_with_no_use_for_a_guide_gives_the_same_image(kind):
     assert torch.equal(solver(y, A, guide=torch.rand(A.domain_shape)), solver(y, A))
 
 
-def test_subclasses_keep_attributes_that_share_an_options_name():
-    class Spaced(dr.priors.Gibbs):
-        def __init__(self):
-            super().__init__("quadratic", 1.0, neighbors=4)
-            self.spacing = 4.0
-
-    class Noisy(dr.PlugAndPlay):
-        def __init__(self, network):
-            super().__init__(dr.SIRT(1), network, 1)
-            self.sigma, self.normalize = dr.solvers.Setting("sigma", 0.1), True
-
-    assert float(Spaced()(torch.tensor([[0.0, 2.0]]))) == 4
-    spy, A = Spy(), parallel()
-    spy.guides = 1  # its own business, as no guide is given
-    Noisy(spy)(torch.ones(A.range_shape), A)
-    assert len(spy.seen[0]) == 1 and float(spy.seen[0][0].abs().mean()) == pytest.approx(1)
-
-
 def test_kernel_em_cannot_be_restarted_from_an_image():
     for wrap in (lambda solver: dr.PlugAndPlay(solver, nn.Identity(), 2), dr.Extrapolated):
         with pytest.raises(ValueError, match="works on coefficients"):

@@ -72,9 +72,9 @@ def is_documented(solver, operator, event):
     return (
         solver in ("ART", "MART", "FBP, extended")
         or (solver == "LeastSquares" and changes)
-        or event == "wait in _extrapolated.extrapolate"
+        or event == "wait in extrapolated.extrapolate"
         or operator in ("learned fan", "learned cone")
-        or (operator, event) == ("learned collimator", "wait in _spect._blur_radius")
+        or (operator, event) == ("learned collimator", "wait in spect._blur_radius")
     )
 
 

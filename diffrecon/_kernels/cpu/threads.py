@@ -18,6 +18,8 @@ from typing import Any
 
 import torch
 
+from diffrecon import _torch
+
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC
 _MOST_HELPERS = 1024  # no real limit: the pool starts a thread only when all of its others are busy
@@ -34,7 +36,7 @@ def _is_a_fork() -> bool:
 
 def _find_openmp() -> Any:
     try:
-        launch = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        launch = ctypes.CDLL(_torch.EXTENSION).GOMP_parallel
     except (OSError, AttributeError):
         return None
     launch.argtypes, launch.restype = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None

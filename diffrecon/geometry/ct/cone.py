@@ -15,7 +15,7 @@ from diffrecon.geometry._geometry import Invert, Traits, traits_of
 from diffrecon.geometry._grid import Grid, centred
 from diffrecon.geometry._orbit import Orbit, plain, view_angles
 from diffrecon.geometry.ct.beams import SLIGHT, Angles, Beam, FanBeam, check_source_outside, source_distances
-from diffrecon.geometry.ct.leaning import UPRIGHT, lean, panel_axes, panel_offsets, untilted
+from diffrecon.geometry.ct.leaning import lean, panel_axes, panel_offsets, untilted
 
 
 class Cone(Orbit):
@@ -69,8 +69,10 @@ class ConeBeam(Cone):
         (360, 96, 128)
     """
 
-    _traits = Traits(panel=True, axis=True)
-    _shy = UPRIGHT
+    _traits = Traits(panel=True, axis=True, leans=True)
+
+    tilt: float
+    laminography: float
 
     def __init__(
         self,

@@ -14,8 +14,6 @@ from diffrecon.geometry._grid import centred
 from diffrecon.geometry._kept import kept
 from diffrecon.geometry._orbit import Orbit, fixed, plain
 
-UPRIGHT = {"tilt": 0.0, "laminography": 0.0}
-
 
 def lean(geometry: Orbit, tilt: Real, laminography: Real) -> None:
     """Give a new geometry its two angles."""
@@ -23,29 +21,29 @@ def lean(geometry: Orbit, tilt: Real, laminography: Real) -> None:
         angle = _checks.number(name, plain(value))
         if abs(angle) >= math.pi / 2:
             raise ValueError(f"{name} must be in radians and below 90°, got {angle:g}; pass math.radians(degrees)")
-        setattr(geometry, f"_{name}", angle)
-    geometry._follow(_tilt=tilt, _laminography=laminography)
+        setattr(geometry, name, angle)
+    geometry._follow(tilt=tilt, laminography=laminography)
 
 
 def leans_into_the_beam(geometry: Any) -> bool:
-    return "laminography" in getattr(geometry, "_shy", ()) and bool(geometry._laminography)
+    return traits_of(geometry).leans and bool(geometry.laminography)
 
 
 def tilt_of(geometry: Any) -> float:
-    return float(plain(geometry._tilt)) if "tilt" in getattr(geometry, "_shy", ()) else 0.0
+    return float(plain(geometry.tilt)) if traits_of(geometry).leans else 0.0
 
 
 def hides_its_axis(geometry: Any) -> bool:
     """Whether it has a rotation axis that cannot be found by comparing opposite rows."""
-    return "tilt" in getattr(geometry, "_shy", ()) and (leans_into_the_beam(geometry) or not traits_of(geometry).axis)
+    return traits_of(geometry).leans and (leans_into_the_beam(geometry) or not traits_of(geometry).axis)
 
 
 def panel_axes(geometry: Any) -> tuple[Tensor, Tensor, Tensor]:
     """Unit vectors ``(views, 3)``: to the next column, along the central ray, and to the next row."""
     cos, sin, zero = geometry.angles.cos(), geometry.angles.sin(), torch.zeros_like(geometry.angles)
     across, along, up = (torch.stack(v, 1) for v in ((cos, sin, zero), (-sin, cos, zero), (zero, zero, zero + 1)))
-    along, up = _turned(along, up, geometry._laminography)
-    across, up = _turned(across, up, geometry._tilt)
+    along, up = _turned(along, up, geometry.laminography)
+    across, up = _turned(across, up, geometry.tilt)
     return across, along, up
 
 
@@ -62,7 +60,7 @@ def panel_offsets(geometry: Any) -> Tensor:
 
 def untilted(y: Tensor, geometry: Any) -> tuple[Tensor, Any]:
     """The views turned about the central ray so that the axis runs along a column, and their geometry."""
-    if not geometry._tilt:
+    if not geometry.tilt:
         return y, geometry
     if y.is_complex():
         (real, upright), (imaginary, _) = untilted(y.real, geometry), untilted(y.imag, geometry)
@@ -70,10 +68,10 @@ def untilted(y: Tensor, geometry: Any) -> tuple[Tensor, Any]:
 
     def build() -> tuple[Tensor, Any]:
         upright = fixed(geometry)
-        upright._tilt = 0.0
+        upright.tilt = 0.0
         rise, shift = panel_offsets(geometry)
         rows, columns = (centred(count) * step for count, step in zip(geometry.bins, geometry.spacing))
-        across, up = _turned(columns - shift, rows[:, None] - rise, geometry._tilt)
+        across, up = _turned(columns - shift, rows[:, None] - rise, geometry.tilt)
         halves = rows.new_tensor(geometry.bins[::-1]) * rows.new_tensor(geometry.spacing[::-1]) / 2
         return (torch.stack([across + shift, up + rise], -1) / halves).to(y)[None], upright
 

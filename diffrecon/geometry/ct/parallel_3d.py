@@ -14,7 +14,7 @@ from diffrecon.geometry._orbit import Orbit, plain, view_angles
 from diffrecon.geometry._slices import invert_slices
 from diffrecon.geometry.ct.beams import Angles, ParallelBeam
 from diffrecon.geometry.ct.cone import check_offset
-from diffrecon.geometry.ct.leaning import UPRIGHT, lean, leans_into_the_beam, panel_axes, panel_offsets, untilted
+from diffrecon.geometry.ct.leaning import lean, leans_into_the_beam, panel_axes, panel_offsets, untilted
 
 
 class ParallelBeam3D(Orbit):
@@ -29,8 +29,10 @@ class ParallelBeam3D(Orbit):
         (360, 96, 128)
     """
 
-    _traits = Traits(panel=True)
-    _shy = UPRIGHT
+    _traits = Traits(panel=True, leans=True)
+
+    tilt: float
+    laminography: float
 
     def __init__(
         self,

@@ -46,9 +46,9 @@ class KSpace(Geometry):
     modality = "mri"
     _traits = Traits(views=False, fourier=True)
 
-    _trajectory: Tensor | None = None
-    _times: Tensor | None = None
-    _density: Tensor | None = None
+    trajectory: Tensor | None = None
+    times: Tensor | None = None
+    density: Tensor | None = None
 
     def __init__(
         self,
@@ -62,34 +62,28 @@ class KSpace(Geometry):
         self.shape = tuple(_checks.integer("each size in shape", n) for n in shape)
         self.mask = None if mask is None else as_tensor("mask", mask) != 0
         if trajectory is not None:
-            self._trajectory = checked_trajectory(trajectory).detach()
-            if self.shape[1:] != self._trajectory.shape[:-1]:
-                raise ValueError(f"shape must be (coils, *{tuple(self._trajectory.shape[:-1])}), got {self.shape}")
+            self.trajectory = checked_trajectory(trajectory).detach()
+            if self.shape[1:] != self.trajectory.shape[:-1]:
+                raise ValueError(f"shape must be (coils, *{tuple(self.trajectory.shape[:-1])}), got {self.shape}")
         elif len(self.shape) not in (3, 4):
             raise ValueError(f"shape must be (coils, y, x) or (coils, z, y, x), got {self.shape}")
         for name, values in (("times", times), ("density", density)):
             if values is not None:
-                setattr(self, f"_{name}", as_tensor(name, values))
-                _checks.broadcasts(name, getattr(self, f"_{name}"), self.shape[1:])
+                setattr(self, name, as_tensor(name, values))
+                _checks.broadcasts(name, getattr(self, name), self.shape[1:])
         if self.mask is not None:
             _checks.broadcasts("mask", self.mask, self.shape)
 
-    def __getattr__(self, name: str) -> Any:
-        """These are kept behind an underscore, since users' subclasses may have taken the plain names."""
-        if name not in _SAMPLING:
-            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
-        return getattr(self, f"_{name}")
-
     def __repr__(self) -> str:
-        if self._trajectory is not None:
-            return f"KSpace({self.shape[0]} coils, {self.shape[1:]} along a {self._trajectory.shape[-1]}D trajectory)"
+        if self.trajectory is not None:
+            return f"KSpace({self.shape[0]} coils, {self.shape[1:]} along a {self.trajectory.shape[-1]}D trajectory)"
         sampled = 1.0 if self.mask is None else float(self.mask.float().mean())
         return f"KSpace({self.shape[0]} coils, {self.shape[1:]}, {sampled:.1%} sampled)"
 
 
 def sampling_of(space: KSpace) -> dict[str, Any]:
     """The arguments of ``dr.MRI`` that say where and when the samples were taken."""
-    return {"mask": space.mask} | {name: getattr(space, f"_{name}", None) for name in _SAMPLING}
+    return {"mask": space.mask} | {name: getattr(space, name) for name in _SAMPLING}
 
 
 class SpinWarp:

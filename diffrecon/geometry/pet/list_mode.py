@@ -54,7 +54,7 @@ class ListMode(Geometry):
     modality = "pet"
     _traits = Traits(views=False)
 
-    _times: Tensor | None = None
+    times: Tensor | None = None
 
     def __init__(self, scanner: Scanner, events: Array, times: Array | None = None) -> None:
         reading = _reading(scanner)
@@ -76,16 +76,10 @@ class ListMode(Geometry):
         for refusal in reading.refusals(self._bins):
             self._refuse(*refusal)
         if times is not None:
-            self._times = as_tensor("times", times).detach().cpu()
-            if self._times.shape != self.shape:
-                raise ValueError(f"times must hold one for each of the {len(self)} events, got {self._times.shape}")
-            _checks.finite("times", self._times)
-
-    def __getattr__(self, name: str) -> Any:
-        """The times are kept behind an underscore, since users' subclasses may have taken the plain name."""
-        if name != "times":
-            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
-        return self._times
+            self.times = as_tensor("times", times).detach().cpu()
+            if self.times.shape != self.shape:
+                raise ValueError(f"times must hold one for each of the {len(self)} events, got {self.times.shape}")
+            _checks.finite("times", self.times)
 
     def _refuse(self, outside: Tensor, reason: str) -> None:
         if outside.any():
@@ -110,7 +104,7 @@ class ListMode(Geometry):
         """Only these events."""
         part = copy.copy(self)
         part.events, part._bins = self.events[views], self._bins[views]
-        part._times = None if self._times is None else self._times[views]
+        part.times = None if self.times is None else self.times[views]
         return part
 
     def split(self, frames: Frames) -> list[Self]:
@@ -168,7 +162,7 @@ class ListMode(Geometry):
 
 def events_by_frame(events: ListMode, frames: Frames) -> list[Tensor]:
     """The indices of each frame's events."""
-    if (times := events._times) is None:
+    if (times := events.times) is None:
         raise ValueError("these events have no times; give them as dr.ListMode(scanner, events, times)")
     spans = zip(frames.starts.tolist(), frames.ends.tolist())
     chosen = [((times >= start) & (times < end)).nonzero()[:, 0] for start, end in spans]

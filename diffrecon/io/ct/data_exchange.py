@@ -4,8 +4,8 @@ from typing import Any
 
 import h5py
 
-from diffrecon.io._hdf5 import attribute, degrees, millimetres
-from diffrecon.io.ct.projections import Frames, Projections
+from diffrecon.io._hdf5 import attribute, millimetres, stored_angles
+from diffrecon.io.ct.projections import Projections, Stack
 
 #: Where the size of a pixel at the sample is kept under measurement/instrument, each with its unit if it names none.
 _PIXEL_SIZES = {
@@ -18,18 +18,18 @@ _PIXEL_HEIGHTS = ("actual_pixel_size_y", "y_actual_pixel_size")
 _LARGEST_PIXEL = 50.0  # mm; beamlines write micrometres without a unit, where the format means metres
 
 
-def _frames(dataset: h5py.Dataset) -> Frames:
+def _frames(dataset: h5py.Dataset) -> Stack:
     """A data set as ``(frames, rows, bins)``, whichever order it is stored in."""
     axes = [name.split("_")[0] for name in attribute(dataset, "axes").split(":")]
     if dataset.ndim != 3 or sorted(axes) != ["theta", "x", "y"]:
-        return Frames.of(dataset)
+        return Stack.of(dataset)
     order = [axes.index(name) for name in ("theta", "y", "x")]
 
     def read(frames: slice, rows: slice) -> Any:
         wanted = {"theta": frames, "y": rows, "x": slice(None)}
         return dataset[tuple(wanted[name] for name in axes)].transpose(order)
 
-    return Frames(tuple(dataset.shape[k] for k in order), read)
+    return Stack(tuple(dataset.shape[k] for k in order), read)
 
 
 def _pixel_size(file: h5py.File, name: str, unit: str, notes: list[str]) -> float | None:
@@ -45,7 +45,7 @@ def read_exchange(file: h5py.File) -> Projections:
     flats, darks = (_frames(group[name]) if name in group else None for name in ("data_white", "data_dark"))
     raw = Projections(_frames(group["data"]), flats, darks)
     if "theta" in group:
-        raw.geometry["angles"] = degrees(group["theta"], raw.notes)
+        raw.angles, raw.angle_unit = stored_angles(group["theta"])
     else:
         raw.geometry["angles"] = {"end": 180}
         raw.notes.append("found no angles, and the format then means 0° to 180°, both included")

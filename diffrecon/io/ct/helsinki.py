@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from diffrecon.geometry import Grid
-from diffrecon.io.ct.projections import Frames, Projections
+from diffrecon.io.ct.projections import Projections, Stack
 
 _CHALLENGE_BINS, _CHALLENGE_PIXELS = 560, 512
 _NEEDED = ("angles", "pixelSizePost", "distanceSourceOrigin", "distanceSourceDetector")
@@ -24,11 +24,11 @@ def read_helsinki(struct: dict[str, Any]) -> Projections:
     # pixelSize is the sensor's own pitch; pixelSizePost is that of the binned sinogram.
     pitch, near, far = (float(parameters[name]) for name in _NEEDED[1:])
     geometry = {
-        "angles": np.ravel(parameters["angles"]).tolist(),
         "spacing": pitch,
         "offset": 0.0,  # its authors have centred it
         "source_to_origin": near,
         "source_to_detector": far,
     }
     grid = Grid((_CHALLENGE_PIXELS,) * 2, pitch * near / far) if data.shape[1] == _CHALLENGE_BINS else None
-    return Projections(Frames.of(data), geometry=geometry, grid=grid)
+    angles = np.ravel(parameters["angles"]).tolist()
+    return Projections(Stack.of(data), geometry=geometry, grid=grid, angles=angles, angle_unit="degrees")

@@ -6,8 +6,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from diffrecon.io._hdf5 import attribute, degrees, millimetres, values
-from diffrecon.io.ct.projections import ALL, Frames, Projections
+from diffrecon.io._hdf5 import attribute, millimetres, stored_angles, values
+from diffrecon.io.ct.projections import ALL, Projections, Stack
 
 _PROJECTION, _FLAT, _DARK, _ALIGNMENT = 0, 1, 2, -1
 _PARALLEL = 0.02  # the tangent of a half fan angle, about 1°, below which a beam counts as parallel
@@ -40,7 +40,7 @@ def _rotation(entry: Any, count: int) -> Any:
     raise ValueError(f"it has no rotation_angle for its {count} frames")
 
 
-def _pick(data: Any, chosen: Any) -> Frames | None:
+def _pick(data: Any, chosen: Any) -> Stack | None:
     index = np.flatnonzero(chosen)
 
     def read(frames: slice, rows: slice) -> Any:
@@ -48,7 +48,7 @@ def _pick(data: Any, chosen: Any) -> Frames | None:
         runs = np.split(wanted, np.flatnonzero(np.diff(wanted) > 1) + 1)
         return np.concatenate([data[run[0] : run[-1] + 1, rows] for run in runs])
 
-    return Frames((len(index), *data.shape[1:]), read) if len(index) else None
+    return Stack((len(index), *data.shape[1:]), read) if len(index) else None
 
 
 def _keys(detector: Any, notes: list[str]) -> Any:
@@ -91,7 +91,7 @@ def _is_true(dataset: Any) -> bool:
     return first.strip().lower() in (b"true", b"1") if isinstance(first, bytes) else bool(first)
 
 
-def _exposed_alike(parts: list[Frames | None], key: Any, detector: Any, notes: list[str]) -> list[Frames | None]:
+def _exposed_alike(parts: list[Stack | None], key: Any, detector: Any, notes: list[str]) -> list[Stack | None]:
     """The projections and the flats, as if each had been exposed as long as most projections."""
     node = detector.get("count_time")
     times = np.ravel(values(node)).astype(float) if getattr(node, "size", 0) == len(key) else np.ones(len(key))
@@ -101,12 +101,12 @@ def _exposed_alike(parts: list[Frames | None], key: Any, detector: Any, notes: l
     usual = np.median(times[key == _PROJECTION])
     notes.append(f"scaled the frames, whose count_time differs, to {usual:g}")
 
-    def scaled(part: Frames, factors: Any) -> Frames:
+    def scaled(part: Stack, factors: Any) -> Stack:
         def read(frames: slice, rows: slice) -> Any:
             dark = 0 if darks is None else darks.read(ALL, rows).mean(0, np.float32)
             return dark + (part.read(frames, rows) - dark) * factors[frames, None, None].astype(np.float32)
 
-        return Frames(part.shape, read)
+        return Stack(part.shape, read)
 
     return [*(part and scaled(part, usual / times[key == kind]) for kind, part in enumerate(parts[:2])), darks]
 
@@ -161,8 +161,8 @@ def read_nexus(file: h5py.File) -> Projections:
         raise ValueError("its image_key marks no projections")
     if scans := {e.name.split("/")[1] for e, _ in found} - {entry.name.split("/")[1]}:
         notes.append(f"read {entry.name}, and left out {', '.join(sorted(scans))}")
-    angles = degrees(_rotation(entry, len(key)), notes, key == _PROJECTION)
-    raw = Projections(projections, flats, darks, {"angles": angles}, notes=notes)
+    angles, unit = stored_angles(_rotation(entry, len(key)), key == _PROJECTION)
+    raw = Projections(projections, flats, darks, notes=notes, angles=angles, angle_unit=unit)
     _lengths(raw, entry, detector)
     _note_movements(entry, key == _PROJECTION, notes)
     return raw

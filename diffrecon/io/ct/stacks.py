@@ -1,6 +1,5 @@
 """Stacks of projections in plain arrays, TIFF files and folders."""
 
-import math
 import re
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from diffrecon.io._arrays import ARRAYS, by_role, main_array, read_variables
 from diffrecon.io._files import existing, natural_order, reading
-from diffrecon.io.ct.projections import Frames, Projections
+from diffrecon.io.ct.projections import Projections, Stack
 from diffrecon.io.images.pictures import TIFF, read_tiff
 
 _REFERENCES = {"flats": r"(flat|white|bright|blank|ob|io|ff)", "darks": r"(dark|di|dc|df)"}
@@ -27,7 +26,7 @@ def _plane(path: Path, rows: slice, shape: tuple[int, ...] | None = None) -> Any
         return frame[rows].copy()
 
 
-def _series(paths: list[Path]) -> Frames | None:
+def _series(paths: list[Path]) -> Stack | None:
     if not paths:
         return None
     shape = _plane(paths[0], slice(None)).shape
@@ -35,7 +34,7 @@ def _series(paths: list[Path]) -> Frames | None:
     def read(frames: slice, rows: slice) -> Any:
         return np.stack([_plane(path, rows, shape) for path in paths[frames]])
 
-    return Frames((len(paths), *shape), read)
+    return Stack((len(paths), *shape), read)
 
 
 def _tiffs(folder: Path) -> list[Path]:
@@ -67,20 +66,20 @@ def read_folder(folder: Path) -> Projections:
     )
 
 
-def read_stack(path: Path) -> Frames:
+def read_stack(path: Path) -> Stack:
     """A TIFF file, whose pages are read as they are needed."""
     import tifffile
 
     with tifffile.TiffFile(path) as file:
         count, shape = len(file.pages), file.pages.first.shape
     if count == 1 or len(shape) != 2:
-        return Frames.of(read_tiff(path).data.numpy())
+        return Stack.of(read_tiff(path).data.numpy())
 
     def read(frames: slice, rows: slice) -> Any:
         with tifffile.TiffFile(path) as file:
             return np.stack([file.pages[k].asarray()[rows].copy() for k in range(count)[frames]])
 
-    return Frames((count, *shape), read)
+    return Stack((count, *shape), read)
 
 
 def _views_first(array: Any, matlab: bool, views: int | None) -> tuple[int, ...]:
@@ -93,13 +92,9 @@ def _views_first(array: Any, matlab: bool, views: int | None) -> tuple[int, ...]
 
 
 def from_variables(variables: dict[str, Any], matlab: bool, variable: str | None, views: int | None) -> Projections:
-    array, angles, raw_notes, geometry = main_array(variables, variable), by_role(variables, "angles"), [], {}
+    array, angles, raw_notes = main_array(variables, variable), by_role(variables, "angles"), []
     if angles is not None:
-        angles = np.ravel(angles).astype(float)
-        if np.abs(angles).max() <= 2 * math.pi + 1e-3:
-            angles = np.rad2deg(angles)
-            raw_notes.append("took its angles as radians, since none exceeds 2π")
-        geometry["angles"], views = angles.tolist(), views or len(angles)
+        angles, views = np.ravel(angles).astype(float).tolist(), views or angles.size
     order = _views_first(array, matlab, views)
     if order[0]:
         raw_notes.append(f"took axis {order[0]} of the array of shape {array.shape} as the views")
@@ -107,17 +102,17 @@ def from_variables(variables: dict[str, Any], matlab: bool, variable: str | None
     data, flats, darks = (
         None
         if p is None or (k and p is array)
-        else Frames.of(np.atleast_2d(p.transpose(order) if p.ndim == array.ndim else p))
+        else Stack.of(np.atleast_2d(p.transpose(order) if p.ndim == array.ndim else p))
         for k, p in enumerate(parts)
     )
     assert data is not None
-    return Projections(data, flats, darks, geometry, notes=raw_notes)
+    return Projections(data, flats, darks, notes=raw_notes, angles=angles)
 
 
-def read_frames(source: Any, views: int | None) -> Frames:
+def read_frames(source: Any, views: int | None) -> Stack:
     """Flats or darks that are given apart: an array, a file or a folder."""
     if hasattr(source, "shape"):
-        return Frames.of(np.atleast_2d(np.asarray(source)))
+        return Stack.of(np.atleast_2d(np.asarray(source)))
     with reading(path := existing(source), "flats or darks"):
         if path.is_dir():
             if (frames := _series(_tiffs(path))) is None:

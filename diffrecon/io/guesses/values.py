@@ -3,12 +3,13 @@
 import math
 import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon.io.ct.projections import ALL, Frames, Projections
+from diffrecon.io.ct.projections import ALL, Projections, Stack
 from diffrecon.io.guesses.look import Look
 from diffrecon.preprocessing import flat_field
 
@@ -25,6 +26,7 @@ class Values:
     kind: str
     note: str
     open_beam: Tensor | float = 1.0
+    is_guess: bool = False
 
 
 def _sample(raw: Projections) -> Tensor:
@@ -33,7 +35,7 @@ def _sample(raw: Projections) -> Tensor:
     return raw.data.load("the data", frames=slice(None, None, math.ceil(raw.data.shape[0] / count)))
 
 
-def _reference(name: str, frames: Frames | None, data: Frames, rows: slice) -> Tensor | None:
+def _reference(name: str, frames: Stack | None, data: Stack, rows: slice) -> Tensor | None:
     """Flats or darks, also if they are a single frame."""
     if frames is None:
         return None
@@ -58,7 +60,8 @@ def judge(raw: Projections, stated: str | None) -> Values:
     sample = _sample(raw)
     if (darks := _reference("darks", raw.darks, raw.data, ALL)) is not None:
         sample, stated = sample - darks.nanmean(0), "counts"
-    return _without_flats(sample.reshape(len(sample), -1, sample.shape[-1]).nan_to_num(0, 0, 0), stated)
+    values = _without_flats(sample.reshape(len(sample), -1, sample.shape[-1]).nan_to_num(0, 0, 0), stated)
+    return replace(values, is_guess=stated is None)
 
 
 def _without_flats(sample: Tensor, stated: str | None) -> Values:
@@ -70,7 +73,7 @@ def _without_flats(sample: Tensor, stated: str | None) -> Values:
     kind = stated or look.kind()
     if look.is_unsure:
         _checks.warn(f"no edge of the detector shows plain air, so it is a guess that these are {kind}; give values")
-    other = "; if that is wrong, give values" if stated is None else ""
+    other = "; if that is wrong, give `values`" if stated is None else ""
     if kind == "integrals":
         return Values(kind, f"found no flats, so took the data as line integrals{other}")
     if kind == "transmission":
@@ -94,12 +97,12 @@ def _open_beam(air: float, sample: Tensor, fringe: int) -> Tensor:
     return beam
 
 
-def corrected(raw: Projections, values: Values, rows: slice, log: bool) -> tuple[Tensor, Tensor | None]:
-    """Line integrals; or without ``log``, the counts and the blank."""
+def corrected(raw: Projections, values: Values, rows: slice, log: bool) -> tuple[Tensor, Any, Any]:
+    """The data, the blank and the weights: line integrals with their counts, or without ``log`` counts with a blank."""
     if not log and values.kind != "counts":
         raise ValueError("counts need flats, and it has none; pass flats")
     if values.kind == "integrals":
-        return raw.data.load("the data", rows), None
+        return raw.data.load("the data", rows), None, None
     wider, kept = _with_halo(rows, raw.data.shape, _halo(raw, rows))
     data = raw.data.load("the data", wider)
     flats, darks = None, None
@@ -112,14 +115,14 @@ def corrected(raw: Projections, values: Values, rows: slice, log: bool) -> tuple
     per_view = flats.shape == data.shape and data.ndim == 2
     if not log:
         blank = flats if per_view else flats.nanmean(0).expand(data.shape)
-        return (data - dark).clamp_min(0)[:, kept], (blank - dark).clamp_min(0)[:, kept]
+        return (data - dark).clamp_min(0)[:, kept], (blank - dark).clamp_min(0)[:, kept], None
     lines = flat_field((data - dark)[None], flats - dark)[0] if per_view else flat_field(data, flats, darks)
     if lines[:: max(len(lines) // _FEWEST_VIEWS, 1)].min() > math.log(100):
         _checks.warn(
             "no ray is a hundredth as bright as the flats; if the data are normalised already, give values as "
             "'transmission' or 'integrals'"
         )
-    return lines[:, kept], None
+    return lines[:, kept], None, (data - dark).nan_to_num_(0, 0, 0).clamp_min_(0)[:, kept]
 
 
 def _halo(raw: Projections, rows: slice) -> int:
@@ -150,7 +153,7 @@ def telling_rows(raw: Projections, values: Values, count: int) -> slice:
     """The middle rows of a stack, or if they show little of the object, those that show the most."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # each slab reports its own dead pixels
-        lines, _ = corrected(replace(raw, data=Frames.of(_sample(raw))), values, ALL, log=True)
+        lines, *_ = corrected(replace(raw, data=Stack.of(_sample(raw))), values, ALL, log=True)
     spread, middle = torch.nan_to_num(lines.std(-1).mean(0)), lines.shape[1] // 2
     centre = middle if spread[middle] >= 0.3 * spread.max() else int(spread.argmax())
     first = max(min(centre - (count + 1) // 2, len(spread) - count), 0)

@@ -17,7 +17,7 @@ from diffrecon import _checks
 from diffrecon.io._dicom_pixels import is_projections, stored_frames
 from diffrecon.io._files import check_size, is_dicom, natural_order, reading
 from diffrecon.io.images.nifti import placed
-from diffrecon.scans._scan import Image
+from diffrecon.scans import Image
 
 _EVEN = 0.05  # of the slices' distance: how far one may lie from its place in an even stack
 _FINEST = 4  # times the mean distance; one stray pair of slices must not multiply the volume

@@ -5,11 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from diffrecon import _checks
+from diffrecon._migrations import FORMAT_VERSION, check_version, was_sized
 from diffrecon.geometry import Grid
-from diffrecon.io._files import FORMAT_VERSION, atomic, check_version, off_centre, version_for
+from diffrecon.io._files import atomic
 from diffrecon.io._interfile import POSITION, Header
 from diffrecon.io._text import parse_number
-from diffrecon.scans._scan import Image
+from diffrecon.scans import Image
 
 _OF_SCANS = ("direction of rotation", "minimum ring difference per segment", "segment table")
 
@@ -40,7 +41,7 @@ def read_image(header: Header) -> Image:
         )
         shape.insert(0, next((header.count(key) for key in keys if key in header), 1))
         spacing.insert(0, _step(header, 3, thickness * dx))
-    data = header.read(shape, notes, header.time_frames(notes))
+    data = header.read(shape, notes, header.frame_count(notes))
     header.note_unapplied(
         POSITION | {"slice orientation": ("transverse", "unknown"), "calibration factor": (1, -1)}, notes
     )
@@ -48,7 +49,9 @@ def read_image(header: Header) -> Image:
     unit = header.text("diffrecon unit", header.text("quantification units", ""))
     unit_or_none = unit if unit and parse_number(unit) is None else None
     center = [header.number(f"diffrecon center (mm) [{k + 1}]", 0.0) for k in range(len(shape))]
-    return Image(data.squeeze(0), Grid(shape, spacing, center), unit=unit_or_none, notes=notes)
+    stamp = {"sized": header.word("diffrecon sized") == "true"} if "diffrecon sized" in header else {}
+    sized, grid = was_sized(stamp, spacing, "diffrecon format" not in header), Grid(shape, spacing, center)
+    return Image(data.squeeze(0), grid, unit=unit_or_none, notes=notes, sized=sized, frames=header.frames())
 
 
 def _note_shift(header: Header, shape: list[int], spacing: list[float], notes: list[str]) -> None:
@@ -68,10 +71,14 @@ def write_image(path: Path, image: Image) -> None:
         raise ValueError(f"{path}: Interfile holds one real image, got {data.dtype} of shape {data.shape}; use .h5")
     if not target.name.isprintable() or ";" in target.name or " #" in target.name:
         raise ValueError(f"{target.name!r}: an Interfile header cannot hold this name; leave out ';' and '#'")
-    center = off_centre(image.grid)
-    lines = ["!INTERFILE :=", f"diffrecon format := {version_for(center)}", f"name of data file := {target.name}"]
-    lines += [f"diffrecon center (mm) [{k}] := {value!r}" for k, value in enumerate(center.get("center", ()), 1)]
-    lines += ["!type of data := PET", "!PET data type := Image", "process status := Reconstructed"]
+    lines = ["!INTERFILE :=", f"diffrecon format := {FORMAT_VERSION}", f"name of data file := {target.name}"]
+    lines += [f"diffrecon center (mm) [{k}] := {value!r}" for k, value in enumerate(image.grid.center, 1)]
+    lines += [
+        f"diffrecon sized := {image.sized}",
+        "!type of data := PET",
+        "!PET data type := Image",
+        "process status := Reconstructed",
+    ]
     lines += ["imagedata byte order := LITTLEENDIAN", "!number format := float"]
     lines += [f"!number of bytes per pixel := {data.itemsize}", f"number of dimensions := {data.ndim}"]
     if image.unit and image.unit.isprintable():

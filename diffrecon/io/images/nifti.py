@@ -8,11 +8,11 @@ import nibabel
 import numpy as np
 from nibabel import orientations
 
+from diffrecon._migrations import FORMAT_VERSION, check_version, was_sized
 from diffrecon._tensors import as_tensor
-from diffrecon.geometry import Grid
-from diffrecon.geometry._grid import plane_of
-from diffrecon.io._files import FORMAT_VERSION, check_size, check_version, off_centre, versioned
-from diffrecon.scans._scan import Image, is_sheared
+from diffrecon.geometry import Grid, plane_of
+from diffrecon.io._files import check_size
+from diffrecon.scans import Image, has_place, is_sheared, placement_of
 
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
 _COMMENT = 6  # the code of a NIfTI extension that holds text
@@ -61,16 +61,18 @@ def read_nifti(path: Path) -> Image:
     if planar and image.grid.shape[0] == 1:
         image.data, image.grid = image.data[..., 0, :, :], plane_of(image.grid)
     image.grid = Grid(image.grid.shape, image.grid.spacing, stamp.get("center"))
+    image.sized = was_sized(stamp, image.grid.spacing, not stamp or has_place(image))
     return image
 
 
 def write_nifti(path: Path, image: Image) -> None:
     data = image.data.numpy(force=True)
     data = data[..., None, :, :] if image.grid.ndim == 2 else data
-    file = nibabel.Nifti1Image(data.T, image._placement().numpy())
+    file = nibabel.Nifti1Image(data.T, placement_of(image).numpy())
     file.set_sform(file.affine, "scanner")
     file.set_qform(file.affine, "unknown" if is_sheared(image) else "scanner")  # which holds no shear
     file.header.set_xyzt_units("mm")
-    stamp = versioned({"ndim": image.grid.ndim, "unit": image.unit, "notes": image.notes, **off_centre(image.grid)})
+    stamp = {"diffrecon_format": FORMAT_VERSION, "ndim": image.grid.ndim, "center": image.grid.center}
+    stamp |= {"unit": image.unit, "notes": image.notes, "sized": image.sized}
     file.header.extensions.append(nibabel.nifti1.Nifti1Extension(_COMMENT, json.dumps(stamp).encode()))
     nibabel.save(file, path)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from diffrecon._migrations import FORMAT_VERSION, check_version, was_sized
 from diffrecon._tensors import as_tensor
-from diffrecon.geometry import Grid
-from diffrecon.geometry._grid import plane_of
-from diffrecon.io._files import check_size, check_version, off_centre, versioned
-from diffrecon.scans._scan import Image
+from diffrecon.geometry import Grid, plane_of
+from diffrecon.io._files import check_size
+from diffrecon.scans import Image
 
 TIFF, PICTURES = (".tif", ".tiff"), (".png", ".jpg", ".jpeg", ".bmp")
 _LUMA = (0.299, 0.587, 0.114)
@@ -19,14 +19,15 @@ _MILLIMETRES = {"mm": 1.0, "cm": 10.0, "um": 1e-3, "micron": 1e-3, "\\u00B5m": 1
 
 
 def _stamp(image: Image, grid: Grid, affine: Tensor | None) -> dict[str, Any]:
-    place = {"spacing_mm": grid.spacing, **off_centre(grid), "affine": None if affine is None else affine.tolist()}
-    return versioned(place | {"unit": image.unit, "notes": image.notes})
+    place = {"spacing_mm": grid.spacing, "center": grid.center, "affine": None if affine is None else affine.tolist()}
+    return {"diffrecon_format": FORMAT_VERSION, **place, "unit": image.unit, "notes": image.notes, "sized": image.sized}
 
 
 def _stamped(data: Any, stamp: dict[str, Any]) -> Image:
     check_version(stamp["diffrecon_format"])
     grid = Grid(data.shape[-len(stamp["spacing_mm"]) :], stamp["spacing_mm"], stamp.get("center"))
-    return Image(as_tensor("image", data), grid, affine=stamp["affine"], unit=stamp["unit"], notes=stamp["notes"])
+    sized = was_sized(stamp, grid.spacing, stamp["affine"] is not None)
+    return Image(data, grid, affine=stamp["affine"], unit=stamp["unit"], notes=stamp["notes"], sized=sized)
 
 
 def write_tiff(path: Path, image: Image) -> None:
@@ -54,7 +55,7 @@ def read_tiff(path: Path) -> Image:
         unit = _MILLIMETRES.get(imagej.get("unit", "cm" if page.resolutionunit == tifffile.RESUNIT.CENTIMETER else ""))
         dx, dy = (unit / r if unit and r else 1.0 for r in page.resolution)
         spacing = (unit * imagej["spacing"] if unit and "spacing" in imagej else dx, dy, dx)
-    return Image(as_tensor("image", data), Grid(data.shape[-3:], spacing[-min(data.ndim, 3) :]))
+    return Image(as_tensor("image", data), Grid(data.shape[-3:], spacing[-min(data.ndim, 3) :]), sized=bool(unit))
 
 
 def write_png(path: Path, image: Image) -> None:
@@ -81,6 +82,6 @@ def read_picture(path: Path) -> Image:
         upright = ImageOps.exif_transpose(picture)
         data = np.asarray(upright if deep else upright.convert("L"), np.float32) / (65535 if deep else 255)
     if text is None:
-        return Image(as_tensor("image", data), Grid(data.shape))
+        return Image(as_tensor("image", data), Grid(data.shape), sized=False)
     low, high = (stamp := json.loads(text))["window"]
     return _stamped(low + (high - low) * data, stamp)

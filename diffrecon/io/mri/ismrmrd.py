@@ -8,11 +8,18 @@ from torch import Tensor
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid
 from diffrecon.io._files import check_size
-from diffrecon.io.mri.ismrmrd_records import batch_counters, coil_whitening, only_calibrates, samples_of, sort_records
-from diffrecon.io.mri.ismrmrd_trajectories import leaves_its_row, read_along_trajectories
+from diffrecon.io.mri.ismrmrd_records import (
+    batch_counters,
+    coil_whitening,
+    only_calibrates,
+    place_of,
+    samples_of,
+    sort_records,
+)
+from diffrecon.io.mri.ismrmrd_trajectories import Shots, leaves_its_row, read_along_trajectories
 from diffrecon.io.mri.kspace import Encoding, crop_readout, kspace_scan
 from diffrecon.mri import estimate_coil_maps
-from diffrecon.scans._scan import Scan
+from diffrecon.scans import Scan
 
 _FILLS_GAPS = 1e-6  # the weight of a calibration line, where an imaging line lies at the same place
 
@@ -49,8 +56,8 @@ def _reference(lines: Any, slices: Any, encoding: Encoding, centres: list[int]) 
     return _kspace(lines, {"slice": slices}, encoding, centres)
 
 
-def read_ismrmrd(group: Any, trajectory_unit: str | None = None) -> Scan:
-    encoding, records, notes = Encoding(group["xml"][()]), group["data"][()], list[str]()
+def read_ismrmrd(group: Any, notes: list[str]) -> Scan | Shots:
+    encoding, records = Encoding(group["xml"][()]), group["data"][()]
     lines, reference = sort_records(records, encoding, notes)
     if not len(lines):
         raise ValueError("it holds no imaging data")
@@ -62,7 +69,7 @@ def read_ismrmrd(group: Any, trajectory_unit: str | None = None) -> Scan:
     if encoding.trajectory != "cartesian" or is_mislabelled:
         if len(reference):
             notes.append("did not use that reference scan, but takes the coil maps from the data")
-        return read_along_trajectories(lines, encoding, matrix, trajectory_unit, notes)
+        return read_along_trajectories(lines, encoding, matrix, notes)
     return _cartesian(lines, reference, encoding, matrix, notes)
 
 
@@ -81,6 +88,7 @@ def _cartesian(lines: Any, reference: Any, encoding: Encoding, matrix: Any, note
     spacing = [view / n for view, n in zip(encoding.view, encoding.shape)]
     thickness = (gap or encoding.thickness) if ndim == 2 and len(slices) > 1 else None
     scan = kspace_scan(data, Grid(data.shape[-ndim:], spacing[-ndim:]), notes, thickness)
+    scan.place = place_of(lines["head"], slices, scan.grid)
     if len(reference):
         scan.calibration = finished(_reference(reference, slices, encoding, centres), [])
     elif set(named) - {"slice"} and not _has_middle(scan):

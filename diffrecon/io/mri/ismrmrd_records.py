@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from diffrecon.geometry import Grid
 from diffrecon.io.mri.kspace import Encoding
+from diffrecon.scans import place_at
 
 
 def _bits(*flags: int) -> int:
@@ -66,6 +68,18 @@ def _slices(heads: Any, notes: list[str]) -> tuple[Any, float | None]:
     if np.ptp(gaps) > 0.05 * gaps.mean():
         notes.append(f"its slices are {gaps.min():.3g} to {gaps.max():.3g} mm apart, and the grid takes the mean")
     return counters, float(gaps.mean())
+
+
+def place_of(heads: Any, slices: Any, grid: Grid) -> Any:
+    """Of slices in this order, or None unless they are parallel and their directions are given."""
+    first, last = (heads[heads["idx"]["slice"] == counter][0] for counter in slices[[0, -1]])
+    axes = np.array([first["read_dir"], -first["phase_dir"], first["slice_dir"]], float)  # rows run against y
+    if not np.allclose(axes @ axes.T, np.eye(3), atol=1e-2) or np.ptp(heads["slice_dir"], axis=0).max() > 1e-2:
+        return None
+    axes[2] *= -1 if (last["position"] - first["position"]) @ axes[2] < 0 else 1
+    # The position is that of pixel n // 2, which on an even axis lies half a pixel beyond the middle.
+    beyond = [float(axis[len(axis) // 2]) for axis in grid.coordinates()[::-1]]
+    return place_at((first["position"] + last["position"]) / 2 - beyond @ axes[: grid.ndim], axes)
 
 
 def sort_records(records: Any, encoding: Encoding, notes: list[str]) -> tuple[Any, Any]:

@@ -1,24 +1,36 @@
 """ISMRMRD scans whose acquisitions bring their own trajectories."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from diffrecon._tensors import as_tensor, safe_divide
-from diffrecon.geometry import Grid, KSpace
-from diffrecon.geometry._grid import plane_of
+from diffrecon._tensors import as_tensor
+from diffrecon.geometry import Grid
 from diffrecon.io._files import check_size
-from diffrecon.io.guesses.trajectory_units import in_cycles_per_mm
-from diffrecon.io.mri.ismrmrd_records import batch_counters, samples_of
+from diffrecon.io.mri.ismrmrd_records import batch_counters, place_of, samples_of
 from diffrecon.io.mri.kspace import Encoding
-from diffrecon.operators.mri.nufft import sample_areas
-from diffrecon.scans._scan import Scan
 
 _WHOLE = 0.01  # of a step, by which stored heights may miss their partitions
 _LEVEL = 0.01  # of its length, by which a Cartesian line may slant
 _ALIKE = ("number_of_samples", "active_channels", "trajectory_dimensions", "discard_pre", "discard_post")
+
+
+@dataclass
+class Shots:
+    """What the file says. ISMRMRD leaves the unit of ``k`` open; ``heights`` are a stack's ``k_z``, per mm."""
+
+    data: Tensor
+    mask: Any
+    k: Tensor
+    heights: Tensor | None
+    density: Tensor | None
+    times: Tensor | None
+    grid: Grid
+    oversampling: float
+    known: dict[str, Any]
 
 
 def _grid(encoding: Encoding) -> Grid:
@@ -48,32 +60,17 @@ def _heights(columns: Tensor, partitions: Any, encoding: Encoding) -> Tensor | N
     return counted if third.min() >= 0 else None  # weights are never negative, and a true k_z sometimes is
 
 
-def _trajectory(
-    columns: Tensor, partitions: Any, grid: Grid, encoding: Encoding, unit: str | None, notes: list[str]
-) -> tuple[Tensor, Tensor | None]:
-    """From each shot's stored columns: ``k`` as ``dr.MRI`` takes it, and the density weights if they are stored."""
-    heights = _heights(columns, partitions, encoding) if grid.ndim == 3 else None
-    spanned = grid if heights is None else plane_of(grid)
-    k = in_cycles_per_mm(columns[..., : spanned.ndim], spanned, encoding.view[2] / encoding.wanted[2], unit, notes)
-    k[..., 1] *= -1  # the file's second axis runs down the rows, as its phase encoding does
-    if heights is not None:
-        k = torch.cat([k, (heights / encoding.view[0]).to(k)[:, None, None].expand(*k.shape[:2], 1)], -1)
+def _weights(columns: Tensor, heights: Tensor | None, grid: Grid, notes: list[str]) -> Tensor | None:
+    """The density weights, if a further column stores them."""
     holds_heights = heights is not None and columns.shape[-1] > 2 and _is_level(columns[..., 2])
-    axes = spanned.ndim + holds_heights
+    axes = grid.ndim if heights is None else 2 + holds_heights
     if columns.shape[-1] == axes or not (weights := columns[..., axes]).any():
-        return k, None
+        return None
     if weights.min() < 0:
         notes.append(f"left out column {axes + 1} of the trajectory, as the scan is {grid.ndim}D")
-        return k, None
+        return None
     notes.append(f"took column {axes + 1} of the trajectory for density weights")
-    return k, weights
-
-
-def _as_areas(weights: Tensor, k: Tensor, grid: Grid, mask: Any) -> Tensor:
-    """Stored weights have any scale. They take that of ours, where the samples lie close enough for those to hold."""
-    own = sample_areas(k, grid, None if mask is None else torch.from_numpy(mask).expand(*mask.shape[:-1], k.shape[1]))
-    near = (own > 0) & (own <= own[own > 0].median())
-    return weights * safe_divide(own, weights)[near].median()
+    return weights
 
 
 def _times(heads: Any, samples: slice, notes: list[str]) -> Tensor | None:
@@ -95,7 +92,7 @@ def leaves_its_row(lines: Any) -> bool:
     return any((np.ptp(path[:, :2], axis=0) > _LEVEL * np.ptp(path[:, :2], axis=0).max()).all() for path in paths)
 
 
-def read_along_trajectories(lines: Any, encoding: Encoding, whitening: Any, unit: str | None, notes: list[str]) -> Scan:
+def read_along_trajectories(lines: Any, encoding: Encoding, whitening: Any, notes: list[str]) -> Shots:
     """Data ``(..., coils, shots, samples)``. Where frames or slices have other shots, a mask says which each has."""
     heads, first = lines["head"], lines["head"][0]
     if heads["trajectory_dimensions"].min() < 2:
@@ -110,11 +107,13 @@ def read_along_trajectories(lines: Any, encoding: Encoding, whitening: Any, unit
     seen: dict[tuple[bytes, int], int] = {}
     shots = [seen.setdefault((row.tobytes(), partition), len(seen)) for row, partition in zip(columns, partitions)]
     firsts = np.unique(shots, return_index=True)[1]
-    k, weights = _trajectory(as_tensor("trajectory", columns[firsts]), partitions[firsts], grid, encoding, unit, notes)
+    stored = as_tensor("trajectory", columns[firsts])
+    heights = _heights(stored, partitions[firsts], encoding) if grid.ndim == 3 else None
+    weights = _weights(stored, heights, grid, notes)
 
     counters, gap = batch_counters(heads, notes)
     axes = {name: values.tolist() for name, values in counters.items() if len(values) > 1}
-    shape = (*map(len, axes.values()), int(first["active_channels"]), *k.shape[:2])
+    shape = (*map(len, axes.values()), int(first["active_channels"]), *stored.shape[:2])
     check_size("its k-space", shape, 16)
     total, repeats = np.zeros(shape, np.complex64), np.zeros((*shape[:-3], 1, len(firsts), 1), np.float32)
     for line, shot in zip(lines, shots):
@@ -125,8 +124,11 @@ def read_along_trajectories(lines: Any, encoding: Encoding, whitening: Any, unit
         repeats[place] += 1
 
     mask = None if repeats.all() else repeats > 0
-    density = None if weights is None else _as_areas(weights, k, grid, mask)
-    geometry = KSpace(shape[-3:], mask, trajectory=k, times=_times(heads[firsts], kept, notes), density=density)
+    k, times = stored[..., : grid.ndim if heights is None else 2], _times(heads[firsts], kept, notes)
     thickness = (gap or encoding.thickness) if grid.ndim == 2 and "slice" in axes else None
-    data = as_tensor("data", total / np.maximum(repeats, 1))
-    return Scan(data, geometry, grid, "mri", slice_spacing=thickness, notes=notes)
+    known = {"slice_spacing": thickness, "place": place_of(heads, counters["slice"], grid), "notes": notes}
+    data, heights = (
+        as_tensor("data", total / np.maximum(repeats, 1)),
+        None if heights is None else heights / encoding.view[0],
+    )
+    return Shots(data, mask, k, heights, weights, times, grid, encoding.view[2] / encoding.wanted[2], known)

@@ -1,5 +1,6 @@
 """Plain k-space, fastMRI, and the header that fastMRI shares with ISMRMRD."""
 
+from dataclasses import replace
 from typing import Any
 from xml.etree import ElementTree
 
@@ -7,12 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffrecon import _checks
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid, KSpace
 from diffrecon.io._files import check_size
-from diffrecon.operators.mri.encoding import centred_fft
-from diffrecon.scans._scan import Scan
+from diffrecon.operators import centred_fft
+from diffrecon.scans import Scan
 
 
 def kspace_scan(data: Tensor, grid: Grid, notes: list[str], slice_spacing: float | None = None) -> Scan:
@@ -86,5 +86,5 @@ def read_fastmri(file: Any) -> Scan:
         spacing, thickness = [encoding.view[2] / data.shape[-2], encoding.view[1] / data.shape[-1]], encoding.thickness
         data = crop_readout(data, -2, encoding, notes)
     else:
-        _checks.warn("found no ismrmrd_header, so a pixel is taken as 1 mm and the readout is left as it is")
-    return kspace_scan(data, Grid(data.shape[-2:], spacing), notes, thickness)
+        notes.append("found no ismrmrd_header, so a pixel is taken as 1 mm and the readout is left as it is")
+    return replace(kspace_scan(data, Grid(data.shape[-2:], spacing), notes, thickness), sized="ismrmrd_header" in file)

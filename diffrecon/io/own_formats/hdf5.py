@@ -9,21 +9,20 @@ import torch
 from torch import Tensor
 
 import diffrecon
+from diffrecon._migrations import FORMAT_VERSION, check_version, was_sized
 from diffrecon._tensors import as_tensor
-from diffrecon.geometry import Frames
-from diffrecon.geometry._geometry import OWN_KINDS, checked_rays
-from diffrecon.geometry._orbit import plain
-from diffrecon.io._files import check_version, off_centre, version_for
+from diffrecon.geometry import OWN_KINDS, Frames, checked_rays, plain
 from diffrecon.io._geometry import build_geometry, build_grid, describe_geometry
 from diffrecon.io._hdf5 import values
-from diffrecon.operators.core.hooks import from_outside
-from diffrecon.scans._scan import Image, Scan
+from diffrecon.operators import from_outside
+from diffrecon.scans import Image, Scan
 
-_ARRAYS = {
-    Scan: ("data", "background", "blank", "attenuation", "normalization", "calibration", "field_map"),
-    Image: ("data", "affine"),
+_MAPS = ("attenuation", "normalization", "calibration", "field_map")
+_ARRAYS = {Scan: ("data", "background", "blank", "weights", "place", *_MAPS), Image: ("data", "affine", "uncertainty")}
+_PLAIN = {
+    Scan: ("modality", "slice_spacing", "energy", "notes", "sized", "guesses"),
+    Image: ("unit", "notes", "sized", "solver"),
 }
-_PLAIN = {Scan: ("modality", "slice_spacing", "energy", "notes"), Image: ("unit", "notes")}
 _CHECKED_VIEWS = 8  # of a user's geometry, whose rays may be too many to list
 
 
@@ -41,15 +40,15 @@ def write_native(path: Path, item: Scan | Image) -> None:
             return {"type": "Array", "name": name}
 
         details = {name: getattr(item, name) for name in _PLAIN[kind]} | {
-            "grid": {"shape": item.grid.shape, "spacing": item.grid.spacing, **off_centre(item.grid)}
+            "grid": {"shape": item.grid.shape, "spacing": item.grid.spacing, "center": item.grid.center}
         }
         if isinstance(item, Scan):
             details["geometry"] = describe_geometry(item.geometry, store)
             _check_rebuilt(item.geometry, _geometry(file, details["geometry"]))
-            if item.frames is not None:
-                details["frames"] = {name: plain(value) for name, value in vars(item.frames).items()}
+        if item.frames is not None:
+            details["frames"] = {name: plain(value) for name, value in vars(item.frames).items()}
         arrays = {name: array for name in _ARRAYS[kind] if (array := getattr(item, name)) is not None}
-        file.attrs.update(diffrecon_format=version_for(details | arrays), kind=kind.__name__.lower())
+        file.attrs.update(diffrecon_format=FORMAT_VERSION, kind=kind.__name__.lower())
         file.attrs["written_by"] = f"diffrecon {diffrecon.__version__}"
         file["details"] = json.dumps(details)
         for name, array in arrays.items():
@@ -87,7 +86,9 @@ def read_native(file: h5py.File, kind: type[Any]) -> Any:
         raise ValueError("it holds an image; use load_image" if held == "image" else "it holds a scan; use load_scan")
     details = json.loads(file["details"][()])
     arguments: dict[str, Any] = {name: as_tensor(name, values(file[name])) for name in _ARRAYS[kind] if name in file}
-    arguments |= {name: details[name] for name in _PLAIN[kind]} | {"grid": build_grid(details["grid"])}
+    arguments |= {name: details[name] for name in _PLAIN[kind] if name in details}
+    arguments["grid"] = grid = build_grid(details["grid"])
+    arguments["sized"] = was_sized(details, grid.spacing, kind is Scan or "affine" in file)
     if "frames" in details:
         arguments["frames"] = Frames(**details["frames"])
     return kind(**arguments, **({"geometry": _geometry(file, details["geometry"])} if kind is Scan else {}))

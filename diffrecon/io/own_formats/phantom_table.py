@@ -3,7 +3,8 @@
 import re
 from pathlib import Path
 
-from diffrecon.io._files import FORMAT_VERSION, PathLike, check_version, existing, reading
+from diffrecon._migrations import FORMAT_VERSION, check_version
+from diffrecon.io._files import PathLike, existing, reading
 from diffrecon.io._text import parse_number, read_table, read_text
 from diffrecon.phantoms import Box, Cylinder, Ellipse, Ellipsoid, Phantom, Rectangle, Triangle
 
@@ -27,7 +28,7 @@ def _named_columns(text: str, width: int) -> list[int] | slice:
 def write_table(path: Path, phantom: Phantom) -> None:
     axes = 3 if phantom.shapes and phantom.shapes[0].ndim == 3 else 2
     numbers = {kind: number for number, kind in _TYPES.items()}
-    lines = ["# diffrecon format 1", *([] if phantom.unit is None else [f"# unit {phantom.unit!r}"])]
+    lines = [f"# diffrecon format {FORMAT_VERSION}", *([] if phantom.unit is None else [f"# unit {phantom.unit!r}"])]
     lines.append("\t".join(["object", *_columns(axes)]))
     for k, shape in enumerate(phantom.shapes, 1):
         lines.append(

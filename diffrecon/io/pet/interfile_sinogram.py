@@ -6,13 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from diffrecon.geometry import TOF, Grid, ParallelBeam, PETScanner
-from diffrecon.geometry.pet.rings import live_tubes, ring_pairs_in_planes
+from diffrecon.geometry import TOF, Grid, ParallelBeam, PETScanner, live_tubes, ring_pairs_in_planes
 from diffrecon.io._files import check_size
 from diffrecon.io._interfile import POSITION, Header
 from diffrecon.io.pet.segments import Segment, axial_arguments, listed_segments, planes_of
 from diffrecon.preprocessing import single_slice_rebin
-from diffrecon.scans._scan import Scan
+from diffrecon.scans import Scan
 
 #: The Siemens mMR: 56 blocks of 8 crystals and a gap; photons interact 7 mm inside crystals that begin at 328 mm.
 MMR: dict[str, Any] = {"detectors": 504, "radius": 335.0, "rings": 64, "ring_spacing": 4.0625, "gaps": range(0, 504, 9)}
@@ -68,7 +67,7 @@ def _values(header: Header, notes: list[str]) -> tuple[Tensor, list[Segment], Te
         raise ValueError("Siemens' sinograms with time of flight are not read; convert it with STIR")
     kinds = header.count("number of scan data types", 1)
     shape = (timings, views * sum(segment.planes for segment in segments), bins)
-    data = header.read(shape, notes, kinds if kinds > 1 else header.time_frames(notes))
+    data = header.read(shape, notes, kinds if kinds > 1 else header.frame_count(notes))
     parts = [
         part.unflatten(2, (views, -1)) if views_first else part.unflatten(2, (-1, views)).transpose(2, 3)
         for part in data.split([segment.planes * views for segment in segments], 2)
@@ -182,6 +181,7 @@ def read_sinogram(header: Header) -> Scan:
         "pet",
         background=background,
         normalization=None if (weights == 1).all() else weights.view(-1, 1, *(1,) * bool(tof)),
+        frames=header.frames() if len(data) > 1 else None,
         notes=notes,
     )
 
@@ -214,5 +214,5 @@ def _as_parallel_beam(header: Header, data: Tensor, scanner: PETScanner, weights
     angles = -torch.arange(views, dtype=torch.float64) * math.pi / views - first
     beam = ParallelBeam(angles, bins, width, (bins // 2 - (bins - 1) / 2) * width)
     pitch = flat.ring_spacing / (2 if flat.max_ring_difference else 1)
-    data = data.transpose(1, 2).squeeze(0).contiguous()
-    return Scan(data, beam, Grid((bins, bins), width), "pet", slice_spacing=pitch, notes=notes)
+    data, frames = data.transpose(1, 2).squeeze(0).contiguous(), header.frames() if len(data) > 1 else None
+    return Scan(data, beam, Grid((bins, bins), width), "pet", slice_spacing=pitch, frames=frames, notes=notes)

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from diffrecon.geometry import DetectorArray, ListMode
-from diffrecon.geometry.pet.list_mode import could_record
+from diffrecon.geometry import DetectorArray, ListMode, could_record
 from diffrecon.io.pet.petsird_scanner import ModuleKind, detector_array
-from diffrecon.scans._scan import Scan
+from diffrecon.scans import Scan
 
 _BINARY, _TEXT = b"yardl", b'{"yardl"'
 _SAMPLED_PAIRS = 1 << 20  # from which the share of the pairs that are in coincidence is found

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from diffrecon.geometry import PETScanner
-from diffrecon.geometry.pet.rings import segment_of
+from diffrecon.geometry import PETScanner, segment_of
 from diffrecon.io._interfile import Header
 
 

@@ -4,13 +4,11 @@ import numpy as np
 import torch
 
 from diffrecon import _checks
-from diffrecon.geometry import PETScanner
-from diffrecon.geometry.pet.list_mode import events_in
-from diffrecon.geometry.pet.rings import live_tubes
+from diffrecon.geometry import PETScanner, events_in, live_tubes
 from diffrecon.io._files import check_size
 from diffrecon.io._interfile import Header
 from diffrecon.io.pet.interfile_sinogram import MMR, is_mmr
-from diffrecon.scans._scan import Scan
+from diffrecon.scans import Scan
 
 _TAG, _PROMPT = 1 << 31, 1 << 30
 

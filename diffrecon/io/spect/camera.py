@@ -1,9 +1,22 @@
 """What the readers of SPECT projections share."""
 
 import math
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
+
+
+@dataclass
+class CameraViews:
+    """What a file says. ``known`` holds further fields of the scan."""
+
+    data: Tensor
+    angles: Any
+    spacing: Any
+    radius: Any | None
+    known: dict[str, Any]
 
 
 def recentred(frames: Tensor, offsets: Tensor) -> Tensor:

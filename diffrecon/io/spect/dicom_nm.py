@@ -10,11 +10,10 @@ import torch
 
 from diffrecon import _checks
 from diffrecon._tensors import as_tensor
-from diffrecon.geometry import SPECTCamera
 from diffrecon.io._dicom_pixels import is_projections, stored_frames
-from diffrecon.io.spect.camera import recentred
+from diffrecon.io.spect.camera import CameraViews, recentred
 from diffrecon.io.spect.energy_windows import Windows, numbers
-from diffrecon.scans._scan import Scan
+from diffrecon.scans import place_at
 
 #: Those whose holes are not parallel.
 _COLLIMATORS = {"FANB": "fan-beam", "CONE": "cone-beam", "PINH": "pinhole", "SLNT": "slant-hole"}
@@ -147,7 +146,23 @@ def _in_one_order(order: Any, angles: Any) -> Any:
     return order
 
 
-def read_nm(path: Path, energy_window: int | None) -> Scan:
+def _place(data: Any, first: _View, spacing: list[float]) -> Any:
+    """DICOM does not say what the position of a turning head means, so it is read only where the maker's use is known.
+
+    GE gives the first voxel of a cube of pixels about the axis. Siemens gives the height of the first row alone, and
+    its axis lies ``TableHeight`` in front of the table.
+    """
+    head = (data.get("DetectorInformationSequence") or [{}])[0]
+    if len(position := numbers(head, "ImagePositionPatient")) != 3:
+        return None
+    maker, half = str(data.get("Manufacturer", "")).upper().split()[:1], (data.Columns - 1) / 2 * spacing[-1]
+    z = position[2] + (data.Rows - 1) / 2 * spacing[0] * (-1 if first.head_first else 1)
+    if maker == ["SIEMENS"] and not position[1]:
+        return place_at((position[0], -_first(data.RotationInformationSequence[0], "TableHeight"), z))
+    return place_at((position[0] + half, position[1] + half, z)) if maker == ["GE"] else None
+
+
+def read_nm(path: Path, energy_window: int | None) -> CameraViews:
     data: Any = pydicom.dcmread(path)
     if not is_projections(data):
         kind = "/".join(data.get("ImageType", []))
@@ -169,20 +184,18 @@ def read_nm(path: Path, energy_window: int | None) -> Scan:
     shared, radii = angles[order[0, 0, 0, 0]], radii[order[0]].reshape(-1, order.shape[-1])
     if np.ptp(radii, axis=0).max() > _SAME_PLACE:
         notes.append("took the mean of the table positions' radii; this matters only with a collimator")
-    radii = radii.mean(0)
-    if not (radii > 0).all():
-        radii = np.full(len(shared), data.Columns * spacing[-1] / 2)
-        notes.append(f"found no radii, so took {radii[0]:g} mm; this matters only with a collimator")
-    camera = SPECTCamera(shared % (2 * math.pi), (data.Rows, data.Columns), spacing, radii)
+    radius = radii.mean(0) if (radii.mean(0) > 0).all() else None
 
     batch = [size for size in order.shape[1:-1] if size > 1]
-    windows = Windows(data, [frames[part].reshape(*batch, *camera.shape) for part in order], energy_window)
+    windows = Windows(
+        data, [frames[part].reshape(*batch, -1, data.Rows, data.Columns) for part in order], energy_window
+    )
     notes.insert(0, f"took {windows}, from {index[:, 0].max() + 1} heads")
     if done := [name for name in ("ATTN", "SCAT") if name in corrections]:
         notes.append(f"the frames are corrected already ({', '.join(done)}), so do not model that again")
     scatter = None if "SCAT" in done else windows.scatter(notes)
     background = None if scatter is None else as_tensor("scatter", scatter).float().clamp_min(0)
     counts = as_tensor("data", windows.counts[windows.peak]).float()
-    return Scan(
-        counts, camera, camera.default_grid(), "spect", background=background, energy=windows.energy, notes=notes
-    )
+    place = _place(data, views[0], spacing) if order.shape[1] == 1 else None
+    known = {"background": background, "energy": windows.energy, "place": place, "notes": notes}
+    return CameraViews(counts, shared % (2 * math.pi), spacing, radius, known)

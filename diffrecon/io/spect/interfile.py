@@ -1,17 +1,14 @@
 """SPECT projections in Interfile. Its writers agree on the keys, but not on what the angles and the rows mean."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon.geometry import SPECTCamera
 from diffrecon.io._interfile import POSITION, Header
 from diffrecon.io._text import parse_number, plain_key
-from diffrecon.io.spect.camera import recentred
-from diffrecon.scans._scan import Scan
+from diffrecon.io.spect.camera import CameraViews, recentred
 
 #: STIR signs none of its SPECT files. It leaves out these keys, which the standard requires and other writers give.
 _NOT_FROM_STIR = ("originating system", "total number of images", "number of detector heads", "program author")
@@ -59,12 +56,11 @@ def _degrees(header: Header, views: int, heads: int, window: int, notes: list[st
     return extents.new_tensor(_for_each_head(starts, heads, window)).repeat_interleave(views), turned.flatten()
 
 
-def _radius(header: Header, views: int, heads: int, window: int, width: float, notes: list[str]) -> Tensor:
+def _radius(header: Header, views: int, heads: int, window: int, width: float, notes: list[str]) -> Tensor | None:
     radii = header.numbers("radii") if "radii" in header else _for_each_head(header.every("radius"), heads, window)
     radii = radii or [r for r in [parse_number(header.remarks.get("radius", ""))] if r]
     if not radii or min(radii) <= 0:
-        notes.append(f"found no radius, so took {width / 2:g} mm; it matters only with a collimator")
-        return torch.tensor(width / 2)
+        return None
     radius = torch.tensor(radii, dtype=torch.float64)
     if (header.remarks or "simind" in header.word("originating system")) and radius.max() < _SMALLEST_ORBIT < width / 2:
         radius = 10 * radius
@@ -82,7 +78,7 @@ def _energy(header: Header, window: int) -> float | None:
     return (limits[0] + limits[1]) / 2 if limits[0] and limits[1] and 0 < limits[0] < limits[1] else None
 
 
-def read_spect(header: Header, energy_window: int | None) -> Scan:
+def read_spect(header: Header, energy_window: int | None) -> CameraViews:
     if header.word("type of data") in ("gspect", "gated", "dynamic", "static"):
         raise ValueError(f"it holds {header.text('type of data')} data, and only plain tomography is read")
     views, rows, bins = (header.count(key) for key in ("number of projections", "matrix size [2]", "matrix size [1]"))
@@ -108,5 +104,4 @@ def read_spect(header: Header, energy_window: int | None) -> Scan:
     notes.append(_NOTES[dialect])
     header.note_unapplied(POSITION | {"Y_offset": (0,), "calibration factor": (1, -1)}, notes)
     radius = _radius(header, views, heads, window, bins * width, notes)
-    camera = SPECTCamera(degrees * (math.pi / 180), (rows, bins), spacing, radius)
-    return Scan(data, camera, camera.default_grid(), "spect", energy=_energy(header, window), notes=notes)
+    return CameraViews(data, degrees.deg2rad(), spacing, radius, {"energy": _energy(header, window), "notes": notes})

@@ -3,7 +3,7 @@
 from typing import Any
 
 from diffrecon import _checks
-from diffrecon.io._files import PathLike
+from diffrecon.io import PathLike
 from diffrecon.learning.benchmarks.base import Benchmark
 from diffrecon.learning.benchmarks.brain import Brain
 from diffrecon.learning.benchmarks.ellipses import Ellipses

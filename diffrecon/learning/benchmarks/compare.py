@@ -9,7 +9,7 @@ from diffrecon import plot
 from diffrecon.learning.benchmarks.base import Benchmark, Change, Method, Rival, Scores
 from diffrecon.learning.benchmarks.rivals import best_settings
 from diffrecon.learning.training.batches import Batch
-from diffrecon.priors._guide import needs_guide, uses_guide
+from diffrecon.priors import needs_guide, uses_guide
 
 _SHOWN = 3  # scans in the figure
 

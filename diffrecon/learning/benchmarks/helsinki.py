@@ -19,8 +19,7 @@ from torch.nn import functional
 from diffrecon import datasets
 from diffrecon._tensors import safe_divide
 from diffrecon.geometry import FanBeam, Grid
-from diffrecon.io import load_scan
-from diffrecon.io._files import PathLike, existing, reading
+from diffrecon.io import PathLike, existing, load_scan, reading
 from diffrecon.learning.benchmarks import discs, rivals
 from diffrecon.learning.benchmarks.base import Benchmark, Method, Rival, Scores
 from diffrecon.learning.data.simulation import Example, resized

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from diffrecon.geometry import Grid
-from diffrecon.io._files import PathLike, existing, reading
+from diffrecon.io import PathLike, existing, reading
 from diffrecon.learning.benchmarks import rivals
 from diffrecon.learning.benchmarks.base import Benchmark, Rival
 from diffrecon.learning.benchmarks.ellipses import dival_beam

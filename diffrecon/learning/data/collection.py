@@ -12,8 +12,7 @@ from diffrecon.geometry import Grid
 from diffrecon.learning.benchmarks.brain import HEADS, T1, UPTAKE, heads
 from diffrecon.learning.data.patches import Patches
 from diffrecon.learning.data.sources import RandomPhantoms
-from diffrecon.preprocessing import hounsfield_to_attenuation
-from diffrecon.preprocessing._hounsfield import CT_ENERGY
+from diffrecon.preprocessing import CT_ENERGY, hounsfield_to_attenuation
 
 _CHEST_ROLES = (0, 0, 0, 0, 1, 0, 0, 0, 2)  # for each nine patients in the order of their names: 42, 6 and 6 in all
 _WITH_BRAIN = ((30, 150), (35, 185), (30, 150))  # BrainWeb's slices along each axis

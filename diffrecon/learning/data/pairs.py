@@ -8,7 +8,7 @@ import numpy as np
 
 from diffrecon import _checks
 from diffrecon._tensors import as_tensor
-from diffrecon.io._files import PathLike, existing, natural_order, reading
+from diffrecon.io import PathLike, existing, natural_order, reading
 from diffrecon.learning.training.batches import DATA_KEYS, SOLVER_KEYS, physics_of
 from diffrecon.operators import LinearOperator
 

@@ -15,7 +15,7 @@ from diffrecon.learning.data.random import mix, seeded
 from diffrecon.learning.data.seeded_data import SeededData, length_of
 from diffrecon.learning.data.sources import NativeSlices, volumes_of
 from diffrecon.learning.data.splits import divide, is_share
-from diffrecon.priors._network_user import level
+from diffrecon.priors import level
 
 _VALIDATED, _VALIDATED_WITH_SCANS = 256, 48  # patches
 Pool = tuple[Any, Sequence[int]]  # a source, and those of its items that belong to a split

@@ -15,8 +15,7 @@ from diffrecon._tensors import safe_divide
 from diffrecon.geometry import Grid, ParallelBeam
 from diffrecon.learning.data.cutting import between, chance
 from diffrecon.operators import GaussianBlur, LinearOperator, projector
-from diffrecon.solvers import Diffusion
-from diffrecon.solvers.core.problem import pose
+from diffrecon.solvers import Diffusion, pose
 
 _CT, _BLURRED = 0.33, 0.6  # how often a scan is CT, and how often an emission scan has a blur
 _CT_VIEWS = (0.2, 0.4, 1.4)  # for each pixel across: very few, few, and all that are needed

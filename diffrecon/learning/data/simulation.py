@@ -11,10 +11,9 @@ from torch.nn.functional import interpolate
 from diffrecon import _checks, simulation
 from diffrecon._modules import frozen_on_cpu
 from diffrecon._tensors import as_tensor
-from diffrecon.geometry._grid import overlaps
+from diffrecon.geometry import overlaps
 from diffrecon.learning.training.batches import DATA_KEYS, physics_of
-from diffrecon.operators import LinearOperator
-from diffrecon.operators.core.linear import image_model, is_complex
+from diffrecon.operators import LinearOperator, image_model, is_complex
 
 Level = float | Sequence[float] | None
 Example = dict[str, Any]

@@ -11,14 +11,11 @@ from torch.nn import functional
 
 from diffrecon import _checks, phantoms
 from diffrecon.geometry import Grid
-from diffrecon.io._files import PathLike, existing, is_dicom, natural_order
-from diffrecon.io._load_image import NIFTI, read_images
-from diffrecon.io.images.pictures import PICTURES, TIFF
+from diffrecon.io import NIFTI, PICTURES, TIFF, PathLike, existing, is_dicom, natural_order, read_images
 from diffrecon.learning.data.random import mix
 from diffrecon.learning.data.splits import FEWEST_VOLUMES
-from diffrecon.preprocessing import hounsfield_to_attenuation
-from diffrecon.preprocessing._hounsfield import CT_ENERGY
-from diffrecon.scans._scan import Image, in_hounsfield
+from diffrecon.preprocessing import CT_ENERGY, hounsfield_to_attenuation
+from diffrecon.scans import Image, in_hounsfield
 
 _EMPTY = 1e-3  # of the sum of a volume's fullest slice
 _SQUARE, _THICK = 1.5, 32  # other planes of a volume serve too if their pixels are this square and this many

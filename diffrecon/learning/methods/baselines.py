@@ -11,11 +11,8 @@ from diffrecon import _checks
 from diffrecon._settings import Real
 from diffrecon._tensors import root, safe_divide, square
 from diffrecon.learning.networks.convolutional import UNet, channels_last, check_guides, layers
-from diffrecon.priors._guide import Guided, guides_of
-from diffrecon.priors._network_user import Network, NetworkUser, denoised, guide_channels, set_network
-from diffrecon.solvers import FBP, IterativeSolver, Problem
-from diffrecon.solvers.core.loop import LoopOptions
-from diffrecon.solvers.core.problem import check_binned, check_whole
+from diffrecon.priors import Guided, Network, NetworkUser, denoised, guide_channels, guides_of, set_network
+from diffrecon.solvers import FBP, IterativeSolver, LoopOptions, Problem, check_binned, check_whole
 
 
 class FBPUNet(NetworkUser, FBP):
@@ -84,7 +81,6 @@ class LearnedPrimalDual(Guided, IterativeSolver):
     """
 
     guides = 0
-    _original = False
 
     def __init__(
         self,
@@ -101,7 +97,7 @@ class LearnedPrimalDual(Guided, IterativeSolver):
         self.width, self.memory = _checks.integer("width", width, 1, 512), _checks.integer("memory", memory, 2, 512)
         self.ndim = _checks.integer("ndim", ndim, 1, 3)
         self.guides = check_guides(guides)
-        self._original = bool(original)
+        self.original = bool(original)
         block = _original_layers if original else functools.partial(layers, final=True)
         self.dual = nn.ModuleList(block(ndim, memory + 2, width, width, memory) for _ in range(iterations))
         self.primal = nn.ModuleList(block(ndim, memory + 1 + guides, width, width, memory) for _ in range(iterations))
@@ -122,7 +118,7 @@ class LearnedPrimalDual(Guided, IterativeSolver):
         return (x,) * self.memory + (dual,) * self.memory
 
     def step(self, state: tuple[Tensor, ...], problem: Problem) -> tuple[Tensor, ...]:
-        if self._original:
+        if self.original:
             return self._original_step(state[: self.memory], state[self.memory :], problem)
         A, primal, dual = problem.A, state[: self.memory], state[self.memory :]
         stiffness = problem.per_image(problem.norm**2)

@@ -15,12 +15,17 @@ from diffrecon.learning.networks.convolutional import check_guides
 from diffrecon.learning.networks.folding import check_widths
 from diffrecon.learning.networks.guide_net import GuideNet, fitted, in_own_units
 from diffrecon.learning.networks.recurrent import RecurrentNet
-from diffrecon.priors._guide import Guided, guides_of
-from diffrecon.priors._network_user import guide_channels, level
-from diffrecon.solvers import IterativeSolver, Problem, Solver
-from diffrecon.solvers.core.base import multiplies
-from diffrecon.solvers.core.loop import LoopOptions, check_wrapped, run_wrapped
-from diffrecon.solvers.em.base import JUMP_FLOOR
+from diffrecon.priors import Guided, guide_channels, guides_of, level
+from diffrecon.solvers import (
+    JUMP_FLOOR,
+    IterativeSolver,
+    LoopOptions,
+    Problem,
+    Solver,
+    check_wrapped,
+    multiplies,
+    run_wrapped,
+)
 
 # A network works with values of about one. In units of the image's level, the change that the data ask for is about an
 # eighth, and the correction that is needed about a quarter.

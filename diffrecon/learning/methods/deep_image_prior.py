@@ -13,11 +13,8 @@ from diffrecon import _checks
 from diffrecon._tensors import safe_divide, square
 from diffrecon.learning.networks.convolutional import channels_last
 from diffrecon.learning.training.held_out import split
-from diffrecon.priors._network_user import level
-from diffrecon.solvers import CGLS, MLEM, Problem, Solver
-from diffrecon.solvers.core.problem import check_whole
-from diffrecon.solvers.denoising.likelihoods import Gaussian, Likelihood, Poisson
-from diffrecon.solvers.denoising.noise import count_sizes
+from diffrecon.priors import level
+from diffrecon.solvers import CGLS, MLEM, Gaussian, Likelihood, Poisson, Problem, Solver, check_whole, count_sizes
 
 _COARSEST = 8  # pixels across the random features from which the image grows
 _AVERAGED = 0.95  # the share of the running image that each step keeps, which evens out Adam's jitter

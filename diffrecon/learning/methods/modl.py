@@ -7,11 +7,8 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._settings import Learned, Real, Setting
 from diffrecon._tensors import safe_divide, square
-from diffrecon.priors._network_user import Network, NetworkUser, denoised, set_network
-from diffrecon.solvers import IterativeSolver, Problem
-from diffrecon.solvers.core.loop import LoopOptions
-from diffrecon.solvers.core.problem import check_binned
-from diffrecon.solvers.least_squares.cgls import damped_least_squares
+from diffrecon.priors import Network, NetworkUser, denoised, set_network
+from diffrecon.solvers import IterativeSolver, LoopOptions, Problem, check_binned, damped_least_squares
 
 
 class MoDL(NetworkUser, IterativeSolver):

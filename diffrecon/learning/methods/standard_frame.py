@@ -10,17 +10,10 @@ from torch.nn import functional
 
 from diffrecon import _checks
 from diffrecon._tensors import exact, match
-from diffrecon.geometry import Grid
-from diffrecon.geometry._kept import kept
-from diffrecon.geometry._orbit import learned_tensors
-from diffrecon.geometry.ct.coarsen import coarsened
-from diffrecon.geometry.ct.cone import central_beam
-from diffrecon.operators import LinearOperator, projector
-from diffrecon.operators.compiling.outside import eagerly
-from diffrecon.priors._guide import uses_guide
-from diffrecon.solvers import Problem, Solver
-from diffrecon.solvers.core.base import multiplies
-from diffrecon.solvers.core.problem import check_whole
+from diffrecon.geometry import Grid, central_beam, coarsened, kept, learned_tensors
+from diffrecon.operators import LinearOperator, eagerly, projector
+from diffrecon.priors import uses_guide
+from diffrecon.solvers import Problem, Solver, check_whole, multiplies
 
 _NO_BEAM = (
     "StandardFrame needs real data of a parallel or fan beam; for other scans use a solver alone, such as CGLS or OSEM"

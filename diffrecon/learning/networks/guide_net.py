@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from diffrecon._tensors import safe_divide, smoothed
-from diffrecon.priors._network_user import level
+from diffrecon.priors import level
 
 _CONTRAST = 3.0  # tissues differ by about a third
 _BRIGHTEST = 0.15  # of the bright pixels: more than fat takes in a slice of the head, and less than white matter

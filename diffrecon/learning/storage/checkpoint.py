@@ -12,20 +12,25 @@ import fsspec
 import torch
 from torch import Tensor
 
+from diffrecon import _migrations
 from diffrecon.learning.storage.description import build, describe, foreign_part
 
 KEY = "diffrecon_arguments"
+
+
+def _load(file: Any, trusted: bool) -> Any:
+    return torch.load(file, "cpu", _migrations if trusted else None, weights_only=not trusted)
 
 
 def peek(source: Any, trusted: bool) -> dict[str, Any]:
     """The checkpoint at a path, at a URL or in an open file, which is left where it was."""
     if hasattr(source, "read"):
         start = source.tell()
-        checkpoint = torch.load(source, "cpu", weights_only=not trusted)
+        checkpoint = _load(source, trusted)
         source.seek(start)
         return checkpoint
     with fsspec.open(str(source), "rb") as file:
-        return torch.load(file, "cpu", weights_only=not trusted)
+        return _load(file, trusted)
 
 
 def pack(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -50,7 +55,7 @@ def unpack(name: str, packed: dict[str, Any], trusted: bool) -> Any:
     if "description" in packed:
         return build(name, packed["description"], packed["tensors"], operators=True)
     if trusted and "pickled" in packed:
-        return torch.load(io.BytesIO(packed["pickled"].cpu().numpy().tobytes()), "cpu", weights_only=False)
+        return _load(io.BytesIO(packed["pickled"].cpu().numpy().tobytes()), trusted)
     unpickle = ", or weights_only=False if you trust the file" if "pickled" in packed else ""
     return Missing(
         f"the checkpoint's {name} holds {packed['foreign']}, which it cannot describe; pass {name}=... to "

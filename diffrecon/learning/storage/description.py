@@ -15,8 +15,7 @@ from diffrecon.learning.methods.modl import MoDL
 from diffrecon.learning.methods.standard_frame import StandardFrame
 from diffrecon.learning.networks.convolutional import ConvNet, UNet
 from diffrecon.learning.networks.noise_net import NoiseUNet
-from diffrecon.operators import LinearOperator
-from diffrecon.operators._recipes import BUILDERS, recipe
+from diffrecon.operators import BUILDERS, LinearOperator, recipe
 
 _BASES = {"Prior", "Solver", "IterativeSolver", "PoissonSolver", "StoppingRule", "Problem", "Setting", "safe_divide"}
 KINDS: dict[str, Callable[..., Any]] = {
@@ -61,7 +60,7 @@ def describe(value: Any, tensors: dict[str, Tensor], operators: bool = False) ->
             name, arguments, followed = made
             entry = {"type": name} | {key: nested(argument) for key, argument in arguments.items()}
             for key, tensor in followed.items():
-                entry["geometry"][key.removeprefix("_")] = special(tensor)  # type: ignore[index]
+                entry["geometry"][key] = special(tensor)  # type: ignore[index]
             return entry
         return {"type": "Custom", "name": getattr(value, "__name__", type(value).__name__)}
 

@@ -7,7 +7,8 @@ import safetensors.torch
 import torch
 
 from diffrecon import _checks
-from diffrecon.io._files import PathLike, atomic, check_version, existing, reading, version_for
+from diffrecon._migrations import FORMAT_VERSION, check_version
+from diffrecon.io import PathLike, atomic, existing, reading
 from diffrecon.learning.storage.description import build, describe, foreign_part
 from diffrecon.solvers import Solver
 
@@ -31,7 +32,7 @@ def save_model(path: PathLike, solver: Solver, description: str = "") -> None:
         raise TypeError(f"solver must be a solver, got {type(solver).__name__}")
     tensors = {f"state.{key}": value for key, value in solver.state_dict().items()}
     configuration = describe(solver, tensors)
-    metadata = {"diffrecon_format": str(version_for(configuration)), "solver": json.dumps(configuration)}
+    metadata = {"diffrecon_format": str(FORMAT_VERSION), "solver": json.dumps(configuration)}
     metadata["description"] = description
     copies = {key: value.detach().cpu().clone(memory_format=torch.contiguous_format) for key, value in tensors.items()}
     with atomic(Path(path)) as temporary:

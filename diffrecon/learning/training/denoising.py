@@ -12,7 +12,7 @@ from diffrecon.learning.data.random import mix
 from diffrecon.learning.data.rehearsal import log_error, random_scan
 from diffrecon.learning.training.batches import Batch
 from diffrecon.learning.training.module import TrainingModule
-from diffrecon.priors._network_user import level
+from diffrecon.priors import level
 from diffrecon.solvers import Diffusion
 
 # Noise levels are log-normal: 19 in 20 lie between 0.005 and 0.8 of the image's unit, where detail is decided.

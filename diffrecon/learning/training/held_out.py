@@ -9,14 +9,20 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._tensors import Array, Seed, generator, precise, safe_divide, scrambled, square
 from diffrecon.operators import LinearOperator
-from diffrecon.priors._guide import GivenGuide
-from diffrecon.solvers import PoissonSolver, Problem, Solver, TransmissionML
-from diffrecon.solvers.analytic.base import AnalyticSolver
-from diffrecon.solvers.analytic.filters import ramp_filter
-from diffrecon.solvers.core.base import if_given
-from diffrecon.solvers.core.problem import check_binned, part_of, pose
-from diffrecon.solvers.em.base import mean_activity
-from diffrecon.solvers.em.transmission import transmission_likelihood
+from diffrecon.priors import GivenGuide
+from diffrecon.solvers import (
+    AnalyticSolver,
+    PoissonSolver,
+    Problem,
+    Solver,
+    TransmissionML,
+    check_binned,
+    mean_activity,
+    part_of,
+    pose,
+    ramp_filter,
+    transmission_likelihood,
+)
 
 Split = tuple[Problem, Callable[[Tensor], Tensor]]
 
@@ -170,4 +176,4 @@ def held_out_loss(
         torch.Size([3])
     """
     kept, loss = split(solver, pose(y, A, background), fraction, seed)
-    return loss(solver(kept.y, kept.A, background=kept.background, **if_given(guide=guide)))
+    return loss(solver(kept.y, kept.A, background=kept.background, guide=guide))

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import io
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,17 +13,17 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks, evaluation, plot
+from diffrecon._migrations import FORMAT_VERSION, upgrade_checkpoint
 from diffrecon._settings import Setting
 from diffrecon._tensors import as_tensor, exact, last, safe_divide, square
-from diffrecon.evaluation._measures import SSIM_WINDOW
-from diffrecon.io._files import FORMAT_VERSION, check_version, version_for
+from diffrecon.evaluation import SSIM_WINDOW
 from diffrecon.learning.data.random import mix
 from diffrecon.learning.storage import checkpoint as stored
 from diffrecon.learning.training.batches import Batch, Call, OperatorSource, line_up, samples_of, unpack
 from diffrecon.learning.training.held_out import held_out_loss
 from diffrecon.learning.training.muon import Muon
 from diffrecon.operators import LinearOperator
-from diffrecon.priors._guide import uses_guide
+from diffrecon.priors import uses_guide
 from diffrecon.solvers import Solver
 
 LOSSES = ("mse", "l1", "psnr", "held-out")
@@ -273,11 +274,11 @@ class TrainingModule(lightning.LightningModule):
         """Store the module's arguments, so that ``load_from_checkpoint`` can build it again."""
         arguments = {name: getattr(self, name) for name in _ARGUMENTS} | {"optimizer": self._optimizer_name}
         checkpoint[stored.KEY] = stored.pack(arguments)
-        checkpoint["diffrecon_format"] = version_for(checkpoint[stored.KEY])
+        checkpoint["diffrecon_format"] = FORMAT_VERSION
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Check the checkpoint's format, and that a resumed run keeps its optimiser and learning rate."""
-        check_version(checkpoint.get("diffrecon_format", FORMAT_VERSION))
+        upgrade_checkpoint(checkpoint)
         if self._trainer is None or self.trainer.state.fn != "fit":
             return
         saved = {name: packed.get("description") for name, packed in checkpoint.get(stored.KEY, {}).items()}
@@ -303,7 +304,7 @@ class TrainingModule(lightning.LightningModule):
         """
         trusted = weights_only is False
         checkpoint = stored.peek(checkpoint_path, trusted)
-        check_version(checkpoint.get("diffrecon_format", FORMAT_VERSION))
+        upgrade_checkpoint(checkpoint)
         known = {*kwargs, *checkpoint.get(cls.CHECKPOINT_HYPER_PARAMS_KEY, ())}
         for name, packed in checkpoint.get(stored.KEY, {}).items():
             if name in inspect.signature(cls.__init__).parameters and name not in known:
@@ -313,6 +314,9 @@ class TrainingModule(lightning.LightningModule):
                     raise ValueError(kwargs[name].message)
         if cls is TrainingModule and not {"solver", "A"} <= {*kwargs, *known}:
             raise ValueError("this checkpoint holds only weights; pass solver=... and A=... to load_from_checkpoint")
+        if trusted:  # Lightning's own unpickling would not find a class that has moved
+            torch.save(checkpoint, checkpoint_path := io.BytesIO())
+            checkpoint_path.seek(0)
         return super().load_from_checkpoint(checkpoint_path, map_location, hparams_file, strict, weights_only, **kwargs)
 
 

@@ -11,12 +11,8 @@ import torch
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from diffrecon import _checks, _config
-from diffrecon.geometry import Grid
-from diffrecon.geometry._geometry import traits_of
-from diffrecon.geometry.mri.kspace import sampling_of
-from diffrecon.io._files import check_size
-from diffrecon.io._geometry import build_geometry, build_grid
-from diffrecon.io._yaml import read_yaml
+from diffrecon.geometry import Grid, sampling_of, traits_of
+from diffrecon.io import build_geometry, build_grid, check_size, read_yaml
 from diffrecon.learning.benchmarks import benchmark
 from diffrecon.learning.data.collection import general_patches
 from diffrecon.learning.data.module import DataModule

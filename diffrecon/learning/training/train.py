@@ -14,12 +14,13 @@ from lightning.pytorch.callbacks import ModelCheckpoint, WeightAveraging
 from lightning.pytorch.loggers import CSVLogger
 from torch import Tensor
 
-from diffrecon import _checks
-from diffrecon.io._files import PathLike, reading
-from diffrecon.learning._allocator import keeping_memory
+from diffrecon import _checks, _torch
+from diffrecon._migrations import upgrade_checkpoint
+from diffrecon.io import PathLike, reading
 from diffrecon.learning.data.patches import Patches
 from diffrecon.learning.data.seeded_data import SeededData
 from diffrecon.learning.storage.model_file import model_metadata, save_model
+from diffrecon.learning.training.allocator import keeping_memory
 from diffrecon.learning.training.batches import OperatorSource
 from diffrecon.learning.training.denoising import DenoisingModule
 from diffrecon.learning.training.loaders import RandomState, as_data_module, has_split
@@ -169,7 +170,7 @@ def _has_bfloat16(accelerator: Any) -> bool:
     if accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
         return torch.cuda.is_bf16_supported(including_emulation=False)
     on_cpu = accelerator == "cpu" or (accelerator == "auto" and not torch.backends.mps.is_available())
-    return on_cpu and torch.cpu._is_avx512_bf16_supported()
+    return on_cpu and _torch.cpu_has_bfloat16()
 
 
 def _check_folder(folder: Path, resume: bool, overwrite: bool) -> None:
@@ -197,7 +198,8 @@ def _scores(
         raise ValueError("the training loader gave no batch; check its Dataset, batch_size and drop_last")
     if validates:
         if (folder / "best.ckpt").exists():
-            module.load_state_dict(torch.load(folder / "best.ckpt", "cpu", weights_only=True)["state_dict"])
+            upgrade_checkpoint(best := torch.load(folder / "best.ckpt", "cpu", weights_only=True))
+            module.load_state_dict(best["state_dict"])
         results = runner.validate(module, datamodule=data, verbose=False)
     else:
         results = [{name: float(value) for name, value in runner.callback_metrics.items()}]

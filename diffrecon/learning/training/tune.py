@@ -13,10 +13,8 @@ from diffrecon import _checks
 from diffrecon._tensors import Array, Seed
 from diffrecon.learning.training.held_out import HeldViews, split
 from diffrecon.operators import LinearOperator
-from diffrecon.priors._guide import GivenGuide
-from diffrecon.solvers import IterativeSolver, Solver
-from diffrecon.solvers.core.base import if_given
-from diffrecon.solvers.core.problem import pose
+from diffrecon.priors import GivenGuide
+from diffrecon.solvers import IterativeSolver, Solver, pose
 
 _MOST_SETTINGS = 6  # beyond which a simplex search needs hundreds of reconstructions
 _FIRST_STEP, _CLOSE_ENOUGH = 1.5, 0.1  # in the settings' logarithms: a factor of 4.5, and 10 %
@@ -60,7 +58,7 @@ def tune(
     solver = copy.deepcopy(solver)
     settings = [p for p in solver.parameters() if p.requires_grad]
     kept, loss = split(solver, pose(y, A, background), fraction, seed, stopping=not settings)
-    arguments = {"background": kept.background, **if_given(guide=guide)}
+    arguments: dict[str, Any] = {"background": kept.background, "guide": guide}
     scans = [kept.y, loss.nudged()] if isinstance(loss, HeldViews) else [kept.y]
 
     def judge(x: Tensor, of_nudged: Any = None) -> Tensor:

@@ -10,11 +10,14 @@ from diffrecon import _checks
 from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon._modules import hold
 from diffrecon._tensors import Array, as_tensor, match, safe_divide, take_views
-from diffrecon.geometry._geometry import Invert
+from diffrecon.geometry import Invert
 from diffrecon.operators.compiling.outside import apply_outside, can_leave_graph, eagerly
-from diffrecon.operators.core.linear import COMBINATIONS, LinearOperator, Shapes, Views, parts_of
+from diffrecon.operators.core.linear import LinearOperator
 from diffrecon.operators.core.memory import remembered, sensitivity_of
+from diffrecon.operators.core.module import COMBINATIONS, parts_of
+from diffrecon.operators.core.replacing import Shapes
 from diffrecon.operators.core.rows import lists_rows, sparse_rows
+from diffrecon.operators.core.views import Views
 
 
 class Derived(LinearOperator):
@@ -184,15 +187,13 @@ class Weighted(Derived):
 class Selection(Derived):
     """Some views of an operator that can only compute them all."""
 
-    _given: Views | None = None
-
     def __init__(self, operator: LinearOperator, views: Views) -> None:
         self.views = torch.arange(operator.range_shape[0], device="cpu")[views]
         super().__init__(operator, operator.domain_shape, (len(self.views), *operator.range_shape[1:]))
         self.operator, self._given = operator, views
 
     def _rebuild(self, parts: Mapping[str, Any]) -> None:
-        super()._rebuild({**parts, "views": self.views if self._given is None else self._given})
+        super()._rebuild({**parts, "views": self._given})
 
     def forward(self, x: Tensor) -> Tensor:
         return self.operator(x).index_select(-len(self.range_shape), self._index(x))

@@ -11,8 +11,9 @@ from diffrecon._modules import hold, walk
 from diffrecon._tensors import Array, as_tensor, exact, match
 from diffrecon.geometry import Frames
 from diffrecon.operators.combined.stack import Scans, check_alike, warn_of_other_pixels
-from diffrecon.operators.core.linear import LinearOperator, Shapes
+from diffrecon.operators.core.linear import LinearOperator
 from diffrecon.operators.core.memory import sensitivity_of
+from diffrecon.operators.core.replacing import Shapes
 
 
 class Dynamic(Scans):

@@ -11,9 +11,11 @@ from torch import Tensor
 from diffrecon._modules import shallow_copy, with_tensors
 from diffrecon._tensors import Array, as_tensor, take_views
 from diffrecon.operators.combined.algebra import Derived
-from diffrecon.operators.core.linear import LinearOperator, Shapes, Views
+from diffrecon.operators.core.linear import LinearOperator
 from diffrecon.operators.core.memory import learns, sensitivity_of, tensors_of
 from diffrecon.operators.core.processes import Processes
+from diffrecon.operators.core.replacing import Shapes
+from diffrecon.operators.core.views import Views
 
 
 class _Part(torch.nn.Module):

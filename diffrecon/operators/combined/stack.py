@@ -8,10 +8,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from diffrecon import _checks
-from diffrecon.geometry._grid import has_spacing_of
+from diffrecon.geometry import has_spacing_of
 from diffrecon.operators.combined.algebra import Derived
-from diffrecon.operators.core.linear import LinearOperator, Views, grid_of, parts_of
+from diffrecon.operators.core.linear import LinearOperator, grid_of
 from diffrecon.operators.core.memory import sensitivity_of
+from diffrecon.operators.core.module import parts_of
+from diffrecon.operators.core.views import Views
 
 
 class Scans(Derived):

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from diffrecon import _checks
+from diffrecon import _checks, _torch
 
 # Each process starts somewhere else, so that a saved graph cannot find another process's object under its number.
 _numbers = itertools.count(secrets.randbits(62))
@@ -22,7 +22,7 @@ def handle_to(thing: Any, keep_alive: bool) -> Tensor | None:
 
     With ``keep_alive``, the thing lives as long as the handle, and must not hold it.
     """
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if torch.compiler.is_compiling() or _torch.transforms_active():
         return None
     number = next(_numbers)
     with torch.inference_mode(False):

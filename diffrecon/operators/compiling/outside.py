@@ -16,6 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import create_selective_checkpoint_contexts
 
+from diffrecon import _torch
 from diffrecon._modules import with_tensors
 from diffrecon.operators.compiling.handles import handle_to, look_up
 
@@ -49,7 +50,7 @@ def constant(function: Function) -> Function:
 
 def is_transforming() -> bool:
     """Whether ``vmap``, ``jvp`` or the like is at work. A graph's opaque steps have no rules for those."""
-    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+    return _torch.transforms_active() or _torch.in_forward_mode()
 
 
 def can_leave_graph(A: Any) -> bool:
@@ -106,10 +107,10 @@ def _named_tensors(A: nn.Module) -> dict[str, Tensor]:
 @contextlib.contextmanager
 def _with_autograd(enabled: bool) -> Iterator[None]:
     """The dispatcher switches autograd and lazy conjugation off around a custom operator, but a task uses them."""
-    keys = torch._C.DispatchKey
+    keys = _torch.DispatchKey
     with contextlib.ExitStack() as stack:
         for key in (keys.AutogradFunctionality, keys.ADInplaceOrView, keys.Conjugate, keys.Negative, keys.ZeroTensor):
-            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
+            stack.enter_context(_torch.exclude_dispatch_key(key, False))
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.set_grad_enabled(enabled))
         yield

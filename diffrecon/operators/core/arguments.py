@@ -6,8 +6,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
-from diffrecon.geometry import Grid
-from diffrecon.geometry._grid import lie_together
+from diffrecon.geometry import Grid, lie_together
 
 
 def broadcastable(name: str, given: Array | None, shape: tuple[int, ...]) -> Tensor | None:

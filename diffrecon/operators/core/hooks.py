@@ -1,7 +1,5 @@
 """Telling an operator's own answers from the defaults."""
 
-import functools
-import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -28,19 +26,7 @@ def supplies(A: nn.Module, name: str) -> bool:
 
 @constant
 def _class_supplies(kind: type, name: str) -> bool:
-    method = getattr(kind, name, None)
-    return method is not DEFAULTS[name] and inspect.isfunction(method) and _stands_for(method, DEFAULTS[name])
-
-
-@functools.cache
-def _stands_for(method: Callable[..., Any], hook: Callable[..., Any]) -> bool:
-    """False for a method that has the hook's name by chance, and so cannot take its arguments."""
-    needed = [name for name, given in inspect.signature(hook).parameters.items() if given.default is given.empty]
-    try:
-        inspect.signature(method).bind_partial(*needed)
-    except TypeError:
-        return False
-    return True
+    return getattr(kind, name, DEFAULTS[name]) is not DEFAULTS[name]
 
 
 def from_outside(thing: Any, name: str) -> bool:

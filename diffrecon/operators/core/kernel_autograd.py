@@ -11,9 +11,8 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
 
-from diffrecon import _checks
+from diffrecon import _checks, _torch
 from diffrecon._kernels import backends
 from diffrecon._tensors import exact
 from diffrecon.operators.compiling.handles import handle_to, look_up
@@ -54,7 +53,7 @@ class _Plans:
     @eagerly
     def run(self, x: Tensor, transposed: bool, parameters: Sequence[Tensor] = ()) -> Tensor:
         size = self.sizes[not transposed]
-        if x.numel() == 0 or size == 0 or is_fake(x):
+        if x.numel() == 0 or size == 0 or _torch.is_fake(x):
             return x.new_zeros(len(x), size)
         with exact(x):
             kernel, x = self.kernel(x.dtype, x.device), x.detach().resolve_neg().contiguous()
@@ -130,7 +129,7 @@ _traced.register_autograd(_reverse, setup_context=_remember)
 
 
 def _is_wrapped(x: Tensor) -> bool:
-    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad.unpack_dual(x).tangent is not None
+    return _torch.transforms_active() or torch.autograd.forward_ad.unpack_dual(x).tangent is not None
 
 
 def is_transformed(parameter: Tensor) -> bool:

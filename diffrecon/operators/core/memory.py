@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from diffrecon import _checks
+from diffrecon import _checks, _torch
 from diffrecon._modules import walk
 from diffrecon._tensors import last, root
 from diffrecon.operators.compiling.outside import can_leave_graph, outside, task
@@ -24,7 +24,7 @@ def learns(A: nn.Module) -> bool:
 
 
 def _is_transformed(tensor: Tensor) -> bool:
-    return not torch.compiler.is_compiling() and torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+    return not torch.compiler.is_compiling() and _torch.is_wrapped(tensor)
 
 
 def remembered(A: Any, name: Any, like: Tensor, compute: Callable[[], Any]) -> Any:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from diffrecon._modules import walk
-from diffrecon.operators.core.hooks import supplies
+from diffrecon.operators.core.hooks import default, supplies
 
 
 class _Across(torch.autograd.Function):
@@ -44,3 +44,14 @@ class Processes:
         if self.several and isinstance(values, Tensor) and values.requires_grad:
             return _Across.apply(values, self.holder.sum_over_processes, False)
         return values
+
+
+class Shardable(nn.Module):
+    @default
+    def sum_over_processes(self, values: Tensor) -> Tensor:
+        """Override it with an all-reduce if each process holds only some of the data, as in ``dr.Sharded``.
+
+        Solvers pass every sum over the data through it, and see to the gradients. ``values`` may be changed in place.
+        """
+        inner = next((found for found in map(Processes, self.children()) if found.several), None)
+        return values if inner is None else inner.total(values)

@@ -9,13 +9,45 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._kernels.tables.sparse_rows import SparseRows
-from diffrecon._tensors import as_tensor, match
-from diffrecon.operators.core.hooks import supplies
+from diffrecon._tensors import as_tensor, match, nearest_dtype
+from diffrecon.operators.core.hooks import default, supplies
+from diffrecon.operators.core.module import OperatorModule
 from diffrecon.operators.matrices.sparse import check_indices
 
 _ENTRIES_AT_ONCE = 1 << 22  # of dense rows
 _SAMPLED, _SMALL = 256, 4096  # rows that stand for a matrix's size, and a matrix too small to worry about
 _BYTES_PER_ENTRY = 28  # a float64 value and an int32 column, twice, and room to sort them
+
+
+class WithRows(OperatorModule):
+    @default
+    def matrix_rows(self, rows: Tensor) -> Tensor:
+        """``(len(rows), pixels)``, dense or sparse: these rows of the matrix, with data and image flattened.
+
+        ``ART`` and ``MART`` go through them. By default each costs a back-projection.
+        """
+        if self._lists_rows:
+            return self._rows(rows, self._anchor.dtype).to_torch()
+        return self._dense_rows(rows, self._like())
+
+    def to_sparse(self, dtype: torch.dtype | None = None) -> Tensor:
+        """The matrix as a CSR tensor on the CPU, with rows and columns in flattened order."""
+        every, dtype = torch.arange(math.prod(self.range_shape), device="cpu"), dtype or self._anchor.dtype
+        check_matrix_size(len(every), lambda rows: sparse_rows(self, rows, dtype))
+        return sparse_rows(self, every, dtype).to_torch()
+
+    @property
+    def _lists_rows(self) -> bool:
+        """Whether ``_rows`` is cheap."""
+        return False
+
+    def _rows(self, rows: Tensor, dtype: torch.dtype) -> SparseRows:
+        if (held := nearest_dtype(dtype, self._anchor.device)) == dtype:
+            return compressed_rows(self, rows, self._like(dtype))
+        return compressed_rows(self, rows, self._like(held)).to(dtype)
+
+    def _dense_rows(self, rows: Tensor, like: Tensor) -> Tensor:
+        return back_projected_rows(self, rows, like)
 
 
 def lists_rows(A: Any) -> bool:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from diffrecon._tensors import match
-from diffrecon.geometry._geometry import Geometry, ListedRays
+from diffrecon.geometry import Geometry, ListedRays
 from diffrecon.operators.core.hooks import from_outside, supplies
 from diffrecon.operators.core.rows import dense_rows
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from diffrecon import _checks
+from diffrecon import _checks, _torch
 from diffrecon._modules import walk
 from diffrecon.operators.compiling.outside import can_leave_graph, outside, task
 from diffrecon.operators.core.memory import learns
@@ -43,7 +43,7 @@ def probe_batch(A: Any, like: Tensor) -> tuple[int, ...]:
 
 def pull_back(forward: Callable[[Tensor], Tensor], zero: Tensor, y: Tensor, has_parameters: bool) -> Tensor:
     """``Aᴴy``: the gradient of ``<Ax, y>``, which for a linear map is the same at every ``x``."""
-    if torch._C._are_functorch_transforms_active() or torch.compiler.is_compiling():
+    if _torch.transforms_active() or torch.compiler.is_compiling():
         result, pull = torch.func.vjp(forward, zero)[:2]
         return pull(y.to(result.dtype).expand_as(result))[0]
     keep_graph = torch.is_grad_enabled() and (has_parameters or y.requires_grad)

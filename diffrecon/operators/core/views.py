@@ -1,10 +1,106 @@
-"""The views that a caller asks a subset for, in the two forms that operators take."""
+"""An operator's data in parts: subsets of its views or events, and each pixel's weight in them."""
 
 import operator
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
+
+from diffrecon._tensors import Array
+from diffrecon.geometry import is_sinogram
+from diffrecon.operators.compiling.outside import can_leave_graph, eagerly
+from diffrecon.operators.core.hooks import default, supplies
+from diffrecon.operators.core.memory import remembered, sensitivity_of
+from diffrecon.operators.core.module import COMBINATIONS, OperatorModule
+
+if TYPE_CHECKING:
+    from diffrecon.operators.core.linear import LinearOperator
+
+Views = slice | Tensor
+
+
+class WithViews(OperatorModule):
+    _lists_events: bool | None = None
+
+    @default
+    def subset(self, views: slice | Sequence[int] | Array) -> "LinearOperator":
+        """The operator of some views only: ``A.subset(views)(x)`` is ``A(x)`` indexed on its first data axis.
+
+        By default it computes all views and drops the others. If you override it, solvers pass a slice or a tensor of
+        indices.
+        """
+        if isinstance(views, slice) and (views.step is None or views.step > 0):
+            return self._subset(spelt_out(views, self.range_shape[0]))
+        return self._listed_subset(views)
+
+    @eagerly
+    def _listed_subset(self, views: Any) -> "LinearOperator":
+        return self._subset(listed(views, self.range_shape[0]))
+
+    def divide_views(self, count: int) -> list[slice]:
+        """The views of each of ``count`` ordered subsets. By default, subset k holds views k, k + count, ..."""
+        if (inner := self._data_source()) is not None:
+            return inner.divide_views(count)
+        if count > self.range_shape[0]:
+            raise ValueError(f"subsets must be at most the number of views, {self.range_shape[0]}, got {count}")
+        return [slice(k, None, count) for k in range(count)]
+
+    def held_out_shape(self) -> tuple[int, ...]:
+        """The shape of the mask that holds data out for tuning. Data stay together along its axes of size one.
+
+        A sinogram gives ``(views, 1, ...)``, and so loses whole views. By default each datum is drawn by itself.
+        """
+        if (inner := self._data_source()) is not None and (shape := inner.held_out_shape()) != self.range_shape:
+            return shape
+        geometry = next((part.geometry for part in self.modules() if hasattr(part, "geometry")), None)
+        views, *others = self.range_shape
+        return (views, *(1,) * len(others)) if is_sinogram(geometry) else self.range_shape
+
+    @property
+    def lists_events(self) -> bool:
+        """Whether each datum is one detected event, as in list mode.
+
+        If you set it on your own operator, override ``sensitivity`` with the whole scanner's. By default it follows an
+        operator inside this one that has the same data, or else is False.
+        """
+        if self._lists_events is not None:
+            return self._lists_events
+        inner = self._data_source()
+        return inner is not None and inner.lists_events
+
+    @lists_events.setter
+    def lists_events(self, value: bool) -> None:
+        self._lists_events = value
+
+    @default
+    def sensitivity(self, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> Tensor:
+        """``A.H(1)``: each pixel's weight summed over all data; in list mode, over all bins of the scanner."""
+        return sensitivity_of(self, self._like(dtype, device)).clone()
+
+    def _sensitivity(self, like: Tensor) -> Tensor:
+        if not self.lists_events:
+            return COMBINATIONS["adjoint"](self)(like.new_ones(self.range_shape))
+        if not supplies(self, "sensitivity"):
+            raise NotImplementedError(
+                f"{type(self).__name__} lists events, so it must define the scanner's sensitivity(dtype, device)"
+            )
+        return self.sensitivity(like.dtype, like.device).to(like)
+
+    def _subset(self, views: Views) -> "LinearOperator":
+        return COMBINATIONS["selection"](self, views)
+
+    def _kept_subset(self, views: Views, build: Callable[[], "LinearOperator"]) -> "LinearOperator":
+        """Solvers ask for the same slices at every call, so those are remembered."""
+        if isinstance(views, slice) and can_leave_graph(self):
+            return COMBINATIONS["deferred subset"](self, views)
+        if isinstance(views, slice):
+            return remembered(self, (views.start, views.stop, views.step), self._anchor, build)
+        return build()
+
+    def _origin(self) -> tuple[Any, tuple[tuple[int, int, int], ...]]:
+        """The operator that a compiled graph has a handle to, and the slices of its views that give this one."""
+        return self, ()
 
 
 def spelt_out(views: slice, count: int) -> slice:

@@ -11,14 +11,15 @@ from diffrecon import _checks
 from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon._modules import hold
 from diffrecon._tensors import match, safe_divide, take_views
-from diffrecon.geometry import Grid
-from diffrecon.geometry._geometry import Invert, rays_in_each_bin
+from diffrecon.geometry import Grid, Invert, rays_in_each_bin
 from diffrecon.operators._blur import GaussianBlur
 from diffrecon.operators.compiling.outside import eagerly
 from diffrecon.operators.core.arguments import broadcastable
-from diffrecon.operators.core.linear import LinearOperator, Shapes, Views
+from diffrecon.operators.core.linear import LinearOperator
 from diffrecon.operators.core.memory import remembered
+from diffrecon.operators.core.replacing import Shapes
 from diffrecon.operators.core.rows import lists_rows, sparse_rows
+from diffrecon.operators.core.views import Views
 from diffrecon.operators.emission.attenuation import attenuation_map, on_grid
 
 

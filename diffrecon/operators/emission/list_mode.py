@@ -10,12 +10,11 @@ from torch import Tensor
 from diffrecon._kernels.chunks import split_views
 from diffrecon._modules import with_tensors
 from diffrecon._tensors import match, take_views
-from diffrecon.geometry import Grid, ListMode
-from diffrecon.geometry._geometry import Invert, without_timing
-from diffrecon.geometry.pet.list_mode import Scanner
+from diffrecon.geometry import Grid, Invert, ListMode, Scanner, without_timing
 from diffrecon.operators.compiling.outside import eagerly
-from diffrecon.operators.core.linear import Shapes, Views
 from diffrecon.operators.core.memory import learns, sensitivity_of
+from diffrecon.operators.core.replacing import Shapes
+from diffrecon.operators.core.views import Views
 from diffrecon.operators.emission.coincidence import CoincidenceProjector
 from diffrecon.operators.emission.pet import PETProjector, axial_sensitivity, rays_and_lines
 

@@ -10,13 +10,23 @@ from diffrecon._kernels import backends
 from diffrecon._kernels.cpu import angle_of_view
 from diffrecon._kernels.cpu.sparse_assembly import assemble
 from diffrecon._modules import hold
-from diffrecon.geometry import Grid, PETScanner
-from diffrecon.geometry._geometry import Invert, bore_of, timing_windows, traced, traits_of, without_timing
-from diffrecon.geometry._grid import plane_of
-from diffrecon.geometry._kept import kept
-from diffrecon.geometry._rebin import evenly_spaced, to_parallel_slices
-from diffrecon.geometry._slices import invert_slices
-from diffrecon.geometry.pet.ring_tables import angle_of_view_table, axial_slabs
+from diffrecon.geometry import (
+    Grid,
+    Invert,
+    PETScanner,
+    angle_of_view_table,
+    axial_slabs,
+    bore_of,
+    evenly_spaced,
+    invert_slices,
+    kept,
+    plane_of,
+    timing_windows,
+    to_parallel_slices,
+    traced,
+    traits_of,
+    without_timing,
+)
 from diffrecon.operators.core.linear import LinearOperator
 from diffrecon.operators.core.rows import check_entries
 from diffrecon.operators.emission.coincidence import CoincidenceProjector

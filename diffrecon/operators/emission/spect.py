@@ -14,15 +14,27 @@ from diffrecon._kernels import backends
 from diffrecon._kernels.tables.camera_planes import CameraPlanes
 from diffrecon._modules import hold
 from diffrecon._tensors import exact, match
-from diffrecon.geometry import Grid, ParallelBeam, SPECTCamera
-from diffrecon.geometry._geometry import Invert
-from diffrecon.geometry._grid import centred, corner_radius, height_of, index_rates, indices_of, overlaps, plane_of
-from diffrecon.geometry._kept import kept
-from diffrecon.geometry._slices import invert_slices
+from diffrecon.geometry import (
+    Grid,
+    Invert,
+    ParallelBeam,
+    SPECTCamera,
+    centred,
+    corner_radius,
+    height_of,
+    index_rates,
+    indices_of,
+    invert_slices,
+    kept,
+    overlaps,
+    plane_of,
+)
 from diffrecon.operators._blur import REACH, blur, blur_matrix, gaussian_taps
 from diffrecon.operators.core.kernel_autograd import CompiledMap
-from diffrecon.operators.core.linear import LinearOperator, Shapes, Views
+from diffrecon.operators.core.linear import LinearOperator
 from diffrecon.operators.core.memory import remembered
+from diffrecon.operators.core.replacing import Shapes
+from diffrecon.operators.core.views import Views
 from diffrecon.operators.emission.attenuation import attenuation_map, on_grid
 
 #: Scatter is blurred exactly for these depths in mm, and shared between the two nearest for any other.

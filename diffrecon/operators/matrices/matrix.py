@@ -15,8 +15,9 @@ from diffrecon._modules import hold
 from diffrecon._tensors import as_tensor, exact, match
 from diffrecon.operators.core.hooks import from_outside
 from diffrecon.operators.core.kernel_autograd import CompiledMap, Kernel
-from diffrecon.operators.core.linear import LinearOperator, Views
-from diffrecon.operators.matrices import from_scipy
+from diffrecon.operators.core.linear import LinearOperator
+from diffrecon.operators.core.views import Views
+from diffrecon.operators.matrices import scipy_kernel
 from diffrecon.operators.matrices.sparse import check_indices
 
 
@@ -50,7 +51,7 @@ class MatrixOperator(LinearOperator):
         *,
         backend: str = "auto",
     ) -> None:
-        is_function = from_scipy.is_scipy_operator(matrix)
+        is_function = scipy_kernel.is_scipy_operator(matrix)
         from_scipy = hasattr(matrix, "tocsr")
         if not (is_function or from_scipy or isinstance(matrix, SparseRows)):
             matrix = as_tensor("matrix", matrix)
@@ -89,13 +90,13 @@ class MatrixOperator(LinearOperator):
         self._anchor = values.real.new_empty(0)
 
     def _wrap(self, operator: Any) -> None:
-        from_scipy.check_transpose(operator)
-        parts = (2,) if from_scipy.is_complex(operator) else ()
+        scipy_kernel.check_transpose(operator)
+        parts = (2,) if scipy_kernel.is_complex(operator) else ()
         shapes = (*self.domain_shape, *parts), (*self.range_shape, *parts)
-        self._map = CompiledMap(partial(from_scipy.SciPyKernel, operator), "torch", *shapes)
+        self._map = CompiledMap(partial(scipy_kernel.SciPyKernel, operator), "torch", *shapes)
 
     def _has_complex_entries(self) -> bool:
-        return super()._has_complex_entries() if self._function is None else from_scipy.is_complex(self._function)
+        return super()._has_complex_entries() if self._function is None else scipy_kernel.is_complex(self._function)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._multiply(x, transposed=False)

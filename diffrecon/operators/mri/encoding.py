@@ -11,15 +11,21 @@ from diffrecon import _checks
 from diffrecon._modules import hold
 from diffrecon._settings import Field, Real
 from diffrecon._tensors import Array, exact, last, match, safe_divide, square
-from diffrecon.geometry import Grid, SpinWarp
-from diffrecon.geometry._geometry import Invert
-from diffrecon.geometry._grid import signed_steps
-from diffrecon.geometry._kept import kept
-from diffrecon.geometry.mri.kspace import cartesian_positions, from_middle
-from diffrecon.geometry.mri.trajectory import check_reach, checked_trajectory
+from diffrecon.geometry import (
+    Grid,
+    Invert,
+    SpinWarp,
+    cartesian_positions,
+    check_reach,
+    checked_trajectory,
+    from_middle,
+    kept,
+    signed_steps,
+)
 from diffrecon.operators.core.arguments import broadcastable
-from diffrecon.operators.core.linear import LinearOperator, Shapes
+from diffrecon.operators.core.linear import LinearOperator
 from diffrecon.operators.core.memory import remembered
+from diffrecon.operators.core.replacing import Shapes
 from diffrecon.operators.mri.arguments import (
     checked_coil_maps,
     checked_field_map,
@@ -37,9 +43,6 @@ from diffrecon.operators.mri.relaxation import (
     reach,
 )
 
-#: Those that the first release lacks, with their defaults.
-LATER_ARGUMENTS = dict.fromkeys(("trajectory", "field_map", "segments", "density", "tolerance")) | {"backend": "auto"}
-_SHOWN = ("trajectory", "field_map", "density")
 _VISIBLE = 0.2  # an error at the map's extremes that shows in the image
 _NEGLIGIBLE = {torch.float32: 1e-5, torch.float64: 1e-11}  # by default, of the error from time segments
 
@@ -84,9 +87,9 @@ class MRI(LinearOperator):
     coil_maps: Tensor | None
     times: Tensor | None
     t2: Field | None
-    _trajectory: Tensor | None
-    _density: Tensor | None
-    _field_map: Field | None
+    trajectory: Tensor | None
+    density: Tensor | None
+    field_map: Field | None
     _nufft: Nufft | None = None
     _swing = 1.0  # radians by which the field map turns the phase in half the readout
 
@@ -115,44 +118,35 @@ class MRI(LinearOperator):
         k = None if trajectory is None else checked_trajectory(trajectory, grid.ndim)
         super().__init__(grid.shape, (1, *((acquisition or grid).shape if k is None else k.shape[:-1])))
         self.grid, self.acquisition = grid, acquisition
-        self._segments = None if segments is None else _checks.integer("segments", segments)
-        self._tolerance = None if tolerance is None else _checks.number("tolerance", tolerance, 0, 1)
-        self._backend = _checks.choice("backend", backend, ("auto", "torch"))
+        self.segments = None if segments is None else _checks.integer("segments", segments)
+        self.tolerance = None if tolerance is None else _checks.number("tolerance", tolerance, 0, 1)
+        self.backend = _checks.choice("backend", backend, ("auto", "torch"))
         times = acquisition.times() if times is None and acquisition is not None else times
         if segments is not None and times is None:
             raise ValueError("segments divide the samples' times; pass times and a field_map or t2, or leave them out")
         hold(self, "times", broadcastable("times", times, self.range_shape[1:]))
-        hold(self, "_trajectory", None)
-        hold(self, "_density", None)
+        hold(self, "trajectory", None)
+        hold(self, "density", None)
         along = {} if k is None else {"trajectory": k}
         self._change(along | {"mask": mask, "coil_maps": coil_maps, "t2": t2, "field_map": field_map})
         self._change({"density": density})
         self._matrices = None if k is not None else self._dft(acquisition)
 
-    def __getattr__(self, name: str) -> Any:
-        """Later arguments are kept behind an underscore, since users' subclasses may have taken the plain names."""
-        return getattr(self, f"_{name}") if name in _SHOWN and type(self) is MRI else super().__getattr__(name)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_backend" not in state:  # the pickle of an earlier release
-            vars(self).update({f"_{name}": default for name, default in LATER_ARGUMENTS.items()})
-
     def replaceable(self) -> Shapes:
         """The mask and the maps; along a trajectory, also ``trajectory`` and ``density``."""
         maps = {"coil_maps": (self.range_shape[0], *self.grid.shape), "t2": self.grid.shape}
-        along = {} if self._trajectory is None else {"trajectory": None, "density": None}
+        along = {} if self.trajectory is None else {"trajectory": None, "density": None}
         return {"mask": self.range_shape, **maps, "field_map": self.grid.shape, **along}
 
     def _change(self, changes: Mapping[str, Any]) -> None:
         if "trajectory" in changes:
             self._follow(checked_trajectory(changes["trajectory"], self.grid.ndim))
         if "density" in changes:
-            if changes["density"] is not None and self._trajectory is None:
+            if changes["density"] is not None and self.trajectory is None:
                 raise ValueError("density is for samples along a trajectory; give one, or leave it out")
-            hold(self, "_density", broadcastable("density", changes["density"], self.range_shape[1:]))
-            if self._density is not None:
-                _checks.non_negative("density", self._density, "it holds each sample's share of k-space")
+            hold(self, "density", broadcastable("density", changes["density"], self.range_shape[1:]))
+            if self.density is not None:
+                _checks.non_negative("density", self.density, "it holds each sample's share of k-space")
         if "coil_maps" in changes:
             hold(self, "coil_maps", checked_coil_maps(changes["coil_maps"], self.grid))
             coils = 1 if self.coil_maps is None else self.coil_maps.shape[-self.grid.ndim - 1]
@@ -170,8 +164,8 @@ class MRI(LinearOperator):
             self.t2 = None if t2 is None else Field("t2", t2, closed=bool(getattr(t2, "ndim", 0)))
             self._stiffness = 1.0
         if "field_map" in changes:
-            self._field_map = checked_field_map(changes["field_map"], self.grid)
-            if self._field_map is not None:
+            self.field_map = checked_field_map(changes["field_map"], self.grid)
+            if self.field_map is not None:
                 warn_of_times_in_seconds(self.times)
         if changes.keys() & {"t2", "field_map"}:
             self._measure()
@@ -183,10 +177,10 @@ class MRI(LinearOperator):
         check_reach(k, self.grid)
         shape = tuple(k.shape[:-1])
         if self._nufft is None or shape != self.range_shape[1:]:
-            self._nufft = Nufft(self.grid, shape, self._backend, self._tolerance)
+            self._nufft = Nufft(self.grid, shape, self.backend, self.tolerance)
         self.range_shape = (self.range_shape[0], *shape)
-        hold(self, "_trajectory", k)
-        hold(self, "_density", None)
+        hold(self, "trajectory", k)
+        hold(self, "density", None)
         if self.times is not None:
             _checks.broadcasts("times", self.times, shape)
 
@@ -197,7 +191,7 @@ class MRI(LinearOperator):
             "coil_maps": (self.coil_maps, axes + 1),
             "times": (self.times, data_axes),
             "t2": (map_of(self.t2), axes),
-            "field_map": (map_of(self._field_map), axes),
+            "field_map": (map_of(self.field_map), axes),
         }
         return {name: tuple(array.shape[:-own]) for name, (array, own) in arrays.items() if array is not None}
 
@@ -237,8 +231,8 @@ class MRI(LinearOperator):
 
     def _along_trajectory(self, x: Tensor, inverse: bool) -> Tensor:
         """Without the factor ``1 / √n``, which costs least on the image before the coils multiply it."""
-        assert self._nufft is not None and self._trajectory is not None
-        k = self._trajectory
+        assert self._nufft is not None and self.trajectory is not None
+        k = self.trajectory
         shift = phases(match(k, x), self.grid.center) if any(self.grid.center) else None
         return self._nufft(_times(x, shift, True), k, True) if inverse else _times(self._nufft(x, k), shift)
 
@@ -247,7 +241,7 @@ class MRI(LinearOperator):
 
     def _measure(self) -> None:
         """How fast the maps change the signal. Where their values cannot be read, the last answer stands."""
-        t2, hertz = map_of(self.t2), map_of(self._field_map)
+        t2, hertz = map_of(self.t2), map_of(self.field_map)
         rates = None if t2 is None else safe_divide(t2.new_ones(()), t2.detach())
         turning = None if hertz is None else RADIANS_PER_MS * (hertz - middle_of(hertz, self.grid.ndim))
         self._stiffness = reach(rates, self.times, self._stiffness)
@@ -255,17 +249,17 @@ class MRI(LinearOperator):
 
     def _review_segments(self) -> None:
         self._nodes(torch.float32)  # which refuses a map in the wrong unit
-        if self._segments is None or map_of(self._field_map) is None:
+        if self.segments is None or map_of(self.field_map) is None:
             return
-        if self._segments < (needed := nodes_for_turning(self._swing, _VISIBLE)):
-            _checks.warn(f"{self._segments} segments are too few for this field_map and readout; use {needed} or more")
+        if self.segments < (needed := nodes_for_turning(self._swing, _VISIBLE)):
+            _checks.warn(f"{self.segments} segments are too few for this field_map and readout; use {needed} or more")
 
     def _nodes(self, dtype: torch.dtype) -> int:
-        if self._segments is not None:
-            return self._segments
+        if self.segments is not None:
+            return self.segments
         count = 1 if map_of(self.t2) is None else nodes_for_decay(self._stiffness, dtype)
-        if map_of(self._field_map) is not None:
-            count += nodes_for_turning(self._swing, self._tolerance or _NEGLIGIBLE[dtype]) - 1
+        if map_of(self.field_map) is not None:
+            count += nodes_for_turning(self._swing, self.tolerance or _NEGLIGIBLE[dtype]) - 1
         return count
 
     def _rates(self, like: Tensor, decays: bool) -> tuple[list[Tensor], list[Tensor], Tensor | None]:
@@ -277,8 +271,8 @@ class MRI(LinearOperator):
             t2 = self.t2(like, self.domain_shape)
             (maps if t2.ndim else shared).append(safe_divide(t2.new_ones(()), t2))
             alive = t2 > 0
-        if self._field_map is not None:
-            middle = hertz = self._field_map(like, self.domain_shape)
+        if self.field_map is not None:
+            middle = hertz = self.field_map(like, self.domain_shape)
             if hertz.ndim:
                 middle = middle_of(hertz, self.grid.ndim)
                 maps.append(1j * RADIANS_PER_MS * (hertz - middle))
@@ -335,8 +329,8 @@ class MRI(LinearOperator):
         return safe_divide(x, square(match(self.coil_maps, y)).sum(-self.grid.ndim - 1), self.grid.ndim)
 
     def _sample_weights(self, like: Tensor) -> Tensor | None:
-        if (k := self._trajectory) is None or self._density is not None:
-            return self._density
+        if (k := self.trajectory) is None or self.density is not None:
+            return self.density
 
         def compute() -> Tensor:
             shape = () if self.mask is None else torch.broadcast_shapes(self.mask.shape, k.shape[:-1])

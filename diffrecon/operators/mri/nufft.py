@@ -10,8 +10,7 @@ from diffrecon._kernels import backends
 from diffrecon._kernels.reference.nufft import FINER, Window
 from diffrecon._kernels.tables.fourier_samples import FourierSamples
 from diffrecon._tensors import exact, match, safe_divide
-from diffrecon.geometry import Grid
-from diffrecon.geometry._grid import signed_steps
+from diffrecon.geometry import Grid, signed_steps
 from diffrecon.operators.core.kernel_autograd import CompiledMap, Kernel
 
 _DENSITY_WIDTH, _DENSITY_STEPS = 4, 30  # a window over two samples' distance, and steps that leave 2% in an image

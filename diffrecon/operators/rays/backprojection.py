@@ -5,9 +5,7 @@ from dataclasses import replace
 import torch
 
 from diffrecon._kernels import backends
-from diffrecon.geometry import ConeBeam, Grid
-from diffrecon.geometry._tables import pixel_map
-from diffrecon.geometry.ct.beams import Beam
+from diffrecon.geometry import Beam, ConeBeam, Grid, pixel_map
 from diffrecon.operators.core.kernel_autograd import CompiledMap, Kernel
 
 

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from diffrecon.geometry import Grid
 from diffrecon.operators.core.kernel_autograd import CompiledMap, Factory
-from diffrecon.operators.core.linear import LinearOperator, Views
+from diffrecon.operators.core.linear import LinearOperator
+from diffrecon.operators.core.views import Views
 from diffrecon.operators.emission.coincidence import BareProjector
 
 

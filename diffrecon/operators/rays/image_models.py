@@ -9,10 +9,7 @@ from torch import Tensor
 from diffrecon._kernels.cpu import image_models
 from diffrecon._kernels.cpu.sparse_assembly import assemble
 from diffrecon._kernels.tables.sparse_rows import SparseRows
-from diffrecon.geometry import Grid
-from diffrecon.geometry._geometry import is_sinogram
-from diffrecon.geometry._orbit import learned_tensors
-from diffrecon.geometry._tables import strips
+from diffrecon.geometry import Grid, is_sinogram, learned_tensors, strips
 from diffrecon.operators.core.linear import LinearOperator
 from diffrecon.operators.core.memory import remembered
 from diffrecon.operators.core.rows import check_matrix_size

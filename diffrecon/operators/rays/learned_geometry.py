@@ -15,11 +15,10 @@ from diffrecon._kernels.tables.cone_views import ConeViews
 from diffrecon._kernels.tables.rays_3d import Rays3D
 from diffrecon._modules import hold
 from diffrecon._tensors import exact_place
-from diffrecon.geometry import Grid
-from diffrecon.geometry._orbit import frozen_at, in_graph, learned_tensors
-from diffrecon.geometry._tables import PIECE, cone_views, rays_3d_at_once
+from diffrecon.geometry import PIECE, Grid, cone_views, frozen_at, in_graph, learned_tensors, rays_3d_at_once
 from diffrecon.operators.core.kernel_autograd import CompiledMap, is_transformed
-from diffrecon.operators.core.linear import LinearOperator, Views
+from diffrecon.operators.core.linear import LinearOperator
+from diffrecon.operators.core.views import Views
 from diffrecon.operators.rays.base import KernelProjector
 from diffrecon.operators.rays.rays_3d import fixed_projector
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from diffrecon._kernels import backends
 from diffrecon._kernels.chunks import Chunked
 from diffrecon._kernels.tables.pixel_map import PixelMap
-from diffrecon.geometry import Grid, Radon3D
-from diffrecon.geometry._grid import signed_steps
-from diffrecon.operators.core.linear import LinearOperator, Shapes
+from diffrecon.geometry import Grid, Radon3D, signed_steps
+from diffrecon.operators.core.linear import LinearOperator
+from diffrecon.operators.core.replacing import Shapes
 from diffrecon.operators.rays.base import KernelProjector
 
 

@@ -9,8 +9,7 @@ from torch import Tensor
 from diffrecon._kernels import backends
 from diffrecon._kernels.cpu.joseph_2d_rows import joseph_rows
 from diffrecon._kernels.tables.sparse_rows import SparseRows
-from diffrecon.geometry import Grid
-from diffrecon.geometry._tables import rays_2d
+from diffrecon.geometry import Grid, rays_2d
 from diffrecon.operators.core.kernel_autograd import Kernel
 from diffrecon.operators.core.memory import remembered
 from diffrecon.operators.rays.base import KernelProjector

@@ -11,9 +11,7 @@ from diffrecon._kernels import backends
 from diffrecon._kernels.chunks import Chunked, split_views
 from diffrecon._kernels.tables.rays_3d import Rays3D
 from diffrecon._kernels.tables.sparse_rows import SparseRows
-from diffrecon.geometry import Grid
-from diffrecon.geometry._geometry import timing_windows
-from diffrecon.geometry._tables import PIECE, cone_views, rays_3d, ring_lines
+from diffrecon.geometry import PIECE, Grid, cone_views, rays_3d, ring_lines, timing_windows
 from diffrecon.operators.core.kernel_autograd import Kernel
 from diffrecon.operators.core.memory import remembered
 from diffrecon.operators.rays.base import KernelProjector

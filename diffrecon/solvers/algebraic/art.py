@@ -4,9 +4,7 @@ import math
 
 from torch import Tensor
 
-from diffrecon.operators import LinearOperator
-from diffrecon.operators.compiling.outside import task
-from diffrecon.operators.core.rows import lists_rows
+from diffrecon.operators import LinearOperator, lists_rows, task
 from diffrecon.solvers.algebraic.base import AlgebraicSolver, all_rays, check_clipping
 from diffrecon.solvers.algebraic.sweep import sweep
 from diffrecon.solvers.core.problem import Problem, check_binned, check_whole

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._settings import Real, Setting
-from diffrecon.operators import LinearOperator
-from diffrecon.operators.compiling.outside import constant, run_task
+from diffrecon.operators import LinearOperator, constant, run_task
 from diffrecon.solvers.core.loop import IterativeSolver, LoopOptions
 from diffrecon.solvers.core.problem import Problem
 

@@ -10,8 +10,7 @@ from diffrecon import _checks
 from diffrecon._kernels.cpu import mart
 from diffrecon._settings import Real
 from diffrecon._tensors import last, safe_divide, significant
-from diffrecon.operators import LinearOperator
-from diffrecon.operators.compiling.outside import task
+from diffrecon.operators import LinearOperator, task
 from diffrecon.solvers.algebraic.art import check_rows
 from diffrecon.solvers.algebraic.base import AlgebraicSolver, all_rays
 from diffrecon.solvers.algebraic.sweep import dense_blocks, matrix_blocks, needs_graph

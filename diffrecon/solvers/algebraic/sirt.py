@@ -7,9 +7,7 @@ from torch import Tensor
 
 from diffrecon._settings import Real
 from diffrecon._tensors import precise, safe_divide
-from diffrecon.operators import LinearOperator
-from diffrecon.operators.compiling.outside import can_leave_graph, outside, task
-from diffrecon.operators.core.memory import remembered
+from diffrecon.operators import LinearOperator, can_leave_graph, outside, remembered, task
 from diffrecon.solvers.algebraic.base import AlgebraicSolver, view_order
 from diffrecon.solvers.core.loop import LoopOptions
 from diffrecon.solvers.core.problem import Problem, check_binned, check_unsigned, check_whole

@@ -12,14 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from diffrecon import _checks
+from diffrecon import _checks, _torch
 from diffrecon._kernels.cpu import art
 from diffrecon._kernels.cpu.sparse import stacked, unstacked
 from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon._tensors import exact, root, safe_divide
-from diffrecon.operators import LinearOperator
-from diffrecon.operators.core.memory import learns, remembered
-from diffrecon.operators.core.rows import dense_rows, lists_rows, sparse_rows
+from diffrecon.operators import LinearOperator, dense_rows, learns, lists_rows, remembered, sparse_rows
 
 _COMPILED_BLOCK, _DENSE_ENTRIES = 1024, 1 << 25
 
@@ -107,7 +105,7 @@ def sweep(x: Tensor, y: Tensor, relaxation: Tensor, A: LinearOperator, rays: Ten
     """Flat images after one step for each of ``rays``."""
     scales = row_scales(A, y)
     y = (y * scales).expand(*x.shape[:-1], -1)
-    transformed = torch._C._are_functorch_transforms_active()
+    transformed = _torch.transforms_active()
     with exact(x):
         run = _torch_sweep if transformed or needs_graph(A, y) else _Sweep.apply
         return run(x.to(y.dtype), y, relaxation, A, scales, rays)[0]

@@ -7,17 +7,22 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon.geometry import Geometry, Grid
-from diffrecon.geometry._angles import TURN, coverage
-from diffrecon.geometry._geometry import traits_of
-from diffrecon.geometry._orbit import learned_tensors, plain
-from diffrecon.geometry.ct.cone import central_beam
-from diffrecon.geometry.ct.redundancy import detector_sides, joins_halves, missing_lines
-from diffrecon.geometry.ct.truncation import extended, is_far_truncated
-from diffrecon.operators import LinearOperator
-from diffrecon.operators.compiling.outside import run_task
-from diffrecon.operators.core.hooks import from_outside
-from diffrecon.operators.core.memory import remembered
+from diffrecon.geometry import (
+    TURN,
+    Geometry,
+    Grid,
+    central_beam,
+    coverage,
+    detector_sides,
+    extended,
+    is_far_truncated,
+    joins_halves,
+    learned_tensors,
+    missing_lines,
+    plain,
+    traits_of,
+)
+from diffrecon.operators import LinearOperator, from_outside, remembered, run_task
 from diffrecon.solvers.analytic.fbp_formulas import obstacle_to_fdk
 from diffrecon.solvers.core.base import Solver
 from diffrecon.solvers.core.problem import Problem, check_whole
@@ -26,11 +31,9 @@ _FEW_MISSING = 0.01  # of the lines; fewer leave no visible trace
 
 
 class AnalyticSolver(Solver):
-    _extend = False
-
     def __init__(self, *, extend: bool = False) -> None:
         super().__init__()
-        self._extend = bool(extend)
+        self.extend = bool(extend)
 
     def check(self, problem: Problem) -> None:
         check_whole(type(self).__name__, problem)
@@ -59,7 +62,7 @@ class AnalyticSolver(Solver):
             if traits_of(geometry).axis:
                 geometry = _as_last_time(geometry, keeper, y)
                 self._review(y, geometry, grid, keeper)
-                if self._extend:
+                if self.extend:
                     y, geometry = extended(y, geometry)
             return self._invert(y, geometry, grid, keeper)
 
@@ -73,7 +76,7 @@ class AnalyticSolver(Solver):
             return
         own = geometry is getattr(keeper, "geometry", None)
         faults = remembered(keeper, "faults", y, lambda: _faults(geometry)) if own else _faults(geometry)
-        may_look = own and not self._extend and _checks.free_to_read(y) and _checks.checkable(y) and not y.requires_grad
+        may_look = own and not self.extend and _checks.free_to_read(y) and _checks.checkable(y) and not y.requires_grad
         if may_look and is_far_truncated(y, geometry, grid):
             faults = [
                 *faults,
@@ -81,9 +84,6 @@ class AnalyticSolver(Solver):
             ]
         for fault in faults:
             _checks.warn(f"{type(self).__name__} {fault}")
-
-    def extra_repr(self) -> str:
-        return ", ".join(filter(None, [super().extra_repr(), "extend=True" if self._extend else ""]))
 
     def _invert(self, y: Tensor, geometry: Any, grid: Grid, keeper: LinearOperator) -> Tensor:
         raise NotImplementedError

@@ -7,11 +7,8 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._modules import walk
 from diffrecon._settings import Real, Setting
-from diffrecon.geometry import Grid
-from diffrecon.geometry.ct.cone import central_beam
-from diffrecon.geometry.ct.redundancy import with_wedges_bridged
-from diffrecon.operators import LinearOperator
-from diffrecon.operators.compiling.outside import task
+from diffrecon.geometry import Grid, central_beam, with_wedges_bridged
+from diffrecon.operators import LinearOperator, task
 from diffrecon.solvers.analytic.base import AnalyticSolver
 from diffrecon.solvers.analytic.fbp_formulas import Setup, formula_for
 from diffrecon.solvers.analytic.filters import WINDOWS
@@ -61,7 +58,7 @@ class FBP(AnalyticSolver):
         return formula(y, geometry, grid, Setup(self.filter, self.cutoff(), keeper))
 
     def _as_task(self) -> tuple[str, list[Tensor], tuple[Any, ...]]:
-        cutoff, options = self.cutoff(), (self.filter, self._extend)
+        cutoff, options = self.cutoff(), (self.filter, self.extend)
         return ("_fbp", [cutoff], options) if isinstance(cutoff, Tensor) else ("_fbp", [], (cutoff, *options))
 
 

@@ -9,20 +9,28 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._kernels.chunks import split_views
-from diffrecon.geometry import ConeBeam, FanBeam, Grid, ParallelBeam, ParallelBeam3D, Radon3D
-from diffrecon.geometry._angles import TURN, coverage
-from diffrecon.geometry._geometry import traits_of
-from diffrecon.geometry._grid import centred, corner_radius
-from diffrecon.geometry._kept import kept
-from diffrecon.geometry._orbit import fixed
-from diffrecon.geometry.ct.cone import central_fan
-from diffrecon.geometry.ct.leaning import leans_into_the_beam, panel_offsets
-from diffrecon.geometry.ct.parallel_3d import row_beam
-from diffrecon.geometry.ct.planes import solid_angles
-from diffrecon.geometry.ct.redundancy import ray_weights
-from diffrecon.operators import LinearOperator, projector
-from diffrecon.operators.core.memory import remembered
-from diffrecon.operators.rays.backprojection import backprojector
+from diffrecon.geometry import (
+    TURN,
+    ConeBeam,
+    FanBeam,
+    Grid,
+    ParallelBeam,
+    ParallelBeam3D,
+    Radon3D,
+    central_fan,
+    centred,
+    corner_radius,
+    coverage,
+    fixed,
+    kept,
+    leans_into_the_beam,
+    panel_offsets,
+    ray_weights,
+    row_beam,
+    solid_angles,
+    traits_of,
+)
+from diffrecon.operators import LinearOperator, backprojector, projector, remembered
 from diffrecon.solvers.analytic.filters import ramp_filter, window
 
 _FILTERED = 1 << 24  # a cone beam's data are filtered this many at a time, to bound the memory of their spectra

@@ -8,7 +8,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from diffrecon.operators.compiling.outside import constant
+from diffrecon.operators import constant
 
 #: Windows over frequency as a fraction of the cutoff.
 WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {

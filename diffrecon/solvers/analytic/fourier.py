@@ -8,16 +8,19 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from diffrecon._tensors import match
-from diffrecon.geometry import Grid, ParallelBeam
-from diffrecon.geometry._angles import between_angles, coverage
-from diffrecon.geometry._geometry import traits_of
-from diffrecon.geometry._grid import centred, corner_radius
-from diffrecon.geometry._kept import kept
-from diffrecon.geometry._rebin import to_half_turn
-from diffrecon.geometry.ct.redundancy import joins_halves
-from diffrecon.operators import LinearOperator
-from diffrecon.operators.compiling.outside import task
-from diffrecon.operators.mri.nufft import Nufft
+from diffrecon.geometry import (
+    Grid,
+    ParallelBeam,
+    between_angles,
+    centred,
+    corner_radius,
+    coverage,
+    joins_halves,
+    kept,
+    to_half_turn,
+    traits_of,
+)
+from diffrecon.operators import LinearOperator, Nufft, task
 from diffrecon.solvers.analytic.base import AnalyticSolver
 from diffrecon.solvers.analytic.filters import ramp_spectrum
 from diffrecon.solvers.core.problem import Problem
@@ -63,7 +66,7 @@ class DirectFourier(AnalyticSolver):
         return spokes.transform(spectra * spokes.weights, spokes.k, adjoint=True).real.contiguous()
 
     def _as_task(self) -> tuple[str, list[Tensor], tuple[Any, ...]]:
-        return "_direct_fourier", [], (self._extend,)
+        return "_direct_fourier", [], (self.extend,)
 
 
 @task

@@ -2,22 +2,14 @@
 
 from collections import deque
 from collections.abc import Iterator
-from typing import Any
 
 from torch import Tensor, nn
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, match
-from diffrecon.operators import LinearOperator
-from diffrecon.operators.combined.dynamic import temporal_basis
-from diffrecon.priors._guide import GivenGuide, with_guide
-from diffrecon.priors._space_time import warn_of_mixed_coefficients
+from diffrecon.operators import LinearOperator, temporal_basis
+from diffrecon.priors import GivenGuide, warn_of_mixed_coefficients, with_guide
 from diffrecon.solvers.core.problem import Problem, pose
-
-
-def if_given(**arguments: Any) -> dict[str, Any]:
-    """Those that are not None. A user's own ``forward`` or ``iterate`` need not know the others."""
-    return {name: value for name, value in arguments.items() if value is not None}
 
 
 class Solver(nn.Module):
@@ -54,7 +46,7 @@ class Solver(nn.Module):
         Returns:
             Images, ``(..., *A.domain_shape)``, on the device and in the precision of ``y``.
         """
-        return deque(self.iterate(y, A, init, background, **if_given(guide=guide)), maxlen=1)[0]
+        return deque(self.iterate(y, A, init, background, guide=guide), maxlen=1)[0]
 
     def iterate(
         self,

@@ -15,9 +15,8 @@ from diffrecon import _checks
 from diffrecon._modules import with_tensors
 from diffrecon._settings import Setting, varies
 from diffrecon._tensors import safe_divide
-from diffrecon.operators.compiling.outside import checkpoint_contexts
-from diffrecon.operators.core.memory import tensors_of
-from diffrecon.priors._guide import images_of
+from diffrecon.operators import checkpoint_contexts, tensors_of
+from diffrecon.priors import images_of
 from diffrecon.solvers.core.problem import Problem
 
 State = Any  # the image, or a tuple of tensors that begins with it

@@ -9,13 +9,18 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._kernels.fused import elementwise
 from diffrecon._tensors import Array, as_tensor, last, match, negligible, precise, root, square, take_views
-from diffrecon.operators import LinearOperator
-from diffrecon.operators.combined.dynamic import temporal_basis
-from diffrecon.operators.core.hooks import any_from_outside
-from diffrecon.operators.core.linear import check_data, image_model, is_complex
-from diffrecon.operators.core.memory import norm_of, sensitivity_of
-from diffrecon.operators.core.processes import Processes
-from diffrecon.priors._guide import GivenGuide, Guide, check_guide, images_of
+from diffrecon.operators import (
+    LinearOperator,
+    Processes,
+    any_from_outside,
+    check_data,
+    image_model,
+    is_complex,
+    norm_of,
+    sensitivity_of,
+    temporal_basis,
+)
+from diffrecon.priors import GivenGuide, Guide, check_guide, images_of
 
 T = TypeVar("T")
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from diffrecon._tensors import last, mirrors
-from diffrecon.priors._network_user import axes_and_dtype
+from diffrecon.priors import axes_and_dtype
 
 _PIXELS_AT_ONCE = 1 << 20  # bounds the memory of the network's features
 _CUBIC, _THICK = 1.5, 16  # a volume is cut along every axis if its voxels are this cubic, and this many

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from diffrecon import _checks
 from diffrecon._tensors import Array, Seed, generator, last, scrambled
 from diffrecon.operators import LinearOperator
-from diffrecon.priors._network_user import Network, check_network, level
+from diffrecon.priors import Network, check_network, level
 from diffrecon.solvers.core.loop import IterativeSolver, LoopOptions
 from diffrecon.solvers.core.problem import Problem, check_binned, check_whole, pose
 from diffrecon.solvers.denoising.denoiser import denoised, has_cubic_voxels, turned

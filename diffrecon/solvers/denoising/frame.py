@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from diffrecon._tensors import last, smoothed
-from diffrecon.priors._network_user import level
+from diffrecon.priors import level
 from diffrecon.solvers.denoising.likelihoods import Likelihood
 
 _PHASE_REACH = 3.0  # pixels over which an MR image's phase is smooth

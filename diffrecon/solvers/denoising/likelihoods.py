@@ -9,8 +9,8 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._kernels.fused import elementwise
 from diffrecon._tensors import root, safe_divide, scrambled, significant, smoothed, square
-from diffrecon.operators.core.linear import image_model
-from diffrecon.priors._network_user import level
+from diffrecon.operators import image_model
+from diffrecon.priors import level
 from diffrecon.solvers.core.problem import Problem
 from diffrecon.solvers.denoising.noise import are_sparse_counts, count_sizes, dispersion, excess_misfit
 from diffrecon.solvers.em.base import em_step, mean_activity

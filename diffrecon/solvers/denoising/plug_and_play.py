@@ -6,7 +6,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._settings import Real
-from diffrecon.priors._network_user import Network, NetworkUser, denoised, set_network
+from diffrecon.priors import Network, NetworkUser, denoised, set_network
 from diffrecon.solvers.core.loop import IterativeSolver, LoopOptions, check_wrapped, run_wrapped
 from diffrecon.solvers.core.problem import Problem
 

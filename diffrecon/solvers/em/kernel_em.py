@@ -10,9 +10,18 @@ from diffrecon import _checks
 from diffrecon._modules import hold
 from diffrecon._settings import Real, Setting, varies
 from diffrecon.operators import LinearOperator
-from diffrecon.priors._guide import Guided, stacked
-from diffrecon.priors._likeness import Likeness, check_window, window
-from diffrecon.priors._neighbors import GivenSpacing, Shift, check_spacing, distance, opposite
+from diffrecon.priors import (
+    GivenSpacing,
+    Guided,
+    Likeness,
+    Shift,
+    check_spacing,
+    check_window,
+    distance,
+    opposite,
+    stacked,
+    window,
+)
 from diffrecon.solvers.core.loop import LoopOptions
 from diffrecon.solvers.core.problem import Problem
 from diffrecon.solvers.em.base import PoissonSolver, em_step

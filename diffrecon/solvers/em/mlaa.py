@@ -11,13 +11,8 @@ from diffrecon import _checks
 from diffrecon._modules import walk
 from diffrecon._settings import Field, Real, Setting
 from diffrecon._tensors import Array, as_tensor, match, safe_divide, significant, smoothed
-from diffrecon.operators import LinearOperator, Warp
-from diffrecon.operators.compiling.outside import eagerly
-from diffrecon.operators.emission.attenuation import HIGHEST
-from diffrecon.operators.emission.coincidence import line_integrals, timed_projector
-from diffrecon.priors import Prior
-from diffrecon.priors._guide import GivenGuide
-from diffrecon.priors._network_user import level
+from diffrecon.operators import HIGHEST, LinearOperator, Warp, eagerly, line_integrals, timed_projector
+from diffrecon.priors import GivenGuide, Prior, level
 from diffrecon.solvers.core.loop import LoopOptions
 from diffrecon.solvers.core.problem import Problem, check_binned, with_background
 from diffrecon.solvers.em.base import PoissonSolver, em_step, mean_activity, seen_pixels

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import exact, match, safe_divide, significant
-from diffrecon.operators.combined.dynamic import temporal_bases, temporal_basis
-from diffrecon.operators.compiling.outside import eagerly
+from diffrecon.operators import eagerly, temporal_bases, temporal_basis
 from diffrecon.solvers.core.loop import LoopOptions
 from diffrecon.solvers.core.problem import Problem
 from diffrecon.solvers.em.base import PoissonSolver, em_step, mean_activity

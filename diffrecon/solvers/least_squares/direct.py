@@ -8,9 +8,7 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._settings import Field, Real
 from diffrecon._tensors import Array, exact, match, precise, pseudo_inverse, safe_divide, square
-from diffrecon.operators import LinearOperator
-from diffrecon.operators.compiling.outside import run_task, task
-from diffrecon.operators.core.memory import remembered
+from diffrecon.operators import LinearOperator, remembered, run_task, task
 from diffrecon.solvers.algebraic.sweep import dense_blocks
 from diffrecon.solvers.core.base import Solver
 from diffrecon.solvers.core.problem import Problem, check_binned, check_whole

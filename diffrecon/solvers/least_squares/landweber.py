@@ -8,10 +8,15 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import safe_divide
-from diffrecon.operators import LinearOperator
-from diffrecon.operators.compiling.outside import can_leave_graph, outside, task
-from diffrecon.operators.core.linear import is_complex
-from diffrecon.operators.core.memory import largest_eigenvalue, remembered
+from diffrecon.operators import (
+    LinearOperator,
+    can_leave_graph,
+    is_complex,
+    largest_eigenvalue,
+    outside,
+    remembered,
+    task,
+)
 from diffrecon.solvers.algebraic.base import check_clipping
 from diffrecon.solvers.analytic.filters import WINDOWS, ramp_filter
 from diffrecon.solvers.core.loop import IterativeSolver, LoopOptions

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import precise, root, safe_divide, square
-from diffrecon.priors._neighbors import GivenSpacing, Spacing, check_spacing, voxel_sides
-from diffrecon.priors._variation import differences, differences_transposed
+from diffrecon.priors import GivenSpacing, check_spacing, differences, differences_transposed, voxel_sides
 from diffrecon.solvers.algebraic.base import check_clipping
 from diffrecon.solvers.core.loop import IterativeSolver, LoopOptions
 from diffrecon.solvers.core.problem import Problem, check_binned
@@ -38,8 +37,6 @@ class LeastSquaresTV(IterativeSolver):
         tensor([2.5000, 5.5000])
     """
 
-    _spacing: Spacing = None
-
     def __init__(
         self,
         weight: Real,
@@ -51,7 +48,7 @@ class LeastSquaresTV(IterativeSolver):
     ) -> None:
         super().__init__(iterations, **options)
         self.weight, self.balance = Setting("weight", weight, closed=True), Setting("balance", balance)
-        self.nonnegative, self._spacing = nonnegative, check_spacing(spacing)
+        self.nonnegative, self.spacing = nonnegative, check_spacing(spacing)
 
     def check(self, problem: Problem) -> None:
         check_binned("LeastSquaresTV", problem)
@@ -69,19 +66,19 @@ class LeastSquaresTV(IterativeSolver):
 
         p = p + problem._processes.share(sigma / (1 + sigma)) * (problem.expected(ahead) - problem.y - p)
 
-        roughest = sum(4 / side**2 for side in voxel_sides(self._spacing, ndim))  # the differences' squared norm
-        q = q + sigma / roughest * stiffness.unsqueeze(-ndim - 1) * differences(ahead, ndim, self._spacing)
+        roughest = sum(4 / side**2 for side in voxel_sides(self.spacing, ndim))  # the differences' squared norm
+        q = q + sigma / roughest * stiffness.unsqueeze(-ndim - 1) * differences(ahead, ndim, self.spacing)
         size = root(square(q).sum(-ndim - 1, keepdim=True))
         q = q * safe_divide(size.new_ones(()) * weight, size.clamp(min=weight))
 
-        slope = problem.A.H(p) + differences_transposed(q, ndim, self._spacing)
+        slope = problem.A.H(p) + differences_transposed(q, ndim, self.spacing)
         new = x - safe_divide(tau * slope, stiffness)
         new = self._admit(new, x, problem)
         return new, 2 * new - x, p, q
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
         misfit = problem.data_sum(square(precise(problem.y - problem.expected(x)))) / 2
-        variation = root(square(differences(precise(x), problem.ndim, self._spacing)).sum(-problem.ndim - 1))
+        variation = root(square(differences(precise(x), problem.ndim, self.spacing)).sum(-problem.ndim - 1))
         return misfit + self.weight(problem.iteration) * problem.image_sum(variation)
 
     def _admit(self, x: Tensor, plain: Tensor, problem: Problem) -> Tensor:

@@ -7,12 +7,10 @@ import torch
 from torch import Tensor
 
 from diffrecon._tensors import square
-from diffrecon.io import Scan
-from diffrecon.operators import LinearOperator
-from diffrecon.operators.core.processes import Processes
-from diffrecon.preprocessing._flat_field import logged_counts
-from diffrecon.solvers import BackProjection, Problem
-from diffrecon.solvers.em.base import mean_activity
+from diffrecon.operators import LinearOperator, Processes
+from diffrecon.preprocessing import logged_counts
+from diffrecon.scans import Scan
+from diffrecon.solvers import BackProjection, Problem, mean_activity
 
 _SECOND_DIFFERENCE = 1.65  # the median magnitude of white noise's second difference: 0.6745 √6 standard deviations
 _RAYLEIGH = 0.83  # the median magnitude of complex noise: √(ln 2) standard deviations

@@ -1,7 +1,7 @@
 """Keeping freed memory during a training run on Linux.
 
 By default the C library hands large blocks back to the system, and each step then pays to have their pages mapped and
-cleared again. On a CPU that can take as long as the convolutions themselves.
+cleared again. ``python -m experiments.benchmarks allocator`` measures what that costs.
 """
 
 import contextlib

@@ -2,25 +2,22 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from diffrecon import _checks, priors, solvers
 from diffrecon._settings import Learned
-from diffrecon.geometry._geometry import traits_of
-from diffrecon.geometry.ct.truncation import is_truncated
-from diffrecon.geometry.mri.kspace import sampling_of
-from diffrecon.io import Scan
-from diffrecon.operators import LinearOperator
-from diffrecon.operators.core.processes import Processes
-from diffrecon.priors._gibbs import POTENTIALS
-from diffrecon.reconstruction import _weights as weights
-from diffrecon.reconstruction._levels import Levels
-from diffrecon.reconstruction._methods import ALL_METHODS, SETTINGS
-from diffrecon.solvers import Solver
-from diffrecon.solvers.analytic.fbp_formulas import has_formula
-from diffrecon.solvers.em.few_counts import bearable_subsets
+from diffrecon.geometry import is_truncated, sampling_of, traits_of
+from diffrecon.operators import LinearOperator, Processes
+from diffrecon.priors import POTENTIALS
+from diffrecon.reconstruction._account import note
+from diffrecon.reconstruction.defaults import weights
+from diffrecon.reconstruction.defaults.levels import Levels
+from diffrecon.reconstruction.defaults.methods import ALL_METHODS, SETTINGS
+from diffrecon.scans import Scan
+from diffrecon.solvers import Solver, bearable_subsets, has_formula
 
 _PRIORS = (*POTENTIALS, "relative-difference", "total-variation", "bowsher")
 #: Without a prior, about where a noisy scan is sharp and not yet swamped. With one, about where the image settles.
@@ -39,7 +36,9 @@ _ORDER = 3  # of an extrapolation, which so jumps after every fourth step
 def default_solver(
     scan: Scan, method: str | None = None, A: LinearOperator | None = None, *, guided: bool = False, **settings: Any
 ) -> Solver:
-    """The solver that ``diffrecon reconstruct`` would use, with its noise level and weights worked out from the scan.
+    """The solver that ``dr.reconstruct`` starts from, with its noise level and weights worked out from the scan.
+
+    It is the solver alone, without the wider grid or the corrections. For a scan's image, use ``dr.reconstruct``.
 
     Args:
         scan: The data.
@@ -59,10 +58,10 @@ def default_solver(
     A = scan.projector() if A is None else A
     _checks.trailing_shape("the scan's data", scan.data, A.range_shape)
     method = default_method(scan, A, guided) if method is None else _checks.choice("method", method, ALL_METHODS)
-    check_settings(method, settings, prefix="")
+    check_settings(method, settings)
     if scan.blank is not None and method != "transmission-ml":
         raise ValueError(f"the scan holds counts, and {method} takes line integrals; load it with log=True")
-    return Builder(scan, A, settings, guided=guided)(method, progress=False)
+    return Builder(replace(scan, notes=[]), A, settings, guided=guided)(method)
 
 
 def default_method(scan: Scan, A: LinearOperator, guided: bool = False) -> str:
@@ -92,19 +91,23 @@ def _has_holes(mask: Tensor | None, ndim: int) -> bool:
     return False
 
 
-def check_settings(method: str, settings: dict[str, Any], prefix: str) -> None:
-    """Refuse a setting that the method has no use for. ``prefix`` makes flags of the names."""
+def check_settings(method: str, settings: dict[str, Any]) -> None:
+    """Refuse a setting that the method has no use for."""
     for name, value in settings.items():
         _checks.choice("each setting", name, SETTINGS)
         if value is not None and name not in ALL_METHODS[method]:
             suited = ", ".join(other for other, names in ALL_METHODS.items() if name in names)
-            raise ValueError(f"{prefix}{name} is not for {prefix}method {method}, but for {suited}")
+            raise ValueError(f"`{name}` is not for `method={method}`, but for {suited}")
+
+
+def _shown(setting: Any) -> str:
+    return f"{_checks.number('each weight and scale', setting):.3g}"
 
 
 class Builder:
     """Makes solvers for one scan. Each method takes those of the settings that apply to it.
 
-    With ``learn``, the settings that can be tuned are marked as ``Learned``. ``say`` hears of the weights.
+    With ``learn``, the settings that can be tuned are marked as ``Learned``. The weights go into the scan's notes.
     """
 
     def __init__(
@@ -115,15 +118,14 @@ class Builder:
         seed: int | None = None,
         learn: bool = False,
         guided: bool = False,
-        say: Callable[[str], None] = lambda message: None,
     ) -> None:
         self.scan, self.A, self.levels = scan, A, Levels(scan, A)
-        self.seed, self.learn, self.guided, self.say = seed or 0, learn, guided, say
+        self.seed, self.learn, self.guided = seed or 0, learn, guided
         self.given = {name: value for name, value in settings.items() if value is not None}
 
-    def __call__(self, method: str, progress: bool = True) -> Solver:
+    def __call__(self, method: str) -> Solver:
         given = {name: value for name, value in self.given.items() if name in ALL_METHODS[method]}
-        options: dict[str, Any] = {"stop": given.get("tolerance"), "progress": progress}
+        options: dict[str, Any] = {"stop": given.get("tolerance")}
         solver = self._solver(method, given, options)
         if "extrapolate" not in given:
             return solver
@@ -137,7 +139,7 @@ class Builder:
         blank: Any = self.scan.blank
         if method == "transmission-ml" and blank is None:
             raise ValueError(
-                "transmission-ml needs counts and their flats, got neither; pass --flats, or use another method"
+                "transmission-ml needs counts and their flats, got neither; pass `flats`, or use another method"
             )
         makers: dict[str, Callable[[], Solver]] = {
             "fbp": lambda: solvers.FBP(given.get("filter", "ramp"), given.get("cutoff", 1.0), extend=self._extends()),
@@ -195,19 +197,19 @@ class Builder:
     def _variation(self, given: dict[str, Any]) -> Any:
         if (weight := given.get("weight")) is None:
             weight = weights.variation_weight(self.levels)
-            self.say(f"total variation: --weight {weight:.3g}")
+            note(self.scan, f"total variation: `weight={_shown(weight)}`")
         return self._setting(weight)
 
     def _prior(self, given: dict[str, Any]) -> priors.Prior:
-        name = _checks.choice("--prior", given.get("prior", "bowsher" if self.guided else "log-cosh"), _PRIORS)
-        scale = _checks.positive("scale", given.get("scale", weights.EDGE * self.levels.image))
-        weight = _checks.number("weight", given.get("weight", weights.prior_weight(name, scale, self.levels)))
+        name = _checks.choice("`prior`", given.get("prior", "bowsher" if self.guided else "log-cosh"), _PRIORS)
+        scale = given.get("scale", weights.EDGE * self.levels.image)
+        weight = given.get("weight", weights.prior_weight(name, _checks.positive("scale", scale), self.levels))
         if name == "relative-difference":
             if "scale" in given:
-                _checks.warn("scale has no effect on the relative difference prior")
-            self.say(f"prior: {name}, --weight {weight:.3g}")
+                raise ValueError("`scale` has no effect on the relative difference prior; leave it out")
+            note(self.scan, f"prior: {name}, `weight={_shown(weight)}`")
             return priors.RelativeDifference(self._setting(weight))
-        self.say(f"prior: {name}, --weight {weight:.3g} --scale {scale:.3g}")
+        note(self.scan, f"prior: {name}, `weight={_shown(weight)}` `scale={_shown(scale)}`")
         if name == "bowsher":  # its potential is quadratic, so the weight alone can be tuned
             return priors.Bowsher(self._setting(weight), scale=scale)
         if name == "total-variation":

@@ -38,7 +38,7 @@ def test_a_scan_without_a_formula_gets_an_iterative_method():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"subsets": 3}, "not for method fbp"),
+        ({"subsets": 3}, "not for `method=fbp`"),
         ({"iteration": 3}, "did you mean 'iterations'"),
         ({"method": "osm"}, "osem"),
     ],

@@ -5,7 +5,7 @@ The forms follow from that rule. The factors in front are empirical, and ``dr.le
 
 import math
 
-from diffrecon.reconstruction._levels import Levels
+from diffrecon.reconstruction.defaults.levels import Levels
 
 EDGE = 0.3  # of the image's level: differences between tissues are larger than this, and those from noise smaller
 

@@ -1,4 +1,4 @@
-"""The methods by name. This file imports nothing, so that ``--help`` stays quick."""
+"""The methods by name. It imports nothing, so that ``--help`` stays quick."""
 
 _LOOP, _PRIOR = ("iterations", "tolerance", "extrapolate"), ("prior", "weight", "scale")
 #: The settings that each method takes.

@@ -1,0 +1,77 @@
+"""What files of k-space leave open: the unit of a trajectory, and all but the values of a plain array."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._tensors import safe_divide
+from diffrecon.geometry import Grid, KSpace, likely_units, plane_of, reaches, unit_factors
+from diffrecon.io.mri.ismrmrd_trajectories import Shots
+from diffrecon.io.mri.kspace import kspace_scan
+from diffrecon.operators import sample_areas
+from diffrecon.scans import Scan
+
+#: Where several would fit, converters most often write these.
+_USUAL = ("cycles per pixel", "radians per pixel", "cycles per field of view")
+_FAVOUR = 0.15  # of the logarithm of the reach, by which those may fit worse than another
+_EXACT = 1e-3  # a miss that is no chance
+_SAME = 0.01  # units that differ by less give the same image
+_LOPSIDED = 0.3  # of the longest reach; an axis that gets no further probably has another unit
+_FIX = "say which with `trajectory_unit`"
+
+
+def _best_fit(k: Tensor, grid: Grid, factors: dict[str, Tensor]) -> str:
+    misses = likely_units(k, grid, factors)
+    if not misses:
+        raise ValueError(
+            f"its trajectory reaches {k.abs().max():.4g}, which in no usual unit suits its pixels of "
+            f"{grid.spacing[-1]:.3g} mm; {_FIX}"
+        )
+    misses = {name: miss for name, miss in misses.items() if miss < _EXACT} or misses
+    best = min(misses, key=lambda name: misses[name] - _FAVOUR * (name in _USUAL))
+    rivals = [name for name in misses if misses[name] < misses[best] + _FAVOUR]
+    if others := [name for name in rivals if not torch.allclose(factors[name], factors[best], _SAME, 0)]:
+        _checks.warn(f"took the trajectory to be in {best}, but {' and '.join(others)} would fit too; {_FIX}")
+    return best
+
+
+def _as_areas(weights: Tensor, k: Tensor, grid: Grid, mask: Any) -> Tensor:
+    """Stored weights have any scale. They take that of ours, where the samples lie close enough for those to hold."""
+    own = sample_areas(k, grid, None if mask is None else torch.from_numpy(mask).expand(*mask.shape[:-1], k.shape[1]))
+    near = (own > 0) & (own <= own[own > 0].median())
+    return weights * safe_divide(own, weights)[near].median()
+
+
+def trajectory_scan(shots: Shots, unit: str | None) -> Scan:
+    """Without a ``unit``, it takes the one in which the trajectory ends nearest to the edge of the grid's k-space."""
+    spanned = shots.grid if shots.heights is None else plane_of(shots.grid)
+    factors, guesses = unit_factors(spanned), {}
+    factors["cycles per oversampled field of view"] = factors["cycles per field of view"] / shots.oversampling
+    if unit is None:
+        unit = guesses["trajectory_unit"] = _best_fit(shots.k, spanned, factors)
+    k = shots.k * factors[_checks.choice("trajectory_unit", unit, factors)].to(shots.k)
+    shots.known["notes"].append(f"took the trajectory, which reaches {shots.k.abs().max():.4g}, to be in {unit}")
+    if (along := reaches(k, spanned)).min() < _LOPSIDED * along.max():
+        shares = ", ".join(f"{share:.0%}" for share in along.tolist())
+        _checks.warn(f"the trajectory's axes reach {shares} of the grid's resolution; check that they share one unit")
+    k[..., 1] *= -1  # the file's second axis runs down the rows, as its phase encoding does
+    if shots.heights is not None:
+        k = torch.cat([k, shots.heights.to(k)[:, None, None].expand(*k.shape[:2], 1)], -1)
+    density = None if shots.density is None else _as_areas(shots.density, k, shots.grid, shots.mask)
+    geometry = KSpace(shots.data.shape[-3:], shots.mask, trajectory=k, times=shots.times, density=density)
+    return Scan(shots.data, geometry, shots.grid, guesses=guesses, **shots.known)
+
+
+def plain_kspace(data: Tensor, matlab: bool, given: dict[str, Any], notes: list[str]) -> Scan:
+    """A complex array that says nothing else. ``given`` holds the sections of a geometry file."""
+    geometry = given["geometry"]
+    if isinstance(geometry, dict) and geometry.keys() - {"spacing"}:
+        raise ValueError(f"complex data are k-space, which takes only a spacing or a grid, got {', '.join(geometry)}")
+    data = data[None] if data.ndim == 2 else data.movedim(-1, 0) if matlab else data
+    spacing, shape = (geometry.get("spacing"), data.shape) if isinstance(geometry, dict) else (None, geometry.shape)
+    grid, sized = given.get("grid") or Grid(shape[1:], spacing or 1.0), bool(spacing) or "grid" in given
+    notes.append(f"took the complex array as centred {grid.ndim}D k-space{'' if sized else ', with pixels of 1 mm'}")
+    return replace(kspace_scan(data, grid, notes), sized=sized, guesses={} if sized else {"spacing": 1.0})

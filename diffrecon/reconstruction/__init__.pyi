@@ -1,0 +1,14 @@
+from ._choose import choose as choose
+from ._choose import takes_guide as takes_guide
+from ._correct import corrected as corrected
+from ._data import data_for as data_for
+from ._options import Options as Options
+from ._options import checked_options as checked_options
+from ._place import placed as placed
+from ._read import located as located
+from ._read import read as read
+from ._reconstruct import reconstruct as reconstruct
+from ._solve import solve as solve
+from .defaults.methods import ALL_METHODS as ALL_METHODS
+from .defaults.methods import SETTINGS as SETTINGS
+from .defaults.solvers import default_solver as default_solver

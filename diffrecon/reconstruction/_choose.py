@@ -1,0 +1,122 @@
+"""Step 3: the solver, the grid that it works on, and the operator."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from diffrecon import learning
+from diffrecon._modules import shallow_copy
+from diffrecon.geometry import Grid, is_truncated
+from diffrecon.operators import LinearOperator, Sharded
+from diffrecon.priors import NetworkUser, needs_guide, uses_guide
+from diffrecon.reconstruction._account import method_used, note, physics_left_out, shows_progress
+from diffrecon.reconstruction._data import data_for
+from diffrecon.reconstruction._options import Options
+from diffrecon.reconstruction._side_images import guides_for
+from diffrecon.reconstruction._widening import padded, working_grid
+from diffrecon.reconstruction.defaults.methods import ALL_METHODS
+from diffrecon.reconstruction.defaults.solvers import Builder, check_settings, default_method
+from diffrecon.scans import Scan
+from diffrecon.solvers import FBP, Diffusion, DirectFourier, IterativeSolver, MinimumVariance, Solver, TransmissionML
+
+#: These need no room for what lies outside the image, or could not afford it.
+_DIRECT = ("fbp", "fourier", "backprojection", "least-squares")
+_NETWORKS = (NetworkUser, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.Linear)
+
+
+@dataclass
+class Plan:
+    """``scan`` lies on the grid that the solver works on, and ``grid`` is the middle of it that was asked for."""
+
+    solver: Solver
+    A: LinearOperator
+    scan: Scan
+    grid: Grid
+    guides: list[Tensor]
+    options: Options
+    surroundings: "Plan | None" = None  # gives the rest of the object, for a solver that must keep its grid
+
+
+def choose(scan: Scan, options: Options, operators: dict[Grid, LinearOperator] | None = None) -> Plan:
+    """``operators`` holds those of earlier slabs of the same stack, and takes up new ones."""
+    operators, guides = {} if operators is None else operators, guides_for(scan, options.guide)
+
+    def operator(grid: Grid) -> LinearOperator:
+        if grid not in operators:
+            model: Any = {} if options.image_model is None else {"model": options.image_model}
+            attenuation = padded(scan.attenuation, scan.grid, grid)
+            operators[grid] = replace(scan, grid=grid, attenuation=attenuation).projector(**model).to(scan.data.device)
+        return operators[grid]
+
+    name, solver = options.method or default_method(scan, operator(scan.grid), bool(guides)), options.solver
+    name = "cgls" if options.sharded and options.method is None and name == "fbp" else name
+    iterates = name not in _DIRECT if solver is None else isinstance(solver, (IterativeSolver, MinimumVariance))
+    grid, surroundings = working_grid(scan, name) if iterates else scan.grid, None
+    if grid != scan.grid and solver is not None and scan.blank is None and _keeps_its_grid(solver, scan.grid):
+        plain = Options({}, "cgls" if scan.modality == "ct" else "osem", image_model=options.image_model)
+        grid, surroundings = (
+            scan.grid,
+            choose(replace(scan, notes=[]), replace(plain, sharded=options.sharded), operators),
+        )
+
+    wide, A = replace(scan, grid=grid), operator(grid)
+    guides = [padded(guide, scan.grid, grid) for guide in guides]
+    if options.sharded:
+        A = Sharded(A)
+        for key in ("data", "background", "blank", "weights"):  # which no longer fit the whole geometry
+            setattr(wide, key, None if getattr(wide, key) is None else A.local(getattr(wide, key)))
+    solver = _named(name, wide, A, options, bool(guides)) if solver is None else _adapted(solver, scan)
+    _check_guides(solver, guides, scan)
+    solver = _tuned(solver, wide, A, guides, options) if options.tune else solver
+    for text in (method_used(name, solver), *physics_left_out(scan, solver)):
+        note(scan, text)
+    return Plan(solver, A, wide, scan.grid, guides, replace(options, method=name), surroundings)
+
+
+def _keeps_its_grid(solver: Solver, grid: Grid) -> bool:
+    """A network may know only one size, and so does a prior that holds an image. ``Diffusion`` knows none."""
+    has_network = not isinstance(solver, Diffusion) and any(isinstance(part, _NETWORKS) for part in solver.modules())
+    return has_network or any(t.shape[-grid.ndim :] == grid.shape for t in (*solver.parameters(), *solver.buffers()))
+
+
+def _named(name: str, scan: Scan, A: LinearOperator, options: Options, guided: bool) -> Solver:
+    check_settings(name, options.settings)
+    with torch.no_grad():
+        return Builder(scan, A, options.settings, options.seed, options.tune, guided)(name).to(scan.data.device)
+
+
+def _adapted(solver: Solver, scan: Scan) -> Solver:
+    """A model or the caller's solver, which is not changed beyond its device."""
+    if scan.blank is None and any(isinstance(part, TransmissionML) for part in solver.modules()):
+        raise ValueError("TransmissionML needs counts; pass the file's path, or a scan with a blank")
+    is_plain_formula = isinstance(solver, (FBP, DirectFourier)) and not isinstance(solver, NetworkUser)
+    if is_plain_formula and scan.modality == "ct" and is_truncated(data_for(solver, scan), scan.geometry):
+        solver = shallow_copy(solver)
+        solver.extend = True  # type: ignore[assignment]
+    return solver.to(scan.data.device)
+
+
+def takes_guide(options: Options) -> bool:
+    """Whether the method that they name would use one."""
+    if options.solver is not None:
+        return uses_guide(options.solver)
+    has_prior = "prior" in ALL_METHODS[options.method or "bsrem"]
+    return options.method == "kernel-em" or (has_prior and options.settings.get("prior", "bowsher") == "bowsher")
+
+
+def _check_guides(solver: Solver, guides: list[Tensor], scan: Scan) -> None:
+    if guides and not uses_guide(solver):
+        raise ValueError("`guide` has no effect here; it is for `prior=bowsher`, `method=kernel-em` or a guided model")
+    if not guides and needs_guide(solver):
+        raise ValueError("this method needs a side image; pass `guide`")
+    if not guides and uses_guide(solver):
+        note(scan, "the model runs without a guide, and would do better with `guide`")
+
+
+def _tuned(solver: Solver, scan: Scan, A: LinearOperator, guides: list[Tensor], options: Options) -> Solver:
+    y, seed, progress = data_for(solver, scan), options.seed or 0, shows_progress(options.progress)
+    solver = learning.tune(solver, y, A, scan.background, seed=seed, progress=progress, guide=guides)
+    note(scan, " ".join(f"tuned: {solver}".split()))
+    return solver.requires_grad_(False)

@@ -1,0 +1,41 @@
+"""Step 5: the solution as an image, with its unit and its place in the patient."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from diffrecon import __version__
+from diffrecon._tensors import per_sample
+from diffrecon.reconstruction._account import note
+from diffrecon.reconstruction._solve import Solution
+from diffrecon.scans import Image, Scan
+from diffrecon.solvers import Solver
+
+_EACH_FRAME = "each frame is solved by itself, and given per second and corrected for any decay"
+_ALL_FRAMES = "the image is that of all frames, per second; for each frame's, use dr.Dynamic in Python"
+
+
+def placed(solution: Solution, scan: Scan, solver: Solver, source: str) -> Image:
+    lists_events = hasattr(scan.geometry, "events")
+
+    def per_second(x: Tensor) -> Tensor:
+        if scan.frames is None:
+            return x
+        note(scan, _ALL_FRAMES if lists_events else _EACH_FRAME)
+        seconds = scan.frames.weights().to(x.real)
+        return x / (seconds.sum() if lists_events else per_sample(seconds, x))
+
+    x, deviation = per_second(solution.x), None if solution.deviation is None else per_second(solution.deviation)
+    frames = None if lists_events else scan.frames
+    image = replace(scan.image(x), data=x, unit=_unit(scan), frames=frames, uncertainty=deviation)
+    image.solver = " ".join(repr(solver).split())
+    image.notes.append(f"reconstructed from {source} by diffrecon {__version__} with {image.solver}")
+    return image
+
+
+def _unit(scan: Scan) -> str | None:
+    """The data are sums along rays, so the image has their unit over a length. K-space has none."""
+    if scan.modality == "mri":
+        return None
+    per_length = f"{'1' if scan.modality == 'ct' else 'counts'}/{'mm' if scan.sized else 'pixel'}"
+    return per_length if scan.frames is None else f"{per_length}/s"

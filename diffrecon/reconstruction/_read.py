@@ -1,0 +1,150 @@
+"""Step 1: a scan from a file, a folder or a sample, whole or in slabs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from diffrecon import datasets
+from diffrecon._tensors import take_views
+from diffrecon.geometry import Collimator, traits_of
+from diffrecon.io import (
+    PathLike,
+    existing,
+    load_scan,
+    read_angles,
+    read_sections,
+    stack_layout,
+    telling_and_all_slabs,
+    treated,
+    with_collimator,
+)
+from diffrecon.reconstruction._account import log
+from diffrecon.reconstruction._options import Options
+from diffrecon.reconstruction.defaults.methods import METHODS
+from diffrecon.scans import Image, Scan
+from diffrecon.solvers import TransmissionML
+
+LARGE = 1 << 28  # values in a stack or a volume that is not held whole: a GiB
+_SLAB = 1 << 26  # values in each of its slabs
+_LENGTHS = ("spacing", "source_to_origin", "source_to_detector")
+_PASSED_ON = ("center", "flats", "darks", "stripes", "values", "variable", "energy_window", "trajectory_unit")
+
+
+@dataclass
+class Source:
+    """With ``slabs``, the scan is a few slices that stand for the whole stack."""
+
+    name: str
+    scan: Scan
+    options: Options
+    slabs: Iterator[Scan] | None = None
+    slices: int = 0
+
+
+def read(given: Scan | PathLike, options: Options, slabs: bool = True) -> Source:
+    if not isinstance(given, (Scan, str, Path)):
+        raise TypeError(
+            f"scan must be a path, a sample's name or a dr.Scan(y, geometry, grid), got {type(given).__name__}"
+        )
+    source = _held(given, options) if isinstance(given, Scan) else _stored(Path(given), options, slabs)
+    if source.slabs is not None:
+        for name in ("guide", "uncertainty", "attenuation", "sharded"):
+            if (value := getattr(options, name)) is not None and value is not False:
+                raise ValueError(
+                    f"`{name}` needs the whole scan at once, and this one is taken in slabs; crop it first"
+                )
+    for note in source.scan.notes:
+        log.info(note)
+    return source
+
+
+def _stored(name: Path, options: Options, slabs: bool) -> Source:
+    options = _with_known_method(name, options)
+    path, arguments = located(name, options)
+    parts = [] if options.solver is None else options.solver.modules()
+    arguments["log"] = options.method != "transmission-ml" and not any(isinstance(p, TransmissionML) for p in parts)
+    stack, entry = stack_layout(path, arguments["geometry"], options.variable)
+    if not slabs or not (size := options.slab or _usual_slab(stack, entry)):
+        return Source(path.name, load_scan(path, **arguments), options)
+    scans = telling_and_all_slabs(path, size, **arguments)
+    return Source(path.name, next(scans), options, scans, stack[1] if stack else 0)
+
+
+def _held(scan: Scan, options: Options) -> Source:
+    """A scan that was read before."""
+    for name in {"geometry", "arc", "start_angle", "angles", *_LENGTHS, *_PASSED_ON} - {"center", "stripes"}:
+        if getattr(options, name) is not None:
+            raise ValueError(f"`{name}` is for reading a file; pass the file's path, or give it to dr.load_scan")
+    scan = treated(replace(scan, notes=list(scan.notes)), options.center, options.stripes)
+    scan = scan if options.collimator is None else with_collimator(scan, _collimator(options.collimator))
+    if options.slab is None:
+        return Source("a scan", scan, options)
+    if scan.data.ndim != 3 or not traits_of(scan.geometry).parallel or scan.frames is not None:
+        raise ValueError(f"`slab` is for a stack of parallel-beam slices, got data of shape {tuple(scan.data.shape)}")
+    rows = (slice(first, first + options.slab) for first in range(0, len(scan.data), options.slab))
+    return Source("a scan", scan, options, (_slab(scan, part) for part in rows), len(scan.data))
+
+
+def _slab(scan: Scan, rows: slice) -> Scan:
+    names = ("data", "background", "blank", "weights", "attenuation", "normalization")
+    parts: Any = {name: take_views(array, rows, 3) for name in names if (array := getattr(scan, name)) is not None}
+    return replace(scan, **parts)
+
+
+def _usual_slab(stack: tuple[int, ...] | None, entry: dict[str, Any]) -> int | None:
+    """Slices at a time, if this is a large parallel-beam stack."""
+    parallel = str(entry.get("type", "ParallelBeam")).lower() == "parallelbeam" and "source_to_origin" not in entry
+    if stack is None or not parallel:
+        return None
+    views, slices, bins = stack
+    per_slice = bins * max(views, bins)
+    return max(_SLAB // per_slice, 1) if per_slice * slices > LARGE else None
+
+
+def _is_sample(name: Path) -> bool:
+    return not name.exists() and str(name) in datasets.names()
+
+
+def _with_known_method(name: Path, options: Options) -> Options:
+    """With the method that a sample needs, unless they ask for another."""
+    if not _is_sample(name) or not (known := dict(datasets.sample_method(str(name)))) or options.stripes:
+        return options
+    method = known.pop("method")
+    if options.method not in (None, method) or options.settings.keys() - set(METHODS[method]):
+        return options
+    settings = options.settings if options.settings.keys() & known.keys() else known | options.settings
+    return replace(options, method=method, settings=settings)
+
+
+def located(name: Path, options: Options) -> tuple[Path, dict[str, Any]]:
+    """The path of a file or a sample, and the arguments of ``load_scan``. Options go before what a sample brings."""
+    arguments = {key: value.data if isinstance(value := getattr(options, key), Image) else value for key in _PASSED_ON}
+    arguments["collimator"] = None if options.collimator is None else _collimator(options.collimator)
+    if not _is_sample(name):
+        return existing(name), arguments | {"geometry": _geometry(options, {})}
+    known = datasets.sample_options(str(name), path := datasets.fetch(str(name)))
+    geometry = _geometry(options, known.pop("geometry", {}))
+    return path, arguments | {key: v for key, v in known.items() if arguments[key] is None} | {"geometry": geometry}
+
+
+def _collimator(given: Any) -> Collimator:
+    return given if isinstance(given, Collimator) else Collimator(*given)
+
+
+def _geometry(options: Options, known: dict[str, Any]) -> Any:
+    entry = {name: value for name in _LENGTHS if (value := getattr(options, name)) is not None}
+    if options.arc is not None and options.angles is not None:
+        raise ValueError("give `arc` or `angles`, not both")
+    if options.arc is not None:
+        entry["angles"] = {"arc": options.arc, "start": options.start_angle or 0.0}
+    elif options.start_angle is not None:
+        raise ValueError("`start_angle` needs `arc`")
+    if options.angles is not None:
+        entry["angles"] = read_angles(options.angles) if isinstance(options.angles, (str, Path)) else options.angles
+    if hasattr(options.geometry, "shape"):
+        if entry:
+            raise ValueError(f"a {type(options.geometry).__name__} is whole, so leave out its {' and '.join(entry)}")
+        return options.geometry
+    first, second = read_sections(known), read_sections(options.geometry or {})
+    return first | second | {"geometry": first["geometry"] | second["geometry"] | entry}

@@ -1,0 +1,158 @@
+"""Attenuation maps, field maps and guides: images that come beside a scan, and are brought onto its grid."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._tensors import as_tensor
+from diffrecon.geometry import Grid, has_spacing_of, plane_of, traits_of, volume_of
+from diffrecon.io import Header, is_interfile, load_image
+from diffrecon.preprocessing import hounsfield_to_attenuation
+from diffrecon.reconstruction._account import note
+from diffrecon.reconstruction._options import GivenImage
+from diffrecon.scans import Image, Scan, has_place, image_grid, in_hounsfield, place_of_middle, placement_of
+
+# Water has 0.096 per cm at 511 keV and 0.38 at 30 keV. Bone has 0.06 per mm at 60 keV, and soft tissue a third of that.
+_PER_CM, _DENSEST = 0.07, 0.5
+_PER_CM_IN_INTERFILE = 0.03  # where STIR's unit is the usual one
+_ENERGIES = {"pet": 511.0, "spect": 140.0}  # keV, of annihilation and of technetium
+_MIDDLE = 0.8  # of a guide's width; an origin outside that is a corner of its file, and not a scanner's centre
+_COVERED = 0.01  # of the image's grid; an image that covers less is of another place
+
+
+def with_attenuation(scan: Scan, given: GivenImage, energy: float | None) -> Scan:
+    """A scan without a place takes that of the map, whose centre is then the scanner's."""
+    if scan.modality not in _ENERGIES:
+        raise ValueError(f"`attenuation` is for PET and SPECT, got a {scan.modality.upper()} scan")
+    image, name = _loaded(given, "the attenuation map")
+    from_stir = isinstance(given, (str, Path)) and is_interfile(Path(given))
+    for text in image.notes if from_stir else ():
+        note(scan, f"{name}: {text}")
+    if in_hounsfield(image):
+        energy = energy or scan.energy or _ENERGIES[scan.modality]
+        note(scan, f"converted the CT to attenuation at {energy:g} keV")
+        image = replace(image, data=hounsfield_to_attenuation(image.data, energy), unit="1/mm")
+    elif energy is not None:
+        raise ValueError(f"`energy` converts a CT in Hounsfield units, and {name} holds none; leave it out")
+    elif _is_per_cm(image, from_stir and "diffrecon format" not in Header(Path(str(given)))):
+        note(scan, "took the attenuation map as per cm, and converted it to per mm")
+        image = replace(image, data=image.data / 10)
+    if scan.place is not None and has_place(image):
+        return replace(scan, attenuation=_by_place(image, name, scan))
+    image = _centred(image, name, scan)
+    return replace(scan, attenuation=image.data, place=place_of_middle(image) if has_place(image) else scan.place)
+
+
+def _is_per_cm(image: Image, from_stir: bool) -> bool:
+    """By its unit, or for want of one by its tissue, which has a tenth or so per cm at any energy in use."""
+    if (unit := (image.unit or "").lower()).count("cm") != unit.count("mm"):
+        return "cm" in unit
+    inside = image.data.detach()[image.data > 0.02 * image.data.max()]
+    least = _PER_CM_IN_INTERFILE if from_stir else _PER_CM
+    return len(inside) > 0 and least < float(inside.kthvalue(math.ceil(0.75 * len(inside))).values) < _DENSEST
+
+
+def with_field_map(scan: Scan, given: GivenImage) -> Scan:
+    if not traits_of(scan.geometry).fourier:
+        raise ValueError(f"`field_map` is for MRI, got a {scan.modality.upper()} scan")
+    if scan.geometry.times is None:
+        raise ValueError("`field_map` needs the samples' times, and the file gives none; store its sample_time_us")
+    image, name = _loaded(given, "the field map")
+    if scan.place is not None and has_place(image):
+        return replace(scan, field_map=_by_place(image, name, scan))
+    if image.data.squeeze().shape[-scan.grid.ndim :] != scan.grid.shape:
+        raise ValueError(f"{name}: a field map must have the image's shape {scan.grid.shape}, got {image.grid.shape}")
+    if image.sized and scan.sized and not has_spacing_of(image.grid, scan.grid):
+        raise ValueError(f"{name}: a field map must lie on the image's {scan.grid}, got {image.grid}; resample it")
+    if has_place(image):
+        _checks.warn(
+            f"{name} was turned to the patient's axes, and k-space has the readout along the rows; if these differ, "
+            "pass the map as .npy, lying like the image"
+        )
+    note(scan, "took the field map in Hz, pixel for pixel")
+    return replace(scan, field_map=image.data.squeeze())
+
+
+def guides_for(scan: Scan, given: Any) -> list[Tensor]:
+    return [_guide(scan, one) for one in (given if isinstance(given, (list, tuple)) else [given]) if one is not None]
+
+
+def _guide(scan: Scan, given: GivenImage) -> Tensor:
+    guide, name = _loaded(given, "the guide")
+    if guide.data.is_complex():
+        note(scan, f"{name}: took its magnitude")
+        guide = replace(guide, data=guide.data.abs())
+    if not has_place(guide) or not scan.sized:
+        return _centred(guide, name, scan).data
+    if scan.place is not None or _surrounds_origin(guide):
+        return _by_place(guide, name, scan)
+    _checks.warn(
+        f"{name}: the scan has no place in the patient and the guide lies off the origin, so it was centred on the "
+        "scanner. An `attenuation` map in the guide's frame would give the place"
+    )
+    return _centred(guide, name, scan).data
+
+
+def _loaded(given: Any, role: str) -> tuple[Image, str]:
+    """The image, and its name in messages."""
+    if isinstance(given, (str, Path)):
+        return load_image(given), Path(given).name
+    if isinstance(given, Image):
+        return given, role
+    if (data := as_tensor(role, given)).ndim < 2:
+        raise ValueError(f"{role} must be an image, got shape {tuple(data.shape)}")
+    return Image(data, Grid(data.shape[-3:]), sized=False), role
+
+
+def _surrounds_origin(guide: Image) -> bool:
+    """A scan without a place has its centre at the origin, which then must lie well within the guide."""
+    origin = torch.linalg.inv(placement_of(guide))[: guide.grid.ndim, 3].flip(0)
+    sizes = origin.new_tensor(guide.grid.shape)
+    return bool(((origin - (sizes - 1) / 2).abs() <= _MIDDLE * sizes / 2).all())
+
+
+def _by_place(image: Image, name: str, scan: Scan) -> Tensor:
+    target = scan.image(torch.zeros(()).expand((grid := image_grid(scan)).shape))
+    image, volume = _as_volume(image), _as_volume(replace(target, affine=placement_of(target)))
+    if image.grid.shape[0] == volume.grid.shape[0] == 1:  # two single slices are taken for the same one
+        volume.affine = _level_with(placement_of(volume), placement_of(image))
+    covered = float(replace(image, data=torch.ones(image.grid.shape), unit=None).resample(volume).data.mean())
+    if covered < _COVERED:
+        raise ValueError(f"{name} lies outside the image, by its place in the patient; register it first")
+    origin = ", with the scanner's centre at the origin" if scan.place is None else ""
+    note(scan, f"{name}: resampled by its place in the patient{origin}, and covers {covered:.0%} of the image")
+    return image.resample(volume).data.reshape(*image.data.shape[:-3], *grid.shape)
+
+
+def _centred(image: Image, name: str, scan: Scan) -> Image:
+    """With its centre at the scanner's. If either has no pixel size, the two must match pixel for pixel."""
+    grid, sized = image_grid(scan), image.sized and scan.sized
+    if image.grid.ndim > grid.ndim and image.grid.shape[0] == 1:
+        image = replace(image, data=image.data[..., 0, :, :], grid=plane_of(image.grid))
+    if not sized and image.data.shape[-scan.grid.ndim :] == scan.grid.shape:
+        return Image(image.data, scan.grid)
+    if not sized or image.grid.ndim != grid.ndim:
+        sizes = ", or as many axes and a voxel size" if scan.sized else ", since the scan has no pixel size"
+        raise ValueError(f"{name} must have the image's shape {grid.shape}{sizes}, got {image.grid.shape}")
+    if image.grid != grid:
+        note(scan, f"{name}: resampled with its centre at the scanner's")
+    return image.resample(grid)
+
+
+def _as_volume(image: Image) -> Image:
+    if image.grid.ndim == 3:
+        return image
+    grid = volume_of(image.grid, 1, image.grid.spacing[-1])
+    return replace(image, data=image.data[..., None, :, :], grid=grid)
+
+
+def _level_with(placement: Tensor, other: Tensor) -> Tensor:
+    """The placement, moved along the other's slice axis into its plane."""
+    moved = placement.clone()
+    moved[:, 3] -= other[:, 2] * torch.linalg.solve(other, placement[:, 3])[2]
+    return moved

@@ -1,0 +1,98 @@
+"""Step 4: running the plan, on the whole scan or slab by slab."""
+
+import math
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffrecon._modules import shallow_copy, with_tensors
+from diffrecon.operators import learns
+from diffrecon.reconstruction._account import progress_bar, shows_progress
+from diffrecon.reconstruction._choose import Plan, choose
+from diffrecon.reconstruction._correct import corrected
+from diffrecon.reconstruction._data import data_for
+from diffrecon.reconstruction._read import LARGE, Source
+from diffrecon.reconstruction._widening import cropped, padded, starting_image
+from diffrecon.solvers import FBP, Diffusion, IterativeSolver, Solver, TransmissionML
+
+_SAMPLES = 16  # give each deviation to within a fifth
+_KEPT = 2  # operators from slab to slab: one for the image's grid, and one for the object's
+
+
+class Solution(NamedTuple):
+    x: Tensor
+    deviation: Tensor | None = None
+    unknowns: Any = None  # on the plan's wider grid, as its operator takes them
+
+
+def solve(plan: Plan) -> Solution:
+    solver, scan, A = plan.solver, plan.scan, plan.A
+    inputs = (scan.data, scan.background, *plan.guides)
+    follows = learns(solver) or learns(A) or any(getattr(given, "requires_grad", False) for given in inputs)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and follows):
+        y, background = data_for(solver, scan), _background(plan)
+        unknowns = _run(plan, y, starting_image(solver, scan, A, plan.grid), background)
+        x = cropped(unknowns if isinstance(solver, FBP) else A.to_image(unknowns), scan.grid, plan.grid)
+    if not (plan.options.uncertainty and isinstance(solver, Diffusion)):
+        return Solution(x, None, unknowns)
+    sampler = shallow_copy(solver)
+    sampler.progress = shows_progress(plan.options.progress)
+    drawn = sampler.sample(y, A, plan.options.samples or _SAMPLES, background=background, seed=plan.options.seed or 0)
+    drawn = A.to_image(drawn)
+    return Solution(x, cropped((drawn.abs() if drawn.is_complex() else drawn).std(0), scan.grid, plan.grid), unknowns)
+
+
+def _background(plan: Plan) -> Tensor | None:
+    """The scan's own, and the data of what lies around a grid that could not be widened."""
+    if (outer := plan.surroundings) is None:
+        return plan.scan.background
+    with torch.no_grad():
+        whole, grids = solve(outer).unknowns, (plan.grid, outer.scan.grid)
+        around = outer.A(whole - padded(cropped(whole, *grids[::-1]), *grids)).clamp_min(0)
+    return around if plan.scan.background is None else around + plan.scan.background.to(around)
+
+
+def _run(plan: Plan, y: Tensor, start: Tensor | None, background: Tensor | None) -> Tensor:
+    solver, arguments = plan.solver, (y, plan.A, start, background, plan.guides)
+    has_steps = isinstance(solver, IterativeSolver) and type(solver).forward is Solver.forward and not solver.progress
+    if not (has_steps and shows_progress(plan.options.progress)):
+        return solver(*arguments)
+    with progress_bar(plan.options.progress, total=solver.iterations, desc=type(solver).__name__) as bar:
+        for x in solver.iterate(*arguments):  # noqa: B007
+            bar.update()
+    return x
+
+
+def solve_slabs(plan: Plan, source: Source) -> Solution:
+    """A volume that is too large for memory is written to a file, which vanishes with the tensor that maps it."""
+    shape, images = (source.slices, *plan.grid.shape), _slab_images(plan, source)
+    if math.prod(shape) <= LARGE:
+        return Solution(torch.cat(list(images)))
+    with torch.no_grad(), tempfile.TemporaryFile(dir=plan.options.scratch) as file:
+        for x in images:
+            file.write(x.float().contiguous().numpy(force=True).data)
+        file.flush()
+        return Solution(torch.from_numpy(np.memmap(file, np.float32, "r+", shape=shape)))
+
+
+def _slab_images(plan: Plan, source: Source) -> Iterator[Tensor]:
+    """All get the plan's solver, with its weights. Each gets the room that its own part of the object needs."""
+    options, operators = replace(plan.options, settings={}, tune=False, progress=False), {plan.scan.grid: plan.A}
+    fitting = [part for part in plan.solver.modules() if isinstance(part, TransmissionML)]
+    blanks = [part.blank.values for part in fitting if part.blank.values is not None]
+    with progress_bar(plan.options.progress, total=source.slices, unit="slice") as bar:
+        for slab in source.slabs or ():
+            if slab.attenuation is not None or slab.normalization is not None or len(operators) > _KEPT:
+                operators.clear()
+            solver = (
+                plan.solver
+                if slab.blank is None
+                else with_tensors(plan.solver, dict.fromkeys(map(id, blanks), slab.blank))
+            )
+            yield solve(choose(corrected(slab, options), replace(options, solver=solver), operators)).x
+            bar.update(len(slab.data))

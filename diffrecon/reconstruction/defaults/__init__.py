@@ -1,0 +1,1 @@
+"""A method and its weights, worked out from a scan."""

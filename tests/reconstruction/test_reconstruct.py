@@ -1,0 +1,184 @@
+"""``dr.reconstruct``."""
+
+import copy
+import logging
+
+import h5py
+import numpy as np
+import pytest
+import torch
+
+import diffrecon as dr
+from diffrecon.reconstruction import _solve
+from tests.helpers import error
+
+GRID, BEAM = dr.Grid((24, 24), 4.0), dr.ParallelBeam(32, 35, 4.0)
+PHANTOM = dr.phantoms.Phantom([dr.phantoms.Ellipse((5, -3), (35, 28)), dr.phantoms.Ellipse((15, 8), (8, 8))], unit=1)
+TRUTH, LINES = PHANTOM.rasterize(GRID), PHANTOM.project(BEAM)
+WATER = 0.0096 * PHANTOM.rasterize(GRID).clamp_max(1)
+
+
+def flags_of(options):
+    for name, value in options.items():
+        yield f"--{name.replace('_', '-')}"
+        yield from value if isinstance(value, tuple) else [value]
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("ct-tooth", {}),
+        ("ct-tooth", {"method": "sirt", "iterations": 3, "size": 96, "center": 295.5, "stripes": 5, "slab": 1}),
+        ("spect-simset", {}),
+        ("spect-simset", {"method": "mlem", "iterations": 1, "pixel_size": 14.0, "collimator": (0.02, 1.0)}),
+        ("pet-transmission", {}),
+        ("pet-transmission", {"method": "fbp", "filter": "hann", "cutoff": 0.6}),
+        ("mri-brain", {}),
+        ("mri-brain", {"method": "cgls", "iterations": 4, "weight": 0.01}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:interpolated 99 readings")
+def test_it_gives_the_commands_image(run, data, name, options):
+    assert run("reconstruct", name, *flags_of(options), "-o", "x.h5").exit_code == 0
+    image, written = dr.reconstruct(name, **options), dr.load_image("x.h5")
+    assert torch.equal(image.data, written.data) and image.data.abs().max() > 0
+    assert (image.grid, image.unit, image.notes) == (written.grid, written.unit, written.notes)
+
+
+def helix():
+    beam, grid = dr.ConeBeam(np.arange(96) * np.pi / 24, (8, 32), 2.0, 100, 200, pitch=8.0), dr.Grid((16, 32, 32))
+    shapes = [dr.phantoms.Cylinder((x, y, 0), (r, r, 200), density=0.02) for x, y, r in ((0, 0, 13), (5, 3, 4))]
+    rods = dr.phantoms.Phantom(shapes, unit=1)
+    return dr.Scan(rods.project(beam), beam, grid), rods.rasterize(grid)
+
+
+@pytest.mark.parametrize(
+    "method", [None, dr.CGLS(15), dr.PlugAndPlay(dr.CGLS(15), dr.learning.ConvNet(2, 2), 1)], ids=["name", "own", "net"]
+)
+def test_a_long_object_is_not_piled_into_the_end_slices(method):
+    scan, truth = helix()
+    image = dr.reconstruct(scan, method)
+    assert image.grid == scan.grid and error(image.data, truth) < 0.15
+    assert error(dr.CGLS(15)(scan.data, scan.projector()), truth) > 0.25
+
+
+def test_the_scan_and_the_solver_are_not_changed():
+    scan, solver = dr.Scan(LINES[:, 10:-10], dr.ParallelBeam(32, 15, 4.0), dr.Grid((14, 14), 4.0)), dr.FBP("hann")
+    before = repr(scan), repr(solver)
+    assert "extended" in " ".join(dr.reconstruct(scan, solver, size=10, stripes=3, center=7.2).notes)
+    assert (repr(scan), repr(solver)) == before
+
+
+@pytest.mark.parametrize("options", [{}, {"slab": 1}, {"progress": True}])
+def test_gradients_reach_a_learned_setting(options):
+    scan = dr.Scan(
+        torch.stack([LINES, 2 * LINES]).double()[..., 6:-6], dr.ParallelBeam(32, 23, 4.0), dr.Grid((12, 12), 4.0)
+    )
+
+    def loss(relaxation):
+        return dr.reconstruct(scan, dr.SIRT(3, relaxation), **options).data.square().sum()
+
+    relaxation = torch.tensor(1.2, dtype=torch.float64, requires_grad=True)
+    slope = torch.autograd.grad(loss(relaxation), relaxation)[0]
+    assert float(slope) == pytest.approx(float(loss(1.201) - loss(1.199)) / 0.002, rel=1e-3)
+
+
+def test_gradients_reach_a_map_and_a_weight_and_otherwise_no_graph_is_kept():
+    scan = dr.Scan(dr.projector(BEAM, GRID, attenuation=WATER)(TRUTH), BEAM, GRID, "pet")
+    mu, weight = WATER.clone().requires_grad_(), torch.tensor(0.1, requires_grad=True)
+    dr.reconstruct(scan, "map-em", iterations=2, attenuation=mu, weight=weight).data.square().sum().backward()
+    assert mu.grad[12, 12] > 0 > weight.grad
+    assert not dr.reconstruct(scan, "pet-small").data.requires_grad
+    assert not dr.reconstruct(scan, "map-em", iterations=2, tune=True).data.requires_grad
+
+
+def test_a_map_may_be_a_file_an_image_or_an_array(tmp_path):
+    scan = dr.Scan(dr.projector(BEAM, GRID, attenuation=WATER)(TRUTH), BEAM, GRID, "pet")
+    fine = dr.Image(0.0096 * PHANTOM.rasterize(dr.Grid((96, 96))).clamp_max(1), dr.Grid((96, 96)))
+    dr.save(tmp_path / "mu.nii", fine)
+    for given in (WATER, 10 * WATER.numpy(), fine, tmp_path / "mu.nii", str(tmp_path / "mu.nii")):
+        image = dr.reconstruct(scan, iterations=8, attenuation=given)
+        assert error(image.data, TRUTH) < 0.08 and image.unit == "counts/mm"
+
+
+def test_the_scans_place_reaches_the_image_and_places_the_map():
+    grid, camera = dr.Grid((6, 12, 12), 8.0), dr.SPECTCamera(16, (6, 12), 8.0, 90)
+    x, mu = torch.ones(grid.shape), torch.zeros(grid.shape)
+    mu[:3, 2:8, 5:11] = 0.015
+    place = torch.tensor([[-1, 0, 0, 30], [0, 1, 0, -200], [0, 0, 1, 500], [0, 0, 0, 1.0]])
+    scan = dr.Scan(dr.projector(camera, grid, attenuation=mu)(x), camera, grid, place=place)
+    affine = torch.tensor([[-8, 0, 0, 30 + 44 + 24], [0, -8, 0, -200 + 44], [0, 0, 8, 500 - 20], [0, 0, 0, 1.0]])
+    wider = dr.Image(torch.nn.functional.pad(mu, (3, 0)), dr.Grid((6, 12, 15), 8.0), affine=affine)
+    image = dr.reconstruct(scan, attenuation=wider)
+    assert error(image.data, dr.reconstruct(scan, attenuation=mu).data) < 1e-4
+    assert image.affine[:3, 3].tolist() == [30 + 44, -200 + 44, 500 - 20]
+
+
+@pytest.fixture
+def counts(tmp_path):
+    """Four slices of growing density, under a beam that differs from row to row."""
+    beam = torch.tensor([4e3, 5e3, 6e3, 7e3])[:, None].expand(4, 35)
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        file["exchange/data"] = beam * torch.exp(-0.005 * LINES[:, None] * torch.arange(1, 5)[:, None])
+        file["exchange/data_white"], file["exchange/theta"] = beam[None], np.arange(32) * np.pi / 32
+    return tmp_path / "scan.h5"
+
+
+@pytest.mark.parametrize("method", ["fbp", "transmission-ml"])
+def test_slabs_give_the_whole_image_also_through_a_file(counts, monkeypatch, tmp_path, method):
+    whole = dr.reconstruct(counts, method)
+    assert error(dr.reconstruct(counts, method, slab=3).data, whole.data) < 1e-4
+    monkeypatch.setattr(_solve, "LARGE", 0)
+    assert error(dr.reconstruct(counts, method, slab=3, scratch=tmp_path).data, whole.data) < 1e-4
+    assert [path.name for path in tmp_path.iterdir()] == ["scan.h5"]
+
+
+def test_guesses_are_recorded_under_the_options_that_overrule_them(counts):
+    scan = dr.load_scan(counts)
+    assert scan.guesses.keys() == {"angles", "source_to_origin", "spacing", "center"} and not scan.sized
+    assert scan.guesses["angles"] == pytest.approx(np.arange(32) * 180 / 32)
+    guessed, told = dr.reconstruct(counts), dr.reconstruct(counts, **scan.guesses)
+    assert error(guessed.data, told.data) < 1e-5 and (guessed.unit, told.unit) == ("1/pixel", "1/mm")
+
+
+def test_the_weights_are_the_inverse_variances_of_the_logarithms(tmp_path):
+    counts = torch.poisson(2000 * torch.exp(-0.02 * LINES[:, None]).expand(32, 400, 35))
+    np.save(tmp_path / "counts.npy", counts)
+    scan = dr.load_scan(tmp_path / "counts.npy", flats=torch.full((1, 400, 35), 2000), center=17)
+    assert float((scan.data.var(0) * scan.weights.mean(0)).mean()) == pytest.approx(1, abs=0.02)
+
+
+def test_notes_are_logged_and_a_bar_shows_only_if_it_can_be_seen(caplog, capsys):
+    with caplog.at_level(logging.INFO, "diffrecon"):
+        image = dr.reconstruct(dr.Scan(LINES, BEAM, GRID), "sirt", iterations=2)
+    assert caplog.messages == image.notes[:-1] and not capsys.readouterr().err
+    dr.reconstruct(dr.Scan(LINES, BEAM, GRID), "sirt", iterations=2, progress=True)
+    assert "2/2" in capsys.readouterr().err
+
+
+def test_uncertainty_is_the_deviation_of_the_samples():
+    solver, scan = dr.Diffusion(lambda x, sigma: x / (1 + sigma**2), 3, noise=1.0), dr.Scan(LINES, BEAM, GRID)
+    image = dr.reconstruct(scan, copy.deepcopy(solver), uncertainty=True, samples=3, seed=4)
+    assert error(image.uncertainty, solver.sample(LINES, scan.projector(), 3, seed=4).std(0)) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "message"),
+    [
+        (None, {"iteration": 3}, "did you mean 'iterations'"),
+        ("osm", {}, "did you mean 'osem'"),
+        (dr.MLEM, {}, "a solver such as"),
+        (dr.MLEM(2), {"iterations": 3}, "its own settings"),
+        ("fbp", {"model": "general"}, "leave out `method`"),
+        (None, {"arc": 360}, "for reading a file"),
+        (None, {"attenuation": WATER}, "for PET and SPECT"),
+        (None, {"energy": 140}, "no effect"),
+        (None, {"uncertainty": True}, "draws samples"),
+        (None, {"size": 10**9}, "from 1 to 1000000"),
+        (None, {"slab": 2}, "stack of parallel-beam slices"),
+        (dr.TransmissionML(100.0, 2), {}, "needs counts"),
+    ],
+)
+def test_what_cannot_be_meant_is_refused(method, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        dr.reconstruct(dr.Scan(LINES, BEAM, GRID), method, **options)
