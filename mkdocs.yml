@@ -56,10 +56,11 @@ nav:
       - recipes/other-libraries.md
       - recipes/several-devices.md
   - Scanners: [ct.md, pet.md, spect.md, mri.md, dynamic.md, operators.md]
-  - Reconstructing: [methods.md, general.md, files.md, command-line.md]
+  - Reconstructing: [reconstruct.md, methods.md, general.md, files.md, command-line.md]
   - Learning: [priors.md, training.md, models.md, devices.md]
   - Extending: extending.md
   - coming-from.md
+  - changelog.md
   - Measurements: [benchmarks.md, results.md, performance.md, timings.md]
   - Reference:
       - reference/index.md

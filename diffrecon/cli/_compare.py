@@ -79,7 +79,7 @@ def compare(
             y = steps.data_for(dr.BackProjection(), scan)
             net = y if scan.background is None else y - scan.background.to(y)
             record["residual"] = float((plan.A(solution.unknowns) - net).norm() / y.norm())
-        images[name] = steps.placed(solution, scan, plan.solver, source.name).data.cpu()
+        images[name] = steps.placed(solution, scan, plan, source.name).data.cpu()
         records.append(record | (_scores(images[name], images["truth"], scan.grid) if truth else {}))
     with atomic(output) as temporary:
         dr.plot.images(images, scan.grid).savefig(temporary, dpi=130)

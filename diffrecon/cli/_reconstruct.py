@@ -1,7 +1,6 @@
 """``diffrecon reconstruct``."""
 
 import time
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -58,20 +57,17 @@ def reconstruct(path: Path, output: Path, uncertainty: Path | None, as_json: boo
     import diffrecon as dr
     from diffrecon.io import image_format
 
-    ending, *_ = (image_format(file) for file in (output, uncertainty) if file)
-    device, started = choose_device(flags["device"]), time.perf_counter()
+    ending, device, started = image_format(output), choose_device(flags["device"]), time.perf_counter()
     flags |= {"device": device, "guide": flags["guide"] or None, "progress": None if leads() else False}
     with processes(device) as several:
-        image = dr.reconstruct(path, uncertainty=bool(uncertainty), scratch=output.parent, sharded=several, **flags)
+        image = dr.reconstruct(path, uncertainty=uncertainty, scratch=output.parent, sharded=several, **flags)
     if image.data.is_complex() and ending not in (".npy", ".h5", ".hdf5"):
         image.data = image.data.abs()
         say("took the magnitude; .npy and .h5 keep the phase")
     shape = tuple(image.data.shape)
     if leads():
         dr.save(output, image)
-    if leads() and uncertainty and image.uncertainty is not None:
-        notes = [*image.notes, "each pixel's standard deviation over posterior samples"]
-        dr.save(uncertainty, replace(image, data=image.uncertainty, uncertainty=None, notes=notes))
+    if uncertainty:
         say(f"wrote {uncertainty}")
     say(f"wrote {output}: {'the middle slice of ' * (ending == '.png' and len(shape) > 2)}shape {shape}")
     details = {"shape": shape, "spacing": image.grid.spacing, "seconds": time.perf_counter() - started}

@@ -9,7 +9,7 @@ import torch
 
 from diffrecon import _checks, learning
 from diffrecon._tensors import Array
-from diffrecon.io import PathLike
+from diffrecon.io import PathLike, image_format
 from diffrecon.reconstruction.defaults.methods import ALL_METHODS, SETTINGS
 from diffrecon.scans import Image
 from diffrecon.solvers import Diffusion, Solver
@@ -27,7 +27,7 @@ class Options:
     solver: Solver | None = None  # a model, or the caller's own
     tune: bool = False
     guide: GivenImage | list[GivenImage] = None
-    uncertainty: bool = False
+    uncertainty: bool | PathLike = False  # a path also receives the map
     samples: int | None = None
 
     # Reading
@@ -81,7 +81,7 @@ def checked_options(method: Any, given: dict[str, Any]) -> Options:
     if options.solver is not None and settings:
         raise ValueError(f"{options.method} brings its own settings, so leave out `{next(iter(settings))}`")
     if not isinstance(options.uncertainty, bool):
-        raise TypeError("uncertainty must be True or False; the map is then the image's field of that name")
+        image_format(Path(options.uncertainty))
     if options.uncertainty and not isinstance(options.solver, Diffusion):
         raise ValueError("`uncertainty` needs a model that draws samples; pass `model=general`")
     if options.samples and not options.uncertainty:

@@ -6,16 +6,17 @@ from torch import Tensor
 
 from diffrecon import __version__
 from diffrecon._tensors import per_sample
+from diffrecon.io import save
 from diffrecon.reconstruction._account import note
+from diffrecon.reconstruction._choose import Plan
 from diffrecon.reconstruction._solve import Solution
 from diffrecon.scans import Image, Scan
-from diffrecon.solvers import Solver
 
 _EACH_FRAME = "each frame is solved by itself, and given per second and corrected for any decay"
 _ALL_FRAMES = "the image is that of all frames, per second; for each frame's, use dr.Dynamic in Python"
 
 
-def placed(solution: Solution, scan: Scan, solver: Solver, source: str) -> Image:
+def placed(solution: Solution, scan: Scan, plan: Plan, source: str) -> Image:
     lists_events = hasattr(scan.geometry, "events")
 
     def per_second(x: Tensor) -> Tensor:
@@ -28,8 +29,11 @@ def placed(solution: Solution, scan: Scan, solver: Solver, source: str) -> Image
     x, deviation = per_second(solution.x), None if solution.deviation is None else per_second(solution.deviation)
     frames = None if lists_events else scan.frames
     image = replace(scan.image(x), data=x, unit=_unit(scan), frames=frames, uncertainty=deviation)
-    image.solver = " ".join(repr(solver).split())
+    image.solver = " ".join(repr(plan.solver).split())
     image.notes.append(f"reconstructed from {source} by diffrecon {__version__} with {image.solver}")
+    if deviation is not None and not isinstance(plan.options.uncertainty, bool):
+        notes = [*image.notes, "each pixel's standard deviation over posterior samples"]
+        save(plan.options.uncertainty, replace(image, data=deviation, uncertainty=None, notes=notes))
     return image
 
 

@@ -39,4 +39,4 @@ def reconstruct(scan: Scan | PathLike, method: str | PathLike | Solver | None = 
     scan = corrected(source.scan, source.options)
     plan = choose(scan, source.options)
     solution = solve(plan) if source.slabs is None else solve_slabs(plan, source)
-    return placed(solution, scan, plan.solver, source.name)
+    return placed(solution, scan, plan, source.name)

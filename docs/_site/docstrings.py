@@ -6,11 +6,10 @@ import griffe
 
 
 def _spelt_out(default: str | griffe.Expr | None, module: griffe.Module) -> str | griffe.Expr | None:
-    """A reader cannot look up a module's constant, or the private class that marks a value as the default."""
+    """A reader cannot look up a module's constant."""
     if isinstance(default, griffe.ExprName) and default.name.isupper():
-        default = module[default.name].value
-    is_marked = isinstance(default, griffe.ExprCall) and str(default.function).startswith("_")
-    return default.arguments[0] if is_marked else default
+        return module[default.name].value
+    return default
 
 
 class Docstrings(griffe.Extension):

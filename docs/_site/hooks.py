@@ -16,7 +16,8 @@ from diffrecon.cli import main
 ROOT = Path(__file__).resolve().parents[2]
 DOCS = ROOT / "docs"
 #: Files outside docs/ that the pages link to, with their places on the site.
-OUTSIDE = {ROOT / "README.md": "index.md", ROOT / "CONTRIBUTING.md": "contributing.md"} | {
+OUTSIDE = {ROOT / "README.md": "index.md"} | {ROOT / name: name.lower() for name in ("CONTRIBUTING.md", "CHANGELOG.md")}
+OUTSIDE |= {
     path: f"downloads/{path.name}"
     for pattern in ("notebooks/*.ipynb", "diffrecon/learning/recipes/*.yaml")
     for path in ROOT.glob(pattern)

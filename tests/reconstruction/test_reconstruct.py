@@ -1,6 +1,5 @@
 """``dr.reconstruct``."""
 
-import copy
 import logging
 
 import h5py
@@ -37,7 +36,7 @@ def flags_of(options):
         ("mri-brain", {"method": "cgls", "iterations": 4, "weight": 0.01}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:interpolated 99 readings")
+@pytest.mark.filterwarnings("ignore:interpolated 99 readings", "ignore:35 rays had no counts")
 def test_it_gives_the_commands_image(run, data, name, options):
     assert run("reconstruct", name, *flags_of(options), "-o", "x.h5").exit_code == 0
     image, written = dr.reconstruct(name, **options), dr.load_image("x.h5")
@@ -156,10 +155,12 @@ def test_notes_are_logged_and_a_bar_shows_only_if_it_can_be_seen(caplog, capsys)
     assert "2/2" in capsys.readouterr().err
 
 
-def test_uncertainty_is_the_deviation_of_the_samples():
+def test_uncertainty_is_the_deviation_of_the_samples(tmp_path):
     solver, scan = dr.Diffusion(lambda x, sigma: x / (1 + sigma**2), 3, noise=1.0), dr.Scan(LINES, BEAM, GRID)
-    image = dr.reconstruct(scan, copy.deepcopy(solver), uncertainty=True, samples=3, seed=4)
+    image = dr.reconstruct(scan, solver, uncertainty=True, samples=3, seed=4)
     assert error(image.uncertainty, solver.sample(LINES, scan.projector(), 3, seed=4).std(0)) < 1e-5
+    dr.reconstruct(scan, solver, uncertainty=tmp_path / "deviation.nii", samples=3, seed=4)
+    assert error(dr.load_image(tmp_path / "deviation.nii").data, image.uncertainty) < 1e-5
 
 
 @pytest.mark.parametrize(
