@@ -1,7 +1,7 @@
 """Where training examples come from. Each source has a length, items, and a ``volumes`` label for each item."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -85,7 +85,37 @@ def _fit(image: Image, grid: Grid) -> Tensor:
     return functional.pad(data[:, 0], (across // 2, across - across // 2, down // 2, down - down // 2))
 
 
-class ImageFolder:
+def _not_empty(images: Tensor) -> list[Tensor]:
+    totals = images.flatten(1).sum(1)
+    return list(images[totals > _EMPTY * totals.max()]) if len(images) else []
+
+
+def _slabs(parts: list[Image], grid: Grid) -> list[Tensor]:
+    slices, depth = torch.cat([_fit(part, grid) for part in parts]), math.prod(grid.shape[:-2])
+    return _not_empty(slices[: len(slices) // depth * depth].view(-1, *grid.shape))
+
+
+class _InMemory:
+    def __init__(self, path: PathLike, volumes: Iterable[list[Tensor]], depth: int = 1) -> None:
+        self.images: list[Tensor] = []
+        self.volumes: list[int] = []
+        for number, images in enumerate(volumes):
+            self.images += images
+            self.volumes += [number] * len(images)
+        if not self.images:
+            raise ValueError(
+                f"{path}: found no pictures, NIfTI or DICOM images{f' of at least {depth} slices' * (depth > 1)} with "
+                "anything in them"
+            )
+
+    def __len__(self) -> int:
+        return len(self.images)
+
+    def __getitem__(self, index: int) -> Tensor:
+        return self.images[index]
+
+
+class ImageFolder(_InMemory):
     """The pictures, NIfTI files and DICOM series beneath a folder, as slices or slabs that fit a grid.
 
     Hounsfield units become attenuation per mm, negative values become zero, and empty slices are left out. All is held
@@ -102,62 +132,30 @@ class ImageFolder:
     """
 
     def __init__(self, path: PathLike, grid: Grid) -> None:
-        self.grid, depth = grid, math.prod(grid.shape[:-2])
-        self.images: list[Tensor] = []
-        self.volumes: list[int] = []
-        for number, parts in enumerate(_volumes(existing(path))):
-            slices = torch.cat([_fit(part, grid) for part in parts])
-            slabs = slices[: len(slices) // depth * depth].view(-1, *grid.shape)
-            totals = slabs.flatten(1).sum(1)
-            kept = [slab for slab, total in zip(slabs, totals) if total > _EMPTY * totals.max()]
-            self.images += kept
-            self.volumes += [number] * len(kept)
-        if not self.images:
-            raise ValueError(
-                f"{path}: found no pictures, NIfTI or DICOM images{f' of at least {depth} slices' * (depth > 1)} with "
-                "anything in them"
-            )
-
-    def __len__(self) -> int:
-        return len(self.images)
-
-    def __getitem__(self, index: int) -> Tensor:
-        return self.images[index]
+        self.grid = grid
+        volumes = (_slabs(parts, grid) for parts in _volumes(existing(path)))
+        super().__init__(path, volumes, depth=math.prod(grid.shape[:-2]))
 
 
-def _planes(image: Image) -> list[list[Tensor]]:
-    """The slices that are not empty, for each axis across which they look like the image's own."""
+def _slices(image: Image, crosswise: bool) -> list[Tensor]:
+    """Those that are not empty, and with ``crosswise`` also across the other axes if they look like the image's own."""
     data, spacing = _values(image), image.grid.spacing
     data = data.reshape(-1, *data.shape[-2:])
     cubic = len(spacing) == 3 and max(spacing) <= _SQUARE * min(spacing) and len(data) >= _THICK
-    stacks = [data.movedim(axis, 0).contiguous() for axis in range(3 if cubic else 1)]
-    totals = [stack.sum((1, 2)) for stack in stacks]
-    return [list(stack[total > _EMPTY * total.max()]) for stack, total in zip(stacks, totals)]
+    axes = range(3 if crosswise and cubic else 1)
+    return [each for axis in axes for each in _not_empty(data.movedim(axis, 0).contiguous())]
 
 
-class NativeSlices:
+class NativeSlices(_InMemory):
     """The slices beneath a folder, each at its own size.
 
     If some are to be ``held_out`` of only a few volumes, the other planes are left out, as they would cross those.
     """
 
     def __init__(self, path: PathLike, held_out: bool = False) -> None:
-        self.images: list[Tensor] = []
-        self.volumes: list[int] = []
         volumes = _volumes(existing(path))
-        planes = 1 if held_out and len(volumes) < FEWEST_VOLUMES else 3
-        for number, parts in enumerate(volumes):
-            kept = [image for part in parts for plane in _planes(part)[:planes] for image in plane]
-            self.images += kept
-            self.volumes += [number] * len(kept)
-        if not self.images:
-            raise ValueError(f"{path}: found no pictures, NIfTI or DICOM images with anything in them")
-
-    def __len__(self) -> int:
-        return len(self.images)
-
-    def __getitem__(self, index: int) -> Tensor:
-        return self.images[index]
+        crosswise = not held_out or len(volumes) >= FEWEST_VOLUMES
+        super().__init__(path, ([each for part in parts for each in _slices(part, crosswise)] for parts in volumes))
 
 
 def volumes_of(source: Any) -> Sequence[int]:
