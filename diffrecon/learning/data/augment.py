@@ -1,7 +1,8 @@
 """One random transform for all the images of an example."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,10 +17,18 @@ _FLAT = 0.5  # a value that powers change too, as they would not change one
 _TURN, _SHIFT, _ZOOM = 15, 0.05, 0.15  # in degrees and fractions: about as much as patients differ
 
 
-def default_transform() -> Transform:
+def _default_transform() -> Transform:
     zooms = (1 - _ZOOM, 1 + _ZOOM)
     affine = v2.RandomAffine(_TURN, (_SHIFT, _SHIFT), zooms, interpolation=InterpolationMode.BILINEAR)
     return v2.Compose([v2.RandomHorizontalFlip(), v2.RandomVerticalFlip(), affine])
+
+
+def _probed(trial: Callable[[], Any]) -> Iterator[Any]:
+    """Its result under one seed after another."""
+    for seed in range(_PROBES):
+        with seeded(seed):
+            result = trial()
+        yield result
 
 
 class Augmentation:
@@ -28,14 +37,13 @@ class Augmentation:
     A transform that draws from a generator of its own cannot be repeated, and gets all the images as one stack.
     """
 
-    is_ours = False  # and so known to do no more than move the pixels, with zeros coming in at the edges
-
-    def __init__(self, transform: Transform, example: list[Tensor]) -> None:
-        self.transform = transform
+    def __init__(self, transform: Transform | None, example: list[Tensor]) -> None:
+        self.is_ours = transform is None  # and so known only to move the pixels, with zeros coming in at the edges
+        self.transform = _default_transform() if transform is None else transform
         shape = _slices(example[0]).shape
         probe = 1 + torch.rand(shape, generator=torch.Generator().manual_seed(0), device="cpu")
         self.takes_complex = any(image.is_complex() for image in example) and self._keeps_phase(probe)
-        self.repeats = len(self._split(example)) == 1 or self._repeats(probe)
+        self.repeats = len(self._split(example)) == 1 or all(_probed(lambda: torch.equal(*self._each([probe, probe]))))
 
     def __call__(self, images: list[Tensor]) -> list[Tensor]:
         parts = self._split(images)
@@ -73,34 +81,18 @@ class Augmentation:
 
     def _keeps_phase(self, probe: Tensor) -> bool:
         """Many transforms cast to real numbers on the way, with no more than a warning, or refuse complex ones."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            for seed in range(_PROBES):
-                with seeded(seed):
-                    try:
-                        moved = self._checked(1j * probe)
-                    except (RuntimeError, TypeError, ValueError):
-                        return False
-                if not moved.is_complex() or not moved.imag.any():
-                    return False
-        return True
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                results = _probed(lambda: self._checked(1j * probe))
+                return all(moved.is_complex() and moved.imag.any() for moved in results)
+            except (RuntimeError, TypeError, ValueError):
+                return False
 
     def changes_values(self, like: Tensor) -> bool:
         """Whether it does more than move the pixels: it then gives a flat image another largest value."""
         flat = torch.full(_slices(like).shape, _FLAT, device="cpu")
-        for seed in range(_PROBES):
-            with seeded(seed):
-                highest = float(self._checked(flat).abs().max())
-            if highest and abs(highest / _FLAT - 1) > 0.01:
-                return True
-        return False
-
-    def _repeats(self, probe: Tensor) -> bool:
-        for seed in range(_PROBES):
-            with seeded(seed):
-                if not torch.equal(*self._each([probe, probe])):
-                    return False
-        return True
+        highests = _probed(lambda: float(self._checked(flat).abs().max()))
+        return any(highest and abs(highest / _FLAT - 1) > 0.01 for highest in highests)
 
 
 def air_of(image: Tensor) -> Tensor | float:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon.learning.data.augment import Augmentation, default_transform
+from diffrecon.learning.data.augment import Augmentation
 from diffrecon.learning.data.examples import Examples
 from diffrecon.learning.data.random import mix
 from diffrecon.learning.data.seeded_data import SeededData, length_of
@@ -143,8 +143,7 @@ def _augmentation(augment: Any, training: Examples) -> Augmentation | None:
     elif example["x"].ndim < 2:
         reason = "the images have only one axis"
     if reason is None:
-        augmentation = Augmentation(augment if callable(augment) else default_transform(), training.images(example))
-        augmentation.is_ours = not callable(augment)
+        augmentation = Augmentation(augment if callable(augment) else None, training.images(example))
         if callable(augment) and "attenuation" in example and augmentation.changes_values(example["x"]):
             _checks.warn(
                 "augment changes values, and will change the attenuation map's alike; let it only move pixels, and "
