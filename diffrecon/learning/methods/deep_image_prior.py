@@ -116,14 +116,14 @@ class DeepImagePrior(Solver):
         if (size := count_sizes(whole)) is None:
             kept, held_out = split(CGLS(1), whole, self.fraction, self.seed)
             first, energy = _first_image(Gaussian(kept, _ROUGH)), kept.data_sum(square(kept.y))
-
-            if self.nonnegative and not first.is_complex() and first.sum() < 0:
+            positive = self.nonnegative and not first.is_complex()
+            if positive and first.sum() < 0:
                 raise ValueError("the data are those of a mostly negative image; pass nonnegative=False")
 
             def misfit(x: Tensor) -> Tensor:
                 return safe_divide(kept.data_sum(square(kept.expected(x) - kept.y)), energy)
 
-            return self._descend(first, misfit, held_out, positive=self.nonnegative and not first.is_complex())
+            return self._descend(first, misfit, held_out, positive)
 
         counts = Problem(
             (whole.y / size).round(), whole.A, None if whole.background is None else whole.background / size

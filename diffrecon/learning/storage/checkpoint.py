@@ -33,11 +33,7 @@ def peek(source: Any, trusted: bool) -> dict[str, Any]:
         return _load(file, trusted)
 
 
-def pack(arguments: dict[str, Any]) -> dict[str, Any]:
-    return {name: _pack(value) for name, value in arguments.items()}
-
-
-def _pack(value: Any) -> dict[str, Any]:
+def pack(value: Any) -> dict[str, Any]:
     tensors: dict[str, Tensor] = {}
     description = describe(value, tensors, operators=True)
     if (foreign := foreign_part(description)) is None:

@@ -24,7 +24,7 @@ from diffrecon.solvers import (
     transmission_likelihood,
 )
 
-Split = tuple[Problem, Callable[[Tensor], Tensor]]
+Split = tuple[Problem, Callable[..., Tensor]]
 
 _FEWEST_VIEWS = 2  # held out; one alone says too little, so single rays are drawn instead
 _DARK = 1e-3  # of the mean activity, so that one count on a ray that the image leaves dark does not outweigh all others
@@ -64,14 +64,15 @@ def _ramp_error(x: Tensor, held: Problem) -> Tensor:
 class HeldViews:
     """The loss on whole views. If they are few, they miss the noise that lies in streaks along the other views.
 
-    ``unseen`` makes up for that, from a second reconstruction of ``nudged`` data.
+    Given a second reconstruction, of ``nudged`` data, it makes up for that.
     """
 
     def __init__(self, held: Problem, kept: Problem) -> None:
         self.held, self.kept = held, kept
 
-    def __call__(self, x: Tensor) -> Tensor:
-        return _ramp_error(x, self.held)
+    def __call__(self, x: Tensor, of_nudged: Tensor | None = None) -> Tensor:
+        error = _ramp_error(x, self.held)
+        return error if of_nudged is None else error + self._unseen(x, of_nudged)
 
     def nudged(self) -> Tensor:
         """The kept data with a little more noise. Second differences give its size, and with it that of sharp edges."""
@@ -80,7 +81,7 @@ class HeldViews:
         moved = y + _NUDGE * roughness * (scrambled(self.kept.A.range_shape, y) - 0.5).sign()
         return moved if y.is_complex() or y.min() < 0 else moved.clamp_min(0)
 
-    def unseen(self, x: Tensor, of_nudged: Tensor) -> Tensor:
+    def _unseen(self, x: Tensor, of_nudged: Tensor) -> Tensor:
         """The noise in the image, less that which the held views see, in the units of the loss."""
         held, noise = self.held, (of_nudged - x) / _NUDGE
         rate = safe_divide(_ramp_energy(held.A(x), held), held.image_sum(square(x)))

@@ -173,7 +173,7 @@ class TrainingModule(lightning.LightningModule):
             )
         return line_up("loss_weight", weight, shape, samples, self._say_once)
 
-    def _error(self, x: Tensor, truth: Tensor, weight: Tensor | float = 1.0) -> Tensor:
+    def _error(self, x: Tensor, truth: Tensor, weight: Tensor | float) -> Tensor:
         if callable(self.loss):
             return self.loss(x, truth).mean()
         size, axes = torch.abs if self.loss == "l1" else square, last(self._image_axes)
@@ -273,7 +273,7 @@ class TrainingModule(lightning.LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Store the module's arguments, so that ``load_from_checkpoint`` can build it again."""
         arguments = {name: getattr(self, name) for name in _ARGUMENTS} | {"optimizer": self._optimizer_name}
-        checkpoint[stored.KEY] = stored.pack(arguments)
+        checkpoint[stored.KEY] = {name: stored.pack(value) for name, value in arguments.items()}
         checkpoint["diffrecon_format"] = FORMAT_VERSION
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

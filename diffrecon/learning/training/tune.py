@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 from tqdm import tqdm
 
 from diffrecon import _checks
@@ -61,14 +61,11 @@ def tune(
     arguments: dict[str, Any] = {"background": kept.background, "guide": guide}
     scans = [kept.y, loss.nudged()] if isinstance(loss, HeldViews) else [kept.y]
 
-    def judge(x: Tensor, of_nudged: Any = None) -> Tensor:
-        return (loss(x) + loss.unseen(x, of_nudged) if isinstance(loss, HeldViews) else loss(x)).mean()
-
     if not settings:
         if not isinstance(solver, IterativeSolver):
             raise ValueError(f"{type(solver).__name__} has nothing to tune; give it a dr.Learned setting")
         runs = [solver.iterate(scan, kept.A, **arguments) for scan in scans]
-        losses = torch.stack([judge(*images) for images in zip(*runs)])
+        losses = torch.stack([loss(*images).mean() for images in zip(*runs)])
         solver.iterations = int(losses.argmin()) + 1
         return solver
     start = nn.utils.parameters_to_vector(settings).cpu().double().numpy()
@@ -81,9 +78,8 @@ def tune(
     def score(values: Any) -> float:
         nn.utils.vector_to_parameters(settings[0].new_tensor(values), settings)
         bar.update()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # a trial may well be too strong
-            return float(judge(*(solver(scan, kept.A, **arguments) for scan in scans)).nan_to_num(np.inf))
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a trial may well be too strong
+            return float(loss(*(solver(scan, kept.A, **arguments) for scan in scans)).mean().nan_to_num(np.inf))
 
     options = {
         "maxfev": _checks.integer("trials", trials),
