@@ -42,17 +42,18 @@ def _pixels_on_a_ray(problem: Problem) -> float:
     return width
 
 
-def _poor_level(counts: Tensor, ndim: int) -> float:
+def _subsets_for(counts: Tensor, ndim: int, most: int) -> int:
     slices = counts.mean(last(min(ndim, 2))).flatten()
     slices = slices[slices >= min(_EMPTY, float(slices.max()))]
-    return float(slices.kthvalue(math.floor(_POOR * len(slices)) + 1).values)
+    poor_level = float(slices.kthvalue(math.floor(_POOR * len(slices)) + 1).values)
+    return max(min(int(poor_level / ENOUGH_COUNTS), most), 1)
 
 
 @torch.no_grad()
 def bearable_subsets(problem: Problem, most: int) -> int:
     """As many as leave enough counts in each, also in the poorer slices and frames."""
     counts = _counts_by_pixel(problem)
-    return most if counts is None else max(min(int(_poor_level(counts, problem.ndim) / ENOUGH_COUNTS), most), 1)
+    return most if counts is None else _subsets_for(counts, problem.ndim, most)
 
 
 @torch.no_grad()
@@ -67,7 +68,7 @@ def warn_of_erased_pixels(method: str, x: Tensor, start: Tensor, problem: Proble
     in_object &= (means >= min(_EMPTY, float(means.max()))) & (counts > 0)
     by_chance = erased & in_object & (counts < ENOUGH_COUNTS * subsets)
     if (share := float(by_chance.sum() / in_object.expand_as(by_chance).sum().clamp_min(1))) > _ERASED:
-        fewer = max(min(int(_poor_level(counts, problem.ndim) / ENOUGH_COUNTS), subsets // 2), 1)
+        fewer = _subsets_for(counts, problem.ndim, subsets // 2)
         _checks.warn(
             f"{method} set {share:.0%} of the object's pixels to zero, since {subsets} subsets leave too few counts "
             f"in each; use {fewer}, with more iterations",
