@@ -18,7 +18,8 @@ from diffrecon.geometry import (
     check_rays,
 )
 from diffrecon.operators.compiling.outside import eagerly
-from diffrecon.operators.core.linear import LinearOperator, belongs_to
+from diffrecon.operators.core.hooks import from_outside
+from diffrecon.operators.core.linear import LinearOperator
 from diffrecon.operators.emission.coincidence import CoincidenceProjector
 from diffrecon.operators.emission.list_mode import ListModeProjector
 from diffrecon.operators.emission.pet import PETProjector, angle_of_view_matrix
@@ -143,5 +144,6 @@ def _checked_own(A: Any, geometry: Geometry, grid: Grid, model: str, backend: st
         raise ValueError(f"{name} must map {grid.shape} to {geometry.shape}, got {A.domain_shape} to {A.range_shape}")
     if model != "joseph" or backend != "auto":
         raise ValueError(f"{name} chooses the model and the back end itself; leave those out")
-    belongs_to(A, geometry, grid)
+    if from_outside(geometry, "analytic_inverse"):  # which its own operator then uses
+        A._inverted_by = geometry, grid
     return A.replace(**physics) if physics else A

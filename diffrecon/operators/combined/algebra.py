@@ -219,6 +219,7 @@ class DeferredSubset(Derived):
     """What ``subset`` gives inside a compiled graph. The true subset is looked up when the graph runs."""
 
     _is_opaque = True
+    _keeps_subsets = True
 
     def __init__(self, operator: LinearOperator, views: slice) -> None:
         self.cut = views.start, views.stop, views.step
@@ -252,7 +253,7 @@ class DeferredSubset(Derived):
         return sensitivity_of(self._true(), like)
 
     def _subset(self, views: Views) -> LinearOperator:
-        return self._kept_subset(views, lambda: self._true().subset(views))
+        return self._true().subset(views)
 
 
 _OF_PROJECTORS = ("geometry", "grid", "attenuation", "normalization")

@@ -49,6 +49,8 @@ class Sharded(Derived):
         >>> x = dr.OSEM(8, subsets=4)(A.local(scan.data), A)  # doctest: +SKIP
     """
 
+    _keeps_subsets = True
+
     def __init__(self, A: LinearOperator, group: Any = None) -> None:
         if not dist.is_initialized():
             raise ValueError(
@@ -107,13 +109,10 @@ class Sharded(Derived):
         return self.part.A.own_batch(like)
 
     def _subset(self, views: Views) -> LinearOperator:
-        def build() -> LinearOperator:
-            other, own = self._shallow_copy(), self.part.views
-            chosen = (torch.arange(self.range_shape[0], device="cpu") if own is None else own)[views]
-            other.part, other.range_shape = _Part(self.part.A, chosen), (len(chosen), *self.range_shape[1:])
-            return other
-
-        return self._kept_subset(views, build)
+        other, own = self._shallow_copy(), self.part.views
+        chosen = (torch.arange(self.range_shape[0], device="cpu") if own is None else own)[views]
+        other.part, other.range_shape = _Part(self.part.A, chosen), (len(chosen), *self.range_shape[1:])
+        return other
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Sharded":
         memo[id(self._group)] = self._group  # a process group cannot be copied

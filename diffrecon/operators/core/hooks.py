@@ -1,32 +1,18 @@
 """Telling an operator's own answers from the defaults."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 from torch import nn
 
 from diffrecon._modules import walk
 from diffrecon.operators.compiling.outside import constant
 
-Method = TypeVar("Method", bound=Callable[..., Any])
-
-#: The methods of ``LinearOperator`` that stand in where a subclass has none, by name.
-DEFAULTS: dict[str, Any] = {}
-
-
-def default(method: Method) -> Method:
-    DEFAULTS[method.__name__] = method
-    return method
-
-
-def supplies(A: nn.Module, name: str) -> bool:
-    """Whether the operator's class has a method of its own in place of the default one."""
-    return _class_supplies(type(A), name)
-
 
 @constant
-def _class_supplies(kind: type, name: str) -> bool:
-    return getattr(kind, name, DEFAULTS[name]) is not DEFAULTS[name]
+def overrides(kind: type, base: type, name: str) -> bool:
+    """Whether a class has a method of its own in place of the default one in ``base``."""
+    default = getattr(base, name)
+    return getattr(kind, name, default) is not default
 
 
 def from_outside(thing: Any, name: str) -> bool:

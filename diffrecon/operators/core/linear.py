@@ -11,7 +11,7 @@ from diffrecon._modules import walk
 from diffrecon._tensors import Array, as_tensor, exact, precise
 from diffrecon.geometry import Geometry, Grid, Invert
 from diffrecon.operators.compiling.outside import apply_outside, can_leave_graph
-from diffrecon.operators.core.hooks import default, from_outside
+from diffrecon.operators.core.hooks import from_outside
 from diffrecon.operators.core.memory import norm_of
 from diffrecon.operators.core.module import COMBINATIONS, renew_handle
 from diffrecon.operators.core.processes import Shardable
@@ -92,7 +92,6 @@ class LinearOperator(WithViews, WithRows, Replaceable, Shardable):
         """The conjugate transpose, as an operator."""
         return COMBINATIONS["adjoint"](self)
 
-    @default
     def analytic_inverse(self, y: Tensor, invert: Invert) -> Tensor:
         """The image for ``FBP`` and its relatives.
 
@@ -179,9 +178,3 @@ def is_complex(A: LinearOperator) -> bool:
 def image_model(A: LinearOperator) -> str:
     """What the unknowns stand for: the ``model`` of ``dr.projector``."""
     return A._model
-
-
-def belongs_to(A: LinearOperator, geometry: Geometry, grid: Grid) -> None:
-    """Let a geometry's own operator use that geometry's ``analytic_inverse``."""
-    if from_outside(geometry, "analytic_inverse"):
-        A._inverted_by = geometry, grid

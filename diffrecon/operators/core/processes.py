@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from diffrecon._modules import walk
-from diffrecon.operators.core.hooks import default, supplies
+from diffrecon.operators.core.hooks import overrides
 
 
 class _Across(torch.autograd.Function):
@@ -32,7 +32,8 @@ class Processes:
     """Those that share an operator's data. Usually there is one, and nothing is done."""
 
     def __init__(self, A: nn.Module) -> None:
-        self.holder: Any = next((part for part in walk(A) if supplies(part, "sum_over_processes")), None)
+        holders = [part for part in walk(A) if overrides(type(part), Shardable, "sum_over_processes")]
+        self.holder: Any = holders[0] if holders else None
         self.several = self.holder is not None
 
     def total(self, values: Tensor) -> Tensor:
@@ -47,7 +48,6 @@ class Processes:
 
 
 class Shardable(nn.Module):
-    @default
     def sum_over_processes(self, values: Tensor) -> Tensor:
         """Override it with an all-reduce if each process holds only some of the data, as in ``dr.Sharded``.
 

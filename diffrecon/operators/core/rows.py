@@ -10,7 +10,7 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon._tensors import as_tensor, match, nearest_dtype
-from diffrecon.operators.core.hooks import default, supplies
+from diffrecon.operators.core.hooks import overrides
 from diffrecon.operators.core.module import OperatorModule
 from diffrecon.operators.matrices.sparse import check_indices
 
@@ -20,7 +20,6 @@ _BYTES_PER_ENTRY = 28  # a float64 value and an int32 column, twice, and room to
 
 
 class WithRows(OperatorModule):
-    @default
     def matrix_rows(self, rows: Tensor) -> Tensor:
         """``(len(rows), pixels)``, dense or sparse: these rows of the matrix, with data and image flattened.
 
@@ -41,23 +40,36 @@ class WithRows(OperatorModule):
         """Whether ``_rows`` is cheap."""
         return False
 
+    @torch.no_grad()
     def _rows(self, rows: Tensor, dtype: torch.dtype) -> SparseRows:
-        if (held := nearest_dtype(dtype, self._anchor.device)) == dtype:
-            return compressed_rows(self, rows, self._like(dtype))
-        return compressed_rows(self, rows, self._like(held)).to(dtype)
+        """Sparse rows, by default from dense ones."""
+        like = self._like(nearest_dtype(dtype, self._anchor.device))
+        if batch := self.own_batch(like):
+            raise ValueError(f"a matrix needs an operator without a batch, got one with batch shape {batch}")
+        blocks = (self._dense_rows(part, like).cpu() for part in rows.split(_block_size(self)))
+        joined = SparseRows.join([SparseRows.from_dense(block) for block in blocks])
+        return joined if like.dtype == dtype else joined.to(dtype)
 
     def _dense_rows(self, rows: Tensor, like: Tensor) -> Tensor:
-        return back_projected_rows(self, rows, like)
+        """By default, each row as the back-projection of a single datum."""
+        units = like.new_zeros(len(rows), math.prod(self.range_shape)).scatter(1, rows.to(like.device)[:, None], 1)
+        batch = self.own_batch(like)
+        units = units.view(-1, *(1,) * len(batch), *self.range_shape).expand(-1, *batch, *self.range_shape)
+        return self.H(units).flatten(1 + len(batch)).movedim(0, -2).conj()  # type: ignore[operator]
+
+
+def has_own_rows(A: Any) -> bool:
+    return overrides(type(A), WithRows, "matrix_rows")
 
 
 def lists_rows(A: Any) -> bool:
     """Whether rows are cheap. If not, each costs a whole back-projection."""
-    return supplies(A, "matrix_rows") or A._lists_rows
+    return has_own_rows(A) or A._lists_rows
 
 
 def dense_rows(A: Any, rows: Tensor, like: Tensor) -> Tensor:
     """``(..., len(rows), pixels)``, differentiable and on the device of ``like``."""
-    if not supplies(A, "matrix_rows"):
+    if not has_own_rows(A):
         return A._dense_rows(rows, like)
     matrix = match(_own_rows(A, rows).to_dense(), like)
     return matrix.to(torch.promote_types(matrix.dtype, like.dtype))
@@ -65,7 +77,7 @@ def dense_rows(A: Any, rows: Tensor, like: Tensor) -> Tensor:
 
 def sparse_rows(A: Any, rows: Tensor, dtype: torch.dtype) -> SparseRows:
     """On the CPU, outside autograd."""
-    if not supplies(A, "matrix_rows"):
+    if not has_own_rows(A):
         return A._rows(rows, dtype)
     parts = [_own_rows(A, part).detach().cpu() for part in rows.split(_block_size(A))]
     compressed = [(SparseRows.from_dense if m.layout == torch.strided else SparseRows.from_torch)(m) for m in parts]
@@ -80,23 +92,6 @@ def _own_rows(A: Any, rows: Tensor) -> Tensor:
     if matrix.layout != torch.strided:
         check_indices(matrix)
     return matrix
-
-
-def back_projected_rows(A: Any, rows: Tensor, like: Tensor) -> Tensor:
-    """Each row as the back-projection of a single datum."""
-    units = like.new_zeros(len(rows), math.prod(A.range_shape)).scatter(1, rows.to(like.device)[:, None], 1)
-    batch = A.own_batch(like)
-    units = units.view(-1, *(1,) * len(batch), *A.range_shape).expand(-1, *batch, *A.range_shape)
-    return A.H(units).flatten(1 + len(batch)).movedim(0, -2).conj()
-
-
-@torch.no_grad()
-def compressed_rows(A: Any, rows: Tensor, like: Tensor) -> SparseRows:
-    """Sparse rows from dense ones."""
-    if batch := A.own_batch(like):
-        raise ValueError(f"a matrix needs an operator without a batch, got one with batch shape {batch}")
-    blocks = (A._dense_rows(part, like).cpu() for part in rows.split(_block_size(A)))
-    return SparseRows.join([SparseRows.from_dense(block) for block in blocks])
 
 
 def _block_size(A: Any) -> int:

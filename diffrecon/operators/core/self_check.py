@@ -7,8 +7,9 @@ from torch import Tensor
 
 from diffrecon._tensors import match
 from diffrecon.geometry import Geometry, ListedRays
-from diffrecon.operators.core.hooks import from_outside, supplies
-from diffrecon.operators.core.rows import dense_rows
+from diffrecon.operators.core.hooks import from_outside, overrides
+from diffrecon.operators.core.rows import dense_rows, has_own_rows
+from diffrecon.operators.core.views import WithViews
 
 _ROWS = 64  # enough that some cross the image
 _TOLERANCE = 1e-4  # relative; an operator may round to float32 inside
@@ -49,7 +50,7 @@ def _check_samples(name: str, A: Any, x: Tensor, shape: torch.Size) -> None:
 
 
 def _check_subset(A: Any, x: Tensor) -> None:
-    if not supplies(A, "subset"):
+    if not overrides(type(A), WithViews, "subset"):
         return
     count, axis = A.range_shape[0], -len(A.range_shape)
     for views in (slice(count - 1, None, 2), slice(0, None, 2), torch.tensor([count - 1, 0], device="cpu")):
@@ -68,7 +69,7 @@ def _check_geometry(geometry: Any) -> None:
 
 
 def _check_rows(A: Any, x: Tensor) -> None:
-    if not supplies(A, "matrix_rows"):
+    if not has_own_rows(A):
         return
     data = A(x).flatten(-len(A.range_shape))
     rows = torch.randint(data.shape[-1], (_ROWS,), generator=torch.Generator().manual_seed(0), device="cpu")

@@ -1,7 +1,7 @@
 """An operator's data in parts: subsets of its views or events, and each pixel's weight in them."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from diffrecon._tensors import Array
 from diffrecon.geometry import is_sinogram
 from diffrecon.operators.compiling.outside import can_leave_graph, eagerly
-from diffrecon.operators.core.hooks import default, supplies
+from diffrecon.operators.core.hooks import overrides
 from diffrecon.operators.core.memory import remembered, sensitivity_of
 from diffrecon.operators.core.module import COMBINATIONS, OperatorModule
 
@@ -22,17 +22,22 @@ Views = slice | Tensor
 
 class WithViews(OperatorModule):
     _lists_events: bool | None = None
+    _keeps_subsets = False  # solvers ask for the same slices at every call, so costly ones are remembered
 
-    @default
     def subset(self, views: slice | Sequence[int] | Array) -> "LinearOperator":
         """The operator of some views only: ``A.subset(views)(x)`` is ``A(x)`` indexed on its first data axis.
 
         By default it computes all views and drops the others. If you override it, solvers pass a slice or a tensor of
         indices.
         """
-        if isinstance(views, slice) and (views.step is None or views.step > 0):
-            return self._subset(spelt_out(views, self.range_shape[0]))
-        return self._listed_subset(views)
+        if not isinstance(views, slice) or (views.step is not None and views.step <= 0):
+            return self._listed_subset(views)
+        cut = spelt_out(views, self.range_shape[0])
+        if not self._keeps_subsets:
+            return self._subset(cut)
+        if can_leave_graph(self):
+            return COMBINATIONS["deferred subset"](self, cut)
+        return remembered(self, (cut.start, cut.stop, cut.step), self._anchor, lambda: self._subset(cut))
 
     @eagerly
     def _listed_subset(self, views: Any) -> "LinearOperator":
@@ -73,7 +78,6 @@ class WithViews(OperatorModule):
     def lists_events(self, value: bool) -> None:
         self._lists_events = value
 
-    @default
     def sensitivity(self, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> Tensor:
         """``A.H(1)``: each pixel's weight summed over all data; in list mode, over all bins of the scanner."""
         return sensitivity_of(self, self._like(dtype, device)).clone()
@@ -81,7 +85,7 @@ class WithViews(OperatorModule):
     def _sensitivity(self, like: Tensor) -> Tensor:
         if not self.lists_events:
             return COMBINATIONS["adjoint"](self)(like.new_ones(self.range_shape))
-        if not supplies(self, "sensitivity"):
+        if not overrides(type(self), WithViews, "sensitivity"):
             raise NotImplementedError(
                 f"{type(self).__name__} lists events, so it must define the scanner's sensitivity(dtype, device)"
             )
@@ -89,14 +93,6 @@ class WithViews(OperatorModule):
 
     def _subset(self, views: Views) -> "LinearOperator":
         return COMBINATIONS["selection"](self, views)
-
-    def _kept_subset(self, views: Views, build: Callable[[], "LinearOperator"]) -> "LinearOperator":
-        """Solvers ask for the same slices at every call, so those are remembered."""
-        if isinstance(views, slice) and can_leave_graph(self):
-            return COMBINATIONS["deferred subset"](self, views)
-        if isinstance(views, slice):
-            return remembered(self, (views.start, views.stop, views.step), self._anchor, build)
-        return build()
 
     def _origin(self) -> tuple[Any, tuple[tuple[int, int, int], ...]]:
         """The operator that a compiled graph has a handle to, and the slices of its views that give this one."""

@@ -40,6 +40,7 @@ class CoincidenceProjector(LinearOperator):
     inside: Tensor | None
     blur: GaussianBlur | None
     _is_opaque = True
+    _keeps_subsets = True
 
     def __init__(self, geometry: Any, grid: Grid, backend: str, rays: LinearOperator, lines: LinearOperator) -> None:
         super().__init__(grid.shape, geometry.shape)
@@ -126,10 +127,7 @@ class CoincidenceProjector(LinearOperator):
     def own_batch(self, like: Tensor) -> tuple[int, ...]:
         return tuple(torch.broadcast_shapes((), *self._batches().values()))
 
-    def _subset(self, views: Views) -> LinearOperator:
-        return self._kept_subset(views, lambda: self._part(views))
-
-    def _part(self, views: Views) -> "CoincidenceProjector":
+    def _subset(self, views: Views) -> "CoincidenceProjector":
         part = self._shallow_copy()
         part.geometry, part.rays = self.geometry.subset(views), self.rays.subset(views)
         part.range_shape = part.geometry.shape

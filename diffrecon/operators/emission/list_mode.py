@@ -80,8 +80,8 @@ class ListModeProjector(PETProjector):
     def _per_datum(self, sinogram: Tensor) -> Tensor:
         return self.geometry.sample(sinogram)
 
-    def _part(self, views: Views) -> CoincidenceProjector:
-        part: Any = super()._part(views)
+    def _subset(self, views: Views) -> CoincidenceProjector:
+        part: Any = super()._subset(views)
         if len(self.geometry):
             share = len(part.geometry) / len(self.geometry)
         else:  # a frame without counts still says that its activity is low

@@ -103,6 +103,7 @@ class SPECTProjector(LinearOperator):
 
     attenuation: Tensor | None
     _is_opaque = True
+    _keeps_subsets = True
 
     def __init__(self, geometry: SPECTCamera, grid: Grid, backend: str, attenuation: Any) -> None:
         super().__init__(grid.shape, geometry.shape)
@@ -207,13 +208,10 @@ class SPECTProjector(LinearOperator):
         return () if self.attenuation is None else tuple(self.attenuation.shape[:-3])
 
     def _subset(self, views: Views) -> LinearOperator:
-        def build() -> LinearOperator:
-            part = self._shallow_copy()
-            part._tables = self._tables.subset(views)
-            part.geometry, part.range_shape = part._tables.geometry, part._tables.geometry.shape
-            return part
-
-        return self._kept_subset(views, build)
+        part = self._shallow_copy()
+        part._tables = self._tables.subset(views)
+        part.geometry, part.range_shape = part._tables.geometry, part._tables.geometry.shape
+        return part
 
     def extra_repr(self) -> str:
         return f"{self.geometry}, {self.grid}"

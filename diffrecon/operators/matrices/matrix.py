@@ -79,9 +79,8 @@ class MatrixOperator(LinearOperator):
         if isinstance(matrix, SparseRows) and matrix.values.is_complex():
             matrix = matrix.to_torch().to_sparse_coo()
 
-        self._sparse = matrix if isinstance(matrix, SparseRows) else None
         if isinstance(matrix, SparseRows):
-            values = matrix.values
+            self._sparse, values = matrix, matrix.values
             self._map = CompiledMap(partial(_kernel, matrix), backend, self.domain_shape, self.range_shape)
         else:
             values = matrix if matrix.layout == torch.strided else matrix.detach().to_sparse_coo().coalesce().values()
@@ -136,16 +135,17 @@ class MatrixOperator(LinearOperator):
             return super()._rows(rows, dtype)
         return self._sparse.take(rows).to(dtype)
 
-    def _subset(self, views: Views) -> LinearOperator:
+    @property
+    def _keeps_subsets(self) -> bool:  # type: ignore[override]
+        """Only those that are cut from the matrix."""
         can_cut = self._function is None and (self._sparse is not None or self.matrix.layout == torch.strided)
-        if not can_cut or self.lists_events or from_outside(self, "forward"):
+        return can_cut and not self.lists_events and not from_outside(self, "forward")
+
+    def _subset(self, views: Views) -> LinearOperator:
+        if not self._keeps_subsets:
             return super()._subset(views)
-
-        def build() -> LinearOperator:
-            rows = torch.arange(math.prod(self.range_shape), device="cpu").view(self.range_shape)[views]
-            part = self.matrix[rows.flatten()] if self._sparse is None else self._sparse.take(rows.flatten())
-            operator = MatrixOperator(part, self.domain_shape, rows.shape, backend=self.backend)
-            operator._anchor, operator._model = self._anchor, self._model
-            return operator
-
-        return self._kept_subset(views, build)
+        rows = torch.arange(math.prod(self.range_shape), device="cpu").view(self.range_shape)[views]
+        part = self.matrix[rows.flatten()] if self._sparse is None else self._sparse.take(rows.flatten())
+        operator = MatrixOperator(part, self.domain_shape, rows.shape, backend=self.backend)
+        operator._anchor, operator._model = self._anchor, self._model
+        return operator

@@ -99,18 +99,12 @@ class MovingProjector(KernelProjector):
         return self._map(y, True, *(getattr(self, name) for name in learned_tensors(self.geometry)))
 
     def _subset(self, views: Views) -> LinearOperator:
-        return self._kept_subset(views, partial(self._part, views))
-
-    def _part(self, views: Views) -> LinearOperator:
         part = self._shallow_copy()
         part.geometry = self.geometry.subset(views)
         part.range_shape = part.geometry.shape
         factory = partial(_Kernel, part.geometry, self.grid)
         part._map = CompiledMap(factory, self.backend, self.domain_shape, part.range_shape)
         return part
-
-    def _dense_rows(self, rows: Tensor, like: Tensor) -> Tensor:
-        return LinearOperator._dense_rows(self, rows, like)
 
 
 def ray_projector(geometry: Any, grid: Grid, backend: str) -> KernelProjector:

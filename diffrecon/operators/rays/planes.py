@@ -10,7 +10,6 @@ from diffrecon._kernels import backends
 from diffrecon._kernels.chunks import Chunked
 from diffrecon._kernels.tables.pixel_map import PixelMap
 from diffrecon.geometry import Grid, Radon3D, signed_steps
-from diffrecon.operators.core.linear import LinearOperator
 from diffrecon.operators.core.replacing import Shapes
 from diffrecon.operators.rays.base import KernelProjector
 
@@ -45,6 +44,3 @@ class PlaneProjector(KernelProjector):
 
     def replaceable(self) -> Shapes:
         return {}
-
-    def _dense_rows(self, rows: Tensor, like: Tensor) -> Tensor:
-        return LinearOperator._dense_rows(self, rows, like)

@@ -12,7 +12,7 @@ from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon.geometry import Grid, rays_2d
 from diffrecon.operators.core.kernel_autograd import Kernel
 from diffrecon.operators.core.memory import remembered
-from diffrecon.operators.rays.base import KernelProjector
+from diffrecon.operators.rays.base import MarchingProjector
 
 
 def _kernel(geometry: Any, grid: Grid, backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
@@ -21,7 +21,7 @@ def _kernel(geometry: Any, grid: Grid, backend: str, dtype: torch.dtype, device:
     return backends.module(backend, "joseph_2d").Joseph2D(rays_2d(geometry, grid, dtype), device)
 
 
-class JosephProjector(KernelProjector):
+class JosephProjector(MarchingProjector):
     """Line integrals by linear interpolation in each row or column that a ray crosses."""
 
     def __init__(self, geometry: Any, grid: Grid, backend: str) -> None:
@@ -35,8 +35,5 @@ class JosephProjector(KernelProjector):
         like = self._like(dtype, "cpu")
         return joseph_rows(remembered(self, "lines", like, lambda: rays_2d(self.geometry, self.grid, dtype)), rows)
 
-    def _taps(self, rows: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
-        def build() -> Kernel:
-            return _kernel(self.geometry, self.grid, "torch", like.dtype, like.device)
-
-        return remembered(self, "reference", like, build).taps(rows.to(like.device))
+    def _reference(self, like: Tensor) -> Kernel:
+        return _kernel(self.geometry, self.grid, "torch", like.dtype, like.device)

@@ -11,10 +11,9 @@ from diffrecon._kernels import backends
 from diffrecon._kernels.chunks import Chunked, split_views
 from diffrecon._kernels.tables.rays_3d import Rays3D
 from diffrecon._kernels.tables.sparse_rows import SparseRows
-from diffrecon.geometry import PIECE, Grid, cone_views, rays_3d, ring_lines, timing_windows
+from diffrecon.geometry import Grid, cone_views, rays_3d, ring_lines, timing_windows
 from diffrecon.operators.core.kernel_autograd import Kernel
-from diffrecon.operators.core.memory import remembered
-from diffrecon.operators.rays.base import KernelProjector
+from diffrecon.operators.rays.base import MarchingProjector
 from diffrecon.operators.rays.rays_2d import JosephProjector
 
 _CHUNK, _KEPT = 1 << 22, 1 << 23  # rays in one kernel, and in all that are kept
@@ -33,7 +32,7 @@ def _kernel(geometry: Any, grid: Grid, backend: str, dtype: torch.dtype, device:
     sizes = [math.prod(part.shape) for part in parts]
 
     def build(k: int) -> Kernel:
-        return ray_kernel(rays_3d(parts[k], grid, dtype, PIECE), backend, device)
+        return ray_kernel(rays_3d(parts[k], grid, dtype), backend, device)
 
     if len(parts) == 1:
         return build(0)
@@ -41,7 +40,7 @@ def _kernel(geometry: Any, grid: Grid, backend: str, dtype: torch.dtype, device:
     return Chunked(build, sizes, keep=sum(sizes) <= room)
 
 
-class RayProjector(KernelProjector):
+class RayProjector(MarchingProjector):
     """Line integrals by bilinear interpolation in each slice that a ray crosses."""
 
     def __init__(self, geometry: Any, grid: Grid, backend: str) -> None:
@@ -51,17 +50,14 @@ class RayProjector(KernelProjector):
     def _lists_rows(self) -> bool:
         return math.prod(self.range_shape) <= _KEPT
 
-    def _taps(self, rows: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
-        def build() -> Kernel:
-            return ray_kernel(rays_3d(self.geometry, self.grid, like.dtype), "torch", like.device)
-
-        return remembered(self, "reference", like, build).taps(rows.to(like.device))
+    def _reference(self, like: Tensor) -> Kernel:
+        return ray_kernel(rays_3d(self.geometry, self.grid, like.dtype), "torch", like.device)
 
     def _rows(self, rows: Tensor, dtype: torch.dtype) -> SparseRows:
         like, width = self._like(dtype, "cpu"), math.prod(self.domain_shape)
         return SparseRows.join([SparseRows.from_taps(*self._taps(part, like), width) for part in rows.split(1024)])
 
 
-def fixed_projector(geometry: Any, grid: Grid, backend: str) -> KernelProjector:
+def fixed_projector(geometry: Any, grid: Grid, backend: str) -> MarchingProjector:
     planar = grid.ndim == 2 and timing_windows(geometry) is None
     return (JosephProjector if planar else RayProjector)(geometry, grid, backend)
