@@ -59,6 +59,8 @@ class Geometry:
 
     #: Whether a user's class gives the rays. What a built-in base class says about their pattern may then be untrue.
     _has_own_rays = False
+    #: Whether ``rays`` are known to be as ``checked_rays`` gives them.
+    _has_sound_rays = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -93,9 +95,6 @@ class Geometry:
     def own_operator(self, grid: Grid) -> Any:
         """What ``dr.projector`` returns if the data are not line integrals along ``rays``; by default None."""
         return None
-
-    def _checked_rays(self) -> tuple[Tensor, Tensor]:
-        return ListedRays.of(self).rays()
 
     def _windows(self) -> Tensor | None:
         return None
@@ -135,6 +134,8 @@ class Geometry:
 class ListedRays(Geometry):
     """The rays of a user's geometry: checked, of unit length, and one for each datum."""
 
+    _has_sound_rays = True
+
     def __init__(self, points: Tensor, directions: Tensor) -> None:
         self.points, self.directions = points, directions
 
@@ -165,8 +166,6 @@ class ListedRays(Geometry):
     def rays(self) -> tuple[Tensor, Tensor]:
         return self.points, self.directions
 
-    _checked_rays = rays
-
     def subset(self, views: slice | Tensor) -> "ListedRays":
         return ListedRays(self.points[views], self.directions[views])
 
@@ -185,7 +184,7 @@ def traits_of(geometry: Any) -> Traits:
 
 def checked_rays(geometry: Geometry) -> tuple[Tensor, Tensor]:
     """``geometry.rays()`` in float64 on the CPU, with directions of unit length."""
-    return geometry._checked_rays()
+    return (geometry if geometry._has_sound_rays else ListedRays.of(geometry)).rays()
 
 
 def timing_windows(geometry: Geometry) -> Tensor | None:

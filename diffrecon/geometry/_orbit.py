@@ -48,6 +48,7 @@ class Orbit(Geometry):
     """
 
     angles: Tensor
+    _has_sound_rays = True
     _per_view: tuple[str, ...] = ("angles",)
     _followed: Mapping[str, Tensor] = {}
     _chosen: Tensor | None = None  # the views that remain of the followed tensors
@@ -64,9 +65,6 @@ class Orbit(Geometry):
             else:
                 part._chosen = self._chosen[views]
         return part
-
-    def _checked_rays(self) -> tuple[Tensor, Tensor]:
-        return self.rays()
 
     def _is_whole(self) -> bool:
         return self._chosen is None

@@ -12,7 +12,7 @@ from diffrecon._tensors import Array, as_tensor, safe_divide
 from diffrecon.geometry._angles import TURN, between_angles, coverage
 from diffrecon.geometry._kept import kept
 from diffrecon.geometry.ct.beams import Beam, FanBeam, ParallelBeam, axis_distances, fan_angles
-from diffrecon.geometry.pet.rings import PETScanner
+from diffrecon.geometry.pet.rings import PETScanner, live_tubes
 
 _GUESSED = 1e-4  # the weight of an interpolated ray, which so counts only where its opposite was not measured
 
@@ -92,7 +92,7 @@ def evenly_spaced(y: Tensor, scanner: PETScanner) -> tuple[Tensor, ParallelBeam]
 
 def _arc_tables(scanner: PETScanner, like: Tensor) -> tuple[Tensor, list[tuple[Tensor, Tensor]], ParallelBeam]:
     """The bins that count, the four tubes and weights around each parallel ray, and those rays."""
-    live, count = scanner._live().to(like.device), scanner.detectors
+    live, count = live_tubes(scanner).to(like.device), scanner.detectors
     scanner = scanner.replace(mashing=1)
     tubes, pitch = scanner.replace(gaps=())._tubes(), math.pi * scanner.radius / count
     tubes = torch.maximum(tubes, tubes.T)

@@ -36,9 +36,9 @@ def _voxel_rays(geometry: Geometry, grid: Grid) -> tuple[Tensor, Tensor]:
     return indices_of(grid, points), index_rates(grid, directions)
 
 
-def _pieces(geometry: Geometry, size: int = PIECE) -> list[Geometry]:
+def _pieces(geometry: Geometry) -> list[Geometry]:
     whole = geometry.subset(slice(None))  # which asks a user's geometry for its rays only once
-    return [whole.subset(views) for views in split_views(geometry.shape, size)]
+    return [whole.subset(views) for views in split_views(geometry.shape, PIECE)]
 
 
 def rays_2d(geometry: Geometry, grid: Grid, dtype: torch.dtype) -> Rays2D:
@@ -57,8 +57,8 @@ def rays_3d_at_once(geometry: Geometry, grid: Grid) -> Rays3D:
     return Rays3D.through(points, directions, (1, *grid.shape)[-3:], windows)
 
 
-def rays_3d(geometry: Geometry, grid: Grid, dtype: torch.dtype, at_once: int = PIECE) -> Rays3D:
-    pieces = [rays_3d_at_once(piece, grid).to(dtype) for piece in _pieces(geometry, at_once)]
+def rays_3d(geometry: Geometry, grid: Grid, dtype: torch.dtype) -> Rays3D:
+    pieces = [rays_3d_at_once(piece, grid).to(dtype) for piece in _pieces(geometry)]
     return Rays3D(pieces[0].shape, torch.cat([p.axis for p in pieces]), torch.cat([p.table for p in pieces]))
 
 

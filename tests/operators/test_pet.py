@@ -4,6 +4,7 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 import diffrecon as dr
+from diffrecon.geometry import live_tubes
 from tests.catalog import SCANNER, TOF, VOLUME, listmode, mu
 from tests.helpers import error
 
@@ -24,7 +25,7 @@ def cylinder(radius, length=None):
 @pytest.mark.parametrize("detectors", [3, 4, 5, 6, 7, 9, 30, 33])
 def test_a_sinogram_holds_each_pair_once_and_each_pixel_sums_to_one(detectors):
     scanner, grid = dr.PETScanner(detectors, 10.0), dr.Grid((15, 12), (1.5, 1.9))
-    pairs = torch.stack(scanner.detector_pairs(), -1)[scanner._live()].sort().values
+    pairs = torch.stack(scanner.detector_pairs(), -1)[live_tubes(scanner)].sort().values
     assert len(pairs) == len(pairs.unique(dim=0)) == detectors * (detectors - 1) // 2
     inside = torch.hypot(*torch.meshgrid(*grid.coordinates(), indexing="ij")) < 10
     assert error(dr.projector(scanner, grid, "angle-of-view").sensitivity(), inside.float()) < 1e-6
@@ -91,8 +92,9 @@ def test_list_mode_and_sinogram_give_the_same_image(tof, physics, rings):
 def test_large_scanners_are_projected_in_chunks(monkeypatch):
     x, whole = torch.rand(VOLUME.shape), dr.projector(SCANNER, VOLUME)
     expected = whole.H(whole(x))
-    for name, value in (("_CHUNK", 700), ("_KEPT", 1000), ("PIECE", 100)):
-        monkeypatch.setattr(f"diffrecon.operators.rays.rays_3d.{name}", value)
+    monkeypatch.setattr("diffrecon.operators.rays.rays_3d._CHUNK", 700)
+    monkeypatch.setattr("diffrecon.operators.rays.rays_3d._KEPT", 1000)
+    monkeypatch.setattr("diffrecon.geometry._tables.PIECE", 100)
     A = dr.projector(SCANNER, VOLUME)
     assert error(A.H(A(x)), expected) < 1e-6
 

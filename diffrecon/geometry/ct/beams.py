@@ -239,8 +239,3 @@ def fan_angles(beam: Beam) -> Tensor:
 def axis_distances(beam: Beam) -> Tensor:
     """How far from the axis each bin's ray passes, with the sign of its place on the detector."""
     return beam._from_axis(beam.positions()).detach()
-
-
-def seen_grid(beam: Beam) -> Grid:
-    """The default grid, with all that even a slight shift of the detector adds to the field of view."""
-    return beam._seen_grid(0)

@@ -11,7 +11,7 @@ from diffrecon._tensors import root, safe_divide
 from diffrecon.geometry._geometry import traits_of
 from diffrecon.geometry._grid import Grid, corner_radius
 from diffrecon.geometry._orbit import fixed
-from diffrecon.geometry.ct.beams import Beam, axis_distances, fan_angles, seen_grid
+from diffrecon.geometry.ct.beams import Beam, axis_distances, fan_angles
 from diffrecon.geometry.ct.cone import central_beam, seen_heights
 from diffrecon.geometry.ct.redundancy import detector_ends, detector_sides, joins_halves
 
@@ -153,7 +153,7 @@ def holding_grid(y: Tensor, geometry: Any) -> Grid:
         return grid
     if is_truncated(y, geometry) or _seen_radius(y, geometry, beam) <= grid.extent[-1] / 2:
         return grid
-    return Grid((*grid.shape[:-2], *seen_grid(beam).shape), grid.spacing)
+    return Grid((*grid.shape[:-2], *beam._seen_grid(slack=0).shape), grid.spacing)
 
 
 def object_grid(y: Tensor, geometry: Any, grid: Grid) -> Grid:

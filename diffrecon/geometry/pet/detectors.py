@@ -51,6 +51,7 @@ class DetectorArray(Geometry):
 
     modality = "pet"
     _traits = Traits(views=False)
+    _has_sound_rays = True
 
     def __init__(
         self,
@@ -192,9 +193,6 @@ class DetectorArray(Geometry):
 
     def _detectors(self) -> tuple[Tensor, Tensor]:
         return self.detector_pairs()
-
-    def _checked_rays(self) -> tuple[Tensor, Tensor]:
-        return self.rays()
 
     def _is_whole(self) -> bool:
         count = len(self.positions)

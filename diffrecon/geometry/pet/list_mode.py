@@ -53,6 +53,7 @@ class ListMode(Geometry):
 
     modality = "pet"
     _traits = Traits(views=False)
+    _has_sound_rays = True
 
     times: Tensor | None = None
 
@@ -131,9 +132,6 @@ class ListMode(Geometry):
     def default_grid(self) -> Grid:
         """That of the scanner."""
         return self.scanner.default_grid()
-
-    def _checked_rays(self) -> tuple[Tensor, Tensor]:
-        return self.rays()
 
     def _without_timing(self) -> Self:
         plain = copy.copy(self)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from diffrecon._kernels.tables.rays_3d import Rays3D
 from diffrecon.geometry._grid import Grid, centred, height_of, index_rates, indices_of
-from diffrecon.geometry.pet.rings import PETScanner, detector_places
+from diffrecon.geometry.pet.rings import PETScanner, detector_places, live_tubes
 
 _MOST_SAMPLES = 15  # along a pixel's side
 
@@ -44,7 +44,7 @@ class Slab(NamedTuple):
 
 def axial_slabs(scanner: PETScanner, grid: Grid) -> Iterator[Slab]:
     """Planes with the same ring difference that lie whole slices apart share a slab."""
-    first, second = (detectors[scanner._live()] for detectors in scanner.detector_pairs())
+    first, second = (detectors[live_tubes(scanner)] for detectors in scanner.detector_pairs())
     rings = scanner._plane_rings
     pitch = scanner.ring_spacing / grid.spacing[0]  # in slices
     middle = (rings.mean(1) - (scanner.rings - 1) / 2) * pitch + (grid.shape[0] - 1) / 2

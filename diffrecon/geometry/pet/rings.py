@@ -19,10 +19,6 @@ FAR = 1e6  # mm: where the outermost bins of time of flight end
 _MOST_DETECTORS, _MOST_RINGS = 1 << 14, 1 << 12  # several times any scanner's; the tables of their pairs still fit
 
 
-def _timing_bins(name: str, bins: int) -> int:
-    return _checks.integer(name, bins, 1, _checks.LONGEST)
-
-
 @dataclass(frozen=True)
 class TOF:
     """Time of flight, as lengths along the line of response. 100 ps is 15 mm.
@@ -45,8 +41,9 @@ class TOF:
     fwhm: float
 
     def __post_init__(self) -> None:
-        for name, check in (("bins", _timing_bins), ("spacing", _checks.positive), ("fwhm", _checks.positive)):
-            object.__setattr__(self, name, check(name, getattr(self, name)))
+        object.__setattr__(self, "bins", _checks.integer("bins", self.bins, 1, _checks.LONGEST))
+        object.__setattr__(self, "spacing", _checks.positive("spacing", self.spacing))
+        object.__setattr__(self, "fwhm", _checks.positive("fwhm", self.fwhm))
 
     def _windows(self) -> Tensor:
         """``(bins, 3)``: where each bin begins and ends, and the standard deviation."""
@@ -240,10 +237,6 @@ class PETScanner(Orbit):
     def _windows(self) -> Tensor | None:
         return None if self.tof is None else self.tof._windows()
 
-    def _live(self) -> Tensor:
-        """``(views, bins)``: the bins that count."""
-        return self._live_pairs() > 0
-
     def _live_pairs(self) -> Tensor:
         """``(views, bins)``: how many pairs of one ring's detectors each bin sums."""
         first, second = (end[..., None] + torch.arange(self.mashing, device="cpu") for end in self.detector_pairs())
@@ -267,7 +260,7 @@ class PETScanner(Orbit):
             raise ValueError(
                 f"this needs single pairs of detectors, got mashing={self.mashing}; use scanner.replace(mashing=1)"
             )
-        (first, second), live = self.detector_pairs(), self._live()
+        (first, second), live = self.detector_pairs(), live_tubes(self)
         table = torch.full((self.detectors, self.detectors), -1, device="cpu")
         return table.index_put((first[live], second[live]), live.flatten().nonzero()[:, 0])
 
@@ -312,4 +305,4 @@ def detector_places(scanner: PETScanner, detectors: Tensor) -> Tensor:
 
 def live_tubes(scanner: PETScanner) -> Tensor:
     """``(views, bins)``: the bins that join two detectors, each pair once."""
-    return scanner._live()
+    return scanner._live_pairs() > 0

@@ -35,6 +35,7 @@ class Segments(Geometry):
     """
 
     _traits = Traits(views=False)
+    _has_sound_rays = True
 
     def __init__(self, source: Any, positions: Tensor, grid: Grid) -> None:
         self.source, self.grid = source, grid
@@ -63,8 +64,6 @@ class Segments(Geometry):
         meets = self._meets_grid(first.detach(), second.detach())[:, None]
         aside = middles.new_tensor(self.grid.center) + 2 * self._halves()
         return torch.where(meets, middles, aside), torch.where(meets, directions, _along_x(directions))
-
-    _checked_rays = rays
 
     def _ends(self) -> tuple[Tensor, Tensor]:
         first, second = self.source._detectors()
