@@ -34,6 +34,11 @@ def was_sized(stamp: dict[str, Any], spacing: Any, certain: bool = False) -> boo
     return stamp.get("sized", certain or set(spacing) != {1.0})
 
 
+def scan_was_sized(details: dict[str, Any]) -> bool:
+    """Up to version 2, only a note told that a scan's pixel size was made up."""
+    return details.get("sized", not any("pixel as 1 mm" in note or "of 1 mm" in note for note in details["notes"]))
+
+
 def upgrade_checkpoint(checkpoint: dict[str, Any]) -> None:
     """In place. The weights of an operator are named after its attributes."""
     if check_version(checkpoint.get("diffrecon_format", 1)) < 3:

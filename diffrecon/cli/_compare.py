@@ -59,30 +59,30 @@ def compare(
 
     jobs = {name.strip(): options_for(name.strip()) for name in (methods or "").split(",") if name.strip()}
     source = steps.read(path, jobs.get("transmission-ml") or options_for("fbp"), slabs=False)
-    scan = steps.corrected(source.scan, source.options)
+    scan, grid = steps.corrected(source.scan, source.options), source.options.grid
     if not jobs:
         usual = _USUAL[scan.modality].replace("fbp", "fbp" if has_formula(scan.projector(), scan.data) else "sirt")
         jobs = {name: options_for(name) for name in usual.split(",")}
     images = {} if truth is None else {"truth": dr.load_image(truth).data}
     for image in images.values():
-        _checks.trailing_shape("--truth", image, scan.grid.shape)
+        _checks.trailing_shape("--truth", image, grid.shape)
     guided = {name for name, options in jobs.items() if guide and steps.takes_guide(options)}
     if guide and not guided:
         raise ValueError("--guide has no effect here; it is for --prior bowsher, kernel-em or a guided model")
 
     records = []
     for name, options in jobs.items():
-        plan = steps.choose(scan, replace(options, guide=list(guide) if name in guided else None))
+        plan = steps.choose(scan, replace(options, grid=grid, guide=list(guide) if name in guided else None))
         started, solution = time.perf_counter(), steps.solve(plan)
         record = {"method": name, "seconds": time.perf_counter() - started}
         if not plan.A.lists_events:
             y = steps.data_for(dr.BackProjection(), scan)
-            net = y if scan.background is None else y - scan.background.to(y)
+            net = y if scan.background is None or scan.blank is not None else y - scan.background.to(y)
             record["residual"] = float((plan.A(solution.unknowns) - net).norm() / y.norm())
         images[name] = steps.placed(solution, scan, plan, source.name).data.cpu()
-        records.append(record | (_scores(images[name], images["truth"], scan.grid) if truth else {}))
+        records.append(record | (_scores(images[name], images["truth"], grid) if truth else {}))
     with atomic(output) as temporary:
-        dr.plot.images(images, scan.grid).savefig(temporary, dpi=130)
+        dr.plot.images(images, grid).savefig(temporary, dpi=130)
     report(records, table(records), as_json)
     say(f"wrote {output}")
 

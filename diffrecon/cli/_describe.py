@@ -63,7 +63,9 @@ def file(path: Path, kind: str | None, flags: dict[str, Any]) -> dict[str, Any]:
             kind = "image" if holds_image(path, options["variable"]) else "scan"
     if kind == "image":
         image = dr.load_image(path, variable=options["variable"])
-        return {"kind": "image", **_contents(image.data, image.grid), "unit": image.unit, "notes": image.notes}
+        facts = {"kind": "image", **_contents(image.data, image.grid), "unit": image.unit}
+        facts["affine"] = None if image.affine is None else image.affine[:3].round(decimals=3).tolist()
+        return facts | {"frames": image.frames and repr(image.frames), "notes": image.notes}
     stack, entry = stack_layout(path, options["geometry"], options["variable"])
     sample = stack is not None and math.prod(stack) > _LARGE and not entry.keys() & {"type", "source_to_origin"}
     scan = dr.load_scan(path, **options, rows=slice(stack[1] // 2, stack[1] // 2 + 1) if stack and sample else None)

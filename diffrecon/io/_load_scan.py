@@ -112,7 +112,7 @@ def _finished(scan: Scan, given: dict[str, Any], options: dict[str, Any], path: 
     """A scan that its file describes in full, and that so takes nothing but a grid."""
     extra = [name for name, value in options.items() if value is not None]
     if given["geometry"] and scan.modality != "mri":
-        extra.append("geometry")
+        extra.append("the geometry, with its angles and lengths")
     if extra:
         raise ValueError(f"it is a finished {scan.modality.upper()} scan, so leave out {' and '.join(extra)}")
     if given["geometry"] and path.suffix.lower() not in ARRAYS:

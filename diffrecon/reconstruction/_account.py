@@ -6,7 +6,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from diffrecon.scans import Scan
+from diffrecon.scans import EMISSION, Scan
 from diffrecon.solvers import FBP, MLAA, AnalyticSolver, Extrapolated, IterativeSolver, Solver
 
 #: It hears each note as it is made. Notes name an option between backticks, which the command turns into a flag.
@@ -51,7 +51,7 @@ def method_used(name: str, solver: Solver) -> str:
 
 def physics_left_out(scan: Scan, solver: Solver) -> list[str]:
     """Of an emission scan, as a list of at most one sentence."""
-    if scan.modality not in ("pet", "spect"):
+    if scan.modality not in EMISSION:
         return []
     ignored = scan.modality == "spect" and isinstance(solver, AnalyticSolver)
     absent = {"attenuation (`attenuation`)": scan.attenuation is None and not isinstance(solver, MLAA)}

@@ -12,14 +12,14 @@ from diffrecon.geometry import Grid, is_truncated
 from diffrecon.operators import LinearOperator, Sharded
 from diffrecon.priors import NetworkUser, needs_guide, uses_guide
 from diffrecon.reconstruction._account import method_used, note, physics_left_out, shows_progress
-from diffrecon.reconstruction._data import data_for
+from diffrecon.reconstruction._data import background_for, data_for, fits_counts
 from diffrecon.reconstruction._options import Options
 from diffrecon.reconstruction._side_images import guides_for
 from diffrecon.reconstruction._widening import padded, working_grid
 from diffrecon.reconstruction.defaults.methods import ALL_METHODS
 from diffrecon.reconstruction.defaults.solvers import Builder, check_settings, default_method
 from diffrecon.scans import Scan
-from diffrecon.solvers import FBP, Diffusion, DirectFourier, IterativeSolver, MinimumVariance, Solver, TransmissionML
+from diffrecon.solvers import FBP, Diffusion, DirectFourier, IterativeSolver, MinimumVariance, Solver
 
 #: These need no room for what lies outside the image, or could not afford it.
 _DIRECT = ("fbp", "fourier", "backprojection", "least-squares")
@@ -41,7 +41,7 @@ class Plan:
 
 def choose(scan: Scan, options: Options, operators: dict[Grid, LinearOperator] | None = None) -> Plan:
     """``operators`` holds those of earlier slabs of the same stack, and takes up new ones."""
-    operators, guides = {} if operators is None else operators, guides_for(scan, options.guide)
+    operators, guides = {} if operators is None else operators, guides_for(scan, options.guide, options.grid)
 
     def operator(grid: Grid) -> LinearOperator:
         if grid not in operators:
@@ -55,7 +55,9 @@ def choose(scan: Scan, options: Options, operators: dict[Grid, LinearOperator] |
     iterates = name not in _DIRECT if solver is None else isinstance(solver, (IterativeSolver, MinimumVariance))
     grid, surroundings = working_grid(scan, name) if iterates else scan.grid, None
     if grid != scan.grid and solver is not None and scan.blank is None and _keeps_its_grid(solver, scan.grid):
-        plain = Options({}, "cgls" if scan.modality == "ct" else "osem", image_model=options.image_model)
+        plain = Options(
+            {}, "cgls" if scan.modality == "ct" else "osem", grid=scan.grid, image_model=options.image_model
+        )
         grid, surroundings = (
             scan.grid,
             choose(replace(scan, notes=[]), replace(plain, sharded=options.sharded), operators),
@@ -72,7 +74,7 @@ def choose(scan: Scan, options: Options, operators: dict[Grid, LinearOperator] |
     solver = _tuned(solver, wide, A, guides, options) if options.tune else solver
     for text in (method_used(name, solver), *physics_left_out(scan, solver)):
         note(scan, text)
-    return Plan(solver, A, wide, scan.grid, guides, replace(options, method=name), surroundings)
+    return Plan(solver, A, wide, options.grid, guides, replace(options, method=name), surroundings)
 
 
 def _keeps_its_grid(solver: Solver, grid: Grid) -> bool:
@@ -89,7 +91,7 @@ def _named(name: str, scan: Scan, A: LinearOperator, options: Options, guided: b
 
 def _adapted(solver: Solver, scan: Scan) -> Solver:
     """A model or the caller's solver, which is not changed beyond its device."""
-    if scan.blank is None and any(isinstance(part, TransmissionML) for part in solver.modules()):
+    if scan.blank is None and fits_counts(solver):
         raise ValueError("TransmissionML needs counts; pass the file's path, or a scan with a blank")
     is_plain_formula = isinstance(solver, (FBP, DirectFourier)) and not isinstance(solver, NetworkUser)
     if is_plain_formula and scan.modality == "ct" and is_truncated(data_for(solver, scan), scan.geometry):
@@ -117,6 +119,6 @@ def _check_guides(solver: Solver, guides: list[Tensor], scan: Scan) -> None:
 
 def _tuned(solver: Solver, scan: Scan, A: LinearOperator, guides: list[Tensor], options: Options) -> Solver:
     y, seed, progress = data_for(solver, scan), options.seed or 0, shows_progress(options.progress)
-    solver = learning.tune(solver, y, A, scan.background, seed=seed, progress=progress, guide=guides)
+    solver = learning.tune(solver, y, A, background_for(solver, scan), seed=seed, progress=progress, guide=guides)
     note(scan, " ".join(f"tuned: {solver}".split()))
     return solver.requires_grad_(False)

@@ -11,15 +11,17 @@ from diffrecon.geometry import Grid, events_by_frame, traits_of
 from diffrecon.reconstruction._account import note
 from diffrecon.reconstruction._options import Options
 from diffrecon.reconstruction._side_images import with_attenuation, with_field_map
-from diffrecon.scans import Scan, on_grid
+from diffrecon.scans import EMISSION, Scan, on_grid
 
 BYTES = 16  # for each pixel: the image, and the three or so that a solver holds beside it
 
 
 def corrected(scan: Scan, options: Options) -> Scan:
-    scan = _on_asked_grid(_within_frames(scan), options)
+    scan = _within_frames(scan)
+    if (grid := _holding_grid(scan, options)) != scan.grid:
+        scan = on_grid(scan, grid)
     if options.attenuation is not None:
-        scan = with_attenuation(scan, options.attenuation, options.energy)
+        scan = with_attenuation(scan, options.attenuation, options.energy, options.grid)
     elif options.energy is not None:
         raise ValueError("`energy` has no effect without `attenuation`")
     if options.field_map is not None:
@@ -27,16 +29,30 @@ def corrected(scan: Scan, options: Options) -> Scan:
     return replace(scan, data=scan.data.to(options.device or scan.data.device))
 
 
-def _on_asked_grid(scan: Scan, options: Options) -> Scan:
+def asked_grid(scan: Scan, options: Options) -> Grid:
+    """A size or a pixel size keeps the field of view. Both together make a square of their own."""
     size, pixel, grid = options.size, options.pixel_size, scan.grid
     if traits_of(scan.geometry).fourier and (size or pixel or options.image_model):
         raise ValueError("k-space sets the image's grid, so leave out `size`, `pixel_size` and `image_model`")
-    if size or pixel is not None:
-        pixel = _checks.positive("`pixel_size`", grid.extent[-1] / (size or 1) if pixel is None else pixel)
-        size = size or max(round(grid.extent[-1] / pixel), 1)
-        grid = Grid((*grid.shape[:-2], size, size), (*grid.spacing[:-2], pixel, pixel), grid.center)
-    _checks.fits_memory(f"an image of shape {grid.shape}", BYTES * math.prod(grid.shape), "lower `size`")
-    return scan if grid == scan.grid else on_grid(scan, grid)
+    if size is None and pixel is None:
+        return grid
+    side = _checks.positive("`pixel_size`", grid.extent[-1] / (size or 1) if pixel is None else pixel)
+    shape = [size if size and pixel else max(round(length / side), 1) for length in grid.extent[-2:]]
+    return Grid((*grid.shape[:-2], *shape), (*grid.spacing[:-2], side, side), grid.center)
+
+
+def _holding_grid(scan: Scan, options: Options) -> Grid:
+    """The image's grid. In emission it must also hold the whole body, which attenuates even what is seen of it."""
+    grid = options.grid
+    if scan.modality in EMISSION:
+        body = scan.grid if options.attenuation is None else scan.object_grid()
+        # Less than a pixel is missing where a field of view was rounded to whole pixels.
+        missing = (length / step - n for length, step, n in zip(body.extent, grid.spacing, grid.shape))
+        shape = [n + 2 * math.ceil(more / 2) * (more >= 1) for n, more in zip(grid.shape, missing)]
+        grid = Grid(shape, grid.spacing, grid.center)
+    advice = "lower `size`" if grid == options.grid else "raise `pixel_size`"
+    _checks.fits_memory(f"an image of shape {grid.shape}", BYTES * math.prod(grid.shape), advice)
+    return grid
 
 
 def _within_frames(scan: Scan) -> Scan:

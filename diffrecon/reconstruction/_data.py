@@ -11,11 +11,20 @@ from diffrecon.solvers import Solver, TransmissionML, multiplies
 _DEEP, _MANY = 0.5, 0.1
 
 
+def fits_counts(solver: Solver) -> bool:
+    return any(isinstance(part, TransmissionML) for part in solver.modules())
+
+
+def background_for(solver: Solver, scan: Scan) -> Tensor | None:
+    """A background of transmission counts is taken off before their logarithm."""
+    return scan.background if scan.blank is None or fits_counts(solver) else None
+
+
 def data_for(solver: Solver, scan: Scan) -> Tensor:
     """Counts are logged for a method that takes line integrals, and noise is clipped for one that takes counts."""
     y = scan.data
-    if scan.blank is not None and not any(isinstance(part, TransmissionML) for part in solver.modules()):
-        y = logged_counts(y, scan.blank)
+    if scan.blank is not None and not fits_counts(solver):
+        y = logged_counts(y if scan.background is None else y - scan.background.to(y), scan.blank)
     if y.is_complex() or not multiplies(solver) or y.min() >= 0:
         return y
     name, lowest = type(solver).__name__, float(y.detach().min())

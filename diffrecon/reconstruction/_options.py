@@ -25,6 +25,7 @@ class Options:
     settings: dict[str, Any]  # of a method by name, such as its iterations
     method: str | None = None  # its name, or that of the solver
     solver: Solver | None = None  # a model, or the caller's own
+    grid: Any = None  # the image's, once the scan is read
     tune: bool = False
     guide: GivenImage | list[GivenImage] = None
     uncertainty: bool | PathLike = False  # a path also receives the map
@@ -67,7 +68,7 @@ class Options:
 
 def checked_options(method: Any, given: dict[str, Any]) -> Options:
     """From the arguments of ``reconstruct``."""
-    names = {field.name for field in fields(Options)} - {"settings", "method", "solver"} | {"model", *SETTINGS}
+    names = {field.name for field in fields(Options)} - {"settings", "method", "solver", "grid"} | {"model", *SETTINGS}
     for name in given.keys() - names:
         raise TypeError(f"reconstruct has no option {name!r}{_checks.suggestion(name, names)}")
     given = {name: value for name, value in given.items() if value is not None}
@@ -75,12 +76,14 @@ def checked_options(method: Any, given: dict[str, Any]) -> Options:
         raise ValueError("a `model` is a method of its own, so leave out `method`")
     for name in given.keys() & {"size", "slab", "samples"}:
         _checks.integer(f"`{name}`", given[name], 2 if name == "samples" else 1, _MOST)
+    for name in given.keys() & {"tune", "sharded", "progress"}:
+        _checks.choice(name, given[name], (False, True))
     settings = {name: given.pop(name) for name in SETTINGS if name in given}
     method = given.pop("model", method)
     options = _with_method(Options(settings, **given), method)
     if options.solver is not None and settings:
         raise ValueError(f"{options.method} brings its own settings, so leave out `{next(iter(settings))}`")
-    if not isinstance(options.uncertainty, bool):
+    if isinstance(options.uncertainty, (str, Path)):
         image_format(Path(options.uncertainty))
     if options.uncertainty and not isinstance(options.solver, Diffusion):
         raise ValueError("`uncertainty` needs a model that draws samples; pass `model=general`")

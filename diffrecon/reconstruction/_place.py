@@ -1,6 +1,7 @@
 """Step 5: the solution as an image, with its unit and its place in the patient."""
 
 from dataclasses import replace
+from pathlib import Path
 
 from torch import Tensor
 
@@ -10,7 +11,7 @@ from diffrecon.io import save
 from diffrecon.reconstruction._account import note
 from diffrecon.reconstruction._choose import Plan
 from diffrecon.reconstruction._solve import Solution
-from diffrecon.scans import Image, Scan
+from diffrecon.scans import EMISSION, Image, Scan
 
 _EACH_FRAME = "each frame is solved by itself, and given per second and corrected for any decay"
 _ALL_FRAMES = "the image is that of all frames, per second; for each frame's, use dr.Dynamic in Python"
@@ -20,7 +21,7 @@ def placed(solution: Solution, scan: Scan, plan: Plan, source: str) -> Image:
     lists_events = hasattr(scan.geometry, "events")
 
     def per_second(x: Tensor) -> Tensor:
-        if scan.frames is None:
+        if scan.frames is None or scan.modality not in EMISSION:
             return x
         note(scan, _ALL_FRAMES if lists_events else _EACH_FRAME)
         seconds = scan.frames.weights().to(x.real)
@@ -28,10 +29,10 @@ def placed(solution: Solution, scan: Scan, plan: Plan, source: str) -> Image:
 
     x, deviation = per_second(solution.x), None if solution.deviation is None else per_second(solution.deviation)
     frames = None if lists_events else scan.frames
-    image = replace(scan.image(x), data=x, unit=_unit(scan), frames=frames, uncertainty=deviation)
+    image = replace(scan.image(x, plan.grid), data=x, unit=_unit(scan), frames=frames, uncertainty=deviation)
     image.solver = " ".join(repr(plan.solver).split())
     image.notes.append(f"reconstructed from {source} by diffrecon {__version__} with {image.solver}")
-    if deviation is not None and not isinstance(plan.options.uncertainty, bool):
+    if deviation is not None and isinstance(plan.options.uncertainty, (str, Path)):
         notes = [*image.notes, "each pixel's standard deviation over posterior samples"]
         save(plan.options.uncertainty, replace(image, data=deviation, uncertainty=None, notes=notes))
     return image
@@ -42,4 +43,4 @@ def _unit(scan: Scan) -> str | None:
     if scan.modality == "mri":
         return None
     per_length = f"{'1' if scan.modality == 'ct' else 'counts'}/{'mm' if scan.sized else 'pixel'}"
-    return per_length if scan.frames is None else f"{per_length}/s"
+    return per_length if scan.frames is None or scan.modality == "ct" else f"{per_length}/s"

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from diffrecon import datasets
 from diffrecon._tensors import take_views
 from diffrecon.geometry import Collimator, traits_of
@@ -20,10 +22,11 @@ from diffrecon.io import (
     with_collimator,
 )
 from diffrecon.reconstruction._account import log
+from diffrecon.reconstruction._correct import asked_grid
+from diffrecon.reconstruction._data import fits_counts
 from diffrecon.reconstruction._options import Options
 from diffrecon.reconstruction.defaults.methods import METHODS
 from diffrecon.scans import Image, Scan
-from diffrecon.solvers import TransmissionML
 
 LARGE = 1 << 28  # values in a stack or a volume that is not held whole: a GiB
 _SLAB = 1 << 26  # values in each of its slabs
@@ -56,19 +59,20 @@ def read(given: Scan | PathLike, options: Options, slabs: bool = True) -> Source
                 )
     for note in source.scan.notes:
         log.info(note)
-    return source
+    return replace(source, options=replace(source.options, grid=asked_grid(source.scan, options)))
 
 
 def _stored(name: Path, options: Options, slabs: bool) -> Source:
     options = _with_known_method(name, options)
     path, arguments = located(name, options)
-    parts = [] if options.solver is None else options.solver.modules()
-    arguments["log"] = options.method != "transmission-ml" and not any(isinstance(p, TransmissionML) for p in parts)
+    arguments["log"] = options.method != "transmission-ml" and not (options.solver and fits_counts(options.solver))
     stack, entry = stack_layout(path, arguments["geometry"], options.variable)
     if not slabs or not (size := options.slab or _usual_slab(stack, entry)):
         return Source(path.name, load_scan(path, **arguments), options)
+    if stack is None:
+        return _in_slabs(path.name, load_scan(path, **arguments), options, size)
     scans = telling_and_all_slabs(path, size, **arguments)
-    return Source(path.name, next(scans), options, scans, stack[1] if stack else 0)
+    return Source(path.name, next(scans), options, scans, stack[1])
 
 
 def _held(scan: Scan, options: Options) -> Source:
@@ -78,12 +82,14 @@ def _held(scan: Scan, options: Options) -> Source:
             raise ValueError(f"`{name}` is for reading a file; pass the file's path, or give it to dr.load_scan")
     scan = treated(replace(scan, notes=list(scan.notes)), options.center, options.stripes)
     scan = scan if options.collimator is None else with_collimator(scan, _collimator(options.collimator))
-    if options.slab is None:
-        return Source("a scan", scan, options)
+    return Source("a scan", scan, options) if options.slab is None else _in_slabs("a scan", scan, options, options.slab)
+
+
+def _in_slabs(name: str, scan: Scan, options: Options, size: int) -> Source:
     if scan.data.ndim != 3 or not traits_of(scan.geometry).parallel or scan.frames is not None:
         raise ValueError(f"`slab` is for a stack of parallel-beam slices, got data of shape {tuple(scan.data.shape)}")
-    rows = (slice(first, first + options.slab) for first in range(0, len(scan.data), options.slab))
-    return Source("a scan", scan, options, (_slab(scan, part) for part in rows), len(scan.data))
+    rows = (slice(first, first + size) for first in range(0, len(scan.data), size))
+    return Source(name, scan, options, (_slab(scan, part) for part in rows), len(scan.data))
 
 
 def _slab(scan: Scan, rows: slice) -> Scan:
@@ -129,6 +135,8 @@ def located(name: Path, options: Options) -> tuple[Path, dict[str, Any]]:
 
 
 def _collimator(given: Any) -> Collimator:
+    if not isinstance(given, Collimator) and np.size(given) != 2:
+        raise ValueError(f"collimator must be a dr.Collimator, or its slope and intercept, got {given!r}")
     return given if isinstance(given, Collimator) else Collimator(*given)
 
 

@@ -25,11 +25,13 @@ _MIDDLE = 0.8  # of a guide's width; an origin outside that is a corner of its f
 _COVERED = 0.01  # of the image's grid; an image that covers less is of another place
 
 
-def with_attenuation(scan: Scan, given: GivenImage, energy: float | None) -> Scan:
+def with_attenuation(scan: Scan, given: GivenImage, energy: float | None, asked: Grid) -> Scan:
     """A scan without a place takes that of the map, whose centre is then the scanner's."""
     if scan.modality not in _ENERGIES:
         raise ValueError(f"`attenuation` is for PET and SPECT, got a {scan.modality.upper()} scan")
     image, name = _loaded(given, "the attenuation map")
+    if image.unit == "1/pixel":
+        raise ValueError(f"{name} is per pixel, and not per mm; reconstruct it again with its `spacing`")
     from_stir = isinstance(given, (str, Path)) and is_interfile(Path(given))
     for text in image.notes if from_stir else ():
         note(scan, f"{name}: {text}")
@@ -44,7 +46,7 @@ def with_attenuation(scan: Scan, given: GivenImage, energy: float | None) -> Sca
         image = replace(image, data=image.data / 10)
     if scan.place is not None and has_place(image):
         return replace(scan, attenuation=_by_place(image, name, scan))
-    image = _centred(image, name, scan)
+    image = _centred(image, name, scan, asked)
     return replace(scan, attenuation=image.data, place=place_of_middle(image) if has_place(image) else scan.place)
 
 
@@ -78,24 +80,26 @@ def with_field_map(scan: Scan, given: GivenImage) -> Scan:
     return replace(scan, field_map=image.data.squeeze())
 
 
-def guides_for(scan: Scan, given: Any) -> list[Tensor]:
-    return [_guide(scan, one) for one in (given if isinstance(given, (list, tuple)) else [given]) if one is not None]
+def guides_for(scan: Scan, given: Any, asked: Grid) -> list[Tensor]:
+    return [
+        _guide(scan, one, asked) for one in (given if isinstance(given, (list, tuple)) else [given]) if one is not None
+    ]
 
 
-def _guide(scan: Scan, given: GivenImage) -> Tensor:
+def _guide(scan: Scan, given: GivenImage, asked: Grid) -> Tensor:
     guide, name = _loaded(given, "the guide")
     if guide.data.is_complex():
         note(scan, f"{name}: took its magnitude")
         guide = replace(guide, data=guide.data.abs())
     if not has_place(guide) or not scan.sized:
-        return _centred(guide, name, scan).data
+        return _centred(guide, name, scan, asked).data
     if scan.place is not None or _surrounds_origin(guide):
         return _by_place(guide, name, scan)
     _checks.warn(
         f"{name}: the scan has no place in the patient and the guide lies off the origin, so it was centred on the "
         "scanner. An `attenuation` map in the guide's frame would give the place"
     )
-    return _centred(guide, name, scan).data
+    return _centred(guide, name, scan, asked).data
 
 
 def _loaded(given: Any, role: str) -> tuple[Image, str]:
@@ -129,18 +133,22 @@ def _by_place(image: Image, name: str, scan: Scan) -> Tensor:
     return image.resample(volume).data.reshape(*image.data.shape[:-3], *grid.shape)
 
 
-def _centred(image: Image, name: str, scan: Scan) -> Image:
+def _centred(image: Image, name: str, scan: Scan, asked: Grid) -> Image:
     """With its centre at the scanner's. If either has no pixel size, the two must match pixel for pixel."""
     grid, sized = image_grid(scan), image.sized and scan.sized
     if image.grid.ndim > grid.ndim and image.grid.shape[0] == 1:
         image = replace(image, data=image.data[..., 0, :, :], grid=plane_of(image.grid))
-    if not sized and image.data.shape[-scan.grid.ndim :] == scan.grid.shape:
-        return Image(image.data, scan.grid)
+    if not sized and image.data.shape[-asked.ndim :] == asked.shape:
+        image = Image(image.data, asked)
+        return image if asked == scan.grid else image.resample(scan.grid)
     if not sized or image.grid.ndim != grid.ndim:
         sizes = ", or as many axes and a voxel size" if scan.sized else ", since the scan has no pixel size"
-        raise ValueError(f"{name} must have the image's shape {grid.shape}{sizes}, got {image.grid.shape}")
+        raise ValueError(
+            f"{name} must have the image's shape {(*grid.shape[:-2], *asked.shape[-2:])}{sizes}, got {image.grid.shape}"
+        )
     if image.grid != grid:
-        note(scan, f"{name}: resampled with its centre at the scanner's")
+        covered = math.prod(min(own / length, 1) for own, length in zip(image.grid.extent, grid.extent))
+        note(scan, f"{name}: resampled with its centre at the scanner's, and covers {covered:.0%} of the image")
     return image.resample(grid)
 
 

@@ -15,7 +15,7 @@ from diffrecon.operators import learns
 from diffrecon.reconstruction._account import progress_bar, shows_progress
 from diffrecon.reconstruction._choose import Plan, choose
 from diffrecon.reconstruction._correct import corrected
-from diffrecon.reconstruction._data import data_for
+from diffrecon.reconstruction._data import background_for, data_for
 from diffrecon.reconstruction._read import LARGE, Source
 from diffrecon.reconstruction._widening import cropped, padded, starting_image
 from diffrecon.solvers import FBP, Diffusion, IterativeSolver, Solver, TransmissionML
@@ -32,7 +32,7 @@ class Solution(NamedTuple):
 
 def solve(plan: Plan) -> Solution:
     solver, scan, A = plan.solver, plan.scan, plan.A
-    inputs = (scan.data, scan.background, *plan.guides)
+    inputs = (scan.data, scan.blank, scan.background, *plan.guides)
     follows = learns(solver) or learns(A) or any(getattr(given, "requires_grad", False) for given in inputs)
     with torch.set_grad_enabled(torch.is_grad_enabled() and follows):
         y, background = data_for(solver, scan), _background(plan)
@@ -50,9 +50,9 @@ def solve(plan: Plan) -> Solution:
 def _background(plan: Plan) -> Tensor | None:
     """The scan's own, and the data of what lies around a grid that could not be widened."""
     if (outer := plan.surroundings) is None:
-        return plan.scan.background
+        return background_for(plan.solver, plan.scan)
     with torch.no_grad():
-        whole, grids = solve(outer).unknowns, (plan.grid, outer.scan.grid)
+        whole, grids = solve(outer).unknowns, (plan.scan.grid, outer.scan.grid)
         around = outer.A(whole - padded(cropped(whole, *grids[::-1]), *grids)).clamp_min(0)
     return around if plan.scan.background is None else around + plan.scan.background.to(around)
 

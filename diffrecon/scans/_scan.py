@@ -16,6 +16,7 @@ from diffrecon.preprocessing import logged_counts
 from diffrecon.scans._image import Image, centred_placement, checked_matrix, placement_of, summary
 from diffrecon.scans._resample import average_onto
 
+EMISSION = ("pet", "spect")  # the modalities whose data count decays
 _MOST = 0.95  # of a field of view, whose rim is empty
 #: The scanner's x points to the left of a patient who lies as usual. The matrix is its own inverse.
 _TO_PATIENT = torch.diag(torch.tensor([-1.0, 1, 1, 1], dtype=torch.float64, device="cpu"))

@@ -69,7 +69,7 @@ def test_a_ct_becomes_a_map_on_the_emission_grid():
     assert error(ct.to_attenuation(coarse).data, 0.0096 * body.rasterize(coarse, 8)) < 0.02
     assert float(ct.to_attenuation(coarse, 140).data.max()) == pytest.approx(0.0154, rel=0.01)
     ct.affine, target = placement_of(ct), dr.Image(torch.zeros(coarse.shape), coarse)
-    target.affine = target._placement()
+    target.affine = placement_of(target)
     target.affine[0, 3] -= 12  # two voxels toward the patient's left
     assert error(ct.to_attenuation(target).data, 0.0096 * body.rasterize(coarse, 8).roll(-2, -1)) < 0.03
 

@@ -183,3 +183,29 @@ def test_uncertainty_is_the_deviation_of_the_samples(tmp_path):
 def test_what_cannot_be_meant_is_refused(method, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         dr.reconstruct(dr.Scan(LINES, BEAM, GRID), method, **options)
+
+
+@pytest.mark.parametrize("method", ["osem", "fbp"])
+@pytest.mark.parametrize("held", [False, True])
+def test_a_zoom_keeps_the_whole_body_and_its_map(method, held):
+    ring = dr.PETScanner(96, radius=120)
+    y = dr.projector(ring, GRID, attenuation=WATER)(PHANTOM.rasterize(GRID).clamp_max(1))
+    scan, options = dr.Scan(y, ring, GRID, attenuation=WATER if held else None), {"size": 8, "pixel_size": 3.0}
+    image = dr.reconstruct(scan, method, attenuation=None if held else dr.Image(WATER, GRID), **options)
+    assert image.grid == dr.Grid((8, 8), 3.0) and float(image.data.mean()) == pytest.approx(1, abs=0.03)
+
+
+def test_a_size_keeps_an_oblong_field_of_view():
+    assert dr.reconstruct(dr.Scan(LINES, BEAM, dr.Grid((24, 12), 4.0)), size=6).grid == dr.Grid((12, 6), 8.0)
+
+
+def test_a_background_is_taken_off_before_the_logarithm():
+    blank, background = torch.full(BEAM.shape, 1e4), torch.full(BEAM.shape, 200.0)
+    scan = dr.Scan(blank * torch.exp(-0.02 * LINES) + background, BEAM, GRID, blank=blank, background=background)
+    assert error(dr.reconstruct(scan, "fbp").data, dr.FBP()(0.02 * LINES, scan.projector())) < 1e-3
+
+
+@pytest.mark.parametrize(("modality", "ratio", "unit"), [("ct", 1, "1/mm"), ("pet", 2, "counts/mm/s")])
+def test_only_emission_is_divided_by_its_duration(modality, ratio, unit):
+    image = dr.reconstruct(dr.Scan(LINES.expand(2, -1, -1), BEAM, GRID, modality, frames=dr.Frames([10, 20])))
+    assert error(image.data[0], ratio * image.data[1]) < 1e-5 and image.unit == unit

@@ -1,5 +1,6 @@
 """Stacks of projections in plain arrays, TIFF files and folders."""
 
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -111,7 +112,7 @@ def from_variables(variables: dict[str, Any], matlab: bool, variable: str | None
 
 def read_frames(source: Any, views: int | None) -> Stack:
     """Flats or darks that are given apart: an array, a file or a folder."""
-    if hasattr(source, "shape"):
+    if not isinstance(source, (str, os.PathLike)):
         return Stack.of(np.atleast_2d(np.asarray(source)))
     with reading(path := existing(source), "flats or darks"):
         if path.is_dir():

@@ -96,7 +96,9 @@ def _without_stripes(data: Tensor, views_axis: int, wanted: Treatment, notes: li
     if not wanted.log:
         raise ValueError("stripes are removed from line integrals, not from counts; leave one of the two out")
     notes.append(f"removed stripes with a median over {wanted.stripes} bins")
-    return remove_stripes(data.movedim(views_axis, -2), wanted.stripes or 0).movedim(-2, views_axis)
+    return remove_stripes(data.movedim(views_axis, -2), _checks.integer("`stripes`", wanted.stripes, 3)).movedim(
+        -2, views_axis
+    )
 
 
 def _centred(geometry: Any, y: Tensor, center: float | None, entry: dict[str, Any] | None, guesses: Guesses) -> Any:

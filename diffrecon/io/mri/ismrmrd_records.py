@@ -71,12 +71,19 @@ def _slices(heads: Any, notes: list[str]) -> tuple[Any, float | None]:
 
 
 def place_of(heads: Any, slices: Any, grid: Grid) -> Any:
-    """Of slices in this order, or None unless they are parallel and their directions are given."""
-    first, last = (heads[heads["idx"]["slice"] == counter][0] for counter in slices[[0, -1]])
+    """Of slices in this order, or None unless their directions are given and they make an even stack."""
+    each = np.array([heads[heads["idx"]["slice"] == counter][0] for counter in slices])
+    first, last = each[[0, -1]]
     axes = np.array([first["read_dir"], -first["phase_dir"], first["slice_dir"]], float)  # rows run against y
     if not np.allclose(axes @ axes.T, np.eye(3), atol=1e-2) or np.ptp(heads["slice_dir"], axis=0).max() > 1e-2:
         return None
-    axes[2] *= -1 if (last["position"] - first["position"]) @ axes[2] < 0 else 1
+    length = (last["position"] - first["position"]) @ axes[2]
+    if (
+        np.abs(each["position"] - np.linspace(first["position"], first["position"] + length * axes[2], len(each))).max()
+        > _STILL
+    ):
+        return None
+    axes[2] *= -1 if length < 0 else 1
     # The position is that of pixel n // 2, which on an even axis lies half a pixel beyond the middle.
     beyond = [float(axis[len(axis) // 2]) for axis in grid.coordinates()[::-1]]
     return place_at((first["position"] + last["position"]) / 2 - beyond @ axes[: grid.ndim], axes)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 import diffrecon
-from diffrecon._migrations import FORMAT_VERSION, check_version, was_sized
+from diffrecon._migrations import FORMAT_VERSION, check_version, scan_was_sized, was_sized
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import OWN_KINDS, Frames, checked_rays, plain
 from diffrecon.io._geometry import build_geometry, build_grid, describe_geometry
@@ -88,7 +88,7 @@ def read_native(file: h5py.File, kind: type[Any]) -> Any:
     arguments: dict[str, Any] = {name: as_tensor(name, values(file[name])) for name in _ARRAYS[kind] if name in file}
     arguments |= {name: details[name] for name in _PLAIN[kind] if name in details}
     arguments["grid"] = grid = build_grid(details["grid"])
-    arguments["sized"] = was_sized(details, grid.spacing, kind is Scan or "affine" in file)
+    arguments["sized"] = scan_was_sized(details) if kind is Scan else was_sized(details, grid.spacing, "affine" in file)
     if "frames" in details:
         arguments["frames"] = Frames(**details["frames"])
     return kind(**arguments, **({"geometry": _geometry(file, details["geometry"])} if kind is Scan else {}))

@@ -16,7 +16,7 @@ from diffrecon.reconstruction._account import note
 from diffrecon.reconstruction.defaults import weights
 from diffrecon.reconstruction.defaults.levels import Levels
 from diffrecon.reconstruction.defaults.methods import ALL_METHODS, SETTINGS
-from diffrecon.scans import Scan
+from diffrecon.scans import EMISSION, Scan
 from diffrecon.solvers import Solver, bearable_subsets, has_formula
 
 _PRIORS = (*POTENTIALS, "relative-difference", "total-variation", "bowsher")
@@ -67,7 +67,7 @@ def default_solver(
 def default_method(scan: Scan, A: LinearOperator, guided: bool = False) -> str:
     if guided and scan.blank is None and scan.modality != "mri":
         return "bsrem"
-    if scan.modality in ("pet", "spect"):
+    if scan.modality in EMISSION:
         return "osem"
     if scan.blank is not None:
         return "transmission-ml"
@@ -130,7 +130,9 @@ class Builder:
         if "extrapolate" not in given:
             return solver
         cycles = math.ceil(solver.iterations / (_ORDER + 1))
-        return solvers.Extrapolated(solver, given["extrapolate"], _ORDER, cycles, **options)
+        return solvers.Extrapolated(
+            solver, _checks.choice("`extrapolate`", given["extrapolate"], ("mpe", "rre")), _ORDER, cycles, **options
+        )
 
     def _solver(self, method: str, given: dict[str, Any], options: dict[str, Any]) -> Any:
         subsets = _checks.integer("subsets", given["subsets"]) if "subsets" in given else self._subsets(method)
@@ -168,7 +170,7 @@ class Builder:
     def _subsets(self, method: str) -> int:
         """As many as the views allow, and as leave each subset enough counts."""
         most = self._subsets_for_views(method)
-        if most == 1 or self.scan.modality not in ("pet", "spect"):
+        if most == 1 or self.scan.modality not in EMISSION:
             return most
         return bearable_subsets(self.levels.problem, most)
 
