@@ -27,8 +27,12 @@ def seen_pixels(problem: Problem) -> Tensor:
     return problem.once("seen", lambda: significant(problem.sensitivity, problem.ndim))
 
 
-def factor_where_seen(numerator: Tensor, denominator: Tensor, seen: Tensor) -> Tensor:
+def divide_where_seen(numerator: Tensor, denominator: Tensor, problem: Problem) -> Tensor:
     """A factor on the image. It is one for a pixel that this subset does not see, which so keeps its value."""
+    return elementwise(factor_where_seen, problem.ndim, numerator, denominator, seen_pixels(problem))
+
+
+def factor_where_seen(numerator: Tensor, denominator: Tensor, seen: Tensor) -> Tensor:
     return torch.where(seen, numerator / torch.where(seen, denominator, 1), 1)
 
 
@@ -38,8 +42,7 @@ def _em_update(x: Tensor, ratios: Tensor, sensitivity: Tensor, seen: Tensor) -> 
 
 def em_factor(expected: Tensor, problem: Problem) -> Tensor:
     """``A.H(y / expected) / A.H(1)``, by which the EM step multiplies each pixel."""
-    ratios = problem.backprojected_ratio(expected)
-    return elementwise(factor_where_seen, problem.ndim, ratios, problem.sensitivity, seen_pixels(problem))
+    return divide_where_seen(problem.backprojected_ratio(expected), problem.sensitivity, problem)
 
 
 def longest_step(x: Tensor, change: Tensor, problem: Problem) -> Tensor:

@@ -6,9 +6,10 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._settings import Real, Setting
+from diffrecon._tensors import safe_divide
 from diffrecon.solvers.core.loop import LoopOptions
 from diffrecon.solvers.core.problem import Problem
-from diffrecon.solvers.em.base import PoissonSolver, em_step
+from diffrecon.solvers.em.base import PoissonSolver, divide_where_seen, em_step, lengthened
 
 
 class MLEM(PoissonSolver):
@@ -37,7 +38,9 @@ class MLEM(PoissonSolver):
         self.relaxation, self.exponent = Setting("relaxation", relaxation), Setting("exponent", exponent)
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
-        return em_step(x, problem, self.relaxation(problem.iteration), self.exponent(problem.iteration))
+        ratio = safe_divide(problem.y, problem.expected(x), problem.data_ndim)
+        factor = divide_where_seen(problem.A.H(ratio), problem.sensitivity, problem)
+        return x * lengthened(factor, x, problem, self.relaxation(problem.iteration), self.exponent(problem.iteration))
 
 
 class OSEM(PoissonSolver):
