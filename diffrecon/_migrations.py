@@ -39,12 +39,24 @@ def scan_was_sized(details: dict[str, Any]) -> bool:
     return details.get("sized", not any("pixel as 1 mm" in note or "of 1 mm" in note for note in details["notes"]))
 
 
+def upgraded_solver(description: Any, version: int) -> Any:
+    """Up to version 2, a formula that was not told to extend truncated views never did. Its model was trained so."""
+    if isinstance(description, list):
+        return [upgraded_solver(item, version) for item in description]
+    if version >= 3 or not isinstance(description, dict):
+        return description
+    usual = {"extend": False} if description.get("type") in ("FBP", "DirectFourier") else {}
+    return usual | {key: upgraded_solver(value, version) for key, value in description.items()}
+
+
 def upgrade_checkpoint(checkpoint: dict[str, Any]) -> None:
     """In place. The weights of an operator are named after its attributes."""
     if check_version(checkpoint.get("diffrecon_format", 1)) < 3:
         for name in ("state_dict", "current_model_state"):  # the second stands beside averaged weights
             if name in checkpoint:
                 checkpoint[name] = {_weight_name(key): value for key, value in checkpoint[name].items()}
+        if "diffrecon_arguments" in checkpoint:
+            checkpoint["diffrecon_arguments"] = upgraded_solver(checkpoint["diffrecon_arguments"], 2)
     checkpoint["diffrecon_format"] = FORMAT_VERSION
 
 

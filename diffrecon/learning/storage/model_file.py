@@ -7,7 +7,7 @@ import safetensors.torch
 import torch
 
 from diffrecon import _checks
-from diffrecon._migrations import FORMAT_VERSION, check_version
+from diffrecon._migrations import FORMAT_VERSION, check_version, upgraded_solver
 from diffrecon.io import PathLike, atomic, existing, reading
 from diffrecon.learning.storage.description import build, describe, foreign_part
 from diffrecon.solvers import Solver
@@ -80,7 +80,7 @@ def load_model(path: PathLike, into: Solver | None = None) -> Solver:
         state = {key.removeprefix("state."): value for key, value in tensors.items() if key.startswith("state.")}
         solver = into
         if solver is None:
-            configuration = json.loads(metadata["solver"])
+            configuration = upgraded_solver(json.loads(metadata["solver"]), int(metadata["diffrecon_format"]))
             if name := foreign_part(configuration):
                 raise ValueError(
                     f"{name} is not part of diffrecon; build the solver and call dr.load_model(path, into=solver)"
