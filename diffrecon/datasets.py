@@ -16,6 +16,7 @@ from diffrecon.scans import Scan
 __all__ = ["credit", "fetch", "load", "names"]
 
 _HOST = "https://raw.githubusercontent.com"
+_RETRIES = 3  # pooch waits 1, 2 and 3 seconds: enough for a hiccup, and short if there is no network
 
 
 @dataclass(frozen=True)
@@ -268,7 +269,7 @@ def fetch(name: str) -> Path:
         if not local:
             try:
                 if source.packing is None:
-                    pooch.retrieve(source.url(file), checksum, file, folder, progressbar=sys.stderr.isatty())
+                    _download(source, file, folder, checksum)
                 elif not path.exists():
                     _pack(source, source.packing, path, checksum)
             except (OSError, ValueError) as error:
@@ -283,16 +284,23 @@ def fetch(name: str) -> Path:
     return folder / next(iter(source.files))
 
 
-def _pack(source: _Source, packing: _packing.Packing, path: Path, checksum: str) -> None:
+def _download(source: _Source, file: str, folder: Path, checksum: str | None) -> Path:
+    """Unless it is there already. A failed connection or a wrong checksum leads to another try."""
     import pooch
 
+    store = pooch.Pooch(folder, "", {file: checksum}, {file: source.url(file)}, retry_if_failed=_RETRIES)
+    return Path(store.fetch(file, progressbar=sys.stderr.isatty()))
+
+
+def _pack(source: _Source, packing: _packing.Packing, path: Path, checksum: str) -> None:
     def downloads(scratch: Path) -> Iterator[tuple[str, bytes]]:
         for name in packing.parts:
-            pooch.HTTPDownloader(progressbar=sys.stderr.isatty())(source.url(name), str(scratch), None)
-            yield name, scratch.read_bytes()
+            part = _download(source, name, scratch, None)
+            yield name, part.read_bytes()
+            part.unlink()
 
     path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory() as folder, atomic(path) as temporary:
-        packing.write(temporary, downloads(Path(folder) / "part"))
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder, atomic(path) as temporary:
+        packing.write(temporary, downloads(Path(folder)))
         if packing.checksum(temporary) != checksum:
             raise ValueError("the files' checksum does not match the published one")

@@ -6,6 +6,7 @@ from diffrecon import _checks
 from diffrecon.evaluation import History
 from diffrecon.plot._figure import Figure, panels
 from diffrecon.plot._images import Named, named
+from diffrecon.plot._text import set_legend
 
 
 def profiles(images: Named, row: int | None = None, column: int | None = None) -> Figure:
@@ -19,13 +20,12 @@ def profiles(images: Named, row: int | None = None, column: int | None = None) -
     row = _checks.integer("row", rows // 2 if row is None else row, 0, rows - 1)
     column = _checks.integer("column", columns // 2 if column is None else column, 0, columns - 1)
     figure, (across, down) = panels(1, 2, 5)
-    for name, data in items:
-        across.plot(data[row], label=name, linewidth=1)
+    for _, data in items:
+        across.plot(data[row], linewidth=1)
         down.plot(data[:, column], linewidth=1)
     across.set(title=f"row {row}", xlabel="column")
     down.set(title=f"column {column}", xlabel="row")
-    if items[0][0]:
-        across.legend()
+    set_legend(across, across.lines, [name for name, _ in items])
     return figure
 
 
@@ -41,13 +41,12 @@ def convergence(histories: History | Mapping[str, History]) -> Figure:
         f for f in ("log_likelihood", "residual", "error") if any(getattr(h, f) is not None for h in runs.values())
     ]
     figure, axes = panels(1, len(fields), 4)
+    lines = {}
     for panel, field in zip(axes, fields):
         for k, (name, run) in enumerate(runs.items()):
             if (values := getattr(run, field)) is not None:
-                panel.plot(
-                    range(1, len(values) + 1), values.reshape(len(values), -1).mean(1).cpu(), f"C{k}", label=name
-                )
+                means = values.reshape(len(values), -1).mean(1).cpu()
+                (lines[name],) = panel.plot(range(1, len(values) + 1), means, f"C{k}")
         panel.set(xlabel="iteration", title=field.replace("_", "-"))
-    if any(runs):
-        axes[-1].legend()
+    set_legend(axes[-1], list(lines.values()), list(lines))
     return figure

@@ -12,6 +12,7 @@ from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry import Grid, edges_of, timing_windows
 from diffrecon.plot._figure import Figure, panels
+from diffrecon.plot._text import set_title
 from diffrecon.scans import Image
 
 Shown = Array | Image
@@ -72,7 +73,7 @@ def images(
         panel.set_axis_off()
     for panel, (name, data) in zip(axes, items):
         shown = panel.imshow(data, cmap=cmap, vmin=low, vmax=high, aspect=aspect)
-        panel.set_title(name, fontsize=10)
+        set_title(panel, name)
     figure.colorbar(shown, ax=axes, shrink=0.8, pad=0.01)
     return figure
 

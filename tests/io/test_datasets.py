@@ -4,6 +4,7 @@ import hashlib
 import http.server
 import json
 import threading
+import types
 import zipfile
 from pathlib import Path
 
@@ -14,6 +15,40 @@ import torch
 
 import diffrecon as dr
 from diffrecon import _packing
+
+
+@pytest.fixture(autouse=True)
+def no_pauses(monkeypatch):
+    monkeypatch.setattr("pooch.core.time", types.SimpleNamespace(sleep=lambda seconds: None))
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_a_download_outlasts_a_busy_server_and_a_cut_connection(tmp_path, monkeypatch, packed):
+    answers = [(503, b"")] * 5 + [(200, b"cou"), (200, b"counts")]
+
+    class Flaky(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            status, content = answers.pop(0)
+            self.send_response(status)
+            self.send_header("Content-Length", "6")
+            self.end_headers()
+            self.wfile.write(content)
+
+    packing, checksum = _packing.zipped("{}.bin", [1]) if packed else None, hashlib.sha256(b"counts").hexdigest()
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Flaky) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        source = dr.datasets._Source("", "a/b", "c", "", {"scan": checksum}, packing)
+        monkeypatch.setattr(dr.datasets, "_SOURCES", {"flaky": source})
+        monkeypatch.setattr(dr.datasets, "_HOST", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setattr("pooch.os_cache", lambda name: tmp_path)
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.delenv("DIFFRECON_DATA", raising=False)
+        with pytest.raises(OSError, match=r"cannot download.*503"):
+            dr.datasets.fetch("flaky")
+        path = dr.datasets.fetch("flaky")
+        server.shutdown()
+    assert (zipfile.ZipFile(path).read("1.bin") if packed else path.read_bytes()) == b"counts"
+    assert not answers and list(path.parent.iterdir()) == [path]
 
 
 def test_a_download_is_checked_and_kept(tmp_path, monkeypatch, capsys):

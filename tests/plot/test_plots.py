@@ -1,9 +1,13 @@
+import io
+from xml.etree import ElementTree
+
 import matplotlib.image
 import numpy as np
 import pytest
 import torch
 
 import diffrecon as dr
+from diffrecon.learning.benchmarks.compare import beside_the_truth
 
 
 def test_slices_put_a_voxel_where_its_coordinates_say():
@@ -32,3 +36,23 @@ def test_nothing_touches_a_figures_edge(count, shape, tmp_path):
     figure.savefig(tmp_path / "figure.png", dpi=100)
     pixels = matplotlib.image.imread(tmp_path / "figure.png")
     assert all(edge.min() == 1 for edge in (pixels[:5], pixels[-3:], pixels[:, :2], pixels[:, -2:]))
+
+
+@pytest.mark.parametrize("name", ["run_$id_$seed", "$x^2$", r"5 \$ & 10% {", "_hidden", "<a> -- µm", 0])
+def test_a_name_stays_text(name):
+    """An SVG file that keeps its text holds a formula as single glyphs, and a name whole."""
+    record = dr.evaluation.history(dr.MLEM(2), torch.ones(2), dr.MatrixOperator(torch.eye(2)))
+    figures = [plot({name: torch.eye(4)}) for plot in (dr.plot.images, dr.plot.profiles)]
+    figures += [dr.plot.convergence({name: record}), beside_the_truth([[torch.eye(4)]], [name])]
+    for figure in figures:
+        assert str(name) in texts(figure)
+
+
+def test_codes_without_a_glyph_are_spelled_out():
+    assert r"a\x00\tb\udce9" in texts(dr.plot.images({"a\0\tb\udce9": torch.eye(4)}))
+
+
+def texts(figure):
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        figure.savefig(picture := io.BytesIO(), format="svg")
+    return [element.text for element in ElementTree.fromstring(picture.getvalue()).findall(".//{*}text")]

@@ -81,5 +81,5 @@ def beside_the_truth(rows: Sequence[Sequence[Tensor]], titles: Sequence[str]) ->
     """Each row begins with its truth, and is shown in units of that one's largest value."""
     figure = plot.images([x / row[0].max() for row in rows for x in row], columns=len(rows[0]), window=(0, 1))
     for panel, title in zip(figure.axes, titles):
-        panel.set_title(title, fontsize=10)
+        plot.set_title(panel, title)
     return figure

@@ -151,7 +151,7 @@ def _quiet_fbp(filter: str) -> Method:
     def solve(y: Tensor, A: LinearOperator) -> Tensor:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "FBP needs every line")
-            return FBP(filter)(y, A)
+            return FBP(filter, extend=False)(y, A)
 
     return solve
 

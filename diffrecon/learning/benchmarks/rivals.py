@@ -17,7 +17,8 @@ def around(middle: float, ratio: float) -> list[float]:
 
 
 def filtered_back_projection() -> Rival:
-    return Rival(FBP, {"filter": ["cosine", "hann", "hamming"], "cutoff": [0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0]})
+    choices: Choices = {"filter": ["cosine", "hann", "hamming"], "cutoff": [0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0]}
+    return Rival(functools.partial(FBP, extend=False), choices)
 
 
 def total_variation(weight: float, iterations: int) -> Rival:

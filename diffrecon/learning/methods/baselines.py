@@ -16,7 +16,7 @@ from diffrecon.solvers import FBP, IterativeSolver, LoopOptions, Problem, check_
 
 
 class FBPUNet(NetworkUser, FBP):
-    """FBP, then a network that removes its streaks. Untrained, it is FBP.
+    """FBP, then a network that removes its streaks. Untrained, it is ``FBP(extend=False)``.
 
     Jin, McCann, Froustey and Unser, IEEE Trans. Image Process. 26, 4509 (2017).
 
@@ -40,7 +40,7 @@ class FBPUNet(NetworkUser, FBP):
         normalize: str | None = "mean",
         complex: str | None = "apart",
     ) -> None:
-        super().__init__(filter, cutoff)
+        super().__init__(filter, cutoff, extend=False)
         set_network(self, UNet(16, 4) if network is None else network, sigma, normalize, complex)
 
     def solve(self, problem: Problem) -> Tensor:
