@@ -40,12 +40,14 @@ def train(
       data: {images: my-images, counts: 2e5}
       training: {epochs: 20}
     """
+    if resume and force:
+        raise click.UsageError("--resume goes on with a run, and --force starts afresh; pass one of them")
     folder, trainer = output or Path(config.stem), dict[str, Any]()
     # Lightning starts further processes with this same command, after the first has made its checks.
     if (
         not (force or resume)
         and leads()
-        and any((folder / name).exists() for name in ("last.ckpt", "model.safetensors"))
+        and any((folder / name).exists() for name in ("last.ckpt", "best.ckpt", "model.safetensors"))
     ):
         raise FileExistsError(f"{folder} holds a run; pass --resume to go on, or --force to overwrite it")
     if device is not None:

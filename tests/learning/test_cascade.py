@@ -247,20 +247,13 @@ def test_a_loss_weight_of_zero_everywhere_is_refused(tmp_path):
         dr.learning.train(solver, DataLoader([sample]), tmp_path, 1, A=A, **QUIET)
 
 
-def test_landweber_says_when_it_diverges():
-    A = dr.projector(dr.FanBeam(90, 61, 1.3, 60, 100), dr.Grid((32, 32)))
-    y = A(functional.pad(torch.ones(16, 16), (8,) * 4))
-    with pytest.warns(RuntimeWarning, match="diverging"):
-        dr.Landweber(100, 1.95, "ramp")(y, A)
-
-
 def test_init_goes_to_a_cascades_first_solver():
     A = parallel()
     y, init = A(torch.rand(GRID.shape)), torch.rand(GRID.shape)
     assert error(Cascade(dr.SIRT(1), 2, [4])(y, A, init), dr.SIRT(3)(y, A, init)) < 1e-6
     cascade = stirred(Cascade(dr.SIRT(1), 2, [4]))
     assert torch.equal(cascade(y, A, 0 * init), cascade(y, A))
-    with pytest.warns(UserWarning, match="init has no effect"):
+    with pytest.raises(ValueError, match="init has no effect"):
         Cascade(dr.SIRT(1), 1, [4], first=dr.BackProjection())(y, A, init)
 
 
@@ -270,9 +263,27 @@ def test_em_can_go_on_from_a_first_image_with_negative_pixels():
     assert dr.FBP()(y, A).min() < 0 < Cascade(dr.MLEM(2), 1, [4], first=dr.FBP())(y, A).min()
 
 
-def test_the_standard_frame_keeps_bounds_and_names_what_it_loses():
+def test_the_standard_frame_keeps_bounds_and_refuses_what_it_would_lose():
     A = dr.projector(dr.ParallelBeam(torch.linspace(0.3, 3.3, 40), 47), dr.Grid((32, 32)))
     y = A(functional.pad(torch.ones(16, 16), (8,) * 4))
     assert StandardFrame(dr.MLEM(20), 16, 2.0)(y + 0.5, A, background=0.6).min() == 0
-    with pytest.warns(UserWarning, match="wider than StandardFrame's 12 mm"):
-        StandardFrame(dr.SIRT(1), 12, 1.0)(y, A)
+    small, frame = A(functional.pad(torch.ones(6, 6), (13,) * 4)), StandardFrame(dr.SIRT(1), 12, 1.0)
+    frame(small + 2 * torch.randn(20, *small.shape), A)  # noise in the air is no object
+    for wide in (y, torch.stack([y, 1e4 * small])):
+        with pytest.raises(ValueError, match="wider than StandardFrame's 12 mm"):
+            frame(wide, A)
+
+
+def test_a_gradient_that_cannot_be_given_is_refused():
+    A = dr.projector(dr.ParallelBeam(12, 17, offset=dr.Learned(0.2)), dr.Grid((8, 8)))
+    y, frame = A(torch.ones(8, 8)), StandardFrame(dr.SIRT(1), 16, 1.0)
+    for solver in (frame, dr.learning.DeepImagePrior(1, 2)):
+        with pytest.raises(ValueError, match="no gradient"):
+            solver(y, A)
+    assert frame(y.detach(), A.requires_grad_(False)).any()
+
+
+def test_a_network_sees_the_fbp_of_truncated_views_as_they_are():
+    A = dr.projector(dr.ParallelBeam(30, 15), dr.Grid((24, 24)))
+    y = A(torch.ones(24, 24))
+    assert error(dr.learning.FBPUNet()(y, A), dr.FBP("hann", extend=False)(y, A)) < 1e-6

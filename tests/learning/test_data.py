@@ -87,16 +87,19 @@ def test_a_sources_own_background_is_in_the_counts():
     [
         (RandomPhantoms(GRID), {"photons": 4096}, "less than one photon.*scale="),
         ([x - 0.5 for x in IMAGES], {"counts": 1e4}, "negative values"),
-        ([{"y": A(x), "x": x} for x in IMAGES], {"counts": 10, "background": 1}, "counts and background will have no"),
-        ([{"y": A(x), "x": x} for x in IMAGES], {"augment": True}, "augment has no effect"),
+        ([{"y": A(x), "x": x} for x in IMAGES], {"counts": 10, "background": 1}, "leave out counts and background"),
+        ([{"y": A(x), "x": x} for x in IMAGES], {"augment": True}, "augment would have no effect"),
         (RandomPhantoms(GRID), {"validation": RandomPhantoms(GRID, 8)}, "holds training images"),
-        (IMAGES, {"simulate": dr.projector(SCANNER, FINE, attenuation=0.01)}, "times as large"),
     ],
 )
-def test_settings_that_mislead_are_named(source, options, message):
-    with pytest.warns(UserWarning, match=message) as said:
+def test_settings_that_mislead_are_refused(source, options, message):
+    with pytest.raises(ValueError, match=message):
         DataModule(source, A, **options)
-    assert len(said) == 1
+
+
+def test_a_simulation_with_other_physics_is_named():
+    with pytest.warns(UserWarning, match="times as large"):
+        DataModule(IMAGES, A, simulate=dr.projector(SCANNER, FINE, attenuation=0.01))
 
 
 @pytest.mark.filterwarnings("error")
@@ -142,9 +145,16 @@ def test_stored_pairs_keep_every_array(tmp_path):
     x, maps = torch.rand(16, 16, 16), torch.randn(16, 3, 16, 16, dtype=torch.complex64)
     mask = torch.rand(16, 16) > 0.5  # one for the stack, which happens to be as long as the mask is tall
     arrays = {"y": dr.MRI(GRID, mask, maps)(x), "x": x, "coil_maps": maps, "mask": mask, "age": np.arange(16)}
+    np.savez(tmp_path / "a.npz", **arrays)
+    with pytest.raises(ValueError, match="fits both"):
+        StoredPairs(tmp_path, dr.MRI(GRID))
+    np.savez(tmp_path / "a.npz", **arrays | {"mask": np.array([None])})
+    with pytest.raises(ValueError, match="mask holds Python objects"):
+        StoredPairs(tmp_path, dr.MRI(GRID))
+    arrays |= {"mask": mask[None], "header": np.array({})}
     np.savez(tmp_path / "a.npz", **arrays, guide=torch.stack([x, -x], 1), patient="A")
     example = StoredPairs(tmp_path, dr.MRI(GRID))[5]
-    assert torch.equal(example["mask"].bool(), mask) and torch.equal(example["coil_maps"], maps[5])
+    assert torch.equal(example["mask"][0].bool(), mask) and torch.equal(example["coil_maps"], maps[5])
     assert (example["age"], example["patient"]) == (5, "A") and torch.equal(example["guide"][1], -x[5])
     np.savez(tmp_path / "b.npz", y=arrays["y"], x=x)
     with pytest.raises(ValueError, match=r"b\.npz.*the same arrays"):

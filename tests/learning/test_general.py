@@ -48,7 +48,7 @@ def test_a_trained_denoiser_beats_the_best_shrinkage_and_resumes_with_its_averag
     )
     shrunk = clean.mean() + (noisy - clean.mean()) * clean.var() / noisy.var()
     assert torch.equal(whole, parts) and error(whole, clean) < 0.75 * error(shrunk, clean)
-    with pytest.warns(UserWarning, match="began with learning_rate=0.02"):
+    with pytest.raises(ValueError, match=r"began with learning_rate=0\.02"):
         dr.learning.train(twin, data, tmp_path / "parts", 2, resume=True, **options | {"learning_rate": 0.1})
     assert isinstance(
         dr.learning.TrainingModule.load_from_checkpoint(tmp_path / "whole" / "last.ckpt").solver, dr.Diffusion
@@ -80,8 +80,10 @@ def test_a_denoiser_trains_from_a_folder_by_the_command_and_from_a_loader(run, t
     )
     assert run("train", tmp_path / "prior.yaml", "-o", tmp_path / "run").exit_code == 0
     assert dr.load_model(tmp_path / "run" / "model.safetensors").network.leave.weight.any()
-    with pytest.warns(UserWarning, match="'y' has no effect"):
-        dr.learning.train(small(), DataLoader([{"x": TRUTH, "y": TRUTH}]), tmp_path / "own", 1, **QUIET)
+    loader = DataLoader([{"x": TRUTH, "y": TRUTH}])
+    with pytest.raises(ValueError, match="'y' would have no effect"):
+        dr.learning.train(small(), loader, tmp_path / "own", 1, **QUIET)
+    dr.learning.train(small(), loader, tmp_path / "own", 1, ignore=["y"], **QUIET)
 
 
 def test_patches_need_a_denoiser(tmp_path):

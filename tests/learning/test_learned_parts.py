@@ -45,7 +45,6 @@ def test_starts_as_the_classical_method_and_learns(name, ndim):
     assert losses[-1] < losses[0] or name == "denoiser"
 
 
-@pytest.mark.filterwarnings("ignore:MAPOSL")
 @pytest.mark.parametrize("level", [0, 1e-6, 1, 1e6])
 @pytest.mark.parametrize("name", ["energy", "gradient", "denoiser", "plug and play"])
 def test_emission_images_stay_positive_at_any_level(name, level):

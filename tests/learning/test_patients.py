@@ -97,11 +97,10 @@ def test_modl_with_a_mask_for_each_sample(tmp_path):
 
 
 @pytest.mark.parametrize("channel", ["y", "x", "attenuation", "background", "guide"])
-def test_a_stray_channel_axis_is_named_and_set_right(channel):
+def test_a_stray_channel_axis_is_set_right(channel):
     batch, module = default_collate(patients(ring(), 3)), TrainingModule(guided(), ring())
     expected = module._loss(batch, 0)
-    with pytest.warns(UserWarning, match="as you probably meant"):
-        assert error(module._loss(batch | {channel: batch[channel][:, None]}, 0), expected) < 1e-6
+    assert error(module._loss(batch | {channel: batch[channel][:, None]}, 0), expected) < 1e-6
 
 
 def test_numbers_and_rows_for_each_sample():
@@ -114,13 +113,15 @@ def test_numbers_and_rows_for_each_sample():
     assert error(TrainingModule(solver, A)(batch)[2], solver(y, A.replace(**own), background=background)) < 1e-5
 
 
-def test_keys_without_effect_are_named_once():
+def test_keys_without_effect_are_refused_unless_ignored():
     batch = default_collate(patients(ring(), 2))
-    batch["atenuation"] = batch.pop("attenuation")
-    module = TrainingModule(dr.MLEM(1, dr.Learned(1.0)), ring())
-    with pytest.warns(UserWarning) as said:
-        module(batch), module(batch)
-    assert len(said) == 2 and "did you mean 'attenuation'" in str(said[0].message) and "guide" in str(said[1].message)
+    batch |= {"atenuation": batch.pop("attenuation"), "file": ["a.npz", "b.npz"]}
+    solver = dr.MLEM(1, dr.Learned(1.0))
+    for ignore, message in (([], "did you mean 'attenuation'"), (["atenuation"], r"ignore=\['guide'\]")):
+        with pytest.raises(ValueError, match=message):
+            TrainingModule(solver, ring(), ignore=ignore)(batch)
+    module = TrainingModule(solver, ring(), ignore=["atenuation", "guide"])
+    assert torch.equal(module(batch), solver(batch["y"], ring(), background=batch["background"]))
     with pytest.raises(TypeError, match="must be a dict"):
         module([batch["y"], batch["x"]])
 
@@ -214,20 +215,20 @@ def test_every_prior_trains_on_two_processes(tmp_path, request):
     assert result.returncode == 0, result.stderr
 
 
-def test_as_many_samples_as_rows_still_get_their_own_line_masks():
+def test_as_many_samples_as_rows_must_say_whose_their_line_masks_are():
     A = dr.MRI(dr.Grid((4, 6)))
     masks, x = torch.rand(4, 6) > 0.5, torch.rand(4, 4, 6)
     own = A.replace(mask=masks[:, None, None])
     module = TrainingModule(dr.SIRT(1, dr.Learned(1.0)), A)
-    with pytest.warns(UserWarning, match="fits both one for each sample and one for all"):
-        call = module._call_for({"y": own(x), "mask": masks})
-    assert torch.equal(call.A(x), own(x))
+    with pytest.raises(ValueError, match="fits both one for each sample and one for all"):
+        module._call_for({"y": own(x), "mask": masks})
+    assert torch.equal(module._call_for({"y": own(x), "mask": masks[:, None, None]}).A(x), own(x))
 
 
-def test_a_function_that_reads_a_map_and_drops_it_is_named():
+def test_a_function_that_reads_a_map_and_drops_it_is_refused():
     A = ring()
     module = TrainingModule(dr.MLEM(1, dr.Learned(1.0)), lambda batch: dict(batch) and A.replace(attenuation=None))
-    with pytest.warns(UserWarning, match="its operator has no attenuation"):
+    with pytest.raises(ValueError, match="its operator has no attenuation"):
         module(default_collate(patients(A, 2)) | {"guide": None})
 
 
@@ -251,10 +252,10 @@ def test_a_finer_grid_keeps_the_units_of_detection_probabilities():
     assert float(batch["y"].sum() / A(batch["x"]).sum()) == pytest.approx(1, abs=0.01)
 
 
-def test_an_augmentation_that_would_rescale_the_map_is_named():
+def test_an_augmentation_that_would_rescale_the_map_is_refused():
     A = ring()
     sources = [{"x": patient["x"], "attenuation": patient["attenuation"]} for patient in patients(A, 8)]
-    with pytest.warns(UserWarning, match="augment changes values"):
+    with pytest.raises(ValueError, match="augment changes values"):
         dr.learning.DataModule(sources, A, augment=lambda image: image * (1 + torch.rand(())))
 
 
@@ -266,3 +267,38 @@ def test_automatic_precision_follows_the_processor(tmp_path, monkeypatch, has_it
     batch, options = default_collate(patients(ring(), 2)), QUIET | {"accelerator": "cpu", "precision": "auto"}
     train(dr.MAPEM(Denoiser(network), 1), [batch], tmp_path, 1, A=ring(), **options)
     assert seen == {dtype}
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({"init": torch.ones(GRID.shape)}, {"loss": "held-out"}, "'init' would have no effect"),
+        ({"loss_weight": torch.ones(GRID.shape)}, {"loss": "held-out"}, "'loss_weight' would have no effect"),
+        ({"loss_weight": torch.ones(GRID.shape)}, {"loss": torch.dist}, "'loss_weight' would have no effect"),
+        ({"x": torch.full((2, *GRID.shape), 1000.0)}, {}, "times the solver's image"),
+        ({}, {"precision": "bf16-true"}, "bf16-mixed"),
+        ({}, {"resume": True, "overwrite": True}, "either resumed or started afresh"),
+    ],
+)
+def test_what_would_be_lost_on_a_run_is_refused(tmp_path, change, options, message):
+    with pytest.raises(ValueError, match=message):
+        train(guided(), [default_collate(patients(ring(), 2)) | change], tmp_path, 1, A=ring(), **options, **QUIET)
+
+
+def test_a_list_of_batches_trains_as_their_loader_does(tmp_path):
+    examples = patients(ring(), 6)
+    loader = DataLoader(examples, batch_size=3)
+    batches, solvers = list(loader), (guided(), guided())
+    scores = [
+        train(solver, (data, data), tmp_path / name, 2, A=ring(), **QUIET)
+        for solver, data, name in zip(solvers, (loader, batches), "ab")
+    ]
+    assert scores[0] == scores[1] and torch.equal(*map(weights, solvers))
+    train(guided(), batches, tmp_path / "c", 1, A=ring(), **QUIET)
+    assert torch.load(tmp_path / "c" / "last.ckpt")["global_step"] == 2
+    for data in (batches[0], tuple(batches), [batches, batches]):
+        with pytest.raises((TypeError, ValueError), match=r"in a list|pass a tuple"):
+            train(guided(), data, tmp_path / "d", 1, A=ring(), **QUIET)
+    trainer = lightning.Trainer(max_epochs=1, barebones=True, accelerator="cpu")
+    with pytest.raises(TypeError, match="batch_size=None"):
+        trainer.fit(TrainingModule(guided(), ring()), batches)

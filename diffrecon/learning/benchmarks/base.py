@@ -94,7 +94,7 @@ class Benchmark(DataModule):
             raise TypeError(f"solver must be a solver, got {type(method).__name__}; load a file with dr.load_model")
         parts = list(method.modules()) if isinstance(method, nn.Module) else []
         like = next((p for part in parts for p in part.parameters()), batch["y"])
-        call = unpack(batch, self.A, lambda _: None)  # the keys that it would name are there for the scores
+        call = unpack(batch, self.A, others=batch)  # its further keys are there for the scores
         modes = [part.training for part in parts]
         try:
             for part in parts:

@@ -106,7 +106,7 @@ class DataModule(SeededData):
             "scale": scale if scale != 1 else None,
         }
         if not simulated and (unused := [name for name, value in options.items() if value is not None]):
-            _checks.warn(f"the examples bring their own data y, so {' and '.join(unused)} will have no effect")
+            raise ValueError(f"the examples bring their own data y, so leave out {' and '.join(unused)}")
         self._parts[0].augment = _augmentation(augment, self._parts[0])
 
 
@@ -124,9 +124,7 @@ def _split(source: Any, validation: Any, test: Any, simulation: Simulation, seed
         if not is_share(own):
             parts[role] = Examples(own, list(range(length_of(name, own))), simulation, mix(seed, role))
             if own is source or (isinstance(own, RandomPhantoms) and own.seed == getattr(source, "seed", None)):
-                _checks.warn(
-                    f"{name} holds training images, so its scores will flatter; give it other ones, or another seed"
-                )
+                raise ValueError(f"{name} holds training images; give it other ones, another seed, or {name}=0")
     return parts
 
 
@@ -145,11 +143,11 @@ def _augmentation(augment: Any, training: Examples) -> Augmentation | None:
     if reason is None:
         augmentation = Augmentation(augment if callable(augment) else None, training.images(example))
         if callable(augment) and "attenuation" in example and augmentation.changes_values(example["x"]):
-            _checks.warn(
-                "augment changes values, and will change the attenuation map's alike; let it only move pixels, and "
+            raise ValueError(
+                "augment changes values, and would change the attenuation map's alike; let it only move pixels, and "
                 "vary the image's values in the source"
             )
         return augmentation
     if augment is not _USUAL_AUGMENT:
-        _checks.warn(f"augment has no effect, since {reason}")
+        raise ValueError(f"augment would have no effect, since {reason}; leave it out")
     return None

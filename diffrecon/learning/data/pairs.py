@@ -38,7 +38,7 @@ class StoredPairs:
         meaningful = {"y", "x", *SOLVER_KEYS, *physics_of(A)}
         for number, file in enumerate(natural_order(folder.rglob("*.npz")) if folder.is_dir() else [folder]):
             with reading(file, "a training example"):
-                arrays = _read(file)
+                arrays = _read(file, meaningful)
                 wanted = meaningful & set(self.examples[0] if self.examples else arrays)
                 if not {"x", "y"} & set(arrays) or meaningful & set(arrays) != wanted:
                     raise ValueError(
@@ -57,7 +57,8 @@ class StoredPairs:
         return self.examples[index]
 
 
-def _read(file: Path) -> dict[str, Any]:
+def _read(file: Path, meaningful: set[str]) -> dict[str, Any]:
+    """Python objects are never unpickled. Under a name that means nothing to training, they count as labels."""
     arrays = {}
     with np.load(file) as content:
         for key in content:
@@ -66,7 +67,8 @@ def _read(file: Path) -> dict[str, Any]:
             except ValueError as error:
                 if "allow_pickle" not in str(error):
                     raise
-                _checks.warn(f"{key} holds Python objects, which are not unpickled, so the examples lack it")
+                if key in (*meaningful, "image", "loss_weight"):
+                    raise ValueError(f"{key} holds Python objects; save it as an array of numbers") from error
     return arrays
 
 
@@ -92,10 +94,10 @@ def _column(key: str, array: Any, stack: tuple[int, ...], shape: tuple[int, ...]
         one_for_each_coil = key == "mask" and array.ndim == len(shape)
         fits_as_it_is = array.shape == shape[-array.ndim :]
         stacked = key in DATA_KEYS and (one_for_each_coil or not fits_as_it_is)
-        if key in DATA_KEYS and not stacked:
-            _checks.warn(
-                f"{key} has shape {array.shape}, which fits both one for each of the {count} examples and one for all, "
-                f"and counts as one for all; for one each, give it {len(shape)} axes after the stack's"
+        if key in DATA_KEYS and not stacked and count > 1:
+            raise ValueError(
+                f"{key} has shape {array.shape}, which fits both one for each of the {count} examples and one for all; "
+                f"for one each, give it {len(shape)} axes after the stack's, and to share it, a first axis of size 1"
             )
     if key in ("x", "y") and not stacked:
         if shape is None or math.prod(array.shape[: -len(shape)]) != count:

@@ -18,7 +18,7 @@ from diffrecon.operators import LinearOperator, image_model, is_complex
 Level = float | Sequence[float] | None
 Example = dict[str, Any]
 
-_STARVED = 0.05  # the share of rays that expect less than one photon, beyond which the scan is hardly of the image
+_STARVED = 0.5  # the share of rays that expect less than one photon: more than metal or a low dose explains
 _NEGATIVE = 0.05  # of the projections' magnitude; less than this is an image's own noise
 _DISAGREEMENT = 0.2  # between two operators' data; a finer grid alone changes them far less
 
@@ -155,7 +155,7 @@ class Simulation:
         if y.is_complex():
             raise ValueError(f"{self.kind} needs real data, got complex ones; for MRI give noise instead")
         if -y.clamp_max(0).sum() > _NEGATIVE * y.abs().sum():
-            _checks.warn(
+            raise ValueError(
                 f"the images project to negative values, which {self.kind} cannot stand for; clip them at zero, or "
                 "convert Hounsfield units with dr.preprocessing.hounsfield_to_attenuation"
             )
@@ -163,7 +163,7 @@ class Simulation:
             starved = float((through > math.log(min(self.range))).float().mean())
             if starved > _STARVED:
                 usual = 4.0  # the line integral through a head
-                _checks.warn(
+                raise ValueError(
                     f"{starved:.0%} of the rays through the object expect less than one photon. With photons, images "
                     f"are attenuation per mm, where water is 0.02; pass scale={self.scale * usual / y.max():.2g}"
                 )

@@ -134,7 +134,9 @@ class Cascade(Guided, IterativeSolver):
 
     def _run(self, problem: Problem, init: Tensor | None) -> Iterator[Tensor]:
         if init is not None and not isinstance(self.first, IterativeSolver):
-            _checks.warn(f"init has no effect on a Cascade that starts with {type(self.first).__name__}; leave it out")
+            raise ValueError(
+                f"init has no effect on a Cascade that starts with {type(self.first).__name__}; leave it out"
+            )
         return super()._run(problem, init)
 
     def initial(self, problem: Problem) -> Tensor:

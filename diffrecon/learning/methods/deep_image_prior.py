@@ -102,7 +102,9 @@ class DeepImagePrior(Solver):
 
     def solve(self, problem: Problem) -> Tensor:
         if torch.is_grad_enabled() and problem.y.requires_grad:
-            _checks.warn("DeepImagePrior gives no gradient for the data; use an unrolled solver for that")
+            raise ValueError(
+                "DeepImagePrior gives no gradient for the data; pass y.detach(), or use an unrolled solver"
+            )
         with torch.inference_mode(False):
             scans, shape = problem.batch_shape, problem.A.range_shape
             data = problem.y.detach().expand(*scans, *shape).reshape(-1, *shape).clone()

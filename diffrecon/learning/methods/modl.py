@@ -6,9 +6,8 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._settings import Learned, Real, Setting
-from diffrecon._tensors import safe_divide, square
 from diffrecon.priors import Network, NetworkUser, denoised, set_network
-from diffrecon.solvers import IterativeSolver, LoopOptions, Problem, check_binned, damped_least_squares
+from diffrecon.solvers import IterativeSolver, LoopOptions, Problem, check_binned, damped_least_squares, squared_gain
 
 
 class MoDL(NetworkUser, IterativeSolver):
@@ -57,11 +56,7 @@ class MoDL(NetworkUser, IterativeSolver):
         return self._toward_data(denoised(self, x, problem.iteration, problem.ndim), problem)
 
     def _toward_data(self, x: Tensor, problem: Problem) -> Tensor:
-        damping = self.weight(problem.iteration) * problem.once("gain", lambda: _gain(problem))
+        # One projector pair estimates the gain, since each batch may bring another operator.
+        gain = problem.once("gain", lambda: squared_gain(problem.A.H(problem.net), problem))
+        damping = self.weight(problem.iteration) * gain
         return x + damped_least_squares(problem.y - problem.expected(x), damping, self.steps, problem)
-
-
-def _gain(problem: Problem) -> Tensor:
-    """An estimate of ``‖A‖²`` from one projector pair, since each batch may bring another operator."""
-    back = problem.A.H(problem.net)
-    return safe_divide(problem.data_sum(square(problem.A(back))), problem.image_sum(square(back)))

@@ -18,7 +18,8 @@ from diffrecon.solvers import Problem, Solver, check_whole, multiplies
 _NO_BEAM = (
     "StandardFrame needs real data of a parallel or fan beam; for other scans use a solver alone, such as CGLS or OSEM"
 )
-_OUTSIDE = 0.005  # of the data's sum; room for noise and glare in the air around an object
+_OUTSIDE = 0.005  # of the data's sum; room for glare in the air around an object
+_CHANCE = 5  # standard deviations of a sum over noisy air
 
 
 class _Plan(NamedTuple):
@@ -27,6 +28,14 @@ class _Plan(NamedTuple):
     bins: Tensor
     misses: Tensor  # its rays that pass beside its grid
     places: Tensor  # where each pixel of the result lies in that grid
+
+
+def _spills(y: Tensor, misses: Tensor) -> bool:
+    """Whether, in any scan of the batch, the rays beside the frame have met an object."""
+    beside, axes = y * misses, (-2, -1)
+    noise = math.sqrt(2) * beside.clamp_max(0).norm(dim=axes)  # by its negative half, to which no object adds
+    allowed = _OUTSIDE * y.abs().sum(axes) + _CHANCE * noise
+    return bool((beside.sum(axes) > allowed).any())
 
 
 class StandardFrame(Solver):
@@ -38,8 +47,8 @@ class StandardFrame(Solver):
 
     Args:
         solver: Any solver that needs no guide.
-        size, spacing: Its grid has ``size`` × ``size`` pixels of this many mm, and must hold the object at any turn.
-            Bins are averaged to match the pixels.
+        size, spacing: Its grid has ``size`` × ``size`` pixels of this many mm, and must hold the object at any turn:
+            a wider one is refused. Bins are averaged to match the pixels.
         view_step: Views within this many radians are averaged.
         correction: The data first go through the polynomial with these coefficients, the constant one first, as to
             undo beam hardening.
@@ -90,13 +99,16 @@ class StandardFrame(Solver):
 
     def _solve_beam(self, y: Tensor, beam: Any, grid: Grid, plan: _Plan) -> Tensor:
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in learned_tensors(beam).values()):
-            _checks.warn("StandardFrame gives no gradient for the geometry; learn that with its solver alone")
+            raise ValueError(
+                "StandardFrame gives no gradient for the geometry; learn that with its solver alone, and then call "
+                "A.requires_grad_(False) or use torch.no_grad()"
+            )
         with exact(y):
             coarse = plan.views @ self._corrected(y) @ plan.bins.T
-        if _checks.checkable(coarse) and (coarse * plan.misses).sum().abs() > _OUTSIDE * coarse.abs().sum():
-            _checks.warn(
-                f"the object is wider than StandardFrame's {self.size * self.spacing:.4g} mm, so the image is wrong; "
-                "raise size or spacing, or use a model that was trained for this scanner"
+        if _checks.checkable(coarse) and _spills(coarse.detach(), plan.misses):
+            raise ValueError(
+                f"the object is wider than StandardFrame's {self.size * self.spacing:.4g} mm; raise its size or "
+                "spacing, check the scan's pixel size, or use a model that was trained for this scanner"
             )
         # Corrected data are no longer counts, and noise takes some below zero.
         x = self.solver(coarse.clamp_min(0) if multiplies(self.solver) else coarse, plan.A)
@@ -114,6 +126,7 @@ class StandardFrame(Solver):
         return result
 
     def _plan(self, beam: Any, grid: Grid, like: Tensor) -> _Plan:
+        _checks.fits_memory(f"a frame of size {self.size}", like.element_size() * self.size**2, "lower its size")
         coarse = coarsened(beam, self.spacing, self.view_step)
         y, x = torch.meshgrid(*grid.coordinates(), indexing="ij")
         cos, sin = math.cos(coarse.turn), math.sin(coarse.turn)

@@ -46,10 +46,10 @@ def pack(value: Any) -> dict[str, Any]:
     return {"foreign": foreign, "pickled": torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8).clone()}
 
 
-def unpack(name: str, packed: dict[str, Any], trusted: bool) -> Any:
-    """One argument. A function that cannot be restored gives a ``Missing``."""
+def unpack(name: str, packed: dict[str, Any], trusted: bool, state: dict[str, Any]) -> Any:
+    """One argument, for the weights in ``state``. A function that cannot be restored gives a ``Missing``."""
     if "description" in packed:
-        return build(name, packed["description"], packed["tensors"], operators=True)
+        return build(name, packed["description"], packed["tensors"], state.values(), operators=True)
     if trusted and "pickled" in packed:
         return _load(io.BytesIO(packed["pickled"].cpu().numpy().tobytes()), trusted)
     unpickle = ", or weights_only=False if you trust the file" if "pickled" in packed else ""

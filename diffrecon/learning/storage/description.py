@@ -1,6 +1,6 @@
 """Solvers and operators as plain data and tensors. Only classes from fixed tables are ever built from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -15,6 +15,7 @@ from diffrecon.learning.methods.modl import MoDL
 from diffrecon.learning.methods.standard_frame import StandardFrame
 from diffrecon.learning.networks.convolutional import ConvNet, UNet
 from diffrecon.learning.networks.noise_net import NoiseUNet
+from diffrecon.learning.storage.limits import WithinWeights, within_memory
 from diffrecon.operators import BUILDERS, LinearOperator, recipe
 
 _BASES = {"Prior", "Solver", "IterativeSolver", "PoissonSolver", "StoppingRule", "Problem", "Setting", "safe_divide"}
@@ -36,7 +37,8 @@ KINDS: dict[str, Callable[..., Any]] = {
         )
     },
 }
-_WITH_GEOMETRIES = KINDS | {name: getattr(geometry, name) for name in geometry.__all__ if name != "Geometry"}
+_GEOMETRIES = {name: getattr(geometry, name) for name in geometry.__all__ if name != "Geometry"}
+_WITH_GEOMETRIES = KINDS | _GEOMETRIES
 
 
 def describe(value: Any, tensors: dict[str, Tensor], operators: bool = False) -> Any:
@@ -75,10 +77,17 @@ def foreign_part(description: Any) -> str | None:
     return next(filter(None, map(foreign_part, parts)), None) if isinstance(description, (dict, list)) else None
 
 
-def build(where: str, description: Any, tensors: dict[str, Tensor], operators: bool = False) -> Any:
+def build(
+    where: str, description: Any, tensors: dict[str, Tensor], state: Iterable[Any], operators: bool = False
+) -> Any:
+    """``state`` holds the file's weights, which limit the size of what is built."""
+
     def tensor(key: str, learned: bool) -> Tensor:
         return nn.Parameter(tensors[key]) if learned else tensors[key]
 
-    table = _WITH_GEOMETRIES | BUILDERS if operators else KINDS
+    limit = WithinWeights([*state, *tensors.values()])
+    table = {name: limit.applied_to(kind) for name, kind in KINDS.items()}
+    if operators:
+        table |= _GEOMETRIES | {name: within_memory(builder) for name, builder in BUILDERS.items()}
     with torch.random.fork_rng([]):  # networks draw their first weights
         return _config.build(where, description, table | {"Tensor": tensor})

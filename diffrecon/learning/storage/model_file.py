@@ -77,7 +77,7 @@ def load_model(path: PathLike, into: Solver | None = None) -> Solver:
     metadata = model_metadata(path)
     with reading(path, "a model"), torch.inference_mode(False):  # a prior's gradient needs autograd inside
         tensors = safetensors.torch.load_file(path)
-        state = {key.removeprefix("state."): value for key, value in tensors.items() if key.startswith("state.")}
+        state = {key.removeprefix("state."): tensors.pop(key) for key in list(tensors) if key.startswith("state.")}
         solver = into
         if solver is None:
             configuration = upgraded_solver(json.loads(metadata["solver"]), int(metadata["diffrecon_format"]))
@@ -85,7 +85,7 @@ def load_model(path: PathLike, into: Solver | None = None) -> Solver:
                 raise ValueError(
                     f"{name} is not part of diffrecon; build the solver and call dr.load_model(path, into=solver)"
                 )
-            solver = build("solver", configuration, tensors)
+            solver = build("solver", configuration, tensors, state.values())
             if not isinstance(solver, Solver):
                 raise ValueError("it does not describe a solver")
         solver.load_state_dict(state, assign=into is None)

@@ -5,10 +5,11 @@ solver, and the keys that ``A.replace`` takes go to the operator. Its arrays cou
 """
 
 from collections import UserDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from diffrecon import _checks
@@ -17,7 +18,6 @@ from diffrecon.operators import LinearOperator
 
 Batch = Mapping[str, Any]
 OperatorSource = LinearOperator | Callable[[Any], LinearOperator]
-Say = Callable[[str], None]
 
 SOLVER_KEYS = ("background", "guide", "init")
 #: These broadcast against the data, so a sample's own may have fewer axes than a scan.
@@ -47,11 +47,34 @@ class _Watched(UserDict[str, Any]):
         return super().__getitem__(key)
 
 
-def samples_of(batch: Any) -> list[Batch]:
+def samples_of(batch: Any, ignore: Collection[str]) -> list[Batch]:
     """The dicts that are solved one after the other: the batch itself, or each of a list of samples."""
+    if isinstance(batch, Mapping):
+        return [{key: value for key, value in batch.items() if key not in ignore}]
     if isinstance(batch, (list, tuple)) and all(isinstance(sample, Mapping) for sample in batch):
-        return list(batch)
+        return [samples_of(sample, ignore)[0] for sample in batch]
     return [batch]
+
+
+def check_keys(ignore: Sequence[str]) -> list[str]:
+    if not isinstance(ignore, (list, tuple)) or not all(isinstance(key, str) for key in ignore):
+        raise TypeError(f"ignore must list keys of a batch, such as ['patient'], got {ignore!r}")
+    return list(ignore)
+
+
+def unused(key: str, reason: str) -> ValueError:
+    return ValueError(f"the batch's {key!r} would have no effect, so remove it or pass ignore=[{key!r}]: {reason}")
+
+
+def unknown_keys(batch: Batch, known: Collection[str]) -> list[str]:
+    """Text, such as a file's name, is a label, and so is never meant for a solver."""
+    return [key for key, value in batch.items() if key not in known and value is not None and not _is_text(value)]
+
+
+def _is_text(value: Any) -> bool:
+    if isinstance(value, (list, tuple)):
+        return all(map(_is_text, value))
+    return isinstance(value, (str, bytes)) or (isinstance(value, np.ndarray) and value.dtype.kind in "SU")
 
 
 def _check_batch(batch: Any) -> None:
@@ -75,8 +98,8 @@ def physics_of(A: LinearOperator) -> dict[str, tuple[int, ...] | None]:
     return shapes
 
 
-def unpack(batch: Batch, source: OperatorSource, say: Say) -> Call:
-    """The call for one batch. ``say`` hears of keys that have no effect, and of shapes that were set right."""
+def unpack(batch: Batch, source: OperatorSource, others: Collection[str] = ()) -> Call:
+    """The call for one batch. Keys without effect are refused, but for the ``others`` that the caller reads."""
     _check_batch(batch)
     A, read = _operator(batch, source)
     y = as_tensor("y", batch["y"])
@@ -84,30 +107,24 @@ def unpack(batch: Batch, source: OperatorSource, say: Say) -> Call:
     given = {key: value for key, value in batch.items() if value is not None}
 
     physics = physics_of(A)
-    changes = {
-        key: line_up(key, given[key], physics[key], samples, say) for key in physics if key in given.keys() - read
-    }
+    changes = {key: line_up(key, given[key], physics[key], samples) for key in physics if key in given.keys() - read}
     if changes:
         A = A.replace(**changes)
     for key in sorted(read & given.keys() & physics.keys()):
         if _lacks(A, key):
-            say(
+            raise ValueError(
                 f"the function A read the batch's {key!r}, so that is left to it, but its operator has no {key}; "
-                f"return A.replace({key}=...), or leave the key unread"
+                f"return A.replace({key}=...), or rename the key if the function has another use for it"
             )
 
     shapes = {"background": A.range_shape, "init": A.domain_shape}
-    arguments = {key: line_up(key, given[key], shape, samples, say) for key, shape in shapes.items() if key in given}
+    arguments = {key: line_up(key, given[key], shape, samples) for key, shape in shapes.items() if key in given}
     if "guide" in given:
-        arguments["guide"] = _guides(given["guide"], A.domain_shape, samples, say)
+        arguments["guide"] = _guides(given["guide"], A.domain_shape, samples)
 
     known = ["y", "x", *SOLVER_KEYS, *physics, "loss_weight"]
-    for key in given:
-        if key not in known and key not in read:
-            hint = _checks.suggestion(key, known)
-            say(
-                f"the batch's {key!r} has no effect: the keys that {type(A).__name__} uses are {', '.join(known)}{hint}"
-            )
+    for key in unknown_keys(batch, {*known, *read, *others}):
+        raise unused(key, f"the keys for {type(A).__name__} are {', '.join(known)}{_checks.suggestion(key, known)}")
     return Call(y, A, arguments)
 
 
@@ -131,18 +148,18 @@ def _lacks(A: LinearOperator, key: str) -> bool:
     return all(getattr(part, name, None) is None for part in parts for name in names)
 
 
-def _guides(guide: Any, shape: tuple[int, ...], samples: tuple[int, ...], say: Say) -> Any:
+def _guides(guide: Any, shape: tuple[int, ...], samples: tuple[int, ...]) -> Any:
     """One guide, or a list. Several may also come as channels, ``(*samples, guides, *shape)``."""
     if not isinstance(guide, (list, tuple)):
         guide = as_tensor("guide", guide)
         leading = guide.shape[: -len(shape)]
         if len(leading) != len(samples) + 1 or leading[:-1] != samples or leading[-1] == 1:
-            return line_up("guide", guide, shape, samples, say)
+            return line_up("guide", guide, shape, samples)
         guide = guide.unbind(len(samples))
-    return [line_up("guide", image, shape, samples, say) for image in guide]
+    return [line_up("guide", image, shape, samples) for image in guide]
 
 
-def line_up(key: str, value: Any, shape: tuple[int, ...] | None, samples: tuple[int, ...], say: Say) -> Any:
+def line_up(key: str, value: Any, shape: tuple[int, ...] | None, samples: tuple[int, ...]) -> Any:
     """An array whose first axis counts the samples, shaped so that broadcasting gives each sample its own.
 
     ``shape`` is that of one sample's array, and ``samples`` the data's batch shape. An array that all share stays.
@@ -151,7 +168,7 @@ def line_up(key: str, value: Any, shape: tuple[int, ...] | None, samples: tuple[
         return value
     array = as_tensor(key, value)
     if array.ndim <= len(shape):
-        if not _is_short_of_axes(key, array, shape, say):
+        if not _is_short_of_axes(key, array, shape):
             return array
         array = array.reshape(len(array), *(1,) * (len(shape) + 1 - array.ndim), *array.shape[1:])
         if key not in DATA_KEYS:
@@ -162,18 +179,13 @@ def line_up(key: str, value: Any, shape: tuple[int, ...] | None, samples: tuple[
     if leading == samples or longer[: len(shorter)] != shorter:
         return array
     only_channels = set(longer[len(shorter) :]) == {1}
-    if only_channels and samples[0] > 1:
-        say(
-            f"y has batch shape {samples} and {key} {leading}, which would broadcast to every sample of one with every "
-            f"sample of the other. Each sample got its own {key}, as you probably meant; leave out the channel axis"
-        )
     if longer is leading and not only_channels:
         return array
     wanted = (*shorter, *(1,) * (len(samples) - len(shorter)))
     return array.reshape(*wanted, *array.shape[len(leading) :])
 
 
-def _is_short_of_axes(key: str, array: Tensor, shape: tuple[int, ...], say: Say) -> bool:
+def _is_short_of_axes(key: str, array: Tensor, shape: tuple[int, ...]) -> bool:
     """Whether an array with no room for a batch axis still has one, such as masks ``(samples, y, x)``."""
     if array.ndim == 1:
         return key in DATA_KEYS or len(shape) > 1
@@ -181,13 +193,9 @@ def _is_short_of_axes(key: str, array: Tensor, shape: tuple[int, ...], say: Say)
         return False
     fits_as_it_is = tuple(array.shape) == shape[-array.ndim :]
     one_for_each_coil = key == "mask" and array.ndim == len(shape)
-    if one_for_each_coil or not fits_as_it_is:
+    if one_for_each_coil or not fits_as_it_is or len(array) == 1:
         return True
-    # A loader stacks masks and factors. A background of this shape is shared, as it is in a solver's own call.
-    per_sample = key != "background"
-    say(
-        f"the batch's {key!r} has shape {tuple(array.shape)}, which fits both one for each sample and one for all, and "
-        f"counts as {'one for each' if per_sample else 'one for all'}; to settle it, give it {len(shape)} axes after "
-        "the batch's, of size 1 where it is the same"
+    raise ValueError(
+        f"the batch's {key!r} has shape {tuple(array.shape)}, which fits both one for each sample and one for all; "
+        f"give it {len(shape)} axes after the batch's, of size 1 where it is the same"
     )
-    return per_sample

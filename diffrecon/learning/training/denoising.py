@@ -1,6 +1,7 @@
 """Training the network of a ``Diffusion`` solver to remove noise."""
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
 import torch
@@ -10,7 +11,7 @@ from diffrecon import _checks
 from diffrecon._tensors import as_tensor, exact, generator
 from diffrecon.learning.data.random import mix
 from diffrecon.learning.data.rehearsal import log_error, random_scan
-from diffrecon.learning.training.batches import Batch
+from diffrecon.learning.training.batches import Batch, check_keys, samples_of, unknown_keys, unused
 from diffrecon.learning.training.module import TrainingModule
 from diffrecon.priors import level
 from diffrecon.solvers import Diffusion
@@ -52,22 +53,23 @@ class DenoisingModule(TrainingModule):
 
     solver: Diffusion
 
-    def __init__(self, solver: Diffusion, loss: Any, learning_rate: float, seed: int, optimizer: str) -> None:
+    def __init__(
+        self, solver: Diffusion, loss: Any, learning_rate: float, seed: int, optimizer: str, ignore: Sequence[str]
+    ) -> None:
         if loss != "mse":
             raise ValueError(f"a denoiser for Diffusion must give the mean, so it needs loss='mse', got {loss!r}")
         super().__init__(solver, _no_operator, loss, learning_rate, "all", seed, optimizer=optimizer)
+        self._dropped = check_keys(ignore)  # before this module adds a "y" of its own
         self._image_axes = 2
 
     def _noisy(self, batch: Any, seed: int) -> Batch:
-        batch = batch if isinstance(batch, dict) else {"x": batch}
+        batch = samples_of(batch, self._dropped)[0] if isinstance(batch, Mapping) else {"x": batch}
         if "x" not in batch:
             raise ValueError(f'to train a denoiser, a batch must hold clean images "x", got {", ".join(batch)}')
-        for key in sorted(batch.keys() - {"x", "unit", "activity"}):
-            self._say_once(f"the batch's {key!r} has no effect on a denoiser's training; to train on scans, pass A=")
+        for key in unknown_keys(batch, ("x", "unit", "activity")):
+            raise unused(key, "a denoiser learns from clean images; to train on scans, pass A=")
         x = as_tensor("x", batch["x"])
         _checks.finite("x", x)
-        if _checks.checkable(x) and not x.any():
-            self._say_once("a batch holds only empty images, which teach nothing; leave such images out")
         unit = batch["unit"][..., None, None] if "unit" in batch else level(x, 2, self.solver.normalize)
         x = (x / unit).reshape(-1, *x.shape[-2:]).to(torch.promote_types(x.dtype, next(self.parameters()).dtype))
         scanned = {"images": x, "activity": batch["activity"].reshape(x.shape).to(x)} if "activity" in batch else {}

@@ -1,6 +1,6 @@
 """The user's own loaders."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import lightning
@@ -35,15 +35,30 @@ def as_data_module(data: Any) -> lightning.LightningDataModule:
     loaders = list(data) if several else [data]
     if not 1 <= len(loaders) <= len(_SPLITS) or loaders[0] is None:
         raise ValueError(f"data must be loaders for training, validation and perhaps test, got {len(loaders)}")
-    given = {split: loader for split, loader in zip(_SPLITS, loaders) if loader is not None}
-    for loader in given.values():
-        unbatched = isinstance(loader, Dataset) and not isinstance(loader, IterableDataset)
-        if unbatched or not isinstance(loader, Iterable):
-            raise TypeError(
-                f"data must be DataLoaders or a LightningDataModule, got {type(loader).__name__}; wrap a Dataset in "
-                "torch.utils.data.DataLoader, or in dr.learning.DataModule to simulate its scans"
-            )
-    return _Loaders(given)
+    if not several and isinstance(data, list) and any(isinstance(item, (list, tuple)) for item in data):
+        raise ValueError(
+            "data is a list of lists, which may be batches or loaders; pass a tuple, as (training, validation) or "
+            "(batches,)"
+        )
+    return _Loaders({split: _loader(given) for split, given in zip(_SPLITS, loaders) if given is not None})
+
+
+def _loader(given: Any) -> Any:
+    """Lightning would take a list or a dict for several loaders, and a batch's arrays for streams of batches."""
+    if isinstance(given, (Mapping, list, tuple)):
+        parts = list(given.values() if isinstance(given, Mapping) else given)
+        if parts and all(isinstance(part, (DataLoader, IterableDataset, Iterator)) for part in parts):
+            return given
+        if isinstance(given, Mapping):
+            raise TypeError("data must be loaders or lists of batches, got a batch itself; put the batches in a list")
+        return DataLoader(parts, batch_size=None)  # type: ignore[arg-type]
+    unbatched = isinstance(given, Dataset) and not isinstance(given, IterableDataset)
+    if unbatched or not isinstance(given, Iterable):
+        raise TypeError(
+            f"data must be DataLoaders or a LightningDataModule, got {type(given).__name__}; wrap a Dataset in "
+            "torch.utils.data.DataLoader, or in dr.learning.DataModule to simulate its scans"
+        )
+    return given
 
 
 def has_split(data: lightning.LightningDataModule, split: str) -> bool:

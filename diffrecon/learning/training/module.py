@@ -4,7 +4,7 @@ import contextlib
 import inspect
 import io
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,9 +17,19 @@ from diffrecon._migrations import FORMAT_VERSION, upgrade_checkpoint
 from diffrecon._settings import Setting
 from diffrecon._tensors import as_tensor, exact, last, safe_divide, square
 from diffrecon.evaluation import SSIM_WINDOW
+from diffrecon.io import atomic
 from diffrecon.learning.data.random import mix
 from diffrecon.learning.storage import checkpoint as stored
-from diffrecon.learning.training.batches import Batch, Call, OperatorSource, line_up, samples_of, unpack
+from diffrecon.learning.training.batches import (
+    Batch,
+    Call,
+    OperatorSource,
+    check_keys,
+    line_up,
+    samples_of,
+    unpack,
+    unused,
+)
 from diffrecon.learning.training.held_out import held_out_loss
 from diffrecon.learning.training.muon import Muon
 from diffrecon.operators import LinearOperator
@@ -37,9 +47,9 @@ class TrainingModule(lightning.LightningModule):
 
     A batch is a dict with the data ``"y"`` and the truth ``"x"``. Its ``"background"``, ``"guide"`` and ``"init"`` go
     to the solver, and the keys that ``A.replace`` takes go to the operator. An image ``"loss_weight"`` says how much
-    each pixel counts in a named loss. Any other key is named once in a warning. A batch may also be a list of such
-    dicts, for samples of unequal shapes. A loss or gradient that is not finite raises ``FloatingPointError`` before it
-    reaches the weights.
+    each pixel counts in a named loss. A key that would have no effect is refused, unless it holds text. A batch may
+    also be a list of such dicts, for samples of unequal shapes. A loss or gradient that is not finite raises
+    ``FloatingPointError`` before it reaches the weights.
 
     Args:
         solver: Any solver with parameters.
@@ -51,11 +61,14 @@ class TrainingModule(lightning.LightningModule):
         steps: If given, the rate falls to zero along a cosine over this many steps, or over ``"all"`` the trainer's.
         seed: For whatever a step draws at random.
         optimizer: ``"adam"``, or ``"muon"``, which takes small networks further in the same time.
+        ignore: Keys of a batch to leave unused, such as a patient's number, or a guide for a solver that takes none.
 
     Example:
         >>> A = dr.projector(dr.ParallelBeam(30, 23), dr.Grid((16, 16)))
         >>> module = dr.learning.TrainingModule(dr.MLEM(5, relaxation=dr.Learned(1.0)), A)
     """
+
+    _ignored: Sequence[str] = ()
 
     def __init__(
         self,
@@ -67,6 +80,7 @@ class TrainingModule(lightning.LightningModule):
         seed: int = 0,
         *,
         optimizer: str = "adam",
+        ignore: Sequence[str] = (),
     ) -> None:
         super().__init__()
         if not callable(A):
@@ -77,7 +91,7 @@ class TrainingModule(lightning.LightningModule):
         self.steps = steps if steps in (None, "all") else _checks.integer("steps", steps)
         self.seed = _checks.integer("seed", seed, 0)
         self._optimizer_name = _checks.choice("optimizer", optimizer, OPTIMIZERS)
-        self._said: set[str] = set()
+        self._ignored = check_keys(ignore)
         self._image_axes = len(A.domain_shape) if isinstance(A, LinearOperator) else 0
         if not any(p.requires_grad for p in self.parameters()):
             raise ValueError(f"{type(solver).__name__} has nothing to learn; give it a dr.Learned setting or a network")
@@ -89,27 +103,16 @@ class TrainingModule(lightning.LightningModule):
 
     def forward(self, batch: Batch | list[Batch]) -> Tensor:
         """The solver's images for a batch."""
-        samples = samples_of(batch)
-        calls = map(self._call_for, samples)
+        calls = map(self._call_for, samples_of(batch, self._ignored))
         images = [self.solver(call.y, call.A, **{"background": None} | call.arguments) for call in calls]
-        return images[0] if samples[0] is batch else torch.stack(images)
+        return images[0] if isinstance(batch, Mapping) else torch.stack(images)
 
     def _call_for(self, batch: Batch) -> Call:
-        call = unpack(batch, self.A, self._say_once)
+        call = unpack(batch, self.A)
         self._image_axes = len(call.A.domain_shape)
-        if "guide" in call.arguments and not _may_use_guide(self.solver):
-            del call.arguments["guide"]
-            self._say_once(
-                "the batch's 'guide' has no effect: no prior or network takes one, as ConvNet(guides=1) would"
-            )
+        if "guide" in call.arguments and not may_use_guide(self.solver):
+            raise unused("guide", "no prior or network takes one, as ConvNet(guides=1) would")
         return call
-
-    def _say_once(self, message: str) -> None:
-        # The last batch of an epoch has another shape, which is no news.
-        kind = "".join(character for character in message if not character.isdigit())
-        if kind not in self._said:
-            self._said.add(kind)
-            _checks.warn(message)
 
     def _truth(self, batch: Batch, x: Tensor) -> Tensor:
         if batch.get("x") is None:
@@ -119,7 +122,7 @@ class TrainingModule(lightning.LightningModule):
         truth = as_tensor("x", batch["x"])
         if not callable(self.loss):
             _checks.trailing_shape("the truth x", truth, shape)
-        truth = line_up("x", truth, shape, samples, self._say_once)
+        truth = line_up("x", truth, shape, samples)
         if not callable(self.loss):
             _checks.batches({"y": samples, "x": truth.shape[:-axes]})
         return truth
@@ -134,10 +137,10 @@ class TrainingModule(lightning.LightningModule):
         with self._seeded(seed):
             if self.loss == "held-out":
                 call = self._call_for(batch)
-                if call.arguments.pop("init", None) is not None:
-                    self._say_once("the batch's 'init' has no effect with loss='held-out', as it saw the held-out data")
+                if "init" in call.arguments:
+                    raise unused("init", "it saw the data that loss='held-out' holds out")
                 if batch.get("loss_weight") is not None:
-                    self._say_once("the batch's 'loss_weight' has no effect with loss='held-out'")
+                    raise unused("loss_weight", "loss='held-out' compares data, and not images")
                 return held_out_loss(self.solver, call.y, call.A, **call.arguments).mean().to(call.y.real.dtype)
             x = self(batch) if x is None else x
         with exact(x):
@@ -148,20 +151,20 @@ class TrainingModule(lightning.LightningModule):
 
     @torch.no_grad()
     def _check_units(self, batch: Batch, x: Tensor, truth: Tensor) -> None:
-        """Warn only if the solver's image and the data both disagree with the truth, as either alone may be right."""
+        """Refuse only if the solver's image and the data both disagree with the truth, as either alone may be right."""
         if not _checks.checkable(x) or not _differ_in_scale(x, truth):
             return
         call = self._call_for(batch)
-        if _differ_in_scale(call.A(truth.to(x)), call.y):
+        background = as_tensor("background", call.arguments.get("background", 0.0)).to(call.y)
+        if _differ_in_scale(call.A(truth.to(x)) + background, call.y):
             ratio = float(truth.abs().mean() / x.abs().mean())
-            self._say_once(f"the truth x is {ratio:.3g} times the solver's image; scale it so that A(x) is about y")
+            raise ValueError(f"the truth x is {ratio:.3g} times the solver's image; scale it so that A(x) is about y")
 
     def _loss_weight(self, batch: Batch, x: Tensor) -> Tensor | float:
         if batch.get("loss_weight") is None:
             return 1.0
         if callable(self.loss):
-            self._say_once("the batch's 'loss_weight' has no effect on a loss of your own")
-            return 1.0
+            raise unused("loss_weight", "a loss of your own gets only the images and the truths")
         samples, shape = tuple(x.shape[: -self._image_axes]), tuple(x.shape[-self._image_axes :])
         weight = as_tensor("loss_weight", batch["loss_weight"])
         _checks.trailing_shape("loss_weight", weight, shape)
@@ -171,7 +174,7 @@ class TrainingModule(lightning.LightningModule):
             raise ValueError(
                 "the batch's loss_weight is zero everywhere, so it teaches nothing; leave such samples out"
             )
-        return line_up("loss_weight", weight, shape, samples, self._say_once)
+        return line_up("loss_weight", weight, shape, samples)
 
     def _error(self, x: Tensor, truth: Tensor, weight: Tensor | float) -> Tensor:
         if callable(self.loss):
@@ -182,7 +185,7 @@ class TrainingModule(lightning.LightningModule):
 
     def training_step(self, batch: Batch | list[Batch], index: int) -> Tensor:
         """The batch's loss, which is also logged as ``train_loss``."""
-        seed, samples = mix(self.seed, self.global_step, index, self.global_rank), samples_of(batch)
+        seed, samples = mix(self.seed, self.global_step, index, self.global_rank), samples_of(batch, self._ignored)
         loss = torch.stack([self._loss(sample, seed + k) for k, sample in enumerate(samples)]).mean()
         self._check_finite("loss", loss)
         self.log("train_loss", loss, prog_bar=True, batch_size=1)
@@ -192,12 +195,19 @@ class TrainingModule(lightning.LightningModule):
         return loss
 
     def on_fit_start(self) -> None:
-        """Warn of a precision that would round the data."""
+        """Refuse a precision that would round the data."""
         if self.trainer.precision in ("16-true", "bf16-true"):
-            _checks.warn(
+            raise ValueError(
                 f"precision={self.trainer.precision!r} rounds the data, the maps and the settings to two or three "
                 f"digits; {self.trainer.precision.replace('true', 'mixed')!r} rounds only inside the networks"
             )
+
+    def on_train_start(self) -> None:
+        """Refuse a plain list of batches, which Lightning would take apart into their samples."""
+        given = self.trainer.train_dataloader
+        batch = given[0] if isinstance(given, (list, tuple)) else given
+        if isinstance(batch, Mapping) and any(isinstance(value, Tensor) for value in batch.values()):
+            raise TypeError("Lightning takes plain batches for loaders; give it DataLoader(batches, batch_size=None)")
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """Raise ``FloatingPointError`` if a gradient is not finite."""
@@ -216,7 +226,7 @@ class TrainingModule(lightning.LightningModule):
 
     def validation_step(self, batch: Batch | list[Batch], index: int, dataloader_idx: int = 0) -> None:
         """Log ``val_loss``, and with a truth ``val_psnr`` and ``val_ssim``. Draw the first batch's first image."""
-        samples = samples_of(batch)
+        samples = samples_of(batch, self._ignored)
         images = [self._judge("val", sample, index, dataloader_idx) for sample in samples]
         first = index == 0 and dataloader_idx == 0
         if first and self.trainer.is_global_zero and not self.trainer.sanity_checking:
@@ -224,7 +234,7 @@ class TrainingModule(lightning.LightningModule):
 
     def test_step(self, batch: Batch | list[Batch], index: int, dataloader_idx: int = 0) -> None:
         """Log ``test_loss``, and with a truth ``test_psnr`` and ``test_ssim``."""
-        for sample in samples_of(batch):
+        for sample in samples_of(batch, self._ignored):
             self._judge("test", sample, index, dataloader_idx)
 
     def _judge(self, stage: str, batch: Batch, index: int, loader: int) -> Tensor:
@@ -248,7 +258,8 @@ class TrainingModule(lightning.LightningModule):
         folder = Path(self.logger.log_dir or ".") / "samples"
         folder.mkdir(parents=True, exist_ok=True)
         firsts = {title: image.reshape(-1, *image.shape[-axes:])[0] for title, image in images.items()}
-        plot.images(firsts).savefig(folder / f"epoch-{self.current_epoch:03d}.png")
+        with atomic(folder / f"epoch-{self.current_epoch:03d}.png") as temporary:
+            plot.images(firsts).savefig(temporary)
 
     def _new_optimizer(self) -> torch.optim.Optimizer:
         if self._optimizer_name == "muon":
@@ -272,7 +283,8 @@ class TrainingModule(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Store the module's arguments, so that ``load_from_checkpoint`` can build it again."""
-        arguments = {name: getattr(self, name) for name in _ARGUMENTS} | {"optimizer": self._optimizer_name}
+        arguments = {name: getattr(self, name) for name in _ARGUMENTS}
+        arguments |= {"optimizer": self._optimizer_name, "ignore": self._ignored}
         checkpoint[stored.KEY] = {name: stored.pack(value) for name, value in arguments.items()}
         checkpoint["diffrecon_format"] = FORMAT_VERSION
 
@@ -285,7 +297,7 @@ class TrainingModule(lightning.LightningModule):
         if (optimizer := saved.get("optimizer") or "adam") != self._optimizer_name:
             raise ValueError(f"this run began with optimizer={optimizer!r}, so resume it with the same")
         if (rate := saved.get("learning_rate") or self.learning_rate) != self.learning_rate:
-            _checks.warn(f"this run began with learning_rate={rate}, and keeps it; for another, start from its model")
+            raise ValueError(f"this run began with learning_rate={rate}; resume with that, or start from its model")
 
     @classmethod
     def load_from_checkpoint(
@@ -308,7 +320,7 @@ class TrainingModule(lightning.LightningModule):
         known = {*kwargs, *checkpoint.get(cls.CHECKPOINT_HYPER_PARAMS_KEY, ())}
         for name, packed in checkpoint.get(stored.KEY, {}).items():
             if name in inspect.signature(cls.__init__).parameters and name not in known:
-                kwargs[name] = stored.unpack(name, packed, trusted)
+                kwargs[name] = stored.unpack(name, packed, trusted, checkpoint["state_dict"])
                 has_weights = any(key.startswith(f"{name}.") for key in checkpoint["state_dict"])
                 if isinstance(kwargs[name], stored.Missing) and (name == "solver" or has_weights):
                     raise ValueError(kwargs[name].message)
@@ -325,7 +337,7 @@ def _differ_in_scale(first: Tensor, second: Tensor) -> bool:
     return 0 < _OTHER_UNITS * low < high
 
 
-def _may_use_guide(solver: torch.nn.Module) -> bool:
+def may_use_guide(solver: torch.nn.Module) -> bool:
     """A user's own solver may read ``problem.guide``."""
     solvers: list[Any] = [part for part in solver.modules() if isinstance(part, Solver)] or [solver]
     own = any(not type(part).__module__.startswith("diffrecon.") for part in solvers)

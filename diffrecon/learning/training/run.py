@@ -20,8 +20,9 @@ from diffrecon.learning.data.pairs import StoredPairs
 from diffrecon.learning.data.patches import Patches
 from diffrecon.learning.data.sources import ImageFolder, RandomPhantoms
 from diffrecon.learning.storage.description import KINDS
-from diffrecon.learning.storage.model_file import load_model
-from diffrecon.learning.training.train import check_training, forget_run, train
+from diffrecon.learning.storage.model_file import load_model, model_path
+from diffrecon.learning.training.folder import LAST, SetAside, check_spared
+from diffrecon.learning.training.train import check_training, train
 from diffrecon.operators import MRI, LinearOperator, projector
 from diffrecon.solvers import Solver
 
@@ -29,7 +30,7 @@ _SECTIONS = ("grid", "geometry", "solver", "data", "projector", "training", "tra
 _SCANNER = ("grid", "geometry", "projector")
 _RECIPES = Path(__file__).parents[1] / "recipes"
 _SOURCES = ("phantoms", "images", "pairs")
-_TRAINING = ("epochs", "loss", "learning_rate", "optimizer", "average")
+_TRAINING = ("epochs", "loss", "learning_rate", "optimizer", "average", "ignore")
 _SET_HERE = ("max_epochs", "callbacks", "enable_progress_bar", "logger")
 
 
@@ -138,10 +139,13 @@ def _naming(stage: str) -> Iterator[None]:
         raise
 
 
-def _solver(entry: Any, folder: Path, seed: int) -> Solver:
-    """A new one, or a model to go on from."""
+def _solver(entry: Any, folder: Path, seed: int, outputs: list[Path]) -> Solver:
+    """A new one, or a model to go on from. ``outputs`` are the folders that the run writes to."""
     if isinstance(entry, str):
-        return load_model(own if (own := folder / Path(entry).expanduser()).is_file() else entry)
+        model = model_path(own if (own := folder / Path(entry).expanduser()).is_file() else entry)
+        for output in outputs:
+            check_spared(model, output)
+        return load_model(model)
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(seed)
         solver = _config.build("solver", entry, KINDS)
@@ -156,26 +160,29 @@ def run(path: Path, folder: Path, resume: bool, seed: int | None, progress: bool
     config = _config.check_keys(str(path), read_yaml(path), _SECTIONS)
     valid = [key for key in inspect.signature(lightning.Trainer).parameters if key not in _SET_HERE]
     trainer = _config.check_keys("trainer", config.get("trainer", {}), valid) | trainer
-    options = {"progress": progress, "description": str(config.get("description") or "").strip(), **trainer}
+    options: dict[str, Any] = {
+        "progress": progress,
+        "description": str(config.get("description") or "").strip(),
+        **trainer,
+    }
 
     # Every stage is checked before the first one runs.
     stages, data, training = _stages(config, path), {}, {}
     for name, stage in stages.items():
         with _naming(name):
             data[name] = _builder(stage)(stage, path.parent, seed)
-    solver = _solver(config["solver"], path.parent, data[""].seed)
+    solver = _solver(config["solver"], path.parent, data[""].seed, [folder / name for name in stages])
     for name, stage in stages.items():
         with _naming(name):
             training[name] = _config.check_keys("training", stage.get("training", {}), _TRAINING)
             check_training(solver, data[name], **training[name])
 
     try:
-        if "pretraining" in stages and not (resume and (folder / "last.ckpt").exists()):
-            if trainer.get("overwrite"):
-                forget_run(folder)  # or resuming the pretraining would lead on to the old run
+        if "pretraining" in stages and not (resume and (folder / LAST).exists()):
             name = "pretraining"
-            train(solver, data[name], folder / name, resume=resume, **training[name], **options)
-            resume = False
+            aside = SetAside(folder)  # or resuming the pretraining would lead on to an old run
+            train(solver, data[name], folder / name, resume=resume, callbacks=[aside], **training[name], **options)
+            resume, options["overwrite"] = False, True
         return train(solver, data[""], folder, resume=resume, **training[""], **options)
     except MisconfigurationException as error:
         raise ValueError(f"trainer: {error}") from error

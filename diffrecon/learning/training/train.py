@@ -1,10 +1,12 @@
 """Training in one call."""
 
 import contextlib
+import errno
 import inspect
 import logging
+import signal
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,20 +14,34 @@ import lightning
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint, WeightAveraging
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor
 
 from diffrecon import _checks, _torch
 from diffrecon._migrations import upgrade_checkpoint
-from diffrecon.io import PathLike, reading
+from diffrecon.io import PathLike
+from diffrecon.learning.benchmarks.base import Benchmark
 from diffrecon.learning.data.patches import Patches
 from diffrecon.learning.data.seeded_data import SeededData
 from diffrecon.learning.storage.model_file import model_metadata, save_model
 from diffrecon.learning.training.allocator import keeping_memory
-from diffrecon.learning.training.batches import OperatorSource
+from diffrecon.learning.training.batches import OperatorSource, check_keys
 from diffrecon.learning.training.denoising import DenoisingModule
+from diffrecon.learning.training.folder import (
+    BEST,
+    LAST,
+    MODEL,
+    SetAside,
+    WholeCheckpoints,
+    check_folder,
+    forget_old_run,
+)
 from diffrecon.learning.training.loaders import RandomState, as_data_module, has_split
-from diffrecon.learning.training.module import TrainingModule
+from diffrecon.learning.training.module import TrainingModule, may_use_guide
 from diffrecon.solvers import Diffusion, Solver
+
+_TERMINATED = 128 + signal.SIGTERM  # the status that a shell gives
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def train(
@@ -39,6 +55,7 @@ def train(
     learning_rate: float = 2e-3,
     optimizer: str = "adam",
     average: float = 0.0,
+    ignore: Sequence[str] = (),
     description: str = "",
     resume: bool = False,
     overwrite: bool = False,
@@ -47,22 +64,24 @@ def train(
 ) -> dict[str, float]:
     """Train the solver in place, and return its scores. It ends in eval mode, with the weights that validated best.
 
+    A termination signal ends it with ``SystemExit(143)``, and a full disk with ``OSError``. Either run can be resumed.
+
     Args:
         solver: Any solver with parameters. Without an operator, a ``Diffusion``'s network learns to remove noise from
             ``Patches``, or from batches of clean images ``"x"``.
-        data: A ``DataModule``, any ``LightningDataModule``, one ``DataLoader``, or a tuple of loaders for training,
-            validation and perhaps test. ``TrainingModule`` says what a batch holds. Without validation, it ends
-            with the last weights and writes no ``best.ckpt``.
+        data: A ``DataModule``, any ``LightningDataModule``, one ``DataLoader`` or list of batches, or a tuple of those
+            for training, validation and perhaps test. ``TrainingModule`` says what a batch holds. Without validation,
+            it ends with the last weights and writes no ``best.ckpt``.
         folder: Receives ``model.safetensors``, the checkpoints ``last.ckpt`` and ``best.ckpt``, and ``logs`` with the
             metrics and sample images.
         epochs: Passes over the training set, in all. The learning rate falls to zero over them.
         A: The operator, or a function that makes one from a batch. By default ``data.A``.
-        loss, learning_rate, optimizer: As for ``TrainingModule``.
+        loss, learning_rate, optimizer, ignore: As for ``TrainingModule``.
         average: Validate and keep a moving average of the weights, which keeps this share of itself at each step,
             such as 0.999.
         description: A note for the model file, on its data and its limits.
         resume: Go on from ``last.ckpt``, exactly as if the run had not stopped.
-        overwrite: Start afresh in a folder that holds a run.
+        overwrite: Start afresh in a folder that holds a run. That run's files go only when this one has ended well.
         progress: Show progress bars, and Lightning's notes on the hardware.
         trainer: Arguments of ``lightning.Trainer``, such as ``devices``, ``num_nodes`` and ``strategy``. Beside
             its own values, ``precision="auto"`` runs the networks in bfloat16 where the hardware has it.
@@ -73,15 +92,15 @@ def train(
         >>> scores = dr.learning.train(dr.MLEM(3, dr.Learned(1.0)), data, "run", epochs=1, progress=False)
     """
     folder, epochs = Path(folder), _checks.integer("epochs", epochs)
-    _check_folder(folder, resume, overwrite)
-    model = folder / "model.safetensors"
+    check_folder(folder, resume, overwrite)
+    model = folder / MODEL
     if not isinstance(description, str):
         raise TypeError(f"description must be text, got {type(description).__name__}")
     if resume and not description and model.exists():
         description = model_metadata(model).get("description", "")
     data = as_data_module(data)
     solver = solver if solver.training else solver.train()
-    module = _module(solver, data, A, loss, learning_rate, optimizer)
+    module = _module(solver, data, A, loss, learning_rate, optimizer, ignore)
     average = _checks.number("average", average, 0, 1, closed=True)
 
     if trainer.get("precision") == "auto":
@@ -91,6 +110,8 @@ def train(
     callbacks: list[Any] = [ModelCheckpoint(folder, "best", "val_loss", **saving)] if validates else []
     if average:
         callbacks.append(_averaging(average))
+    if overwrite:
+        callbacks.append(SetAside(folder))
     callbacks = [*callbacks, ModelCheckpoint(folder, "last", **saving), RandomState(), *trainer.pop("callbacks", [])]
     options: dict[str, Any] = {
         "logger": CSVLogger(folder, "logs"),
@@ -100,24 +121,50 @@ def train(
         "enable_model_summary": False,
         "limit_val_batches": None if validates else 0,
     }
-    with warnings.catch_warnings(), keeping_memory(), _chatty(progress):
+    with warnings.catch_warnings(), keeping_memory(), _chatty(progress), _naming_a_full_disk(folder):
         # Both are by design: resuming reuses the folder, and the projector already uses every core.
         warnings.filterwarnings("ignore", ".*(exists and is not empty|does not have many workers)")
         warnings.filterwarnings("ignore", ".*LeafSpec")  # between Lightning and torch
         runner = lightning.Trainer(
             max_epochs=epochs, callbacks=callbacks, enable_progress_bar=progress, **options | trainer
         )
-        if overwrite and not resume and runner.is_global_zero:
-            forget_run(folder)
+        if type(runner.strategy.checkpoint_io) is TorchCheckpointIO:  # and not a plug-in of the user's
+            runner.strategy.checkpoint_io = WholeCheckpoints()
         if isinstance(data, SeededData):
             data.load_state_dict({"epoch": 0})
-        runner.fit(module, datamodule=data, ckpt_path=folder / "last.ckpt" if resume else None, weights_only=True)
+        with _ending_if_terminated(runner):
+            runner.fit(module, datamodule=data, ckpt_path=folder / LAST if resume else None, weights_only=True)
         runner.strategy.barrier()
         scores = _scores(runner, module, data, folder, validates)
-    solver.eval()
-    if runner.is_global_zero:
-        save_model(model, solver, description)
+        solver.eval()
+        if runner.is_global_zero:
+            save_model(model, solver, description)
+            forget_old_run(folder)
     return scores
+
+
+@contextlib.contextmanager
+def _ending_if_terminated(runner: lightning.Trainer) -> Iterator[None]:
+    """Lightning exits with a status of zero, or goes on if the signal came in a last batch."""
+    try:
+        yield
+    except SystemExit:
+        if not runner.received_sigterm:
+            raise
+    if runner.received_sigterm:
+        logging.getLogger("diffrecon").error("Training was terminated; `resume` goes on from the last finished epoch.")
+        raise SystemExit(_TERMINATED)
+
+
+@contextlib.contextmanager
+def _naming_a_full_disk(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _NO_ROOM:
+            raise
+        advice = f"training into {folder} stopped, and its last checkpoint stands; make room, and pass `resume`"
+        raise OSError(error.errno, f"{error.strerror}: {advice}", error.filename) from error
 
 
 @contextlib.contextmanager
@@ -137,10 +184,12 @@ def check_training(solver: Solver, data: Any, **settings: Any) -> None:
     given = {name: argument.default for name, argument in inspect.signature(train).parameters.items()} | settings
     _checks.integer("epochs", given["epochs"])
     _checks.number("average", given["average"], 0, 1, closed=True)
-    _module(solver, data, given["A"], given["loss"], given["learning_rate"], given["optimizer"])
+    _module(solver, data, *(given[name] for name in ("A", "loss", "learning_rate", "optimizer", "ignore")))
 
 
-def _module(solver: Solver, data: Any, A: Any, loss: Any, learning_rate: float, optimizer: str) -> TrainingModule:
+def _module(
+    solver: Solver, data: Any, A: Any, loss: Any, learning_rate: float, optimizer: str, ignore: Sequence[str]
+) -> TrainingModule:
     A = getattr(data, "A", None) if A is None else A
     seed = data.seed if isinstance(data, SeededData) else 0
     if isinstance(data, Patches):
@@ -150,10 +199,12 @@ def _module(solver: Solver, data: Any, A: Any, loss: Any, learning_rate: float, 
             raise ValueError("Patches hold no scans, so leave out A")
         if solver.normalize != "typical":
             raise ValueError(f"Patches are scaled for normalize='typical', got {solver.normalize!r}")
+    if isinstance(data, Benchmark) and not may_use_guide(solver):  # a protocol only offers its guide
+        ignore = [*check_keys(ignore), "guide"]
     if A is not None:
-        return TrainingModule(solver, A, loss, learning_rate, "all", seed, optimizer=optimizer)
+        return TrainingModule(solver, A, loss, learning_rate, "all", seed, optimizer=optimizer, ignore=ignore)
     if isinstance(solver, Diffusion):
-        return DenoisingModule(solver, loss, learning_rate, seed, optimizer)
+        return DenoisingModule(solver, loss, learning_rate, seed, optimizer, ignore)
     raise ValueError("train needs the operator of these batches; pass A=, or a function that makes it from a batch")
 
 
@@ -173,23 +224,6 @@ def _has_bfloat16(accelerator: Any) -> bool:
     return on_cpu and _torch.cpu_has_bfloat16()
 
 
-def _check_folder(folder: Path, resume: bool, overwrite: bool) -> None:
-    last = folder / "last.ckpt"
-    if resume:
-        if not last.exists():
-            raise FileNotFoundError(f"{folder}: there is no checkpoint to resume")
-        with reading(last, "a checkpoint"):
-            torch.load(last, "cpu", weights_only=True)
-    elif last.exists() and not overwrite:
-        raise FileExistsError(f"{folder}: it holds a run; resume or overwrite it, or choose another folder")
-
-
-def forget_run(folder: Path) -> None:
-    """Remove its checkpoints, so that a new run can neither resume them nor end with their weights."""
-    for name in ("last.ckpt", "best.ckpt"):
-        (folder / name).unlink(missing_ok=True)
-
-
 def _scores(
     runner: lightning.Trainer, module: TrainingModule, data: Any, folder: Path, validates: bool
 ) -> dict[str, float]:
@@ -197,12 +231,14 @@ def _scores(
     if not runner.global_step:
         raise ValueError("the training loader gave no batch; check its Dataset, batch_size and drop_last")
     if validates:
-        if (folder / "best.ckpt").exists():
-            upgrade_checkpoint(best := torch.load(folder / "best.ckpt", "cpu", weights_only=True))
+        if (folder / BEST).exists():
+            upgrade_checkpoint(best := torch.load(folder / BEST, "cpu", weights_only=True))
             module.load_state_dict(best["state_dict"])
-        results = runner.validate(module, datamodule=data, verbose=False)
+        with _ending_if_terminated(runner):
+            results = runner.validate(module, datamodule=data, verbose=False)
     else:
         results = [{name: float(value) for name, value in runner.callback_metrics.items()}]
     if has_split(data, "test") and runner.limit_test_batches:
-        results += runner.test(module, datamodule=data, verbose=False)
+        with _ending_if_terminated(runner):
+            results += runner.test(module, datamodule=data, verbose=False)
     return {name: value for result in results for name, value in result.items()}

@@ -1,0 +1,65 @@
+"""A run's folder. Its files appear whole or not at all, and an old run goes only when the new one has ended well."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from diffrecon.io import atomic, reading
+
+MODEL, LAST, BEST = "model.safetensors", "last.ckpt", "best.ckpt"
+RESULTS = (MODEL, LAST, BEST)
+_ASIDE = {LAST: "last.overwritten.ckpt", BEST: "best.overwritten.ckpt"}
+
+
+def check_folder(folder: Path, resume: bool, overwrite: bool) -> None:
+    if resume and overwrite:
+        raise ValueError("a run is either resumed or started afresh; leave out `resume`, or do not overwrite")
+    if resume:
+        if not (folder / LAST).exists():
+            raise FileNotFoundError(f"{folder}: there is no checkpoint to resume; start again without `resume`")
+        with reading(folder / LAST, "a checkpoint"):
+            torch.load(folder / LAST, "cpu", weights_only=True)
+    elif not overwrite and any((folder / name).exists() for name in RESULTS):
+        raise FileExistsError(f"{folder}: it holds a run; resume or overwrite it, or choose another folder")
+
+
+def check_spared(source: Path, folder: Path) -> None:
+    """Refuse a run that would replace a file that it reads, under any name."""
+    if any((folder / name).exists() and (folder / name).samefile(source) for name in RESULTS):
+        raise ValueError(f"{source}: the run starts from this file, and would replace it; choose another folder")
+
+
+class WholeCheckpoints(TorchCheckpointIO):
+    """Lightning's own go by way of the temporary folder, from where another file system is reached only by a copy."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        if "://" in str(path) or storage_options is not None:
+            super().save_checkpoint(checkpoint, path, storage_options)
+            return
+        torch.save(checkpoint, content := io.BytesIO())  # writing to a file, torch hides why that failed
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        with atomic(Path(path)) as temporary:
+            temporary.write_bytes(content.getbuffer())
+
+
+class SetAside(lightning.Callback):
+    """Renames an old run's checkpoints once a step has worked, so that a new run neither resumes nor ends with them."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.done = folder, False
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
+        if trainer.is_global_zero and not self.done:
+            for name, aside in _ASIDE.items():
+                if (self.folder / name).exists():
+                    (self.folder / name).replace(self.folder / aside)
+        self.done = True
+
+
+def forget_old_run(folder: Path) -> None:
+    for name in _ASIDE.values():
+        (folder / name).unlink(missing_ok=True)
