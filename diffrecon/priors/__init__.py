@@ -1,6 +1,6 @@
 """Priors: energies that are low for plausible images."""
 
-from diffrecon.priors._base import Prior
+from diffrecon.priors._base import Prior, graph_leaves
 from diffrecon.priors._bowsher import Bowsher
 from diffrecon.priors._experts import ConvexRidge, FieldsOfExperts
 from diffrecon.priors._gibbs import POTENTIALS, Gibbs
@@ -16,9 +16,10 @@ from diffrecon.priors._guide import (
     uses_guide,
     with_guide,
 )
+from diffrecon.priors._layout import Layout, with_layout
 from diffrecon.priors._likeness import Likeness, check_window, window
 from diffrecon.priors._mean import Gamma, Gaussian
-from diffrecon.priors._neighbors import GivenSpacing, Shift, check_spacing, distance, opposite, voxel_sides
+from diffrecon.priors._neighbors import GivenSpacing, Shift, Spacing, check_spacing, distance, opposite, voxel_sides
 from diffrecon.priors._network_user import (
     Network,
     NetworkUser,
@@ -32,7 +33,7 @@ from diffrecon.priors._network_user import (
 from diffrecon.priors._networks import Denoiser, Energy, Gradient
 from diffrecon.priors._potential import LearnedPotential
 from diffrecon.priors._relative import RelativeDifference
-from diffrecon.priors._space_time import SpaceTime, warn_of_mixed_coefficients
+from diffrecon.priors._space_time import SpaceTime, check_without_time
 from diffrecon.priors._variation import TotalVariation, differences, differences_transposed
 
 __all__ = [

@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
 
 from diffrecon import _torch
 from diffrecon._settings import Real, Setting
@@ -20,15 +21,28 @@ _SAFETY = 1.2  # since so few steps approach the norm from below
 _PROBE_LENGTH = 1e-2  # of the image's size: well above float32's rounding, and still local
 
 
-def differentiate(total: Callable[[Tensor], Tensor], x: Tensor, owner: nn.Module, *others: Tensor) -> Tensor:
-    """The gradient of a scalar function, itself differentiable whenever ``x``, ``owner`` or ``others`` need that."""
+def graph_leaves(results: Sequence[Tensor]) -> Iterator[Tensor]:
+    """The tensors that a backward pass would give a gradient, also those that only a plain function holds."""
+    waiting: list[Any] = [get_gradient_edge(result).node for result in results if result.requires_grad]
+    seen = {None}
+    while waiting:
+        if (node := waiting.pop()) not in seen:
+            seen.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+            if hasattr(node, "variable"):
+                yield node.variable
+
+
+def differentiate(total: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """The gradient of a scalar function, itself differentiable whenever ``x`` or anything else in it needs that."""
     if _torch.transforms_active() or torch.compiler.is_compiling():
         return torch.func.grad(total)(x)
-    learns = any(t.requires_grad for t in (x, *others, *owner.parameters(), *owner.buffers()))
-    keep = torch.is_grad_enabled() and learns
+    recording = torch.is_grad_enabled()
     with torch.enable_grad():
-        point = x if keep and x.requires_grad else x.detach().clone().requires_grad_()
-        return torch.autograd.grad(total(point), point, create_graph=keep)[0]
+        point = x if recording and x.requires_grad else x.detach().clone().requires_grad_()
+        value = total(point)
+        keep = recording and (point is x or any(leaf is not point for leaf in graph_leaves([value])))
+        return torch.autograd.grad(value, point, create_graph=keep)[0]
 
 
 @contextlib.contextmanager
@@ -132,7 +146,7 @@ class Prior(Guided):
         if (found := prior._fused_parts(x, iteration, self._axes(x, ndim), "gradient")) is not None:
             return found[0]
         with exact(x), _allowing_autograd(x) as x:
-            return differentiate(lambda x: prior(x, iteration, ndim).sum(), x, prior)
+            return differentiate(lambda x: prior(x, iteration, ndim).sum(), x)
 
     def curvature(self, x: Array, iteration: int = -1, ndim: int | None = None, guide: GivenGuide = None) -> Tensor:
         """A second derivative near ``x``, weight included, which sets the solvers' steps. Arguments as for ``forward``.
@@ -184,7 +198,7 @@ class Prior(Guided):
         def slope(x: Tensor) -> Tensor:
             if not self.has_energy:
                 return safe_divide(self.gradient(x, iteration, ndim), self.weight(iteration) * x.real.new_ones(()))
-            return differentiate(lambda x: _energy(self, x, iteration, ndim).sum(), x, self)
+            return differentiate(lambda x: _energy(self, x, iteration, ndim).sum(), x)
 
         def size(t: Tensor) -> Tensor:
             return root(square(t).mean(last(ndim), keepdim=True))

@@ -7,9 +7,10 @@ from torch.nn import functional
 from diffrecon import _checks
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import last
-from diffrecon.priors._base import Prior, differentiate
+from diffrecon.priors._base import differentiate
 from diffrecon.priors._gibbs import POTENTIALS, Potential, check_potential, cost, secant
-from diffrecon.priors._neighbors import GivenSpacing, check_spacing, shifts
+from diffrecon.priors._layout import Spatial
+from diffrecon.priors._neighbors import GivenSpacing, check_spacing, distance, shifts
 
 
 def _magnitude(values: Tensor) -> Tensor:
@@ -17,7 +18,7 @@ def _magnitude(values: Tensor) -> Tensor:
     return torch.where(values >= 0, values, -values)
 
 
-class _Filtered(Prior):
+class _Filtered(Spatial):
     """The first filters start as the differences of ``Gibbs``, and the others as random ones of no weight."""
 
     _support: Tensor
@@ -63,7 +64,15 @@ class _Filtered(Prior):
         """The filters, without their means; the gains; and where each filter's first taps lie inside the image."""
         kernels = (self.kernels - self.kernels.mean(last(ndim), keepdim=True)) / self.scale(iteration)
         inside = self._filter(x.real.new_zeros(x.shape[-ndim:]), self._support, outside=1) < 0.5
-        return kernels, _magnitude(self.gains.T)[..., *(None,) * ndim].to(x.real), inside
+        return kernels, _magnitude(self._gains(ndim).T)[..., *(None,) * ndim].to(x.real), inside
+
+    def _gains(self, ndim: int) -> Tensor:
+        """Those of the first filters started from the distances of ``spacing``, and follow the grid's from there."""
+        if (sides := self._spacing(ndim)) == self.spacing:
+            return self.gains
+        factors = [distance(shift, self.spacing) * closeness for shift, closeness in shifts(ndim, None, sides)]
+        first = [gain * factor for gain, factor in zip(self.gains, factors)]
+        return torch.cat([torch.stack(first), self.gains[len(first) :]])
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         kernels, gains, inside = self._parts(x, iteration, ndim)
@@ -71,9 +80,9 @@ class _Filtered(Prior):
 
     def _curvature(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         kernels, gains, inside = self._parts(x, iteration, ndim)
-        stiffness = secant(lambda t: self._costs(t, gains), self._filter(x, kernels), self) * inside
+        stiffness = secant(lambda t: self._costs(t, gains), self._filter(x, kernels)) * inside
         bound = kernels.abs() * kernels.abs().sum(last(ndim), keepdim=True)
-        return differentiate(lambda z: (self._filter(z, bound) * stiffness).sum(), torch.zeros_like(x.real), self, x)
+        return differentiate(lambda z: (self._filter(z, bound) * stiffness).sum(), torch.zeros_like(x.real))
 
 
 class FieldsOfExperts(_Filtered):
@@ -88,7 +97,7 @@ class FieldsOfExperts(_Filtered):
         filters: How many; at least 4 in 2D and 13 in 3D.
         size: A filter's width in pixels.
         ndim: 2 or 3.
-        spacing: As for ``Gibbs``. It sets the gains that training starts from.
+        spacing: As for ``Gibbs``. It weights the first filters, which start as differences between neighbours.
 
     Example:
         >>> dr.priors.FieldsOfExperts(0.5, potential="quadratic")(torch.tensor([[0.0, 2.0]])).detach()

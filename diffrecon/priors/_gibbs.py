@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import softplus
 
 from diffrecon import _checks
@@ -13,7 +13,8 @@ from diffrecon._kernels.formulas.derivatives import derivatives
 from diffrecon._kernels.fused import can_fuse, over_pairs
 from diffrecon._kernels.tables.program import Neighborhood, Output
 from diffrecon._settings import Real, Setting
-from diffrecon.priors._base import Prior, differentiate
+from diffrecon.priors._base import differentiate
+from diffrecon.priors._layout import Spatial
 from diffrecon.priors._neighbors import (
     GivenSpacing,
     Pairs,
@@ -45,10 +46,10 @@ def cost(potential: Potential, t: Tensor) -> Tensor:
     return (POTENTIALS[potential] if isinstance(potential, str) else potential)(t.abs() if t.is_complex() else t)
 
 
-def secant(V: Callable[[Tensor], Tensor], t: Tensor, owner: nn.Module) -> Tensor:
+def secant(V: Callable[[Tensor], Tensor], t: Tensor) -> Tensor:
     """``V'(t) / t``: the curvature of the even parabola that touches ``V`` at ``t``."""
     t = t.abs().clamp_min(_NEAR_ZERO)
-    return differentiate(lambda t: V(t).sum(), t, owner).relu() / t
+    return differentiate(lambda t: V(t).sum(), t).relu() / t
 
 
 def _pair(first: Any, second: Any, potential: str, parts: tuple[str, ...]) -> list[Output]:
@@ -61,7 +62,7 @@ def _pair(first: Any, second: Any, potential: str, parts: tuple[str, ...]) -> li
     return pair_outputs(weight * V(t), stiffness, a, b, parts)
 
 
-class Gibbs(Prior):
+class Gibbs(Spatial):
     """``weight * Σ V((x_i - x_j) / scale) / distance`` over unordered pairs of neighbours.
 
     Geman and McClure, Proc. Statist. Comput. Sect. ASA, 12 (1985); Hebert and Leahy, IEEE Trans. Med. Imaging 8, 194
@@ -73,7 +74,8 @@ class Gibbs(Prior):
         weight: The prior's strength.
         scale: The difference, in image units, at which an edge begins.
         neighbors: 4 or 8 in 2D; 6, 18 or 26 in 3D. By default all that touch.
-        spacing: The voxel's sides, such as ``grid.spacing``. Distances then count in mm, and else in pixels.
+        spacing: The voxel's sides, in the unit that distances should have. By default a solver takes those of its
+            operator's grid, in units of the shortest side within a slice. Called by hand, the prior takes all for one.
 
     Example:
         >>> dr.priors.Gibbs("quadratic", weight=0.5, neighbors=4)(torch.tensor([[0.0, 2.0]]))
@@ -96,7 +98,7 @@ class Gibbs(Prior):
         self.curvature_is_bound = isinstance(potential, str)
 
     def _pairs(self, x: Tensor, ndim: int) -> Iterator[Pairs]:
-        return windows(ndim, self.neighbors, self.spacing)
+        return windows(ndim, self.neighbors, self._spacing(ndim))
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         scaled = x / self.scale(iteration)
@@ -107,12 +109,12 @@ class Gibbs(Prior):
         scale = self.scale(iteration)
 
         def share(a: Tensor, b: Tensor) -> Tensor:
-            return 2 * secant(lambda t: cost(self.potential, t), (a - b) / scale, self) / scale**2
+            return 2 * secant(lambda t: cost(self.potential, t), (a - b) / scale) / scale**2
 
         return pair_sums(x, self._pairs(x, ndim), share)
 
     def _neighborhood(self, ndim: int) -> Neighborhood:
-        return touching(ndim, self.neighbors, self.spacing)
+        return touching(ndim, self.neighbors, self._spacing(ndim))
 
     def _fused(self, x: Tensor, iteration: int, ndim: int, parts: tuple[str, ...]) -> Sequence[Tensor] | None:
         values = x, self.weight(iteration), self.scale(iteration)

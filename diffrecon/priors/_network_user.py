@@ -32,8 +32,8 @@ def level(x: Tensor, ndim: int, normalize: str | None = "mean") -> Tensor:
     size = reduce(x.abs(), last(ndim), keepdim=True)
     if normalize == "typical":
         size = size * safe_divide(x.abs(), size).square().mean(last(ndim), keepdim=True)
-    usable = size > torch.finfo(size.dtype).tiny ** 0.4  # so that its square, and that one's inverse, are finite
-    return torch.where(usable, size, 1)
+    limits = torch.finfo(size.dtype)
+    return torch.where(size > limits.tiny / limits.eps, size, 1)  # below that, the values have lost their digits
 
 
 def guide_channels(guides: Tensor | None, count: int, x: Tensor, ndim: int, normalize: str | None) -> list[Tensor]:

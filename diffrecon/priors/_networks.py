@@ -22,6 +22,11 @@ class _Networked(NetworkUser, Prior):
         super().__init__(weight)
         set_network(self, network, sigma, normalize, complex)
 
+    def _unit(self, x: Tensor, ndim: int) -> Tensor:
+        """The weight counts events, and the curvature is its quotient with this unit's square, which must be finite."""
+        unit = super()._unit(x, ndim)
+        return torch.where(unit > torch.finfo(unit.dtype).tiny ** 0.4, unit, 1)
+
 
 class Energy(_Networked):
     """``weight`` times the sum of a network's output, of any shape. Its activations should be smooth.

@@ -10,7 +10,7 @@ from diffrecon._kernels.fused import can_fuse, over_pairs
 from diffrecon._kernels.tables.program import Output
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import last, safe_divide, square
-from diffrecon.priors._base import Prior
+from diffrecon.priors._layout import Spatial
 from diffrecon.priors._neighbors import (
     GivenSpacing,
     check_spacing,
@@ -23,7 +23,7 @@ from diffrecon.priors._neighbors import (
 )
 
 
-class RelativeDifference(Prior):
+class RelativeDifference(Spatial):
     """``weight * Σ (a - b)² / (a + b + gamma · |a - b| + epsilon) / distance`` over unordered pairs of neighbours.
 
     Nuyts, Bequé, Dupont and Mortelmans, IEEE Trans. Nucl. Sci. 49, 56 (2002). The energy grows in proportion to the
@@ -57,18 +57,18 @@ class RelativeDifference(Prior):
         return self.gamma(iteration), self.epsilon(iteration), least_level(x, ndim)
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        settings, pairs = self._settings(x, iteration, ndim), windows(ndim, self.neighbors, self.spacing)
+        settings, pairs = self._settings(x, iteration, ndim), windows(ndim, self.neighbors, self._spacing(ndim))
         return pair_total(x, ndim, pairs, lambda a, b: safe_divide(square(a - b), _level(a, b, *settings)))
 
     def _curvature(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        settings, pairs = self._settings(x, iteration, ndim), windows(ndim, self.neighbors, self.spacing)
+        settings, pairs = self._settings(x, iteration, ndim), windows(ndim, self.neighbors, self._spacing(ndim))
         return pair_sums(x, pairs, lambda a, b: safe_divide(x.real.new_full((), 4), _level(a, b, *settings)))
 
     def _fused(self, x: Tensor, iteration: int, ndim: int, parts: tuple[str, ...]) -> Sequence[Tensor] | None:
         if not can_fuse(x, weight := self.weight(iteration), self.gamma(iteration), self.epsilon(iteration)):
             return None
         values = x, weight, *self._settings(x, iteration, ndim)
-        return over_pairs(_pair, (parts,), touching(ndim, self.neighbors, self.spacing), values)
+        return over_pairs(_pair, (parts,), touching(ndim, self.neighbors, self._spacing(ndim)), values)
 
 
 def _level(a: Tensor, b: Tensor, gamma: Any, epsilon: Any, floor: Tensor) -> Tensor:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from diffrecon import _checks
 from diffrecon._settings import Real
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.priors._base import Prior
@@ -19,6 +18,7 @@ class SpaceTime(Prior):
         space: Any prior. With a temporal basis, it acts on each coefficient's image; as their units differ, a list may
             give each its own.
         time: A prior that takes one axis, such as ``Gibbs`` or ``TotalVariation``. Frames count as one step apart.
+            A temporal basis has no frames, so it is refused there.
         weight: A factor on both priors, beside their own weights.
 
     Example:
@@ -84,14 +84,10 @@ class SpaceTime(Prior):
         return list(zip(self.space, x.split(1, -ndim)))  # type: ignore[arg-type]
 
 
-def warn_of_mixed_coefficients(solver: nn.Module, ndim: int) -> None:
-    """A prior that spans all axes would draw the coefficients of a temporal basis toward each other."""
-    prior = getattr(solver, "prior", None)
-    if isinstance(prior, SpaceTime) and prior.time is not None:
-        _checks.warn("SpaceTime takes the basis's coefficients for frames, and smooths across them; leave out time")
-    pairs_neighbours = hasattr(prior, "spacing")
-    if isinstance(prior, Prior) and pairs_neighbours and prior.ndim in (None, ndim):
-        _checks.warn(
-            f"{type(prior).__name__} takes the basis's coefficients for neighbouring slices, and smooths across them; "
-            "use dr.priors.SpaceTime(prior)"
+def check_without_time(solver: nn.Module) -> None:
+    """For a temporal basis, whose coefficients are no curve in time."""
+    if any(isinstance(part, SpaceTime) and part.time is not None for part in solver.modules()):
+        raise ValueError(
+            "SpaceTime's time smooths from frame to frame, but with a basis the images are its coefficients, which "
+            "have different units; leave out time, or the basis"
         )

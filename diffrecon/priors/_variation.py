@@ -10,7 +10,7 @@ from diffrecon._kernels.fused import can_fuse, elementwise, over_pairs
 from diffrecon._kernels.tables.program import Neighborhood, Output
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import last, square
-from diffrecon.priors._base import Prior
+from diffrecon.priors._layout import Spatial
 from diffrecon.priors._neighbors import GivenSpacing, Spacing, check_spacing, voxel_sides
 
 
@@ -31,7 +31,7 @@ def differences_transposed(steps: Tensor, ndim: int, spacing: Spacing = None) ->
     return total
 
 
-class TotalVariation(Prior):
+class TotalVariation(Spatial):
     """``weight * Σ (√(|∇x|² + scale²) - scale)``: isotropic total variation, rounded off at zero.
 
     Rudin, Osher and Fatemi, Physica D 60, 259 (1992). ``dr.LeastSquaresTV`` minimises it without the rounding.
@@ -39,7 +39,7 @@ class TotalVariation(Prior):
     Args:
         weight: The prior's strength.
         scale: In image units: differences below it cost quadratically. A smaller one slows the solvers.
-        spacing: The voxel's sides, such as ``grid.spacing``. Differences, and ``scale``, are then per mm.
+        spacing: As for ``Gibbs``. Differences, and ``scale``, are per unit of distance.
 
     Example:
         >>> dr.priors.TotalVariation(weight=1.0, scale=3.0)(torch.tensor([[0.0, 4.0]]))
@@ -54,7 +54,7 @@ class TotalVariation(Prior):
         self.spacing = check_spacing(spacing)
 
     def _lengths(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        return (square(differences(x, ndim, self.spacing)).sum(-ndim - 1) + self.scale(iteration) ** 2).sqrt()
+        return (square(differences(x, ndim, self._spacing(ndim))).sum(-ndim - 1) + self.scale(iteration) ** 2).sqrt()
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         return (self._lengths(x, iteration, ndim) - self.scale(iteration)).sum(last(ndim))
@@ -62,7 +62,7 @@ class TotalVariation(Prior):
     def _curvature(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         stiffness = 2 / self._lengths(x, iteration, ndim)
         total = torch.zeros_like(stiffness)
-        for axis, side in zip(last(ndim), voxel_sides(self.spacing, ndim)):
+        for axis, side in zip(last(ndim), voxel_sides(self._spacing(ndim), ndim)):
             total = total + (stiffness + stiffness.roll(1, axis)) / side**2
         return total
 
@@ -70,7 +70,7 @@ class TotalVariation(Prior):
         weight, scale = self.weight(iteration), self.scale(iteration)
         if not can_fuse(x, weight, scale):
             return None
-        closeness = tuple(1 / side**2 for side in voxel_sides(self.spacing, ndim))
+        closeness = tuple(1 / side**2 for side in voxel_sides(self._spacing(ndim), ndim))
         pairs = Neighborhood(tuple(tuple(int(k == axis) for k in range(ndim)) for axis in range(ndim)), closeness)
         (squares,) = over_pairs(_squared_step, (), pairs, (x,))
         if parts == ("energy",):

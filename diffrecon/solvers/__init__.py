@@ -17,9 +17,9 @@ from diffrecon.solvers.core.problem import Problem, check_binned, check_broadcas
 from diffrecon.solvers.core.stopping import StoppingRule, Tolerance, VeklerovLlacer
 from diffrecon.solvers.denoising.diffusion import Diffusion
 from diffrecon.solvers.denoising.likelihoods import Gaussian, Likelihood, Poisson
-from diffrecon.solvers.denoising.noise import count_sizes
 from diffrecon.solvers.denoising.plug_and_play import PlugAndPlay
 from diffrecon.solvers.em.base import JUMP_FLOOR, PoissonSolver, mean_activity
+from diffrecon.solvers.em.counts import count_sizes
 from diffrecon.solvers.em.ems import EMS
 from diffrecon.solvers.em.few_counts import bearable_subsets
 from diffrecon.solvers.em.kernel_em import KernelEM
@@ -30,7 +30,7 @@ from diffrecon.solvers.em.nested import NestedEM
 from diffrecon.solvers.em.osl import MAPOSL
 from diffrecon.solvers.em.stochastic import BSREM, SVRG
 from diffrecon.solvers.em.transmission import TransmissionML, transmission_likelihood, transmitted
-from diffrecon.solvers.least_squares.cgls import CGLS, damped_least_squares
+from diffrecon.solvers.least_squares.cgls import CGLS, damped_least_squares, squared_gain
 from diffrecon.solvers.least_squares.direct import BackProjection, LeastSquares, MinimumVariance
 from diffrecon.solvers.least_squares.landweber import Landweber
 from diffrecon.solvers.least_squares.primal_dual import LeastSquaresTV

@@ -87,8 +87,8 @@ def test_nested_em_is_em_with_more_steps_in_time():
 
 def test_coefficients_keep_apart():
     A, prior = dr.Dynamic(parallel(), FRAMES, torch.rand(3, 2)), Gibbs("quadratic", 0.1)
-    with pytest.warns(UserWarning, match="smooths across them"):
-        dr.MAPEM(prior, 1)(torch.ones(A.range_shape), A)
+    y = A(torch.rand(A.domain_shape))
+    assert error(dr.MAPEM(prior, 2)(y, A), dr.MAPEM(SpaceTime(prior), 2)(y, A)) < 1e-6
     x = torch.rand(A.domain_shape)
     first, second = SpaceTime([prior, Gibbs("quadratic", 0.0)]).gradient(x)
     assert error(first, prior.gradient(x[0])) < 1e-6 and not second.any()
@@ -127,10 +127,6 @@ def test_the_command_counts_only_the_events_in_the_frames(run):
         (lambda: timed(1e5).split(dr.Frames([10, 40, 50])), "use seconds"),
         (lambda: dr.Frames([5] * 12).patlak([0, 60, 3600], [0, 9, 1]), "both in seconds"),
         (lambda: dr.Frames([60] * 10, half_life=109.8), "in minutes"),
-        (
-            lambda: dr.MAPEM(SpaceTime(time=Gibbs("huber", 1)), 1)(torch.ones(12, 3, 17), with_basis(1)),
-            "leave out time",
-        ),
     ],
 )
 def test_likely_mistakes_get_a_warning(build, message):

@@ -76,7 +76,6 @@ def test_a_subclass_keeps_its_own_energy():
     agree([Doubled("huber", 1.0).gradient(x)], [2 * dr.priors.Gibbs("huber", 1.0).gradient(x)], 1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:MAPOSL's denominator")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("kind", [dr.OSEM, dr.MAPOSL, dr.MAPEM, dr.BSREM, dr.SVRG])
 def test_the_updates(kind, dtype, plainly, monkeypatch):

@@ -8,7 +8,7 @@ import torch
 from torch.autograd import gradcheck
 
 import diffrecon as dr
-from tests.catalog import ITERATIVE, SOLVERS, parallel
+from tests.catalog import SOLVERS, parallel
 from tests.helpers import error, with_parameters
 
 
@@ -30,13 +30,12 @@ def test_gradients_for_data_and_parameters(solver, scan):
     assert gradcheck(function, (y.requires_grad_(), *parameters), fast_mode=True, nondet_tol=1e-10, eps=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:init has no effect")
 def test_gradients_are_finite_with_empty_bins_and_zero_pixels(solver, scan):
     y, A = scan
     y = y.float() * (torch.rand_like(y) > 0.5)
     y[1] = 0
     init = (torch.rand(A.domain_shape, device=y.device) - 0.3).relu().requires_grad_()
-    for start in (None, init):
+    for start in (None, init) if isinstance(solver, dr.IterativeSolver) else (None,):
         x = solver(y.requires_grad_(), A, init=start)
         gradients = torch.autograd.grad(x.square().sum(), [y, init, *solver.parameters()], allow_unused=True)
         assert all(t.isfinite().all() for t in (x, *gradients) if t is not None)
@@ -75,12 +74,9 @@ def test_runs_in_inference_mode_and_then_trains(solver, scan):
     assert error(x, again) < 1e-10
 
 
-@pytest.mark.parametrize("name", ["MLEM", "OSEM", "EMS", "ART", "SIRT", "SART", "MART", "CGLS", "MPE", "RRE"])
-@pytest.mark.parametrize("factor", [1e-6, 1e6])
-def test_the_scale_of_the_data_does_not_matter(name, factor, scan):
-    y, A = scan
-    solver = ITERATIVE[name]().to(y.device)
-    assert error(solver(factor * y.float(), A) / factor, solver(y.float(), A)) < 1e-4
+def test_a_direct_method_refuses_a_start(scan):
+    with pytest.raises(ValueError, match="init has no effect on BackProjection"):
+        dr.BackProjection()(*scan, init=torch.ones(11, 14))
 
 
 @pytest.mark.parametrize(

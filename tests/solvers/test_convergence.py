@@ -61,6 +61,27 @@ def test_map_solvers_reach_the_maximum(name):
 
 
 @pytest.mark.parametrize(
+    "prior",
+    [dr.priors.Gibbs("quadratic", 3.0), dr.priors.Gibbs("log-cosh", 3.0, 0.5), dr.priors.RelativeDifference(30.0)],
+)
+def test_one_step_late_reaches_the_maximum_under_a_strong_prior(prior):
+    assert error(dr.MAPOSL(prior, 600, stop=1e-5)(Y, A, background=0.5), lbfgs(lambda x: misfit(x) + prior(x))) < 0.01
+
+
+@pytest.mark.parametrize("window", [None, "ramp"])
+def test_landweber_converges_at_every_relaxation(window):
+    A = dr.projector(dr.FanBeam(90, 61, 1.3, 60, 100), dr.Grid((32, 32)))
+    truth = torch.nn.functional.pad(torch.ones(16, 16), (8,) * 4)
+    assert error(dr.Landweber(150, 1.999, window)(A(truth), A), truth) < 0.05
+
+
+def test_a_wrapped_solver_stops_by_its_own_rule():
+    y, inner = torch.stack([Y, A(torch.ones_like(TRUTH))]), dr.SIRT(500, stop=1e-2)
+    assert error(dr.PlugAndPlay(inner, lambda x: x, 1)(y, A), inner(y, A)) < 1e-12
+    assert len(list(dr.Extrapolated(dr.MLEM(1, stop=1e-2), cycles=100).iterate(Y, A))) < 30
+
+
+@pytest.mark.parametrize(
     "solver",
     [
         dr.MLEM(40),

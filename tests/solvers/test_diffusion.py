@@ -8,7 +8,7 @@ from torch.nn import functional
 
 import diffrecon as dr
 from diffrecon.solvers.denoising.denoiser import denoised, turned
-from diffrecon.solvers.denoising.noise import count_sizes
+from diffrecon.solvers.em.counts import count_sizes
 from tests.catalog import OPERATORS
 from tests.helpers import dense, error
 
@@ -81,14 +81,6 @@ def test_units_and_the_batch_do_not_matter(counts):
     assert error(x, TRUTH) < 0.3 and not batch[1].any()
     assert error(batch[0], 1e-6 * x) < 5e-3 and error(batch[2], 3.7e4 * x) < 5e-3
     assert error(solver(y, 1e3 * CT), x / 1e3) < 5e-3
-
-
-def test_units_too_small_for_the_precision_get_a_warning():
-    y, solver = noisy(CT(TRUTH), 0.3), dr.Diffusion(blur, 5)
-    for reconstruct in (solver, lambda y, A: solver.sample(y, A, 1)):
-        with pytest.warns(RuntimeWarning) as caught:
-            reconstruct(1e-17 * y, CT)
-        assert any("too small for this precision" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(
@@ -176,6 +168,12 @@ def test_refusals(build, message):
         build()
 
 
-def test_a_batch_of_two_kinds_is_named():
-    with pytest.warns(UserWarning, match="only some scans"):
-        dr.Diffusion(blur, 2)(torch.stack([torch.poisson(CT(TRUTH)), noisy(CT(TRUTH), 1.0)]), CT)
+@pytest.mark.parametrize("gains", [None, torch.tensor([1.0, 2.0, 3.0, 4.0]).view(4, 1, 1)], ids=["shared", "batched"])
+def test_each_scan_of_a_batch_is_judged_by_itself(gains):
+    mean, solver = CT(TRUTH), dr.Diffusion(blur, 3)
+    y = torch.stack([torch.poisson(mean), noisy(mean, 1.0), torch.poisson(mean / 30), 0 * mean])
+    A, each = (CT, [CT] * 4) if gains is None else (gains * CT, [gain * CT for gain in gains])
+    x = solver(y, A)
+    assert all(error(x[k], solver(y[k], each[k])) < 1e-3 for k in range(3)) and not x[3].any()
+    samples = solver.sample(y, A, 2, seed=0)
+    assert samples.shape == (2, *x.shape) and samples[:, 0].min() >= 0 > samples[:, 1].min()

@@ -58,7 +58,7 @@ def test_map_osl():
         padded = np.pad(x.reshape(A.domain_shape), 1, "edge")
         others = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]
         x = em(x, gradient=0.2 / 0.7 * sum(np.tanh((x - other.ravel()) / 0.7) for other in others))
-    assert error(solve(dr.MAPOSL(dr.priors.Gibbs("log-cosh", 0.2, 0.7, neighbors=4), 3)), x) < 1e-12
+    assert error(solve(dr.MAPOSL(dr.priors.Gibbs("log-cosh", 0.2, 0.7, neighbors=4, spacing=1.0), 3)), x) < 1e-12
 
 
 @pytest.mark.parametrize("operator", [A, fan(backend="torch"), dr.MatrixOperator(M, A.domain_shape, A.range_shape)])
@@ -73,12 +73,6 @@ def test_art(operator):
 def test_mlem_conserves_the_counts():
     y = A(torch.rand(A.domain_shape, dtype=torch.float64))
     assert float((A.sensitivity(y.dtype) * dr.MLEM(2)(y, A)).sum()) == pytest.approx(float(y.sum()))
-
-
-def test_a_strong_prior_warns_and_stays_positive():
-    with pytest.warns(RuntimeWarning, match="lower the prior's weight"):
-        x = solve(dr.MAPOSL(dr.priors.Gibbs("quadratic", 100), 5))
-    assert x.isfinite().all() and x.min() >= 0
 
 
 def test_relaxed_mlem_and_its_cap():
@@ -118,12 +112,10 @@ def test_cgls():
     assert error(solve(dr.CGLS(500, 0.5)), np.linalg.solve(M.T @ M + 0.5 * np.eye(len(X0)), M.T @ (Y - B))) < 1e-10
 
 
-@pytest.mark.parametrize(("unit", "word"), [(1e-25, "small"), (1e16, "large")])
-def test_cgls_warns_of_units_beyond_its_precision(unit, word):
-    y = torch.tensor(unit * Y.reshape(A.range_shape))
-    with pytest.warns(RuntimeWarning, match=f"too {word} for conjugate gradients"):
-        dr.CGLS(5)(y.float(), A)
-    assert error(dr.CGLS(5)(y, A).flatten() / unit, lsqr(M, Y, iter_lim=5)[0]) < 1e-9
+@pytest.mark.parametrize(("unit", "gain"), [(1e-25, 1), (1e16, 1), (1e-13, 1e-9), (1e10, 1e12)])
+def test_cgls_in_any_unit(unit, gain):
+    x = dr.CGLS(4, 0.5 * gain**2)(torch.tensor(unit * Y.reshape(A.range_shape)).float(), gain * A)
+    assert error(x.flatten().double() * gain / unit, lsqr(M, Y, 0.5**0.5, iter_lim=4)[0]) < 1e-4
 
 
 def test_least_squares_with_a_deficient_rank():

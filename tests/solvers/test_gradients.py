@@ -71,23 +71,38 @@ def test_implicit_gradients_need_a_fixed_point():
         dr.MAPEM(quadratic(dr.Learned(0.1, per_iteration=True)), 3, gradient="implicit")(y, parallel())
 
 
-@pytest.mark.parametrize("gradient", ["checkpoint", "implicit"])
-def test_weights_that_a_function_hides_get_a_warning(gradient):
-    network, y = torch.nn.PReLU(), torch.ones(2, requires_grad=True)
+@pytest.mark.parametrize("gradient", ["unrolled", "checkpoint", "implicit"])
+@pytest.mark.parametrize("data_too", [False, True])
+def test_tensors_that_a_function_hides_get_their_gradient(gradient, data_too):
+    """The limit of x = slope · (x / 2 - y) is -2 y slope / (2 - slope)."""
+    network, y, raw = torch.nn.PReLU(), torch.ones(2, requires_grad=data_too), torch.zeros((), requires_grad=True)
+    factor = raw.exp()
 
     class Hiding(dr.IterativeSolver):
         def step(self, x, problem):
-            return network(x / 2 - problem.y)
+            return network(x / 2 - factor * problem.y)
 
-    solver, A = Hiding(10, gradient=gradient), dr.MatrixOperator(torch.eye(2))
-    with pytest.warns(RuntimeWarning, match="they get no gradient"):
-        solver(y, A).sum().backward()
-    network.requires_grad_(False)
-    assert torch.allclose(torch.autograd.grad(solver(y, A).sum(), y)[0], torch.tensor(-2 / 7))
+    (Hiding(12, gradient=gradient)(y, dr.MatrixOperator(torch.eye(2))).sum() + factor).backward()
+    assert float(network.weight.grad) == pytest.approx(-2 * 4 / 1.75**2, rel=1e-5)
+    assert float(raw.grad) == pytest.approx(1 - 2 * 2 / 7, rel=1e-5)
+    assert not data_too or y.grad.tolist() == pytest.approx([-2 / 7] * 2, rel=1e-5)
 
 
-@pytest.mark.parametrize("gradient", ["unrolled", "checkpoint", "implicit"])
-def test_a_warning_from_the_start_reaches_the_user(gradient):
-    y = torch.full((2,), 1e-25, requires_grad=True)
-    with pytest.warns(RuntimeWarning, match="too small for conjugate gradients"):
-        dr.CGLS(2, gradient=gradient)(y, dr.MatrixOperator(torch.eye(2)))
+@pytest.mark.parametrize("gradient", ["unrolled", "checkpoint"])
+@pytest.mark.parametrize("kind", [dr.priors.Energy, dr.priors.Denoiser])
+def test_a_prior_s_network_may_be_a_function(gradient, kind):
+    network, A = torch.nn.Sequential(torch.nn.Conv2d(1, 1, 3, padding=1), torch.nn.Softplus()), parallel()
+    y = A(0.5 + torch.rand(GRID.shape))
+    solvers = dr.MAPOSL(kind(lambda x: network(x), 0.5), 3, gradient=gradient), dr.MAPOSL(kind(network, 0.5), 3)
+    assert error(*(torch.autograd.grad(solver(y, A).square().sum(), network[0].weight)[0] for solver in solvers)) < 1e-4
+
+
+def test_checkpoints_keep_no_graph_of_a_hidden_network():
+    network, A, sizes = torch.nn.Conv2d(1, 50, 1), parallel(), []
+    solver = dr.PlugAndPlay(dr.SIRT(1), lambda x: network(x).tanh().mean(1, True), 5, gradient="checkpoint")
+    x = solver(A(torch.rand(GRID.shape)), A)
+    node = x.grad_fn
+    while node is not None:
+        sizes += [t.numel() for t in node.saved_tensors]
+        node = node.next_functions[0][0]
+    assert max(sizes) == x.numel()

@@ -27,6 +27,10 @@ def test_it_finds_water_and_lung(scale, start):
     assert error(x / doses, TRUTH.expand_as(x)) < 0.2
 
 
+def test_a_map_to_start_from_sets_the_scale():
+    assert error(dr.MLAA(5, 4)(Y, A.replace(attenuation=MATTER.rasterize(GRID))), TRUTH) < 0.2
+
+
 def test_a_call_and_a_saved_model_give_the_activity(tmp_path):
     solver = dr.MLAA(2, 2, region=REGION, prior=gibbs(), attenuation_prior=dr.priors.Gibbs("huber", 0.1, 0.001))
     dr.save_model(tmp_path / "mlaa.safetensors", solver)
@@ -47,9 +51,9 @@ def test_what_it_lacks_is_named():
         dr.MLAA(1)(torch.ones(11, 21), ring())
     with pytest.raises(ValueError, match="region must have shape"):
         dr.MLAA(1, region=REGION.T)(Y, A)
-    with pytest.warns(UserWarning, match="neither total nor region"):
+    with pytest.raises(ValueError, match="give total or region"):
         dr.MLAA(1)(Y, A)
-    with pytest.warns(RuntimeWarning, match="outside the body"):
+    with pytest.raises(ValueError, match="outside the body"):
         dr.MLAA(1, region=torch.arange(36 * 40).view(36, 40) < 3)(Y, A)
     with pytest.raises(ValueError, match="give region too"):
         dr.MLAA(1, total=1.0, region_attenuation=0.02)

@@ -101,7 +101,8 @@ class MART(AlgebraicSolver):
         return problem.per_image(mean_activity(problem)) * significant(problem.sensitivity, problem.ndim)
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
-        floor = (_FLOOR * problem.y.amax(last(problem.data_ndim), keepdim=True)).clamp_min(1e-30)
+        largest = problem.y.amax(last(problem.data_ndim), keepdim=True)
+        floor = (_FLOOR * largest).clamp_min(torch.finfo(x.dtype).tiny)
         return self._sweep("_multiplicative_sweep", x, torch.maximum(problem.net, floor).log(), problem)
 
     def _admit(self, x: Tensor, plain: Tensor, problem: Problem) -> Tensor:

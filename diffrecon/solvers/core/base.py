@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, match
 from diffrecon.operators import LinearOperator, temporal_basis
-from diffrecon.priors import GivenGuide, warn_of_mixed_coefficients, with_guide
+from diffrecon.priors import GivenGuide, check_without_time, with_guide, with_layout
+from diffrecon.solvers.core.layout import layout_of
 from diffrecon.solvers.core.problem import Problem, pose
 
 
@@ -38,7 +39,7 @@ class Solver(nn.Module):
         Args:
             y: Data, ``(..., *A.range_shape)``.
             A: The operator.
-            init: The starting image, for methods that have one.
+            init: The starting image. A direct method has none, and refuses it.
             background: Known additive data, such as randoms and scatter. It broadcasts against ``y``.
             guide: A side image ``(..., *A.domain_shape)``, such as MR for PET, or a list of several. It goes to the
                 priors and networks that take one. A solver without any gives the same image as without it.
@@ -60,9 +61,9 @@ class Solver(nn.Module):
         problem = pose(y, A, background, guide)
         self.check(problem)
         if temporal_basis(A) is not None:
-            warn_of_mixed_coefficients(self, problem.ndim)
+            check_without_time(self)
         start = None if init is None else self._checked_init(init, problem)
-        return with_guide(self, problem.guide)._run(problem, start)
+        return with_guide(with_layout(self, layout_of(A)), problem.guide)._run(problem, start)
 
     def _checked_init(self, init: Array, problem: Problem) -> Tensor:
         start = match(as_tensor("init", init), problem.y)
@@ -86,7 +87,7 @@ class Solver(nn.Module):
 
     def _run(self, problem: Problem, init: Tensor | None) -> Iterator[Tensor]:
         if init is not None:
-            _checks.warn(f"init has no effect on {type(self).__name__}, which is a direct method; leave it out")
+            raise ValueError(f"init has no effect on {type(self).__name__}, which is a direct method; leave it out")
         yield self.solve(problem)
 
     def extra_repr(self) -> str:

@@ -34,7 +34,8 @@ class Extrapolated(IterativeSolver):
     solver's objective, or for want of one the length of its next step, is dropped.
 
     Args:
-        solver: Any iterative solver. Its step is used; its ``iterations`` and loop options are not.
+        solver: Any iterative solver. Its step is used, and not its ``iterations``. Its ``stop`` judges each cycle,
+            unless you give one here.
         method: ``"mpe"``, minimal polynomial, or ``"rre"``, reduced rank.
         order: The polynomial's degree.
         cycles: How many jumps. Each counts as one iteration.
@@ -56,6 +57,7 @@ class Extrapolated(IterativeSolver):
     ) -> None:
         super().__init__(_checks.integer("cycles", cycles), **options)
         self.solver = check_wrapped("Extrapolated", solver, "MLEM")
+        self.stop = solver.stop if self.stop is None else self.stop
         self.method = _checks.choice("method", method, ("mpe", "rre"))
         self.order = _checks.integer("order", order)
 

@@ -28,6 +28,13 @@ def select(which: Tensor, first: State, second: State) -> State:
     return state_of([torch.where(per_sample(which, b), a, b) for a, b in zip(parts_of(first), parts_of(second))])
 
 
+def _stopped(stop: StoppingRule, state: State, previous: State, done: Tensor, problem: Problem) -> tuple[State, Tensor]:
+    """The state without the newest step for the samples that were done before it, and which ones are done now."""
+    state = select(done, previous, state)
+    with torch.no_grad():
+        return state, done | stop(image_of(state), image_of(previous), problem._fresh(keep=True))
+
+
 class IterativeSolver(Solver):
     """A solver that repeats ``step``. Subclass it with that one method.
 
@@ -36,8 +43,7 @@ class IterativeSolver(Solver):
         gradient: How gradients are found. ``"unrolled"`` keeps every step's graph. ``"checkpoint"`` gives the same
             gradient but keeps only the iterates, and repeats each step in the backward pass. ``"implicit"``
             differentiates the fixed point, in memory that does not grow with the iterations; it warns if the solver
-            has not converged. The last two give first derivatives, of the data and of the tensors that the solver and
-            the operator hold.
+            has not converged. The last two give first derivatives only.
         stop: A ``StoppingRule``, or a number for ``Tolerance``. Each sample stops by itself.
         progress: Show a progress bar.
 
@@ -103,7 +109,7 @@ class IterativeSolver(Solver):
         """The state from which to go on after the image was replaced."""
         return self.start(x, problem)
 
-    def _review(self, x: Tensor, start: Tensor, problem: Problem) -> None:
+    def _review(self, x: Tensor, problem: Problem) -> None:
         """Warn of a fault that shows in the final image."""
 
     def _steps(self) -> Iterable[int]:
@@ -112,35 +118,29 @@ class IterativeSolver(Solver):
 
     def _run(self, problem: Problem, init: Tensor | None) -> Iterator[Tensor]:
         """Yields each image, and returns the last state."""
-        mode = self.gradient
-        if mode != "unrolled" and not (torch.is_grad_enabled() and gradients.differentiates(self, problem, init)):
-            mode = "unrolled"
+        mode = self.gradient if torch.is_grad_enabled() else "unrolled"
         if self.stop is not None:
             self.stop.check(problem)
-        if mode == "implicit":
-            gradients.check_stationary(self)
         with torch.set_grad_enabled(torch.is_grad_enabled() and mode != "implicit"):
             working = problem._fresh() if mode != "unrolled" else problem
             working._warnings = problem._warnings  # those of the start are issued with the rest
             x = self.initial(working) if init is None else init
             batch = torch.broadcast_shapes(x.shape[: -problem.ndim], problem.batch_shape)
             state = self.start(x.expand(*batch, *problem.A.domain_shape), working)
-        start = image_of(state).detach()
+        take = gradients.stepper(self, problem, mode)
         done = torch.zeros(batch, dtype=torch.bool, device=x.device)
         for iteration in self._steps():
             problem.iteration = iteration
             if iteration:
                 yield image_of(state)
-            previous, state = state, gradients.advance(self, state, problem, mode)
+            previous, state = state, take(state)
             if self.stop is not None:
-                state = select(done, previous, state)
-                with torch.no_grad():
-                    done = done | self.stop(image_of(state), image_of(previous), problem._fresh(keep=True))
+                state, done = _stopped(self.stop, state, previous, done, problem)
                 if _checks.readable(done) and done.all():
                     break
         x = gradients.implicit(self, state, previous, done, problem) if mode == "implicit" else image_of(state)
         problem._issue_warnings()
-        self._review(x, start, problem)
+        self._review(x, problem)
         yield x
         return state  # for a subclass that keeps more than the image
 
@@ -158,10 +158,15 @@ def check_wrapped(wrapper: str, solver: Any, example: str) -> IterativeSolver:
 
 
 def run_wrapped(solver: IterativeSolver, x: Tensor, problem: Problem) -> Tensor:
-    """The image after all of a solver's iterations, taken inside one step of another."""
+    """The image after a solver's run, taken inside one step of another."""
     outer, state = problem.iteration, solver.start(x, problem)
+    done = torch.zeros(x.shape[: -problem.ndim], dtype=torch.bool, device=x.device)
     for inner in range(solver.iterations):
         problem.iteration = inner
-        state = solver.step(state, problem)
+        previous, state = state, solver.step(state, problem)
+        if solver.stop is not None:
+            state, done = _stopped(solver.stop, state, previous, done, problem)
+            if _checks.readable(done) and done.all():
+                break
     problem.iteration = outer
     return image_of(state)

@@ -21,6 +21,7 @@ from diffrecon.operators import (
     temporal_basis,
 )
 from diffrecon.priors import GivenGuide, Guide, check_guide, images_of
+from diffrecon.solvers.core.units import unit_near
 
 T = TypeVar("T")
 
@@ -54,6 +55,7 @@ class Problem:
         self._subsets: list[Problem] = []  # the latest that were asked for
         self._events_of: tuple[Problem, float] | None = None  # for some of a list's events: the whole, and their share
         self._warnings: dict[str, Tensor] = {}
+        self._verdicts: dict[Any, Any] = {}  # what was read from the data, and has no graph
 
     def expected(self, x: Tensor) -> Tensor:
         """The data that ``x`` predicts."""
@@ -117,7 +119,16 @@ class Problem:
 
     def image_norm(self, x: Tensor) -> Tensor:
         """One Euclidean norm for each sample."""
-        return root(self.image_sum(square(x)))
+        unit = self._image_unit(x)
+        return unit * root(self.image_sum(square(x / self.per_image(unit))))
+
+    def _image_unit(self, x: Tensor) -> Tensor:
+        """For each sample, about its mean magnitude."""
+        return unit_near(x.detach().abs().mean(last(self.ndim)))
+
+    def _data_unit(self, y: Tensor) -> Tensor:
+        """Likewise, and the same in every process."""
+        return unit_near(self._processes.total(y.detach().abs().mean(last(self.data_ndim))))
 
     def log_likelihood(self, x: Tensor) -> Tensor:
         """``Σ y log(expected) - Σ sensitivity · x``: each sample's Poisson log-likelihood, up to a constant."""
@@ -146,7 +157,7 @@ class Problem:
     def _fresh(self, keep: bool = False) -> "Problem":
         """The same problem with its own memory, so that results with and without a graph never mix."""
         other = self.once("twin", self._fresh) if keep else Problem(self.y, self.A, self.background, self.guide)
-        other.iteration = self.iteration
+        other.iteration, other._verdicts = self.iteration, self._verdicts
         return other
 
     def _issue_warnings(self) -> None:
@@ -209,8 +220,7 @@ def pose(y: Array, A: LinearOperator, background: Array | float | None, guide: G
         batches["background"] = extra.shape[: -problem.data_ndim]
     for k, image in enumerate(images_of(problem.guide)):
         batches[f"guide {k + 1}" if k else "guide"] = image.shape[: -problem.ndim]
-    if _checks.batches(batches):
-        problem.y = y.expand(*problem.batch_shape, *A.range_shape)  # so that the operator does not say it again
+    _checks.batches(batches)
     return problem
 
 

@@ -1,7 +1,7 @@
 """Reconstruction and posterior sampling with a denoiser as the prior."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Unpack
 
 import torch
@@ -13,9 +13,10 @@ from diffrecon.operators import LinearOperator
 from diffrecon.priors import Network, check_network, level
 from diffrecon.solvers.core.loop import IterativeSolver, LoopOptions
 from diffrecon.solvers.core.problem import Problem, check_binned, check_whole, pose
+from diffrecon.solvers.core.samples import joined
 from diffrecon.solvers.denoising.denoiser import denoised, has_cubic_voxels, turned
 from diffrecon.solvers.denoising.frame import Frame, frame_of
-from diffrecon.solvers.denoising.likelihoods import Gaussian, Likelihood, likelihood_of
+from diffrecon.solvers.denoising.likelihoods import Gaussian, Likelihood, likelihood_of, unlike_scans
 from diffrecon.solvers.denoising.noise import deviation
 from diffrecon.solvers.denoising.sampler import noise_levels, reverse_diffusion
 from diffrecon.solvers.em.base import check_counts
@@ -115,6 +116,14 @@ class Diffusion(IterativeSolver):
         elif self.noise is not None:
             check_binned("Diffusion with Gaussian noise", problem)
 
+    def _run(self, problem: Problem, init: Tensor | None) -> Iterator[Tensor]:
+        batch = torch.broadcast_shapes(problem.batch_shape, () if init is None else init.shape[: -problem.ndim])
+        if not (groups := unlike_scans(problem, self.noise, batch)):
+            return super()._run(problem, init)
+        run = super()._run
+        runs = [run(group.problem, None if init is None else group.take(init)) for group in groups]
+        return (joined(groups, images) for images in zip(*runs))
+
     def initial(self, problem: Problem) -> Tensor:
         return likelihood_of(problem, self.noise, self.steps).first_image()
 
@@ -132,7 +141,7 @@ class Diffusion(IterativeSolver):
         averaged = max(problem.iteration + 1 - falling, 1)
         return mean + (x - mean) / averaged, *split, *frame
 
-    def _review(self, x: Tensor, start: Tensor, problem: Problem) -> None:
+    def _review(self, x: Tensor, problem: Problem) -> None:
         if not (x.requires_grad and self.training):  # a training step is spared the wait
             likelihood_of(problem, self.noise, self.steps).warn_of_misfit(x.detach())
 
@@ -155,7 +164,14 @@ class Diffusion(IterativeSolver):
         """
         count, problem = _checks.integer("count", count), pose(y, A, background)
         self.check(problem)
-        likelihood, random = likelihood_of(problem, self.noise, self.steps), generator(seed, problem.y.device)
+        random = generator(seed, problem.y.device)
+        if not (groups := unlike_scans(problem, self.noise, problem.batch_shape)):
+            return self._samples(problem, count, random)
+        drawn = [self._samples(group.problem, count, random) for group in groups]
+        return torch.stack([joined(groups, images) for images in zip(*drawn)])
+
+    def _samples(self, problem: Problem, count: int, random: torch.Generator | None) -> Tensor:
+        likelihood = likelihood_of(problem, self.noise, self.steps)
         frame, first = self._frame(likelihood), likelihood.first_image()
         levels = noise_levels(frame, self.iterations, self.sigmas)
 
@@ -166,7 +182,6 @@ class Diffusion(IterativeSolver):
         groups = first.expand(count, *first.shape).split(together)
         drawn = [reverse_diffusion(x, denoise, likelihood, frame, levels, self._steps(), random) for x in groups]
         samples = likelihood.admitted(torch.cat(drawn))
-        problem._issue_warnings()
         likelihood.warn_of_misfit(samples.mean(0))
         return samples
 

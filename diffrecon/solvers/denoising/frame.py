@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from diffrecon._tensors import last, smoothed
+from diffrecon._tensors import smoothed
 from diffrecon.priors import level
 from diffrecon.solvers.denoising.likelihoods import Likelihood
 
@@ -36,11 +36,6 @@ def frame_of(x: Tensor, noise: Tensor, likelihood: Likelihood, normalize: str | 
     profile = likelihood.profile(x) if normalize == "typical" else 1.0
     even = x / profile
     typical, divisor = level(even, ndim, "typical"), level(even, ndim, normalize)
-    peak = even.abs().amax(last(ndim), keepdim=True)
-    likelihood.problem.warn(
-        (peak > 0) & (typical > 2 * peak),  # level took it for empty
-        "the image's values are too small for this precision, so it is wrong; scale the data toward 1",
-    )
     scale, unit = profile * typical, profile * divisor.expand_as(typical)
     if aligned and x.is_complex():
         unit = unit * torch.exp(1j * smoothed(x, ndim, _PHASE_REACH).angle())

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -12,9 +13,11 @@ from diffrecon._tensors import root, safe_divide, scrambled, significant, smooth
 from diffrecon.operators import image_model
 from diffrecon.priors import level
 from diffrecon.solvers.core.problem import Problem
-from diffrecon.solvers.denoising.noise import are_sparse_counts, count_sizes, dispersion, excess_misfit
+from diffrecon.solvers.core.samples import Samples
+from diffrecon.solvers.denoising.noise import excess_misfit
 from diffrecon.solvers.em.base import em_step, mean_activity
-from diffrecon.solvers.em.few_counts import bearable_subsets
+from diffrecon.solvers.em.counts import are_sparse_counts, dispersion, lattice_sizes
+from diffrecon.solvers.em.few_counts import subsets_by_scan
 from diffrecon.solvers.em.mapem import positive_root
 from diffrecon.solvers.least_squares.cgls import damped_least_squares
 
@@ -51,10 +54,10 @@ class Likelihood:
 
     def admitted(self, x: Tensor) -> Tensor:
         """Without data there are no units, and so no image."""
-        return x * self.problem.per_image(self.problem.data_sum(self.problem.y.abs()) > 0)
+        return x * self.problem.per_image(_has_data(self.problem))
 
-    def variance(self, expected: Tensor) -> Tensor | None:
-        """Of each datum, if it is known."""
+    def spread(self, expected: Tensor) -> Tensor | None:
+        """The standard deviation of each datum, if it is known."""
         raise NotImplementedError
 
     @torch.no_grad()
@@ -63,10 +66,8 @@ class Likelihood:
         if problem.A.lists_events or not _checks.checkable(x):
             return
         expected, measured = problem.expected(x), self.measured()
-        variance = self.variance(expected)
-        times = excess_misfit(
-            measured * (problem.y - expected), None if variance is None else measured * variance, problem
-        )
+        spread = self.spread(expected)
+        times = excess_misfit(measured * (problem.y - expected), None if spread is None else measured * spread, problem)
         if times is not None:
             _checks.warn(
                 f"the image misses the data by {times:.1f} times their noise, so do not trust it; check the geometry, "
@@ -101,9 +102,9 @@ class Gaussian(Likelihood):
         problem = self.problem
         return damped_least_squares(problem.net, problem.y.real.new_zeros(()), self.steps, problem)
 
-    def variance(self, expected: Tensor) -> Tensor | None:
+    def spread(self, expected: Tensor) -> Tensor | None:
         parts = 2 if expected.is_complex() else 1
-        return None if self.known_noise is None else parts * self.problem.per_data(self.known_noise) ** 2
+        return None if self.known_noise is None else math.sqrt(parts) * self.problem.per_data(self.known_noise)
 
     def pixel_noise(self, x: Tensor, scale: Tensor, noise: Tensor) -> Tensor:
         problem = self.problem
@@ -128,14 +129,23 @@ def _corrected(whole: Tensor, before: Tensor, now: Tensor, sensitivity: Tensor, 
     return (whole + own - subsets * before).maximum(own.minimum(whole) / 2).minimum(2 * own + sensitivity)
 
 
+def _subsets(problem: Problem) -> Tensor:
+    """For each scan of counts. One without any takes what the others do."""
+    most = max(min(problem.A.range_shape[0] // _VIEWS_IN_A_SUBSET, _SUBSETS), 1)
+    return problem.once("bearable", lambda: torch.where(_has_data(problem), subsets_by_scan(problem, most), most))
+
+
+def _has_data(problem: Problem) -> Tensor:
+    return problem.data_sum(problem.y.abs()) > 0
+
+
 class Poisson(Likelihood):
     known_noise: Tensor
     _taken_for = ". The data were taken for emission counts; if they are not, set noise='gaussian'"
 
     def __init__(self, problem: Problem, steps: int, known_noise: Tensor) -> None:
         super().__init__(problem, steps, known_noise)
-        most = max(min(problem.A.range_shape[0] // _VIEWS_IN_A_SUBSET, _SUBSETS), 1)
-        self.subsets = problem.subsets(bearable_subsets(problem, most) if _checks.readable(problem.y) else 1)
+        self.subsets = problem.subsets(int(_subsets(problem).min()) if _checks.readable(problem.y) else 1)
 
     def _first_image(self) -> Tensor:
         problem = self.problem
@@ -147,8 +157,8 @@ class Poisson(Likelihood):
     def admitted(self, x: Tensor) -> Tensor:
         return super().admitted(x.clamp_min(0))
 
-    def variance(self, expected: Tensor) -> Tensor:
-        return self.problem.per_data(self.known_noise) * expected
+    def spread(self, expected: Tensor) -> Tensor:
+        return self.problem.per_data(self.known_noise).sqrt() * root(expected)
 
     def _weights(self, x: Tensor) -> Tensor:
         """With these, sums over the data estimate the Fisher information. Events are a sample of the expected data."""
@@ -160,14 +170,16 @@ class Poisson(Likelihood):
         problem, ndim = self.problem, self.problem.ndim
         information = smoothed(problem.A.H(self._weights(x)), ndim, _BRIGHTNESS_REACH)
         noise = root(safe_divide(torch.ones_like(x), information, ndim))
-        usual = safe_divide(problem.image_sum(noise * x**2), problem.image_sum(x**2))
+        power = (x / problem.per_image(problem._image_unit(x))) ** 2
+        usual = safe_divide(problem.image_sum(noise * power), problem.image_sum(power))
         brightness = smoothed(x, ndim, _BRIGHTNESS_REACH) / level(x, ndim, "typical") + _IN_OBJECT
         return safe_divide(noise, problem.per_image(usual)).clamp(*_UNEVEN) * brightness**_BRIGHTNESS
 
     def pixel_noise(self, x: Tensor, scale: Tensor, noise: Tensor) -> Tensor:
         problem = self.problem
         probe = _probe(problem) * (x > _IN_OBJECT * level(x, problem.ndim, "typical"))
-        information = problem.data_sum(problem.A(probe * scale) ** 2 * self._weights(x))
+        response = problem.A(probe * scale)
+        information = problem.data_sum(response * (response * self._weights(x)))
         return problem.per_image(root(safe_divide(noise * problem.image_sum(probe**2), information)))
 
     def nearest(self, anchor: Tensor, spread: Tensor, start: Tensor, noise: Tensor) -> Tensor:
@@ -186,19 +198,43 @@ class Poisson(Likelihood):
         return x
 
 
+def _count_sizes(problem: Problem, noise: str | None) -> Tensor:
+    """For each scan, what one count is worth, or NaN if its noise is Gaussian. One without data could be either."""
+    if not _checks.readable(problem.y):
+        if noise is None:
+            raise ValueError("the kind of noise cannot be told from data that cannot be read; set Diffusion's noise")
+        return dispersion(problem)
+    sizes = lattice_sizes(problem)
+    if noise is None and (problem.y.is_complex() or image_model(problem.A) == "biquadratic"):
+        return sizes * math.nan
+    corrected = sizes.isnan() & (are_sparse_counts(problem) | (noise == "poisson"))
+    return torch.where(corrected, dispersion(problem), sizes)
+
+
+def _verdict(problem: Problem, noise: float | str | None) -> Tensor | None:
+    """The sizes of the counts, or None if the noise is said to be Gaussian."""
+    if noise is not None and noise != "poisson":
+        return None
+    return problem.once("count sizes", lambda: _count_sizes(problem, noise))
+
+
+def unlike_scans(problem: Problem, noise: float | str | None, batch: Sequence[int]) -> list[Samples]:
+    """The batch in groups that each share one likelihood. There are none if one serves all."""
+    if not _checks.readable(problem.y) or (sizes := _verdict(problem, noise)) is None or sizes.isnan().all():
+        return []
+    kinds, has_data = torch.where(sizes.isnan(), 0, _subsets(problem)).expand(batch), _has_data(problem).expand(batch)
+    if len(found := kinds[has_data].unique()) < 2:
+        return []
+    return [Samples(problem, (kinds == kind) & has_data) for kind in found]
+
+
 def likelihood_of(problem: Problem, noise: float | str | None, steps: int) -> Likelihood:
-    """``noise`` and ``steps`` are as ``Diffusion`` takes them."""
+    """For scans that share one. ``noise`` and ``steps`` are as ``Diffusion`` takes them."""
 
     def choose() -> Likelihood:
-        ones = problem.y.real.new_ones(problem.batch_shape)
-        if noise is not None and noise != "poisson":
-            return Gaussian(problem, steps, None if isinstance(noise, str) else noise * ones)
-        if not _checks.readable(problem.y) and noise is None:
-            raise ValueError("the kind of noise cannot be told from data that cannot be read; set Diffusion's noise")
-        sizes = count_sizes(problem) if _checks.readable(problem.y) else None
-        counted = noise == "poisson" or sizes is not None or are_sparse_counts(problem)
-        if noise is None and (not counted or image_model(problem.A) == "biquadratic"):
-            return Gaussian(problem, steps)
-        return Poisson(problem, steps, dispersion(problem) if sizes is None else sizes)
+        if (sizes := _verdict(problem, noise)) is not None and (noise == "poisson" or not sizes.isnan().any()):
+            return Poisson(problem, steps, sizes)
+        known = noise * problem.y.real.new_ones(problem.batch_shape) if isinstance(noise, (int, float)) else None
+        return Gaussian(problem, steps, known)
 
     return problem.once("likelihood", choose)

@@ -4,7 +4,6 @@ from typing import Unpack
 
 from torch import Tensor
 
-from diffrecon import _checks
 from diffrecon._settings import Real
 from diffrecon.priors import Network, NetworkUser, denoised, set_network
 from diffrecon.solvers.core.loop import IterativeSolver, LoopOptions, check_wrapped, run_wrapped
@@ -18,7 +17,7 @@ class PlugAndPlay(NetworkUser, IterativeSolver):
     method, and around ``OSEM`` the image stays positive and keeps its counts.
 
     Args:
-        solver: An iterative solver, which takes all its own iterations in each of these.
+        solver: An iterative solver, which runs in each of these until its own ``iterations`` or ``stop`` end it.
         network: The denoiser: an ``nn.Module`` on ``(samples, 1 + guides, *image)``, or a list of one for each
             iteration. Its input is scaled, and its output is scaled back.
         iterations: How often to denoise.
@@ -41,14 +40,12 @@ class PlugAndPlay(NetworkUser, IterativeSolver):
     ) -> None:
         super().__init__(iterations, **options)
         self.solver = check_wrapped("PlugAndPlay", solver, "CGLS")
-        if solver.stop is not None:
-            _checks.warn(
-                "the inner solver's stop has no effect, as it takes all its iterations; give stop to PlugAndPlay"
-            )
         set_network(self, network, sigma, normalize, complex)
 
     def check(self, problem: Problem) -> None:
         self.solver.check(problem)
+        if self.solver.stop is not None:
+            self.solver.stop.check(problem)
 
     def initial(self, problem: Problem) -> Tensor:
         return self.solver.initial(problem)

@@ -9,7 +9,7 @@ from diffrecon._tensors import last, safe_divide, significant
 from diffrecon.solvers.core.gradients import State
 from diffrecon.solvers.core.loop import IterativeSolver
 from diffrecon.solvers.core.problem import Problem, check_unsigned
-from diffrecon.solvers.em.few_counts import warn_of_erased_pixels
+from diffrecon.solvers.em.merging import Update
 
 MARGIN = 1e-3  # a lengthened step leaves each pixel at least this fraction of its value
 JUMP_FLOOR = 0.01  # likewise for an extrapolation, from which a pixel must be able to grow back in a few steps
@@ -36,7 +36,7 @@ def factor_where_seen(numerator: Tensor, denominator: Tensor, seen: Tensor) -> T
     return torch.where(seen, numerator / torch.where(seen, denominator, 1), 1)
 
 
-def _em_update(x: Tensor, ratios: Tensor, sensitivity: Tensor, seen: Tensor) -> Tensor:
+def _multiplied(x: Tensor, ratios: Tensor, sensitivity: Tensor, seen: Tensor) -> Tensor:
     return x * factor_where_seen(ratios, sensitivity, seen)
 
 
@@ -69,8 +69,13 @@ def lengthened(
 def em_step(x: Tensor, problem: Problem, relaxation: float | Tensor = 1.0, exponent: float | Tensor = 1.0) -> Tensor:
     if all(isinstance(setting, float) and setting == 1 for setting in (relaxation, exponent)):
         ratios = problem.backprojected_ratio(problem.expected(x))
-        return elementwise(_em_update, problem.ndim, x, ratios, problem.sensitivity, seen_pixels(problem))
+        return elementwise(_multiplied, problem.ndim, x, ratios, problem.sensitivity, seen_pixels(problem))
     return x * lengthened(em_factor(problem.expected(x), problem), x, problem, relaxation, exponent)
+
+
+def em_update(x: Tensor, update: Update, relaxation: float | Tensor = 1.0, exponent: float | Tensor = 1.0) -> Tensor:
+    """The EM step on each sample's own subset."""
+    return update.each(lambda part, x: em_step(x, part, relaxation, exponent), x)
 
 
 class PoissonSolver(IterativeSolver):
@@ -100,11 +105,6 @@ class PoissonSolver(IterativeSolver):
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor | None:
         return -problem.log_likelihood(x)
-
-    def _review(self, x: Tensor, start: Tensor, problem: Problem) -> None:
-        # A training step is spared the check, which waits on the device. Validation makes it.
-        if isinstance(subsets := getattr(self, "subsets", 1), int) and not x.requires_grad:
-            warn_of_erased_pixels(type(self).__name__, x, start, problem._fresh(), subsets)
 
     def _admit(self, x: Tensor, plain: Tensor, problem: Problem) -> Tensor:
         x = torch.maximum(x, JUMP_FLOOR * plain)

@@ -22,9 +22,11 @@ from diffrecon.priors import (
     stacked,
     window,
 )
+from diffrecon.solvers.core.layout import layout_of
 from diffrecon.solvers.core.loop import LoopOptions
 from diffrecon.solvers.core.problem import Problem
-from diffrecon.solvers.em.base import PoissonSolver, em_step
+from diffrecon.solvers.em.base import PoissonSolver, em_update
+from diffrecon.solvers.em.merging import updates
 
 State = tuple[Tensor, Tensor]  # the image and its coefficients
 
@@ -42,8 +44,7 @@ class _Kernel(LinearOperator):
 
     weights: Tensor
 
-    def __init__(self, shifts: list[Shift], weights: Tensor) -> None:
-        shape = weights.shape[-len(shifts[0]) :]
+    def __init__(self, shape: tuple[int, ...], shifts: list[Shift], weights: Tensor) -> None:
         super().__init__(shape, shape)
         self.shifts = shifts
         hold(self, "weights", weights)
@@ -69,12 +70,12 @@ class KernelEM(Guided, PoissonSolver):
 
     Args:
         iterations: Passes over all subsets.
-        subsets: Ordered subsets of the views.
+        subsets: As for ``OSEM``.
         sigma: The difference in the guide at which pixels begin to count as unlike.
         reach: The distance at which a neighbour's weight begins to fall. By default it does not.
         nearest: Keep only this many neighbours of each pixel, the most alike. By default all.
         size: The window's width in pixels. By default 5 in 2D and 3 in 3D.
-        spacing: The voxel's sides, such as ``grid.spacing``. Then ``reach`` is in mm, and else in pixels.
+        spacing: As for ``dr.priors.Gibbs``. It gives ``reach`` its unit.
         options: As for ``IterativeSolver``.
 
     Example:
@@ -122,8 +123,8 @@ class KernelEM(Guided, PoissonSolver):
     def step(self, state: State, problem: Problem) -> State:
         kernel, inner = self._coefficient_problem(problem)
         coefficients = state[1]
-        for subset in inner.subsets(self.subsets):
-            coefficients = em_step(coefficients, subset)
+        for update in updates(inner, self.subsets, coefficients, judged=problem):
+            coefficients = em_update(coefficients, update)
         return kernel(coefficients), coefficients
 
     def _coefficient_problem(self, problem: Problem) -> tuple[_Kernel, Problem]:
@@ -140,8 +141,10 @@ class KernelEM(Guided, PoissonSolver):
 
     def _kernel(self, problem: Problem) -> _Kernel:
         assert problem.guide is not None
-        likeness = Likeness(stacked(problem.guide), problem.ndim)
-        shifts = window(problem.ndim, self.size, self.spacing)
+        layout = layout_of(problem.A)
+        ndim = layout.axes or problem.ndim  # a window holds no other coefficient of a basis
+        spacing = layout.spacing(self.spacing, ndim)
+        likeness, shifts = Likeness(stacked(problem.guide), ndim), window(ndim, self.size, spacing)
         chosen = None if self.nearest is None else likeness.choose(shifts, self.nearest)
         weights = [torch.ones_like(likeness.guides[0])]
         for shift in shifts:
@@ -149,7 +152,7 @@ class KernelEM(Guided, PoissonSolver):
             counts = gap.isfinite() if chosen is None else chosen[shift]
             exponent = torch.where(counts, gap, 0) / self.sigma(problem.iteration) ** 2
             if self.reach is not None:
-                exponent = exponent + (distance(shift, self.spacing) / self.reach(problem.iteration)) ** 2
+                exponent = exponent + (distance(shift, spacing) / self.reach(problem.iteration)) ** 2
             weights.append(torch.exp(-exponent.clamp_max(_NEGLIGIBLE) / 2) * counts)
         rows = torch.stack(weights)
-        return _Kernel([(0,) * problem.ndim, *shifts], rows / rows.sum(0))
+        return _Kernel(problem.A.domain_shape, [(0,) * ndim, *shifts], rows / rows.sum(0))

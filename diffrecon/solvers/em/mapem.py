@@ -10,6 +10,7 @@ from diffrecon._kernels.fused import elementwise
 from diffrecon._tensors import precise, root, safe_divide
 from diffrecon.solvers.core.problem import Problem
 from diffrecon.solvers.em.base import seen_pixels
+from diffrecon.solvers.em.merging import updates
 from diffrecon.solvers.em.penalized import PenalizedSolver
 
 _HALVINGS = 20  # down to a millionth of the step
@@ -48,7 +49,7 @@ class MAPEM(PenalizedSolver):
     Args:
         prior: See ``dr.priors``.
         iterations: Passes over all subsets.
-        subsets: Ordered subsets of the views. More than one is faster, but ends in a cycle near the maximum.
+        subsets: As for ``OSEM``. More than one is faster, but ends in a cycle near the maximum.
         options: As for ``IterativeSolver``.
 
     Example:
@@ -59,13 +60,13 @@ class MAPEM(PenalizedSolver):
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
         seen = seen_pixels(problem)
-        for subset in problem.subsets(self.subsets):
-            ratios = subset.backprojected_ratio(subset.expected(x))
+        for update in updates(problem, self.subsets, x):
+            ratios, sensitivity = update.ratios(x), update.sensitivity
             slope, curvature = self.prior.gradient_and_curvature(x, problem.iteration, problem.ndim)
-            terms = x, ratios, subset.sensitivity, slope, curvature, seen, self.subsets
+            terms = x, ratios, sensitivity, slope, curvature, seen, update.count
             if self.prior.has_energy and not self.prior.curvature_is_bound:
                 change = elementwise(_change, problem.ndim, *terms)
-                counts, sensitivity = self.subsets * x * ratios, self.subsets * subset.sensitivity
+                counts, sensitivity = update.count * x * ratios, update.count * sensitivity
                 x = x + change * problem.per_image(self._backtrack(x, change, counts, sensitivity, problem))
             else:
                 x = elementwise(_update, problem.ndim, *terms)

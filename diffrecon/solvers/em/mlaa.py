@@ -13,10 +13,12 @@ from diffrecon._settings import Field, Real, Setting
 from diffrecon._tensors import Array, as_tensor, match, safe_divide, significant, smoothed
 from diffrecon.operators import HIGHEST, LinearOperator, Warp, eagerly, line_integrals, timed_projector
 from diffrecon.priors import GivenGuide, Prior, level
-from diffrecon.solvers.core.loop import LoopOptions
+from diffrecon.solvers.core.loop import LoopOptions, select
 from diffrecon.solvers.core.problem import Problem, check_binned, with_background
-from diffrecon.solvers.em.base import PoissonSolver, em_step, mean_activity, seen_pixels
+from diffrecon.solvers.em.base import PoissonSolver, em_update, mean_activity, seen_pixels
+from diffrecon.solvers.em.few_counts import merged_counts
 from diffrecon.solvers.em.mapem import positive_root
+from diffrecon.solvers.em.merging import updates
 from diffrecon.solvers.em.penalized import check_prior
 
 WATER = 0.0096  # per mm, at 511 keV
@@ -32,6 +34,7 @@ class _Bare(NamedTuple):
     problem: Problem
     lines: LinearOperator
     lengths: Tensor  # of each line within the body
+    subsets: int  # how many such sets of views make the scan
 
 
 class MLAA(PoissonSolver):
@@ -39,12 +42,13 @@ class MLAA(PoissonSolver):
 
     Rezaei et al., IEEE Trans. Med. Imaging 31, 2224 (2012). A call gives the activity, and ``joint`` both. The data
     determine them only up to a factor on the activity (Defrise, Rezaei and Nuyts, Phys. Med. Biol. 57, 885, 2012), so
-    give ``total`` or ``region``. The attenuation starts as the operator's map, or else as water. It is sought within
-    that map's matter and the outline of the activity, so a bed must be in the map or in the normalisation.
+    give ``total`` or ``region``. The attenuation starts as the operator's map, or else as water; with neither argument,
+    such a map must set the scale. The attenuation is sought within that map's matter and the outline of the activity,
+    so a bed must be in the map or in the normalisation.
 
     Args:
         iterations: Passes over all subsets.
-        subsets: Ordered subsets of the views.
+        subsets: As for ``OSEM``.
         total: The sum of the activity image, or one for each sample.
         region: A mask of tissue whose mean attenuation is known.
         region_attenuation: That mean, per mm. By default water's.
@@ -117,24 +121,46 @@ class MLAA(PoissonSolver):
             raise ValueError("MLAA cannot move its map with a Warp; solve each gate by itself, or use OSEM")
         if self.region is not None:
             _checks.trailing_shape("region", self.region(problem.y, ()), problem.A.domain_shape)
-        elif self.total is None:
-            _checks.warn("MLAA has neither total nor region, so the scale of both images depends on their start")
+        elif self.total is None and not getattr(_given_map(problem), "ndim", 0):
+            raise ValueError(
+                "the data leave the scale of MLAA's images open; give total or region, or an operator with a rough "
+                "attenuation map to start from"
+            )
         if self.total is not None:
             _checks.batches({"y": problem.batch_shape, "total": self.total(problem.y, ()).shape})
         problem.subsets(self.subsets)
 
     @eagerly
     def start(self, x: Tensor, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
-        given, outline = getattr(timed_projector(problem.A), "attenuation", None), _outline(problem, self.subsets)
+        given, outline = _given_map(problem), _outline(problem, self.subsets)
         mu = x.new_full((), WATER) if given is None else match(given, x).clamp_min(0)
         x, mu = torch.broadcast_tensors(super().start(x, problem), mu if mu.ndim else mu * outline)
-        return x, mu, (outline | (mu > _IN_BODY * WATER)).to(x)
+        body = (outline | (mu > _IN_BODY * WATER)).to(x)
+        if self.region is not None and _checks.checkable(body):
+            inside = problem.image_sum(self.region(body, problem.A.domain_shape) * body) > 0
+            if (~inside & (problem.image_sum(body) > 0)).any():
+                raise ValueError("MLAA's region lies outside the body, so it fixes no scale; move it, or give total")
+        return x, mu, body
 
     @eagerly
     def step(self, state: tuple[Tensor, Tensor, Tensor], problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
         x, mu, body = state
-        for bare in problem.once("bare", lambda: [_bare(part, body) for part in problem.subsets(self.subsets)]):
-            x = self._activity_step(x, _survival(mu, bare), bare.problem, problem)
+        counts: Any = merged_counts(problem, self.subsets)
+        first, *others = [counts] if isinstance(counts, int) else counts.unique().tolist()
+        x, mu = self._pass(*state, first, problem)
+        for count in others:  # its steps do not come apart by sample, so each number of subsets takes the whole batch
+            x, mu = select(
+                counts.expand(x.shape[: -problem.ndim]) == count, self._pass(*state, count, problem), (x, mu)
+            )
+        if self.total is not None and problem.iteration == self.iterations - 1:
+            _warn_of_a_wrong_total(mu, body, problem)
+        return x, mu, body
+
+    def _pass(self, x: Tensor, mu: Tensor, body: Tensor, count: int, problem: Problem) -> tuple[Tensor, Tensor]:
+        """An iteration's updates, on ``count`` merged subsets."""
+        bares = problem.once(("bare", count), lambda: [_bare(part, body, count) for part in problem.subsets(count)])
+        for bare in bares * (self.subsets // count):
+            x = self._activity_step(x, _survival(mu, bare), bare, problem)
             if self.total is not None:
                 x = x * problem.per_image(safe_divide(self.total(x, ()), problem.image_sum(x)))
             unattenuated = bare.problem.A(x)
@@ -142,20 +168,19 @@ class MLAA(PoissonSolver):
                 mu = torch.lerp(mu, self._attenuation_step(mu, unattenuated, bare, problem.iteration), body)
             if self.region is not None:
                 mu = mu * problem.per_image(self._region_factor(mu, problem))
-        if self.total is not None and problem.iteration == self.iterations - 1:
-            _warn_of_a_wrong_total(mu, body, problem)
-        return x, mu, body
+        return x, mu
 
     def objective(self, x: Tensor, problem: Problem) -> None:
         """None, since the likelihood also depends on the attenuation, which ``x`` does not hold."""
 
-    def _activity_step(self, x: Tensor, survival: Tensor, part: Problem, whole: Problem) -> Tensor:
+    def _activity_step(self, x: Tensor, survival: Tensor, bare: _Bare, whole: Problem) -> Tensor:
+        part = bare.problem
         ratio = safe_divide(part.y, with_background(survival * part.A(x), part), part.data_ndim)
         ratios, sensitivity = part.A.H(torch.stack([survival * ratio, survival.expand_as(ratio)]))
         if self.prior is None:
             return torch.where(significant(sensitivity, part.ndim), x * safe_divide(ratios, sensitivity), x)
         slope, curvature = self.prior.gradient_and_curvature(x, whole.iteration, whole.ndim)
-        new = positive_root(curvature, self.subsets * sensitivity + slope - curvature * x, self.subsets * x * ratios)
+        new = positive_root(curvature, bare.subsets * sensitivity + slope - curvature * x, bare.subsets * x * ratios)
         return new * seen_pixels(whole)
 
     def _attenuation_step(self, mu: Tensor, unattenuated: Tensor, bare: _Bare, iteration: int) -> Tensor:
@@ -164,7 +189,7 @@ class MLAA(PoissonSolver):
         share = safe_divide(trues, with_background(trues, part))
         predicted, measured = (share * trues).sum(-1), (share * part.y).sum(-1)
         per_line = [trues.sum(-1) - measured, bare.lengths * torch.maximum(predicted, measured)]
-        ascent, curvature = self.subsets * bare.lines.H(torch.stack(per_line))
+        ascent, curvature = bare.subsets * bare.lines.H(torch.stack(per_line))
         if self.attenuation_prior is not None:
             slope, stiffness = self.attenuation_prior.gradient_and_curvature(mu, iteration, part.ndim)
             ascent, curvature = ascent - slope, curvature + stiffness
@@ -174,9 +199,12 @@ class MLAA(PoissonSolver):
         assert self.region is not None
         region = self.region(mu, problem.A.domain_shape)
         found = problem.image_sum(region * mu)
-        problem.warn(found == 0, "MLAA's region lies outside the body, so it fixes no scale")
         wanted = self.region_attenuation(problem.iteration) * problem.image_sum(region)
         return torch.where(found > 0, safe_divide(wanted, found), 1)
+
+
+def _given_map(problem: Problem) -> Tensor | None:
+    return getattr(timed_projector(problem.A), "attenuation", None)
 
 
 def _checked_region(region: Array) -> Tensor:
@@ -198,11 +226,11 @@ def _survival(mu: Tensor, bare: _Bare) -> Tensor:
     return torch.exp(-bare.lines(mu))[..., None]
 
 
-def _bare(part: Problem, body: Tensor) -> _Bare:
+def _bare(part: Problem, body: Tensor, subsets: int) -> _Bare:
     projector: Any = timed_projector(part.A)
     A = part.A if projector.attenuation is None else part.A.replace(attenuation=None)
     lines = line_integrals(projector)
-    return _Bare(Problem(part.y, A, part.background), lines, lines(body))
+    return _Bare(Problem(part.y, A, part.background), lines, lines(body), subsets)
 
 
 @torch.no_grad()
@@ -212,8 +240,8 @@ def _outline(problem: Problem, subsets: int) -> Tensor:
     The edge is where the activity has half the value beside it. A wider outline would draw attenuation out of the body.
     """
     x = problem.per_image(mean_activity(problem)) * seen_pixels(problem)
-    for part in itertools.islice(itertools.cycle(problem.subsets(subsets)), _OUTLINE_STEPS):
-        x = em_step(x, part)
+    for update in itertools.islice(itertools.cycle(updates(problem, subsets, x)), _OUTLINE_STEPS):
+        x = em_update(x, update)
     x = smoothed(x, problem.ndim, _OUTLINE_BLUR)
     x = x / level(x, problem.ndim, "typical")
     beside = max_pool2d(x.reshape(-1, *x.shape[-2:]), _SKIN, 1, _SKIN // 2).view(x.shape)

@@ -9,7 +9,8 @@ from diffrecon._settings import Real, Setting
 from diffrecon._tensors import safe_divide
 from diffrecon.solvers.core.loop import LoopOptions
 from diffrecon.solvers.core.problem import Problem
-from diffrecon.solvers.em.base import PoissonSolver, divide_where_seen, em_step, lengthened
+from diffrecon.solvers.em.base import PoissonSolver, divide_where_seen, em_update, lengthened
+from diffrecon.solvers.em.merging import updates
 
 
 class MLEM(PoissonSolver):
@@ -49,6 +50,9 @@ class OSEM(PoissonSolver):
     Hudson and Larkin, IEEE Trans. Med. Imaging 13, 601 (1994). An iteration gains about as much as ``subsets`` of
     MLEM's, but with noise it ends in a cycle, not at the maximum.
 
+    A subset without a count on a pixel's rays would erase that pixel. So for each sample with too few counts, subsets
+    are merged, and an iteration goes through them several times. It keeps its number of updates, and takes longer.
+
     Args:
         iterations: Passes over all subsets.
         subsets: Subset ``k`` holds views ``k, k + subsets, ...``.
@@ -77,6 +81,6 @@ class OSEM(PoissonSolver):
         problem.subsets(self.subsets)
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
-        for subset in problem.subsets(self.subsets):
-            x = em_step(x, subset, self.relaxation(problem.iteration), self.exponent(problem.iteration))
+        for update in updates(problem, self.subsets, x):
+            x = em_update(x, update, self.relaxation(problem.iteration), self.exponent(problem.iteration))
         return x

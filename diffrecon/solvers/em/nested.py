@@ -10,7 +10,8 @@ from diffrecon._tensors import exact, match, safe_divide, significant
 from diffrecon.operators import eagerly, temporal_bases, temporal_basis
 from diffrecon.solvers.core.loop import LoopOptions
 from diffrecon.solvers.core.problem import Problem
-from diffrecon.solvers.em.base import PoissonSolver, em_step, mean_activity
+from diffrecon.solvers.em.base import PoissonSolver, em_update, mean_activity
+from diffrecon.solvers.em.merging import updates
 
 
 class NestedEM(PoissonSolver):
@@ -21,7 +22,7 @@ class NestedEM(PoissonSolver):
 
     Args:
         iterations: Passes over all subsets.
-        subsets: Ordered subsets of the views.
+        subsets: As for ``OSEM``.
         steps: How many steps fit the coefficients after each subset's EM step.
         options: As for ``IterativeSolver``.
 
@@ -54,10 +55,10 @@ class NestedEM(PoissonSolver):
         basis, image = temporal_basis(problem.A), problem.A.domain_shape[1:]
         assert basis is not None
         basis, x = match(basis, x), x.flatten(-len(image))
-        for subset in _of_frames(problem).subsets(self.subsets):
+        for update in updates(_of_frames(problem), self.subsets, x.unflatten(-1, image), judged=problem):
             with exact(x):
-                sensitivity = subset.sensitivity.flatten(-len(image))
-                counts = sensitivity * em_step((basis @ x).unflatten(-1, image), subset).flatten(-len(image))
+                sensitivity = update.sensitivity.flatten(-len(image))
+                counts = sensitivity * em_update((basis @ x).unflatten(-1, image), update).flatten(-len(image))
                 total = basis.T @ sensitivity
                 seen = significant(total, 1)
                 for _ in range(self.steps):

@@ -8,34 +8,34 @@ from torch import Tensor
 from diffrecon._kernels.fused import elementwise
 from diffrecon.solvers.core.problem import Problem
 from diffrecon.solvers.em.base import factor_where_seen, seen_pixels
+from diffrecon.solvers.em.merging import updates
 from diffrecon.solvers.em.penalized import PenalizedSolver
 
-_FLOOR = 0.1  # of the sensitivity
-_TOO_STRONG = (
-    "MAPOSL's denominator neared zero and was held up, so the image may oscillate; lower the prior's weight, or use "
-    "MAPEM"
-)
+_FLOOR = 0.1  # of the sensitivity; it limits the growth of a pixel where the prior gives no curvature
+# A step diverges once it goes twice as far as it should. This lets the prior's part go 4/3 as far, and leaves the rest
+# to the data, which hardly see the finest pattern.
+_STIFFNESS = 0.75
 
 
 def _update(
-    x: Tensor, ratios: Tensor, sensitivity: Tensor, slope: Tensor, seen: Tensor, subsets: Any
-) -> tuple[Tensor, Tensor]:
-    """The new image, and where its denominator was held up."""
-    denominator, floor = sensitivity + slope / subsets, _FLOOR * sensitivity
-    held_up = (denominator < floor) & (x * floor > 0)
-    return x * factor_where_seen(ratios, torch.maximum(denominator, floor), seen), held_up
+    x: Tensor, ratios: Tensor, sensitivity: Tensor, slope: Tensor, curvature: Tensor, seen: Tensor, subsets: Any
+) -> Tensor:
+    """The step is ``x · (ratios - denominator) / denominator``. A larger divisor shortens it, and keeps its limit."""
+    denominator = sensitivity + slope / subsets
+    divisor = torch.maximum(denominator, torch.maximum(_STIFFNESS * x * curvature / subsets, _FLOOR * sensitivity))
+    return x * factor_where_seen(ratios + (divisor - denominator), divisor, seen)
 
 
 class MAPOSL(PenalizedSolver):
     """``x ← x · Aᵀ(y / (Ax + b)) / (Aᵀ1 + ∇U(x))``, for the prior's energy ``U``.
 
-    Green, IEEE Trans. Med. Imaging 9, 84 (1990). A strong prior can drive the denominator to zero. It is then held at
-    a tenth of the sensitivity, with a warning.
+    Green, IEEE Trans. Med. Imaging 9, 84 (1990). Under a strong prior that step overshoots. So a pixel's step is
+    shortened wherever 3/4 of the prior's curvature exceeds ``(Aᵀ1 + ∇U) / x``, which leaves the limit as it is.
 
     Args:
         prior: See ``dr.priors``.
         iterations: Passes over all subsets.
-        subsets: Ordered subsets of the views. Each takes an equal share of the prior.
+        subsets: As for ``OSEM``. Each takes an equal share of the prior.
         options: As for ``IterativeSolver``.
 
     Example:
@@ -45,10 +45,8 @@ class MAPOSL(PenalizedSolver):
     """
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
-        for subset in problem.subsets(self.subsets):
-            slope = self.prior.gradient(x, problem.iteration, problem.ndim)
-            ratios = subset.backprojected_ratio(subset.expected(x))
-            terms = x, ratios, subset.sensitivity, slope, seen_pixels(subset), self.subsets
-            x, held_up = elementwise(_update, problem.ndim, *terms)
-            problem.warn(held_up, _TOO_STRONG)
+        for update in updates(problem, self.subsets, x):
+            slope, curvature = self.prior.gradient_and_curvature(x, problem.iteration, problem.ndim)
+            terms = x, update.ratios(x), update.sensitivity, slope, curvature, update.each(seen_pixels), update.count
+            x = elementwise(_update, problem.ndim, *terms)
         return x

@@ -6,7 +6,8 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import precise
-from diffrecon.priors import Prior
+from diffrecon.priors import Prior, with_layout
+from diffrecon.solvers.core.layout import layout_of
 from diffrecon.solvers.core.loop import LoopOptions
 from diffrecon.solvers.core.problem import Problem
 from diffrecon.solvers.em.base import PoissonSolver
@@ -25,6 +26,7 @@ def penalized(misfit: Tensor, prior: Prior | None, x: Tensor, problem: Problem) 
     """The misfit plus the prior's energy, or None if the prior has only a gradient."""
     if prior is None:
         return misfit
+    prior = with_layout(prior, layout_of(problem.A))  # an objective is also asked for outside a run
     return misfit + precise(prior(x, problem.iteration, problem.ndim)) if prior.has_energy else None
 
 

@@ -14,6 +14,7 @@ from diffrecon.solvers.algebraic.base import view_order
 from diffrecon.solvers.core.loop import LoopOptions
 from diffrecon.solvers.core.problem import Problem
 from diffrecon.solvers.em.base import mean_activity, seen_pixels
+from diffrecon.solvers.em.merging import updates
 from diffrecon.solvers.em.penalized import PenalizedSolver
 
 _OFFSET = 1e-3  # of the mean activity: lets a pixel that came near zero grow again
@@ -54,10 +55,9 @@ class _Ascent(PenalizedSolver):
         return self.relaxation(problem.iteration) / (1 + self.decay(problem.iteration) * problem.iteration)
 
     def _pass(self, x: Tensor, problem: Problem, count: int, length: float | Tensor) -> Tensor:
-        subsets = problem.subsets(count)
-        for subset in (subsets[k] for k in view_order("spread", count, 0)):
-            slope = subset.backprojected_ratio(subset.expected(x)), subset.sensitivity, count
-            x = self._ascend(x, slope, problem, length)
+        each = updates(problem, count, x)
+        for update in (each[k] for k in view_order("spread", count, 0)):
+            x = self._ascend(x, (update.ratios(x), update.sensitivity, update.count), problem, length)
         return x
 
     def _equilibrium(self, x: Tensor, problem: Problem) -> Tensor:
@@ -76,7 +76,7 @@ class BSREM(_Ascent):
     Args:
         prior: See ``dr.priors``.
         iterations: Passes over all subsets.
-        subsets: Ordered subsets of the views.
+        subsets: As for ``OSEM``.
         relaxation: The first step's length.
         decay: How fast the step shrinks. Under a weak prior the maximum lies far off, and needs 0.01 or less.
         options: As for ``IterativeSolver``.

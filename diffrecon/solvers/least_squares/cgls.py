@@ -1,8 +1,7 @@
 """Conjugate gradients for least squares."""
 
-import math
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
@@ -12,13 +11,16 @@ from diffrecon._tensors import precise, safe_divide, square
 from diffrecon.solvers.core.loop import IterativeSolver, LoopOptions
 from diffrecon.solvers.core.problem import Problem, check_binned
 
-State = tuple[Tensor, Tensor, Tensor, Tensor]  # image, residual, direction, and the gradient's squared norm
-Descent = Callable[[Tensor, Tensor], Tensor]  # minus the gradient, from the image and the residual
 
-_OUT_OF_RANGE = (
-    "the data are too {} for conjugate gradients in this precision, so the image is wrong; "
-    "scale them toward 1, or pass y in double precision"
-)
+class _State(NamedTuple):
+    """All but the image belong to the problem whose data are divided by ``unit``, and its operator by ``gain``."""
+
+    x: Tensor
+    residual: Tensor
+    direction: Tensor
+    size: Tensor  # the gradient's squared norm
+    unit: Tensor
+    gain: Tensor
 
 
 class _SelfAdjoint(torch.autograd.Function):
@@ -34,18 +36,26 @@ class _SelfAdjoint(torch.autograd.Function):
         return ctx.apply_map(gradient), None
 
 
-def _first_state(x: Tensor, residual: Tensor, descent: Tensor, problem: Problem) -> State:
-    size = problem.image_sum(square(descent))
-    underflows = size < torch.finfo(size.dtype).tiny * math.prod(problem.A.domain_shape)
-    problem.warn(underflows & (problem.image_sum(descent != 0) > 0), _OUT_OF_RANGE.format("small"))
-    return x, residual, descent, size
+def _first_state(x: Tensor | None, y: Tensor, damping: float | Tensor, problem: Problem) -> _State:
+    residual = y if x is None else y - problem.A(x)
+    unit = problem._data_unit(y.abs() + residual.abs())
+    residual = residual / problem.per_data(unit)
+    descent = problem.A.H(residual)
+    if x is not None:
+        descent = descent - problem.per_image(damping * torch.ones_like(unit)) * x / problem.per_image(unit)
+    gain = problem._image_unit(descent)
+    descent = descent / problem.per_image(gain)
+    x = torch.zeros_like(descent) if x is None else x
+    return _State(x, residual, descent, problem.image_sum(square(descent)), unit, gain)
 
 
-def _conjugate_step(state: State, damping: float | Tensor, descend: Descent, problem: Problem) -> State:
-    x, residual, direction, size = state
-    change, length = problem.A(direction), problem.image_sum(square(direction))
+def _conjugate_step(state: _State, damping: float | Tensor, problem: Problem, pull: Tensor | None = None) -> _State:
+    """``pull`` is added to the descent."""
+    x, residual, direction, size, unit, gain = state
+    image_unit, damping = problem.per_image(unit / gain), damping / gain / gain
+    x = x / image_unit
+    change, length = problem.A(direction / problem.per_image(gain)), problem.image_sum(square(direction))
     stiffness = problem.data_sum(square(change)) + damping * length
-    problem.warn(stiffness.isinf() | size.isinf(), _OUT_OF_RANGE.format("large"))
 
     # Once the gradient is rounding noise, further steps would only amplify it.
     scale = safe_divide(stiffness, length).detach()
@@ -55,24 +65,25 @@ def _conjugate_step(state: State, damping: float | Tensor, descend: Descent, pro
     alpha = safe_divide(size, stiffness * moving)
     x = x + problem.per_image(alpha) * direction
     residual = residual - problem.per_data(alpha) * change
-    descent = descend(x, residual)
+    descent = problem.A.H(residual) / problem.per_image(gain) - problem.per_image(damping) * x
+    descent = descent if pull is None else pull + descent
     new_size = problem.image_sum(square(descent))
     beta = safe_divide(new_size, size * moving)
-    return x, residual, descent + problem.per_image(beta) * direction, new_size
+    return _State(x * image_unit, residual, descent + problem.per_image(beta) * direction, new_size, unit, gain)
 
 
 def damped_least_squares(y: Tensor, damping: Tensor, steps: int, problem: Problem, x: Tensor | None = None) -> Tensor:
     """Steps from ``x`` or zero toward the minimum of ``‖Ax - y‖² + damping · ‖x‖²``, with a damping for each sample."""
-
-    def descend(x: Tensor, residual: Tensor) -> Tensor:
-        return problem.A.H(residual) - problem.per_image(damping) * x
-
-    residual = y if x is None else y - problem.A(x)
-    descent = problem.A.H(y) if x is None else descend(x, residual)
-    state = _first_state(torch.zeros_like(descent) if x is None else x, residual, descent, problem)
+    state = _first_state(x, y, damping, problem)
     for _ in range(steps):
-        state = _conjugate_step(state, damping, descend, problem)
-    return state[0]
+        state = _conjugate_step(state, damping, problem)
+    return state.x
+
+
+def squared_gain(back: Tensor, problem: Problem) -> Tensor:
+    """``‖A back‖² / ‖back‖²`` for each sample. For a back-projection, it is about ``‖A‖²``."""
+    back = back / problem.per_image(problem._image_unit(back))
+    return safe_divide(problem.data_sum(square(problem.A(back))), problem.image_sum(square(back)))
 
 
 class CGLS(IterativeSolver):
@@ -99,31 +110,29 @@ class CGLS(IterativeSolver):
     def check(self, problem: Problem) -> None:
         check_binned("CGLS", problem)
 
-    def start(self, x: Tensor, problem: Problem) -> State:
-        residual = problem.y - problem.expected(x)
-        return _first_state(x, residual, self._descent(x, residual, problem), problem)
+    def start(self, x: Tensor, problem: Problem) -> tuple[Tensor, ...]:
+        return _first_state(x, problem.net, self.damping(problem.iteration), problem)
 
-    def step(self, state: State, problem: Problem) -> State:
-        return self._advance(state, problem, lambda x, residual: self._descent(x, residual, problem))
+    def step(self, state: tuple[Tensor, ...], problem: Problem) -> tuple[Tensor, ...]:
+        return _conjugate_step(_State(*state), self.damping(problem.iteration), problem)
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
         misfit = problem.data_sum(square(precise(problem.y - problem.expected(x))))
         return (misfit + self.damping(problem.iteration) * problem.image_sum(square(precise(x)))) / 2
 
-    def _descent(self, x: Tensor, residual: Tensor, problem: Problem) -> Tensor:
-        return problem.A.H(residual) - self.damping(problem.iteration) * x
-
-    def _advance(self, state: State, problem: Problem, descend: Descent) -> State:
-        return _conjugate_step(state, self.damping(problem.iteration), descend, problem)
-
-    def _equilibrium(self, state: State, problem: Problem) -> State:
+    def _equilibrium(self, state: tuple[Tensor, ...], problem: Problem) -> tuple[Tensor, ...]:
         """Newton's step, with the Hessian inverted by conjugate gradients."""
+        x, residual, *_, gain = (part.detach() for part in state)
+        damping, steps = self.damping(problem.iteration), problem.iteration + 1
 
         def invert(b: Tensor) -> Tensor:
-            inner = torch.zeros_like(b), torch.zeros_like(state[1]), b, problem.image_sum(square(b))
-            for _ in range(problem.iteration + 1):
-                inner = self._advance(inner, problem, lambda x, residual: b + self._descent(x, residual, problem))
-            return inner[0]
+            unit = problem._image_unit(b)
+            b = b / problem.per_image(unit)
+            size = problem.image_sum(square(b))
+            inner = _State(torch.zeros_like(b), torch.zeros_like(residual), b, size, unit / gain, gain)
+            for _ in range(steps):
+                inner = _conjugate_step(inner, damping, problem, b)
+            return inner.x
 
-        x, _, descent, _ = self.start(state[0].detach(), problem)
+        descent = problem.A.H(problem.y - problem.expected(x)) - damping * x
         return x + _SelfAdjoint.apply(descent, invert), *state[1:]

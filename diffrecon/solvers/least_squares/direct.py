@@ -7,12 +7,12 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._settings import Field, Real
-from diffrecon._tensors import Array, exact, match, precise, pseudo_inverse, safe_divide, square
+from diffrecon._tensors import Array, exact, match, precise, pseudo_inverse, safe_divide
 from diffrecon.operators import LinearOperator, remembered, run_task, task
 from diffrecon.solvers.algebraic.sweep import dense_blocks
 from diffrecon.solvers.core.base import Solver
 from diffrecon.solvers.core.problem import Problem, check_binned, check_whole
-from diffrecon.solvers.least_squares.cgls import CGLS
+from diffrecon.solvers.least_squares.cgls import CGLS, squared_gain
 
 _LARGEST = 1e12  # multiply-adds of a decomposition that takes minutes
 
@@ -32,8 +32,7 @@ class BackProjection(Solver):
 
     def solve(self, problem: Problem) -> Tensor:
         x = problem.A.H(problem.net)
-        fit = safe_divide(problem.image_sum(square(precise(x))), problem.data_sum(square(precise(problem.A(x)))))
-        return x * problem.per_image(match(fit, x))
+        return safe_divide(x, problem.per_image(squared_gain(x, problem)))
 
 
 class LeastSquares(Solver):

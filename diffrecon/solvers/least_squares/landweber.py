@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._settings import Real, Setting
-from diffrecon._tensors import safe_divide
+from diffrecon._settings import Real, Setting, varies
+from diffrecon._tensors import precise, safe_divide
 from diffrecon.operators import (
     LinearOperator,
     can_leave_graph,
@@ -23,7 +23,7 @@ from diffrecon.solvers.core.loop import IterativeSolver, LoopOptions
 from diffrecon.solvers.core.problem import Problem, check_binned
 
 _POWER_STEPS = 30  # as for an operator's norm; they fall short of the largest gain by up to a tenth
-_SAFE = 1.8  # so up to this relaxation, the steps converge
+_SAFE = 1.8  # so up to this relaxation, repeated steps converge
 
 
 def _filtered(y: Tensor, window: str | None) -> Tensor:
@@ -54,8 +54,8 @@ class Landweber(IterativeSolver):
 
     Args:
         iterations: How many steps to take.
-        relaxation: ``λ``, between 0 and 2. The norm is an estimate, so above 1.8 the steps may diverge, with a
-            warning.
+        relaxation: ``λ``, between 0 and 2. The norm is an estimate, which may be a tenth too low. To leave room
+            for that, a step that is repeated takes at most 1.8.
         filter: A window of ``FBP``, for data whose last axis is a row of detector bins. ``None`` suits any operator.
         nonnegative: Clip the image at zero after each step.
         options: As for ``IterativeSolver``.
@@ -86,22 +86,17 @@ class Landweber(IterativeSolver):
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
         descent = problem.A.H(_filtered(problem.y - problem.expected(x), self.filter))
-        length = safe_divide(x.real.new_ones(()) * self.relaxation(problem.iteration), self._gain(problem))
+        length = safe_divide(self._relaxation(x, problem), self._gain(problem))
         return self._admit(x + problem.per_image(length) * descent, x, problem)
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
         residual = problem.y - problem.expected(x)
-        return problem.data_sum((residual.conj() * _filtered(residual, self.filter)).real) / 2
+        return problem.data_sum((precise(residual).conj() * _filtered(residual, self.filter)).real) / 2
 
-    def _review(self, x: Tensor, start: Tensor, problem: Problem) -> None:
-        # A training step is spared the check, which waits on the device. Validation makes it.
-        if x.requires_grad or not _checks.checkable(x) or self.relaxation(problem.iteration) <= _SAFE:
-            return
-        with torch.no_grad():
-            now, then = (self.objective(image, problem) for image in (x, self.step(x, problem)))
-            rounding = torch.finfo(now.dtype).eps * self.objective(start, problem)
-        if not (then <= 1.001 * now + rounding).all():
-            _checks.warn(f"Landweber is diverging; lower its relaxation to {_SAFE}", RuntimeWarning)
+    def _relaxation(self, x: Tensor, problem: Problem) -> Tensor:
+        """Only a repeated step can diverge: not the first, nor one with a length of its own."""
+        relaxation = x.real.new_ones(()) * self.relaxation(problem.iteration)
+        return relaxation if problem.iteration == 0 or varies(self.relaxation) else relaxation.clamp_max(_SAFE)
 
     def _gain(self, problem: Problem) -> Tensor:
         if self.filter is None:
