@@ -49,6 +49,11 @@ def read_variables(path: Path, notes: list[str] | None = None) -> dict[str, Any]
     }
 
 
+def check_variable(path: Path, variable: str | None) -> None:
+    if variable is not None and path.suffix.lower() not in ARRAYS:
+        raise ValueError(f"{path}: `variable` is for .mat and .npz files; leave it out")
+
+
 def by_role(variables: dict[str, Any], role: str) -> Any:
     named = {name.lower(): value for name, value in variables.items() if isinstance(value, np.ndarray)}
     return next((named[name] for name in ROLES[role] if name in named), None)
@@ -67,5 +72,5 @@ def main_array(variables: dict[str, Any], variable: str | None) -> Any:
         name for name in arrays if not any(name.lower() in ROLES[role] for role in ("angles", "flats", "darks"))
     ] or list(arrays)
     if (found := by_role(arrays, "data")) is None and len(others) > 1:
-        raise ValueError(f"it holds several arrays ({', '.join(others)}); choose one with variable")
+        raise ValueError(f"it holds several arrays ({', '.join(others)}); choose one with `variable`")
     return arrays[others[0]] if found is None else found

@@ -21,24 +21,27 @@ def values(dataset: Any) -> Any:
     return dataset[()]
 
 
-def _unit(dataset: Any, default: str = "") -> str:
+def unit_of(dataset: Any, default: str = "") -> str:
     return attribute(dataset, "units") or attribute(dataset, "unit") or default
 
 
 def stored_angles(dataset: Any, chosen: Any = ...) -> tuple[list[float], str | None]:
     """Those of the chosen frames, and their unit if it is stated."""
-    unit = {"rad": "radians", "deg": "degrees", "°": "degrees"}.get(_unit(dataset)[:3])
+    unit = {"rad": "radians", "deg": "degrees", "°": "degrees"}.get(unit_of(dataset)[:3])
     return np.ravel(np.asarray(values(dataset), float))[chosen].tolist(), unit
+
+
+def millimetres_in(unit: str) -> float | None:
+    for word, letter in _PREFIXES.items():
+        unit = unit.removesuffix("s").replace(word, letter)
+    return _MILLIMETRES.get(unit)
 
 
 def millimetres(dataset: Any, notes: list[str], unit: str = "") -> float | None:
     """A length, or None if there is none or its unit is unknown."""
     if dataset is None or not np.size(numbers := values(dataset)) or np.asarray(numbers).dtype.kind not in "iuf":
         return None
-    unit = short = _unit(dataset, unit)
-    for word, letter in _PREFIXES.items():
-        short = short.removesuffix("s").replace(word, letter)
-    if (factor := _MILLIMETRES.get(short)) is None:
+    if (factor := millimetres_in(unit := unit_of(dataset, unit))) is None:
         reason = f"its unit {unit!r} is unknown" if unit else "it has no unit"
         notes.append(f"left out {dataset.name}, as {reason}")
         return None

@@ -1,7 +1,7 @@
 """Interfile headers and their binary data (Todd-Pokropek et al., Nucl. Med. Commun. 13, 673, 1992)."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
@@ -16,11 +16,6 @@ from diffrecon.io._text import decode, parse_number, plain_key, read_text
 _HALF_LIVES = ("radionuclide halflife (sec)", "isotope gamma halflife (sec)")
 _SLOPES = ("NUD/rescale slope", "data rescale slope", "quantification units")
 _INTERCEPTS = ("NUD/rescale intercept", "data rescale offset")
-#: The patient's position, for ``note_unapplied``. Images keep the scanner's axes.
-POSITION = {
-    "patient orientation": ("headin", "hfs", "unknown", "other"),
-    "patient rotation": ("supine", "unknown", "other"),
-}
 
 
 def is_interfile(path: Path) -> bool:
@@ -91,7 +86,7 @@ class Header:
 
     def data_file(self) -> Path:
         """The named file, whatever its separators and letter case, or else one of its name beside the header."""
-        name = self.text("name of data file").strip("\"'")
+        name = re.sub(r"""^(["'])(.*)\1$""", r"\2", self.text("name of data file"))
         parts = PureWindowsPath(name).parts
         if (self.path.parent / name).is_file():
             return self.path.parent / name
@@ -170,9 +165,3 @@ class Header:
         return Frames(
             durations, starts, half_life if decays and "decay" not in self.word("applied corrections") else None
         )
-
-    def note_unapplied(self, usual: Mapping[str, Sequence[str | float]], notes: list[str]) -> None:
-        """Name the keys that have any but their usual values."""
-        for key, values in usual.items():
-            if key in self and self.word(key) not in values and parse_number(self.text(key)) not in values:
-                notes.append(f"did not apply '{key} := {self.text(key)}'")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid
-from diffrecon.io._arrays import ARRAYS, by_role, main_array, read_variables
+from diffrecon.io._arrays import ARRAYS, by_role, check_variable, main_array, read_variables
 from diffrecon.io._files import PathLike, existing, is_dicom, reading
 from diffrecon.io._interfile import Header, is_interfile
 from diffrecon.io.images import interfile, pictures
@@ -17,7 +17,7 @@ NIFTI = (".nii", ".nii.gz")
 def load_image(path: PathLike, *, variable: str | None = None) -> Image:
     """Read an image: NIfTI, DICOM, Interfile, TIFF, PNG, JPEG, our own HDF5, or an array.
 
-    A patient's volume is turned and flipped until columns run toward the patient's left, rows toward the back and
+    A volume from DICOM or NIfTI is turned until columns run toward the patient's left, rows toward the back and
     slices toward the head. The image's ``affine`` keeps its exact place. DICOM values are rescaled slice by slice.
 
     Args:
@@ -40,6 +40,7 @@ def load_image(path: PathLike, *, variable: str | None = None) -> Image:
 def read_images(path: Path, variable: str | None = None) -> list[Image]:
     """The one image of a file, or each DICOM series of a folder or a zip."""
     name = path.name.lower()
+    check_variable(path, variable)
     if path.is_dir() or (name.endswith(".zip") and zipfile.is_zipfile(path)) or is_dicom(path):
         from diffrecon.io.images.dicom import read_series
 

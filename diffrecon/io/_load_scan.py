@@ -11,7 +11,7 @@ from typing import Any
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry import Collimator
-from diffrecon.io._arrays import ARRAYS, main_array, read_variables
+from diffrecon.io._arrays import ARRAYS, check_variable, main_array, read_variables
 from diffrecon.io._files import PathLike, existing, is_dicom, natural_order, reading
 from diffrecon.io._geometry import read_sections
 from diffrecon.io._interfile import Header, is_interfile
@@ -19,7 +19,7 @@ from diffrecon.io.ct import stacks
 from diffrecon.io.ct.helsinki import is_helsinki, read_helsinki
 from diffrecon.io.ct.projections import Projections
 from diffrecon.io.guesses.ct import Treatment, to_scan, treated
-from diffrecon.io.guesses.mri import plain_kspace, trajectory_scan
+from diffrecon.io.guesses.mri import plain_kspace, trajectory_scan, with_spacing
 from diffrecon.io.guesses.spect import camera_scan
 from diffrecon.io.guesses.values import judge, telling_rows
 from diffrecon.io.images.interfile import is_image
@@ -79,6 +79,10 @@ def load_scan(
     """
     path, given = existing(path), _sections(geometry)
     with _opened(path, given, variable, energy_window) as found:
+        if trajectory_unit is not None and not isinstance(found, Shots):
+            raise ValueError("`trajectory_unit` is for ISMRMRD files with trajectories; leave it out")
+        if energy_window is not None and not isinstance(found, CameraViews):
+            raise ValueError("`energy_window` is for SPECT in DICOM and Interfile; leave it out")
         if isinstance(found, CameraViews):
             found = camera_scan(found)
         elif isinstance(found, Shots):
@@ -89,8 +93,6 @@ def load_scan(
         else:
             scan = _finished(found, given, {"flats": flats, "darks": darks, "rows": rows, "values": values}, path)
             scan = treated(scan, center, stripes)
-    if trajectory_unit is not None and getattr(scan.geometry, "trajectory", None) is None:
-        _checks.warn(f"trajectory_unit has no effect on {path.name}, which holds no trajectory")
     return scan if collimator is None else with_collimator(scan, collimator)
 
 
@@ -110,13 +112,13 @@ def _add_references(raw: Projections, flats: Any, darks: Any) -> None:
 
 def _finished(scan: Scan, given: dict[str, Any], options: dict[str, Any], path: Path) -> Scan:
     """A scan that its file describes in full, and that so takes nothing but a grid."""
-    extra = [name for name, value in options.items() if value is not None]
-    if given["geometry"] and scan.modality != "mri":
+    extra, geometry = [f"`{name}`" for name, value in options.items() if value is not None], given["geometry"]
+    if not scan.sized and isinstance(geometry, dict) and geometry.keys() == {"spacing"} and scan.modality == "mri":
+        scan = with_spacing(scan, geometry["spacing"])
+    elif geometry and not (scan.modality == "mri" and path.suffix.lower() in ARRAYS):
         extra.append("the geometry, with its angles and lengths")
     if extra:
         raise ValueError(f"it is a finished {scan.modality.upper()} scan, so leave out {' and '.join(extra)}")
-    if given["geometry"] and path.suffix.lower() not in ARRAYS:
-        _checks.warn(f"{path.name} gives its own geometry, so the one that was passed has no effect")
     return on_grid(scan, given["grid"]) if given.get("grid", scan.grid) != scan.grid else scan
 
 
@@ -175,7 +177,7 @@ def telling_and_all_slabs(
         raise ValueError(f"{path}: only a stack of projections in HDF5, NeXus, TIFF or .npy can be read in slabs")
     for name in ("rows", "energy_window", "collimator", "trajectory_unit"):
         if options.pop(name, None) is not None:
-            raise ValueError(f"{name} is not for a stack that is read in slabs; leave it out")
+            raise ValueError(f"`{name}` is not for a stack that is read in slabs; leave it out")
     given, wanted = _sections(geometry), Treatment(**options)
     with _opened(existing(path), given, variable) as raw:
         _add_references(raw, flats, darks)
@@ -250,10 +252,7 @@ def _opened(
 
     if path.is_dir() and len(files := [file for file in natural_order(path.iterdir()) if is_dicom(file)]) == 1:
         path = files[0]
-    if variable is not None and not lazy and path.suffix.lower() not in ARRAYS:
-        _checks.warn(f"variable has no effect on {path.name}, as it is for .mat and .npz files")
-    if energy_window is not None and not (is_dicom(path) or is_interfile(path)):
-        _checks.warn(f"energy_window has no effect on {path.name}, as it is for SPECT in DICOM and Interfile")
+    check_variable(path, variable)
     with reading(path, "a scan"):
         if path.is_dir():
             yield stacks.read_folder(path)

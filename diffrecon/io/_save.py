@@ -1,7 +1,9 @@
 """Choosing a writer."""
 
+import errno
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,8 @@ from diffrecon.scans import Image, Scan
 
 
 def _npy(path: Path, image: Image) -> None:
-    with path.open("wb") as file:
-        np.save(file, image.data.numpy(force=True))
+    with path.open("wb") as file:  # given a real file, NumPy overlooks it if the last bytes find no room
+        np.save(SimpleNamespace(write=file.write), image.data.numpy(force=True))
 
 
 def _nifti(path: Path, image: Image) -> None:
@@ -55,18 +57,30 @@ def image_format(path: Path) -> str:
 def save(path: PathLike, item: Scan | Image | Phantom | Array) -> None:
     """Write a scan, an image or a phantom, in the format that the name's ending selects, whole or not at all.
 
-    ``.h5`` keeps everything about a scan or an image. NIfTI, Interfile (``.hv``) and TIFF keep an image's values and
-    grid, and ``.npy`` its values. ``.png`` is a picture of the middle slice, with grey levels from the 0.1th to the
-    99.9th percentile. A phantom is a table in ``.txt``.
+    ``.h5`` keeps everything about a scan or an image. NIfTI, Interfile (``.hv``) and TIFF keep an image's values,
+    grid, place and unit, and ``.npy`` its values. ``.png`` is a picture of the middle slice, with grey levels from
+    the 0.1th to the 99.9th percentile. A phantom is a table in ``.txt``.
 
     Args:
         path: A file in a folder that exists. An earlier file of that name is replaced.
         item: A ``dr.Scan``, a ``dr.Image`` or a phantom. A bare array counts as an image with pixels of 1 mm.
 
+    Raises:
+        OSError: If there is no room. An earlier file of that name is then as it was.
+
     Example:
         >>> dr.save("zeros.nii.gz", dr.Image(torch.zeros(4, 4), dr.Grid((4, 4))))
     """
-    path = Path(path)
+    try:
+        _save(Path(path), item)
+    except OSError as error:
+        if error.filename is not None or isinstance(error, FileNotFoundError):
+            raise
+        reason = error.strerror or f"the disk may be full ({error})"  # NumPy tells only how many values it wrote
+        raise OSError(error.errno or errno.ENOSPC, f"could not be written: {reason}", str(path)) from error
+
+
+def _save(path: Path, item: Scan | Image | Phantom | Array) -> None:
     if isinstance(item, (Scan, Phantom)):
         write: Any = _native if isinstance(item, Scan) else write_table
         if path.suffix.lower() not in (endings := (".h5", ".hdf5") if isinstance(item, Scan) else (".txt", ".tsv")):

@@ -119,6 +119,24 @@ def test_a_study_gives_its_volume_with_each_slice_at_its_height(tmp_path):
     assert "left out 2 files" in image.notes[-1]
 
 
+def test_a_shifted_slice_is_moved_to_its_place(tmp_path):
+    for z, (column, row) in enumerate([(0, 0), (2, -1), (0, 0)]):
+        pixels = np.zeros((8, 8))
+        pixels[4 - row, 5 - column] = 9
+        write_slice(tmp_path / f"{z}.dcm", pixels, ImagePositionPatient=[4 * column, 4 * row, 3 * z])
+    volume = dr.load_image(tmp_path).data
+    assert volume[:, 4, 5].tolist() == [9, 9, 9] and volume.sum() == 27
+
+
+def test_a_dose_and_a_real_world_mapping_are_scaled(tmp_path):
+    dose, image = pydicom.dcmread(example("rtdose.dcm")), dr.load_image(example("rtdose.dcm"))
+    assert image.grid.spacing[0] == 5 and error(image.data, dose.pixel_array * float(dose.DoseGridScaling)) < 1e-6
+    mapping = pydicom.Dataset()
+    mapping.update({"RealWorldValueSlope": 0.5, "RealWorldValueIntercept": 1.0})
+    write_slice(tmp_path / "a.dcm", np.full((8, 8), 6), Modality="NM", RealWorldValueMappingSequence=[mapping])
+    assert dr.load_image(tmp_path / "a.dcm").data.unique().tolist() == [4]
+
+
 def test_a_tilted_ct_has_one_place_and_can_be_set_upright(tmp_path):
     tilt, grid = np.radians(18.5), dr.Grid((24, 32, 32), (5, 4, 4))
     affine = np.array([[-4, 0, 0, 0], [0, -4 * np.cos(tilt), 0, 0], [0, -4 * np.sin(tilt), 5, 0], [0, 0, 0, 1]])

@@ -103,7 +103,13 @@ FROM_FRONT = frames(lambda x, y: x * np.cos(TURNED) + y * np.sin(TURNED), BINS[8
         ({"originating system": "simind"}, FROM_FRONT),
         ({"total number of images": 24, "X_offset": 8}, np.roll(FROM_FRONT, 2, -1)),
         ({"originating system": "x", "start angle": 90}, np.roll(FROM_FRONT, -6, 0)),
-        ({"originating system": "STIR"}, frames(lambda x, y: x * np.cos(TURNED) - y * np.sin(TURNED), BINS[8:-8])),
+        ({"originating system": "STIR", "start angle": 180}, FROM_FRONT[:, ::-1]),
+        ({"originating system": "x", "patient rotation": "prone"}, np.roll(FROM_FRONT, 12, 0)),
+        ({"originating system": "x", "acquisition mode": "continuous", "start angle": -7.5}, FROM_FRONT),
+        (
+            {"conversion program": "(X)MedCon", "patient orientation": "feet_in", "patient rotation": "prone"},
+            FROM_FRONT,
+        ),
     ],
 )
 def test_spect_gives_the_patient(tmp_path, keys, values):
@@ -112,13 +118,77 @@ def test_spect_gives_the_patient(tmp_path, keys, values):
     )
 
 
-def test_spect_windows_radius_and_position(tmp_path):
-    keys = {"originating system": "simind", "radius": 15, "number of energy windows": 2, "patient rotation": "prone"}
+@pytest.mark.parametrize("name", ["scan.h33", "scan.hdr", "scan"])
+def test_a_header_means_the_same_under_any_name(tmp_path, name):
+    first = dr.load_scan(path := from_stir(tmp_path, "spect clockwise"))
+    other = dr.load_scan(path.rename(tmp_path / name))
+    assert torch.equal(other.data, first.data) and torch.equal(other.geometry.angles, first.geometry.angles)
+
+
+def test_heads_at_different_heights_are_brought_level(tmp_path):
+    keys = spect_keys(**{"number of detector heads": 2, "Y_offset": 2, "y_offset": 6, "Start angle": 0})
+    data = dr.load_scan(write(tmp_path / "a.h33", [FROM_FRONT, np.roll(FROM_FRONT, 1, -2)], keys)).data
+    assert torch.equal(data[24:, 1:], data[:24, 1:])
+
+
+def test_flat_blocks_lie_where_stir_has_them(tmp_path):
+    """The places are those of STIR's ``get_coordinate_for_det_pos``, whose y points down."""
+    dr.save(tmp_path / "own.h5", dr.load_scan(path := from_stir(tmp_path, "flat blocks")))
+    places = dr.load_scan(tmp_path / "own.h5").geometry.positions[[0, 8, 16, 4 * 128]].numpy() * [1, -1, 1]
+    stirs = [(-43.398, -161.719, -28), (22.318, -155.601, -28), (83.665, -145.039, -28), (-43.398, -161.719, 7)]
+    assert places == pytest.approx(np.array(stirs), abs=2e-3)
+    image = dr.reconstruct(dr.load_scan(path, {"grid": dr.Grid((15, 41, 41), 4.0)})).data
+    assert np.corrcoef(image.flatten(), spots(15, 41).flatten())[0, 1] > 0.95
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"gantry tilt angle (degrees)": 10}, "tilted"),
+        ({"horizontal bed translation": "continuous"}, "bed moved"),
+        ({"PET data type": "Transmission"}, "only emission"),
+        ({"scanner geometry (BlocksOnCylindrical/Cylindrical/Generic)": "Generic"}, "map of its crystals"),
+    ],
+)
+def test_a_sinogram_that_would_give_a_wrong_image_is_refused(tmp_path, keys, message):
+    with pytest.raises(ValueError, match=message):
+        dr.load_scan(write_sinogram(tmp_path, np.ones(504), **keys))
+
+
+def test_feet_first_spect_and_projections_as_an_image_are_refused(tmp_path):
+    path = write(tmp_path / "a.h33", FROM_FRONT, spect_keys(**{"patient orientation": "feet_in"}))
+    with pytest.raises(ValueError, match="feet first"):
+        dr.load_scan(path)
+    with pytest.raises(ValueError, match="use load_scan"):
+        dr.load_image(path)
+
+
+@pytest.mark.parametrize(
+    ("keys", "first", "center"),
+    [
+        ({}, (-8, -8, 0), (-2, 2, 0)),
+        ({}, (18, -16, 8), (24, 10, 8)),
+        ({}, (-6, -6, -4), (0, 0, 0)),
+        ({"imaging modality": "NM"}, (-8, -8, 0), (0, 0, 0)),
+        ({"CASToR version": 3.1}, (0, 5, 7), (0, -5, 7)),
+    ],
+)
+def test_the_first_pixel_gives_the_grid_s_centre(tmp_path, keys, first, center):
+    keys = keys | {f"first pixel offset (mm) [{k}]": value for k, value in enumerate(first, 1)}
+    image = dr.load_image(write(tmp_path / "a.hv", np.ones(48, "f4"), image_keys((3, 4, 4), keys)))
+    assert image.grid.center == center
+    dr.save(path := tmp_path / "b.hv", image)
+    path.write_text("".join(line for line in path.read_text().splitlines(True) if "diffrecon" not in line))
+    assert dr.load_image(path).grid == image.grid
+
+
+def test_spect_windows_and_radius(tmp_path):
+    keys = {"originating system": "simind", "radius": 15, "number of energy windows": 2}
     keys |= {"energy window lower level [2]": 126, "energy window upper level [2]": 154}
     path = write(tmp_path / "a.h00", [FROM_FRONT, 3 * FROM_FRONT], spect_keys(**keys))
     scan = dr.load_scan(path, energy_window=2)
     assert error(scan.data, 3 * dr.load_scan(path).data) < 1e-6
-    assert scan.energy == 140 and scan.geometry.radius[0] == 150 and any("prone" in note for note in scan.notes)
+    assert scan.energy == 140 and scan.geometry.radius[0] == 150
 
 
 @pytest.mark.parametrize(

@@ -115,6 +115,35 @@ def test_interleaved_slices_are_stacked_by_position(tmp_path):
     assert (sizes / sizes[0]).tolist() == pytest.approx([1, 2, 3, 4]) and scan.slice_spacing == 7
 
 
+@pytest.mark.parametrize("heights", [(0, 7, 30), (0, 7, 14)])
+def test_only_even_slices_make_a_volume(tmp_path, heights):
+    lines = [(KSPACE[0, :, 12], k, 11, height, 0) for k, height in enumerate(heights)]
+    scan = dr.load_scan(write_lines(tmp_path / "raw.h5", lines, header()))
+    assert scan.slice_spacing == (7 if heights[2] == 14 else None)
+
+
+def test_lines_of_several_slices_in_one_image_are_refused(tmp_path):
+    lines = [(KSPACE[0, :, 12], 0, 11, height, 0) for height in (0, 80)]
+    with pytest.raises(ValueError, match="differ in their position"):
+        dr.load_scan(write_lines(tmp_path / "far.h5", lines, header()))
+    bands = (
+        "<parallelImaging><multiband><multiband_factor>2</multiband_factor></multiband></parallelImaging></encoding>"
+    )
+    with pytest.raises(ValueError, match="multiband"):
+        dr.load_scan(write_lines(tmp_path / "bands.h5", lines[:1], header().replace("</encoding>", bands)))
+
+
+def test_a_spacing_is_for_k_space_that_has_none(tmp_path):
+    with h5py.File(tmp_path / "bare.h5", "w") as file:
+        file["kspace"] = KSPACE
+    assert dr.load_scan(tmp_path / "bare.h5").guesses == {"spacing": 1.0}
+    scan = dr.load_scan(tmp_path / "bare.h5", {"spacing": 2})
+    assert scan.sized and scan.grid.spacing == (2, 2) and not scan.guesses
+    write_ismrmrd(tmp_path / "raw.h5")
+    with pytest.raises(ValueError, match="leave out the geometry"):
+        dr.load_scan(tmp_path / "raw.h5", {"spacing": 2})
+
+
 def test_a_separate_reference_scan_gives_the_coil_maps_and_nothing_else(tmp_path):
     mode = "<parallelImaging><calibrationMode>separate</calibrationMode></parallelImaging></encoding>"
     lines = [(KSPACE[0, :, step + 1], 0, step, 0, 0) for step in range(1, 23, 2)]

@@ -86,11 +86,17 @@ def test_units_that_are_hard_to_tell_apart(tmp_path, run):
         return write(tmp_path / f"{factor}.h5", grid, [(np.ones((1, 64)), factor * k, {}) for k in spokes(8, 64)])
 
     assert "to be in cycles per mm" in " ".join(dr.load_scan(stored(1 / 1.1)).notes)
-    with pytest.warns(UserWarning, match="would fit too"):
-        dr.load_scan(stored(0.95))
+    assert "would fit too" in " ".join(dr.load_scan(stored(0.95)).notes)
     scan = dr.load_scan(short := stored(0.6), trajectory_unit="cycles per pixel")
     assert float(scan.geometry.trajectory.abs().max()) == pytest.approx(0.3 / 1.1)
-    assert "in cycles per pixel" in run("info", short, "--trajectory-unit", "cycles per pixel").stdout
+    assert "to be in" not in run("info", short, "--trajectory-unit", "cycles per pixel").stdout
+
+
+def test_axes_in_different_units_are_refused_unless_the_unit_is_given(tmp_path):
+    path = write(tmp_path / "x.h5", PLANE, [(np.ones((1, 64)), k * [1, 0.1], {}) for k in spokes(8, 64)])
+    with pytest.raises(ValueError, match="store them in one unit"):
+        dr.load_scan(path)
+    assert not dr.load_scan(path, trajectory_unit="cycles per pixel").guesses
 
 
 def test_spokes_are_followed_though_the_header_says_cartesian(tmp_path):
@@ -105,13 +111,12 @@ def test_a_field_map_keeps_its_place(tmp_path, run):
     scan.field_map = 100 * torch.rand(32, 32)
     moved = scan.projector(dr.Grid((32, 32), 3.0, (6.0, 0.0))).field_map.values
     assert error(moved[:, :-2], scan.field_map[:, 2:]) < 1e-5
-    with pytest.warns(UserWarning, match="folds into it"):
+    with pytest.raises(ValueError, match="folds into it"):
         scan.projector(dr.Grid((16, 16), 3.0))
     dr.save("fine.h5", dr.Image(scan.field_map, dr.Grid((32, 32), 2.0)))
     assert "resample it" in run("reconstruct", path, "--field-map", "fine.h5", "-o", "x.npy").stderr
     nibabel.save(nibabel.Nifti1Image(scan.field_map.numpy()[..., None], np.diag([3.0, 3, 3, 1])), "theirs.nii")
-    said = run("reconstruct", path, "--field-map", "theirs.nii", "--spacing", 2, "-o", "x.npy").stderr
-    assert "turned to the patient's axes" in said and "gives its own geometry" in said
+    assert "the patient's axes" in run("reconstruct", path, "--field-map", "theirs.nii", "-o", "x.npy").stderr
 
 
 @pytest.mark.parametrize("turn", [0, 0.4])

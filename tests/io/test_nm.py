@@ -9,6 +9,7 @@ import torch
 from pydicom import Dataset
 
 import diffrecon as dr
+from tests.helpers import error
 
 SPOTS = [((30.0, -20.0, 12.0), 3.0), ((-12.0, 36.0, -18.0), 1.0)]  # toward left, posterior and head in mm, and activity
 
@@ -19,12 +20,12 @@ def item(**attributes):
     return data
 
 
-def frame(degrees):
+def frame(degrees, spots=SPOTS):
     """Zero is at the back, and 90 at the patient's left. The picture is as the camera sees it, head up."""
     toward, up = np.array([np.sin(np.radians(degrees)), np.cos(np.radians(degrees)), 0]), np.array([0, 0, 1])
     right = np.cross(-toward, up)
     across, down = (np.arange(32) - 15.5) * 4, (np.arange(16)[:, None] - 7.5) * 5
-    picture = sum(a * np.exp(-((across - right @ p) ** 2 + (down + up @ p) ** 2) / 72) for p, a in SPOTS)
+    picture = sum(a * np.exp(-((across - right @ p) ** 2 + (down + up @ p) ** 2) / 72) for p, a in spots)
     return 100 * picture, [round(float(c), 6) for c in (*right, *-up)]
 
 
@@ -130,7 +131,48 @@ def test_gates_and_table_positions_are_a_batch(tmp_path, kind):
         dr.load_image(path)
 
 
-def test_a_fan_beam_collimator_is_refused(tmp_path):
-    _, path = changed(tmp_path, lambda data, _: setattr(data.DetectorInformationSequence[0], "CollimatorType", "FANB"))
-    with pytest.raises(ValueError, match="head 1 has a fan-beam collimator"):
+def test_a_moving_camera_sees_each_view_from_the_middle_of_its_step(tmp_path):
+    plain, path = changed(tmp_path, lambda data, _: setattr(data, "TypeOfDetectorMotion", "CONTINUOUS"))
+    turned = (dr.load_scan(path).geometry.angles - plain.geometry.angles).rad2deg() % 360
+    assert turned.tolist() == pytest.approx([360 - 180 / 16 / 2] * 32)
+
+
+def test_a_zoomed_field_may_lie_off_the_middle(tmp_path):
+    def pan(data, frames):
+        data.DetectorInformationSequence[1].ZoomCenter = [5, -8]  # a row down and two columns left
+        frames[1::2] = np.roll(frames[1::2], (-1, 2), (1, 2))
+        return frames
+
+    plain, path = changed(tmp_path, pan)
+    assert torch.equal(dr.load_scan(path).data[:, 1:-1, 2:-2], plain.data[:, 1:-1, 2:-2])
+
+
+@pytest.mark.parametrize(("lying", "back"), [("FFS", 8), ("HFP", -8)])
+def test_the_table_may_sink_between_rotations(tmp_path, lying, back):
+    def sink(data, frames):
+        twice(data, "RotationVector")
+        data.PatientPosition, rotations = lying, data.RotationInformationSequence
+        rotations.append(copy.deepcopy(rotations[0]))
+        rotations[0].TableHeight, rotations[1].TableHeight = 100, 108
+        moved = [((x, y + back, z), activity) for (x, y, z), activity in SPOTS]
+        later = [frame(s - v * 180 / 16, moved)[0] * w for w in (10, 100, 5) for v in range(16) for s in (40, 220)]
+        return np.concatenate([frames, np.round(later).astype(np.uint16)])
+
+    plain, path = changed(tmp_path, sink)
+    scan = dr.load_scan(path)
+    again = (scan.geometry.angles[:, None] - plain.geometry.angles).abs().argmin(1)
+    assert error(scan.data, plain.data[again]) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [
+        ("CollimatorType", "FANB", "head 1 has a fan-beam collimator"),
+        ("FocalDistance", 400, "head 1 has a FocalDistance"),
+        ("GantryDetectorTilt", 15, "head 1 is tilted"),
+    ],
+)
+def test_a_camera_that_is_not_modelled_is_refused(tmp_path, name, value, message):
+    _, path = changed(tmp_path, lambda data, _: setattr(data.DetectorInformationSequence[0], name, value))
+    with pytest.raises(ValueError, match=message):
         dr.load_scan(path)

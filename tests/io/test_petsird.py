@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import math
 import sys
 import types
 
@@ -97,7 +98,65 @@ def test_an_early_bin_lies_near_the_first_detector(header, tmp_path):
     profile = scan.projector(grid).H(scan.data).sum((0, 1))
     assert middle(header.scanner, 0, 6 * 36)[0] < -400
     assert float(profile.double() @ grid.coordinates()[2] / profile.sum()) == pytest.approx(-2 * 1600 / 11, abs=3)
-    assert scan.background > 0 and "did not apply its 1 of DeadTimeTimeBlock" in scan.notes
+    assert scan.background > 0
+
+
+def event(first, second, tof=0):
+    return petsird.CoincidenceEvent(detection_bins=[first, second], tof_idx=tof)
+
+
+def without_tables(header):
+    header.scanner.detection_efficiencies = petsird.DetectionEfficiencies(calibration_factor=1.0)
+    return header
+
+
+def test_without_tables_all_pairs_count_and_the_randoms_sum_to_the_delayeds(header, tmp_path):
+    scanner = without_tables(header).scanner
+    counts = [helpers.get_num_det_els(scanner, kind) for kind in (0, 1)]
+    prompts = [[[event(3, 0)]], [[event(0, 0)], [event(5, 0)]]]  # the first lies within a module
+    delayeds = [[prompts[0][0] * 7], [prompts[1][0] * 5, prompts[1][1] * 3]]
+    scan = dr.load_scan(write(tmp_path / "x", header, prompts, delayed_events=delayeds))
+    pairs = [math.comb(counts[0], 2), counts[0] * counts[1], math.comb(counts[1], 2)]
+    bins = [scanner.tof_bin_edges[a][b].number_of_bins() for a, b in ((0, 0), (1, 0), (1, 1))]
+    assert len(set(bins)) > 1 and (scan.background.numpy() * pairs * bins).tolist() == pytest.approx([7, 5, 3])
+
+
+def test_dead_time_lowers_the_efficiencies(header, tmp_path):
+    def dead(start, stop, single, pair):
+        singles = [np.full(helpers.get_num_detection_bins(header.scanner, k), single, "f4") for k in (0, 1)]
+        table = np.empty(1, object)
+        table[0] = [[pair], [pair, pair]]
+        fractions = petsird.AliveTimeFractions(
+            singles_alive_time_fractions=singles, module_pair_alive_time_fractions=[[table]]
+        )
+        interval = petsird.TimeInterval(start=start, stop=stop)
+        return petsird.TimeBlock.DeadTimeTimeBlock(
+            petsird.DeadTimeTimeBlock(time_interval=interval, alive_time_fractions=fractions)
+        )
+
+    prompts, grid = [[[event(216, 0)]], [[], []]], dr.Grid((1, 1, 1), 900.0)
+    scans = (
+        dr.load_scan(write(tmp_path / "x", header, prompts, blocks))
+        for blocks in ([], [dead(1000, 1750, 0.9, 0.5), dead(1750, 2000, 0.5, 0.5)])
+    )
+    plain, slowed = (float(scan.projector(grid).sensitivity()) for scan in scans)
+    assert slowed / plain == pytest.approx(0.8**2 * 0.5, rel=1e-4)
+
+
+def test_the_alignment_places_the_image_and_a_moving_bed_is_refused(header, tmp_path):
+    matrix = np.float32([[0, -1, 0, 5], [1, 0, 0, -7], [0, 0, 1, 600]])
+    header.scanner.gantry_alignment = petsird.RigidTransformation(matrix=matrix)
+    prompts = [[[event(216, 0)]], [[], []]]
+    scan = dr.load_scan(write(tmp_path / "x", header, prompts))
+    image = scan.image(torch.zeros(1, 1, 1), dr.Grid((1, 1, 1), 1.0, (10, 20, 30)))
+    assert image.affine[:3, 3].tolist() == pytest.approx(matrix @ [10, -20, 30, 1] * [-1, -1, 1])
+    moved = petsird.BedMovementTimeBlock(transform=header.scanner.gantry_alignment)
+    later = [
+        petsird.TimeBlock.BedMovementTimeBlock(moved),
+        petsird.TimeBlock.EventTimeBlock(petsird.EventTimeBlock(prompt_events=prompts)),
+    ]
+    with pytest.raises(ValueError, match="bed or a gantry has moved"):
+        dr.load_scan(write(tmp_path / "x", header, prompts, later))
 
 
 def test_what_cannot_be_read_is_named(header, tmp_path, monkeypatch):

@@ -8,7 +8,9 @@ import torch
 from scipy.spatial.transform import Rotation
 
 import diffrecon as dr
+from tests.io.stir.make import image_keys
 from tests.io.test_interfile import write_sinogram
+from tests.io.test_interfile_dialects import write
 from tests.io.test_mri_files import header
 from tests.io.test_nm import SPOTS, write_nm
 
@@ -51,6 +53,29 @@ def test_oblique_slices_lie_where_their_lines_say(tmp_path, heights):
         assert image.affine is None
     else:
         assert brightest(image) == pytest.approx(positions[2] + 5 * 5 * phase - 7 * 4 * read, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("keys", "signs"),
+    [
+        ({"patient orientation": "head_in", "patient rotation": "supine"}, (1, 1, -1)),
+        ({"patient orientation": "head_in", "patient rotation": "prone"}, (-1, -1, -1)),
+        ({"patient orientation": "feet_in", "patient rotation": "supine"}, (-1, 1, 1)),
+        ({"%patient orientation": "FFP"}, (1, -1, 1)),
+    ],
+)
+def test_the_patient_lies_as_in_stir(tmp_path, keys, signs):
+    """The signs are those of STIR's ``get_LPS_coordinates_for_physical_coordinates``."""
+    x = np.zeros((5, 7, 7), "f4")
+    x[4, 4, 6] = 1  # at (12, 4, 8) mm along the file's axes
+    scan = dr.load_scan(write_sinogram(tmp_path, np.ones(504), **keys))
+    images = [dr.load_image(write(tmp_path / "a.hv", x, image_keys(x.shape, keys)))]
+    images.append(scan.image(torch.tensor(x), images[0].grid))
+    for name in ("b.hv", "b.nii"):
+        dr.save(tmp_path / name, images[1])
+        images.append(dr.load_image(tmp_path / name))
+    for image in images:
+        assert brightest(image) == pytest.approx(np.multiply(signs, (12, 4, 8))) and np.array_equal(image.data, x)
 
 
 def test_a_steady_source_gives_equal_frames(tmp_path):

@@ -4,7 +4,7 @@ from typing import Any
 
 import h5py
 
-from diffrecon.io._hdf5 import attribute, millimetres, stored_angles
+from diffrecon.io._hdf5 import attribute, millimetres, stored_angles, unit_of
 from diffrecon.io.ct.projections import Projections, Stack
 
 #: Where the size of a pixel at the sample is kept under measurement/instrument, each with its unit if it names none.
@@ -15,7 +15,6 @@ _PIXEL_SIZES = {
     "detection_system/objective/resolution": "um",
 }
 _PIXEL_HEIGHTS = ("actual_pixel_size_y", "y_actual_pixel_size")
-_LARGEST_PIXEL = 50.0  # mm; beamlines write micrometres without a unit, where the format means metres
 
 
 def _frames(dataset: h5py.Dataset) -> Stack:
@@ -32,11 +31,9 @@ def _frames(dataset: h5py.Dataset) -> Stack:
     return Stack(tuple(dataset.shape[k] for k in order), read)
 
 
-def _pixel_size(file: h5py.File, name: str, unit: str, notes: list[str]) -> float | None:
-    size = millimetres(file.get(f"measurement/instrument/{name}"), notes, unit)
-    if size and size > _LARGEST_PIXEL:
-        notes.append(f"took {name} as micrometres, since it would be {size:g} mm otherwise")
-        return size * 1e-6
+def _pixel_size(file: h5py.File, name: str, unit: str, raw: Projections) -> float | None:
+    if size := millimetres(node := file.get(f"measurement/instrument/{name}"), raw.notes, unit):
+        raw.lacks_length_unit |= unit == "m" and not unit_of(node)
     return size
 
 
@@ -47,12 +44,11 @@ def read_exchange(file: h5py.File) -> Projections:
     if "theta" in group:
         raw.angles, raw.angle_unit = stored_angles(group["theta"])
     else:
-        raw.geometry["angles"] = {"end": 180}
-        raw.notes.append("found no angles, and the format then means 0° to 180°, both included")
-    sizes = (_pixel_size(file, name, unit, raw.notes) for name, unit in _PIXEL_SIZES.items())
+        raw.usual_angles = {"end": 180}
+    sizes = (_pixel_size(file, name, unit, raw) for name, unit in _PIXEL_SIZES.items())
     if size := next(filter(None, sizes), None):
         raw.geometry["spacing"] = size
-        heights = (_pixel_size(file, f"detector/{name}", "m", raw.notes) for name in _PIXEL_HEIGHTS)
+        heights = (_pixel_size(file, f"detector/{name}", "m", raw) for name in _PIXEL_HEIGHTS)
         raw.row_spacing = next(filter(None, heights), None)
     if others := [name for name in file if name.startswith("exchange_")]:
         raw.notes.append(f"read exchange, and left out {', '.join(others)}")

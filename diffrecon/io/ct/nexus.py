@@ -6,11 +6,14 @@ from typing import Any
 import h5py
 import numpy as np
 
-from diffrecon.io._hdf5 import attribute, millimetres, stored_angles, values
+from diffrecon.io._hdf5 import attribute, millimetres, millimetres_in, stored_angles, unit_of, values
+from diffrecon.io._text import parse_number
 from diffrecon.io.ct.projections import ALL, Projections, Stack
 
 _PROJECTION, _FLAT, _DARK, _ALIGNMENT = 0, 1, 2, -1
 _PARALLEL = 0.02  # the tangent of a half fan angle, about 1°, below which a beam counts as parallel
+_STILL = 1.0  # pixels between two extremes, which is half a pixel either way and does not show
+_USUAL_PIXEL = 1e-3  # mm, at a synchrotron; movements are measured against it if the file gives none
 
 
 def _members(group: Any, *classes: str) -> Iterator[Any]:
@@ -111,25 +114,37 @@ def _exposed_alike(parts: list[Stack | None], key: Any, detector: Any, notes: li
     return [*(part and scaled(part, usual / times[key == kind]) for kind, part in enumerate(parts[:2])), darks]
 
 
-def _flips(detector: Any, notes: list[str]) -> tuple[bool, bool]:
-    """Whether the frames are stored upside down, and mirrored."""
-    up_down, left_right = (_is_true(detector.get(f"{axis}_flipped")) for axis in "yx")
-    turns = [
-        name
-        for name, node in (detector.get("transformations") or {}).items()
-        if isinstance(node, h5py.Dataset) and attribute(node, "transformation_type") == "rotation" and np.any(node[()])
-    ]
-    if turns:  # their axes differ between versions of the writer, which files do not always name
-        notes.append(f"left out the detector's rotations ({', '.join(turns)}), so the image may be mirrored")
-    return up_down, left_right
+def _turn(node: Any) -> Any:
+    """The matrix of a rotation among a detector's transformations."""
+    from scipy.spatial.transform import Rotation
+
+    (angle, *_), unit = stored_angles(node)
+    axis = np.ravel(node.attrs["vector"]).astype(float)
+    return Rotation.from_rotvec(angle * axis / np.linalg.norm(axis), degrees=unit != "radians").as_matrix()
 
 
-def _note_movements(entry: Any, chosen: Any, notes: list[str]) -> None:
+def _flips(entry: Any, detector: Any, unmodelled: list[str]) -> tuple[bool, bool]:
+    """Whether the frames are stored upside down, and mirrored, as ESRF's tomoscan reads that."""
+    matrix = np.eye(3)
+    for node in (detector.get("transformations") or {}).values():
+        if isinstance(node, h5py.Dataset) and attribute(node, "transformation_type") == "rotation" and np.any(node[()]):
+            matrix = matrix @ _turn(node)
+    # In NeXus the beam runs along z, and y points up. Until version 2 of their files, ESRF had x and z for those.
+    is_esrf = "NeXus_Coordinate_System" not in entry.attrs and (parse_number(attribute(entry, "version")) or 2) < 2
+    up, across = (2, 1) if is_esrf else (1, 0)
+    if np.abs(matrix - np.diag(matrix.diagonal())).max() * detector["data"].shape[-1] / 2 > _STILL:
+        unmodelled.append("its detector is turned by other than half a turn")
+    stated = [_is_true(detector.get(f"{axis}_flipped")) for axis in "yx"]
+    return stated[0] or matrix[up, up] < -0.5, stated[1] or matrix[across, across] < -0.5
+
+
+def _movements(entry: Any, chosen: Any, pixel: float) -> Iterator[str]:
     for sample in _members(entry, "nxsample"):
         for name in (f"{axis}_translation" for axis in "xyz"):
-            node = sample.get(name)
-            if getattr(node, "shape", None) == chosen.shape and (moved := np.ptp(values(node)[chosen])) > 0:
-                notes.append(f"left out the sample's {name}, which changes by {moved:.3g} during the scan")
+            if getattr(node := sample.get(name), "shape", None) == chosen.shape:
+                moved = np.ptp(values(node)[chosen]) * (millimetres_in(unit_of(node)) or 1)
+                if moved > _STILL * pixel:
+                    yield f"its sample's {name} changes by {moved:.3g} mm during the scan"
 
 
 def read_nexus(file: h5py.File) -> Projections:
@@ -153,16 +168,15 @@ def read_nexus(file: h5py.File) -> Projections:
         raise ValueError(f"its data must be ({len(key)}, rows, bins) to match image_key, got {data.shape}")
     parts = [_pick(data, key == kind) for kind in (_PROJECTION, _FLAT, _DARK)]
     parts = _exposed_alike(parts, key, detector, notes)
-    if any(flips := _flips(detector, notes)):
+    if any(flips := _flips(entry, detector, unmodelled := list[str]())):
         parts = [part and part.flipped(*flips) for part in parts]
-        notes.append("turned the frames back, which the detector had flipped")
     projections, flats, darks = parts
     if projections is None:
         raise ValueError("its image_key marks no projections")
     if scans := {e.name.split("/")[1] for e, _ in found} - {entry.name.split("/")[1]}:
         notes.append(f"read {entry.name}, and left out {', '.join(sorted(scans))}")
     angles, unit = stored_angles(_rotation(entry, len(key)), key == _PROJECTION)
-    raw = Projections(projections, flats, darks, notes=notes, angles=angles, angle_unit=unit)
+    raw = Projections(projections, flats, darks, notes=notes, angles=angles, angle_unit=unit, unmodelled=unmodelled)
     _lengths(raw, entry, detector)
-    _note_movements(entry, key == _PROJECTION, notes)
+    unmodelled += _movements(entry, key == _PROJECTION, np.min(raw.geometry.get("spacing", _USUAL_PIXEL)))
     return raw

@@ -55,3 +55,6 @@ class Projections:
     notes: list[str] = field(default_factory=list)
     angles: list[float] | None = None
     angle_unit: str | None = None  # "degrees" or "radians"
+    usual_angles: dict[str, float] | None = None  # what the format means by none
+    lacks_length_unit: bool = False  # the pixel size names no unit, and so has the format's
+    unmodelled: list[str] = field(default_factory=list)  # movements that the usual geometries leave out

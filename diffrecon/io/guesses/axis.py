@@ -17,6 +17,7 @@ _MATCHED, _ROUNDING = 1e-3, 2e-5  # a mismatch that may come from interpolation 
 _ENOUGH_ARC = math.radians(200)  # in a shorter one, the two directions share too few pairs of rays to compare
 _ABOUT = 0.03  # of an arc, as by a view more or less
 _BETTER = 0.6  # of the mismatch; another reading must come below this to be believed
+_OTHER_WAY = "opposite rays agree only if the scan turned the other way"
 
 
 def with_found_axis(geometry: Any, y: Tensor, assumed_angles: bool, guesses: Guesses) -> Any:
@@ -28,12 +29,7 @@ def with_found_axis(geometry: Any, y: Tensor, assumed_angles: bool, guesses: Gue
         )
         return geometry
     parallel, middle = traits_of(geometry).parallel, (geometry.shape[-1] - 1) / 2
-    if parallel and assumed_angles:
-        geometry, axis = _over_whole_turn(geometry, y, axis, guesses)
-    elif parallel:
-        _warn_of_another_arc(geometry, y, axis)
-    elif not getattr(geometry, "pitch", 0):
-        geometry, axis = _turned_back(geometry, y, axis, guesses)
+    geometry, axis = _followed(geometry, y, axis, assumed_angles, guesses)
     column = middle if not parallel and abs(axis.column - middle) < _MIDDLE else axis.column
     if axis.doubt is None:
         guesses.take("center", column, f"found the rotation axis at column {column:.2f}")
@@ -43,32 +39,46 @@ def with_found_axis(geometry: Any, y: Tensor, assumed_angles: bool, guesses: Gue
     guesses.take("center", column, f"took column {column:.2f} as the rotation axis, which the data hardly determine")
     _checks.warn(
         f"the data hardly determine the rotation axis ({axis.doubt}), so column {column:.2f} is a guess; check the "
-        "angles, or give the centre"
+        "angles, or give `center`"
     )
     return with_axis(geometry, column)
 
 
-def with_found_arc(geometry: Any, y: Tensor, guesses: Guesses) -> Any:
-    """For a parallel beam whose axis is given, but not its angles."""
+def with_found_angles(geometry: Any, y: Tensor, assumed_angles: bool, guesses: Guesses) -> Any:
+    """For a scan whose axis is given."""
     try:
-        return _over_whole_turn(geometry, y, locate_axis(y, geometry), guesses)[0]
+        axis = locate_axis(y, geometry)
     except ValueError:
         return geometry
+    return _followed(geometry, y, axis, assumed_angles, guesses)[0]
 
 
-def review_angles(geometry: Any, y: Tensor) -> None:
-    """With a given axis the angles stand as they are, but the data may still speak against them."""
+def check_angles(geometry: Any, y: Tensor) -> None:
+    """A geometry that is stated in full stands as it is. That is how a user overrules the data."""
     try:
         axis = locate_axis(y, geometry)
     except ValueError:
         return
     if traits_of(geometry).parallel:
-        _warn_of_another_arc(geometry, y, axis)
-    elif not getattr(geometry, "pitch", 0) and _turned_back(geometry, y, axis, Guesses())[0] is not geometry:
-        _checks.warn("opposite rays agree only if the scan turned the other way; negate the angles, as with `arc=-360`")
+        doubt = _contradiction(geometry, y, axis)
+    else:
+        doubt = None if _turned_back(geometry, y, axis, Guesses())[0] is geometry else _OTHER_WAY
+    if doubt:
+        _checks.warn(f"took the geometry as it is stated, but {doubt}")
 
 
-def _warn_of_another_arc(geometry: Any, y: Tensor, axis: Axis) -> None:
+def _followed(geometry: Any, y: Tensor, axis: Axis, assumed_angles: bool, guesses: Guesses) -> tuple[Any, Axis]:
+    """The data decide a fan's direction and an arc that was assumed. If they contradict a stated arc, it is refused."""
+    if not traits_of(geometry).parallel:
+        return _turned_back(geometry, y, axis, guesses)
+    if assumed_angles:
+        return _over_whole_turn(geometry, y, axis, guesses)
+    if doubt := _contradiction(geometry, y, axis):
+        raise ValueError(f"{doubt}. If the angles are right, give `center` and a `geometry` of type ParallelBeam")
+    return geometry, axis
+
+
+def _contradiction(geometry: Any, y: Tensor, axis: Axis) -> str | None:
     """Half a turn and a whole one are easily mixed up."""
     count = len(geometry.angles)
     arc = float(geometry.angles.max() - geometry.angles.min()) * count / max(count - 1, 1)
@@ -76,12 +86,13 @@ def _warn_of_another_arc(geometry: Any, y: Tensor, axis: Axis) -> None:
         math.isclose(arc, TURN / 2, rel_tol=_ABOUT)
         and _over_whole_turn(geometry, y, axis, Guesses())[0] is not geometry
     ):
-        _checks.warn("the angles span 180°, but the second half of the views mirrors the first; the arc may be 360°")
+        return "the angles span 180°, and the second half of the views mirrors the first; give `arc=360`"
     if math.isclose(arc, TURN, rel_tol=_ABOUT) and axis.mismatch > _MATCHED:
         with contextlib.suppress(ValueError):
             half = locate_axis(y, _with_angles(geometry, 0.5))
             if not half.doubt and half.mismatch < _BETTER**4 * axis.mismatch:
-                _checks.warn("the angles span 360°, but the last view mirrors the first; the arc may be 180°")
+                return "the angles span 360°, and only the last view mirrors the first; give `arc=180`"
+    return None
 
 
 def _with_angles(geometry: Any, factor: float) -> Any:
@@ -93,7 +104,7 @@ def _with_angles(geometry: Any, factor: float) -> Any:
 def _turned_back(geometry: Any, y: Tensor, axis: Axis, guesses: Guesses) -> tuple[Any, Axis]:
     """A fan that is turned the wrong way gives not a mirrored image but a blurred one."""
     turn = coverage(geometry.angles, TURN)
-    if axis.mismatch < _ROUNDING or turn.span < _ENOUGH_ARC:
+    if axis.mismatch < _ROUNDING or turn.span < _ENOUGH_ARC or bool(getattr(geometry, "pitch", 0)):
         return geometry, axis
     backward = _with_angles(geometry, -1)
     other = locate_axis(y, backward)
@@ -102,10 +113,14 @@ def _turned_back(geometry: Any, y: Tensor, axis: Axis, guesses: Guesses) -> tupl
         or other.mismatch > (_BETTER if turn.complete and axis.mismatch > _MATCHED else _BETTER**3) * axis.mismatch
     ):
         return geometry, axis
-    reason = "reversed the angles, since opposite rays agree only if the scan turned the other way"
     guesses.values.pop("arc", None)
-    guesses.take("angles", backward.angles.rad2deg().tolist(), reason)
+    guesses.take("angles", backward.angles.rad2deg().tolist(), f"reversed the angles, since {_OTHER_WAY}")
     return backward, other
+
+
+def _first_half_twice(y: Tensor, geometry: Any) -> Tensor:
+    order = geometry.angles.argsort()
+    return y.index_select(-len(geometry.shape), order[order.argsort() % (len(order) // 2)])
 
 
 def _over_whole_turn(geometry: Any, y: Tensor, axis: Axis, guesses: Guesses) -> tuple[Any, Axis]:
@@ -116,10 +131,13 @@ def _over_whole_turn(geometry: Any, y: Tensor, axis: Axis, guesses: Guesses) -> 
         other = locate_axis(y, whole)
         # What is the same in all views mirrors itself whatever the angles, so the rest must mirror too.
         changing = locate_axis(y - y.mean(-2, keepdim=True), whole)
+        # So do views that are symmetric, as those of a square about the axis are.
+        itself = locate_axis(_first_half_twice(y, geometry), whole)
     except ValueError:
         return geometry, axis
     agree = not changing.doubt and abs(changing.column - other.column) < 1
-    if other.doubt or not agree or other.mismatch > _BETTER**2 * axis.mismatch:
+    if other.doubt or not agree or other.mismatch > _BETTER**2 * min(axis.mismatch, itself.mismatch):
         return geometry, axis
-    guesses.take("arc", 360.0, "found no angles, and took 360°, since the second half of the views mirrors the first")
+    arc = 2 * guesses.values.get("arc", 180.0)
+    guesses.take("arc", arc, "found no angles, and took 360°, since the second half of the views mirrors the first")
     return whole, other

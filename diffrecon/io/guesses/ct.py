@@ -8,8 +8,8 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon.geometry import hides_its_axis, holding_grid, is_long, is_truncated, traits_of, with_axis
 from diffrecon.io.ct.projections import ALL, Projections
-from diffrecon.io.guesses.axis import review_angles, with_found_arc, with_found_axis
-from diffrecon.io.guesses.geometry import fitted_geometry, gives_axis, stated_entry
+from diffrecon.io.guesses.axis import check_angles, with_found_angles, with_found_axis
+from diffrecon.io.guesses.geometry import fitted_geometry, gives_axis, in_likely_unit, stated_entry
 from diffrecon.io.guesses.record import Guesses
 from diffrecon.io.guesses.values import Values, corrected, judge
 from diffrecon.preprocessing import logged_counts, remove_stripes
@@ -33,8 +33,8 @@ def to_scan(raw: Projections, sections: dict[str, Any], wanted: Treatment) -> Sc
         raise ValueError(f"the data must be (views, bins) or (views, rows, bins), got shape {raw.data.shape}")
     notes, guesses, geometry, entry = list(raw.notes), Guesses(), sections["geometry"], None
     if isinstance(geometry, dict):
-        entry = stated_entry(raw, geometry, guesses)
-        geometry = fitted_geometry(entry, raw.data.shape, guesses)
+        entry = stated_entry(raw := in_likely_unit(raw, geometry, guesses), geometry, guesses)
+        geometry = fitted_geometry(entry, raw, guesses)
     modality = sections.get("modality") or geometry.modality
     stacked = geometry.modality == "ct" and len(geometry.shape) == 2 and len(raw.data.shape) == 3
     if wanted.rows is not None and not (stacked and traits_of(geometry).parallel):
@@ -62,7 +62,8 @@ def to_scan(raw: Projections, sections: dict[str, Any], wanted: Treatment) -> Sc
         notes += _beyond_the_scan(lines, geometry)
     grid = sections.get("grid") or raw.grid or holding_grid(lines, geometry)
     pitch = (raw.row_spacing or grid.spacing[-1]) if stacked else None
-    known: Any = {"blank": blank, "weights": weights, "slice_spacing": pitch, "sized": "spacing" not in guesses.values}
+    sized = "spacing" not in guesses.values or "spacing" in raw.geometry
+    known: Any = {"blank": blank, "weights": weights, "slice_spacing": pitch, "sized": sized}
     return Scan(data, geometry, grid, modality, notes=notes, guesses=guesses.values, **known)
 
 
@@ -107,18 +108,16 @@ def _centred(geometry: Any, y: Tensor, center: float | None, entry: dict[str, An
         if center is not None:
             raise ValueError(f"center is for CT, got a {type(geometry).__name__}")
         return geometry
+    is_given = center is not None or entry is None or gives_axis(entry)
+    if entry is not None and is_given and not hides_its_axis(geometry):
+        if entry.keys() >= {"type", "angles"}:
+            check_angles(geometry, y)
+        else:
+            geometry = with_found_angles(geometry, y, "angles" not in entry, guesses)
     if center is not None:
-        if entry is not None and "angles" not in entry and traits_of(geometry).parallel:
-            geometry = with_found_arc(geometry, y, guesses)
-        elif entry is not None and not hides_its_axis(geometry):
-            review_angles(geometry, y)
         last = geometry.shape[-1] - 1
         return with_axis(geometry, _checks.number("center (a column index)", center, 0, last, closed=True))
-    if entry is None:
-        return geometry
-    if gives_axis(entry):
-        if not hides_its_axis(geometry):
-            review_angles(geometry, y)
+    if entry is None or is_given:
         return geometry
     if hides_its_axis(geometry):
         guesses.take("center", (geometry.shape[-1] - 1) / 2, "took the rotation axis to fall on the middle column")

@@ -1,6 +1,7 @@
 """A geometry from the little that is said of it: its type, its angles and their unit, and its pixel size."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,26 @@ from diffrecon.io.ct.projections import Projections
 from diffrecon.io.guesses.record import Guesses
 
 _ABOUT = 0.05  # of half a turn, as by a few views more or less
+_LARGEST_PIXEL = 50.0  # mm, far beyond any CT detector's
+
+
+def in_likely_unit(raw: Projections, given: dict[str, Any], guesses: Guesses) -> Projections:
+    """Beamlines write micrometres without a unit, where the format means metres."""
+    if not raw.lacks_length_unit or (size := raw.geometry["spacing"]) <= _LARGEST_PIXEL:
+        return raw
+    if "spacing" not in given:
+        guesses.take("spacing", size / 1e6, f"took the pixel size, {size / 1e3:g}, as micrometres and not as metres")
+    height = raw.row_spacing and raw.row_spacing / 1e6
+    return replace(raw, geometry=raw.geometry | {"spacing": size / 1e6}, row_spacing=height)
 
 
 def stated_entry(raw: Projections, given: dict[str, Any], guesses: Guesses) -> dict[str, Any]:
     """What the file and the user say of the geometry, with angles in degrees. The user's word goes first."""
+    if raw.unmodelled and "type" not in given:
+        raise ValueError(
+            f"{' and '.join(raw.unmodelled)}, and the format does not say how that lies to the rows; give a `geometry` "
+            "with a type, which models it or, like ParallelBeam, leaves it out"
+        )
     entry, angles = raw.geometry | given, given.get("angles")
     if isinstance(angles, (Tensor, np.ndarray, tuple, list)):
         listed = in_radians("geometry.angles", angles if isinstance(angles, list) else np.ravel(angles).tolist())
@@ -27,17 +44,22 @@ def stated_entry(raw: Projections, given: dict[str, Any], guesses: Guesses) -> d
     return entry
 
 
-def fitted_geometry(entry: dict[str, Any], shape: tuple[int, ...], guesses: Guesses) -> Any:
+def fitted_geometry(entry: dict[str, Any], raw: Projections, guesses: Guesses) -> Any:
     """A geometry whose missing type, view count, bins and spacing come from the data's shape."""
+    entry, shape = dict(entry), raw.data.shape
     if "type" not in entry:
-        entry = {"type": _likely_type(entry, shape)} | entry
+        entry["type"] = _likely_type(entry, shape)
         if entry["type"].startswith("Parallel"):
             guesses.take("source_to_origin", None, "took the beam for parallel, since no source distances are given")
     kind = scanner_class(entry["type"], kinds())
     arguments, traits = _config.arguments_of(kind), traits_of(kind)
     if "angles" not in arguments:
         return build_geometry(entry)
-    if "angles" not in entry:
+    if "angles" not in entry and raw.usual_angles is not None:
+        entry["angles"] = raw.usual_angles
+        arc = (end := raw.usual_angles["end"]) * shape[0] / max(shape[0] - 1, 1)
+        guesses.take("arc", arc, f"found no angles, and the format then means 0° to {end:g}°, both included")
+    elif "angles" not in entry:
         has_rows = "laminography" in arguments and "source_to_origin" not in arguments
         is_half_turn = traits.parallel or (has_rows and not entry.get("laminography"))
         arc = 180.0 if is_half_turn else 360.0

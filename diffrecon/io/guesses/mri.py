@@ -23,7 +23,7 @@ _LOPSIDED = 0.3  # of the longest reach; an axis that gets no further probably h
 _FIX = "say which with `trajectory_unit`"
 
 
-def _best_fit(k: Tensor, grid: Grid, factors: dict[str, Tensor]) -> str:
+def _best_fit(k: Tensor, grid: Grid, factors: dict[str, Tensor], notes: list[str]) -> str:
     misses = likely_units(k, grid, factors)
     if not misses:
         raise ValueError(
@@ -33,8 +33,15 @@ def _best_fit(k: Tensor, grid: Grid, factors: dict[str, Tensor]) -> str:
     misses = {name: miss for name, miss in misses.items() if miss < _EXACT} or misses
     best = min(misses, key=lambda name: misses[name] - _FAVOUR * (name in _USUAL))
     rivals = [name for name in misses if misses[name] < misses[best] + _FAVOUR]
-    if others := [name for name in rivals if not torch.allclose(factors[name], factors[best], _SAME, 0)]:
-        _checks.warn(f"took the trajectory to be in {best}, but {' and '.join(others)} would fit too; {_FIX}")
+    if (along := reaches(k * factors[best].to(k), grid)).min() < _LOPSIDED * along.max():
+        shares = ", ".join(f"{share:.0%}" for share in along.tolist())
+        raise ValueError(
+            f"in {best}, its trajectory's axes reach {shares} of the grid's resolution; store them in one unit, or if "
+            f"they are, {_FIX}"
+        )
+    others = [name for name in rivals if not torch.allclose(factors[name], factors[best], _SAME, 0)]
+    doubt = f", though {' and '.join(others)} would fit too; {_FIX}" if others else ""
+    notes.append(f"took the trajectory, which reaches {k.abs().max():.4g}, to be in {best}{doubt}")
     return best
 
 
@@ -51,18 +58,20 @@ def trajectory_scan(shots: Shots, unit: str | None) -> Scan:
     factors, guesses = unit_factors(spanned), {}
     factors["cycles per oversampled field of view"] = factors["cycles per field of view"] / shots.oversampling
     if unit is None:
-        unit = guesses["trajectory_unit"] = _best_fit(shots.k, spanned, factors)
+        unit = guesses["trajectory_unit"] = _best_fit(shots.k, spanned, factors, shots.known["notes"])
     k = shots.k * factors[_checks.choice("trajectory_unit", unit, factors)].to(shots.k)
-    shots.known["notes"].append(f"took the trajectory, which reaches {shots.k.abs().max():.4g}, to be in {unit}")
-    if (along := reaches(k, spanned)).min() < _LOPSIDED * along.max():
-        shares = ", ".join(f"{share:.0%}" for share in along.tolist())
-        _checks.warn(f"the trajectory's axes reach {shares} of the grid's resolution; check that they share one unit")
     k[..., 1] *= -1  # the file's second axis runs down the rows, as its phase encoding does
     if shots.heights is not None:
         k = torch.cat([k, shots.heights.to(k)[:, None, None].expand(*k.shape[:2], 1)], -1)
     density = None if shots.density is None else _as_areas(shots.density, k, shots.grid, shots.mask)
     geometry = KSpace(shots.data.shape[-3:], shots.mask, trajectory=k, times=shots.times, density=density)
     return Scan(shots.data, geometry, shots.grid, guesses=guesses, **shots.known)
+
+
+def with_spacing(scan: Scan, spacing: Any) -> Scan:
+    """K-space whose file gives no pixel size."""
+    guesses = {option: value for option, value in scan.guesses.items() if option != "spacing"}
+    return replace(scan, grid=Grid(scan.grid.shape, spacing), sized=True, guesses=guesses)
 
 
 def plain_kspace(data: Tensor, matlab: bool, given: dict[str, Any], notes: list[str]) -> Scan:

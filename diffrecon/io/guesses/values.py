@@ -16,6 +16,7 @@ from diffrecon.preprocessing import flat_field
 KINDS = ("counts", "transmission", "integrals")
 _SAMPLED, _FEWEST_VIEWS = 1 << 22, 8  # values and views that a stack is judged by
 _FRINGE = 16  # a collimator or a dead column may darken one part in this many, at each edge
+_DIMMEST = 0.01  # of the open beam, which some ray exceeds in any but a dense, truncated object
 _HALO = 3  # rows beside a slab, from which a dead row at its edge is interpolated
 
 
@@ -56,12 +57,25 @@ def judge(raw: Projections, stated: str | None) -> Values:
     if stated == "transmission":
         return Values(stated, f"took the data as transmission, with air at 1, and took the logarithm{unused}")
     if raw.flats is not None:
+        if stated is None:
+            _check_raw(raw.flats, _sample(raw))
         return Values("counts", f"normalised by the {' and '.join(given)} and took the logarithm")
     sample = _sample(raw)
     if (darks := _reference("darks", raw.darks, raw.data, ALL)) is not None:
         sample, stated = sample - darks.nanmean(0), "counts"
     values = _without_flats(sample.reshape(len(sample), -1, sample.shape[-1]).nan_to_num(0, 0, 0), stated)
     return replace(values, is_guess=stated is None)
+
+
+def _check_raw(flats: Stack, sample: Tensor) -> None:
+    """Files often keep their flats after the data have been divided by them."""
+    middle = flats.shape[0] // 2
+    beam = flats.load("flats", frames=slice(middle, middle + 1)).nanmedian()
+    if 0 < sample.nan_to_num(0, 0, 0).max() < _DIMMEST * beam:
+        raise ValueError(
+            "no ray is a hundredth as bright as the flats, so the data may be normalised already; give `values` as "
+            "transmission, integrals or counts"
+        )
 
 
 def _without_flats(sample: Tensor, stated: str | None) -> Values:
@@ -71,8 +85,8 @@ def _without_flats(sample: Tensor, stated: str | None) -> Values:
         if inner.kind() != "integrals" and inner.has_level_margins() and inner.shows_air():
             look, fringe = inner, width
     kind = stated or look.kind()
-    if look.is_unsure:
-        _checks.warn(f"no edge of the detector shows plain air, so it is a guess that these are {kind}; give values")
+    if look.is_unsure and stated is None:
+        _checks.warn(f"no edge of the detector shows plain air, so it is a guess that these are {kind}; give `values`")
     other = "; if that is wrong, give `values`" if stated is None else ""
     if kind == "integrals":
         return Values(kind, f"found no flats, so took the data as line integrals{other}")
@@ -84,7 +98,7 @@ def _without_flats(sample: Tensor, stated: str | None) -> Values:
     if not look.shows_air():
         _checks.warn(
             "the counts have no flats and seem truncated, with no air at the detector's edge, so the image's values "
-            "will be too low; pass flats"
+            "will be too low; give `flats`"
         )
     note = f"found no flats, so took the data as counts, and the level at the detector's edge, {look.air:g}, as air"
     return Values(kind, note + other, _open_beam(look.air, sample, fringe))
@@ -117,11 +131,6 @@ def corrected(raw: Projections, values: Values, rows: slice, log: bool) -> tuple
         blank = flats if per_view else flats.nanmean(0).expand(data.shape)
         return (data - dark).clamp_min(0)[:, kept], (blank - dark).clamp_min(0)[:, kept], None
     lines = flat_field((data - dark)[None], flats - dark)[0] if per_view else flat_field(data, flats, darks)
-    if lines[:: max(len(lines) // _FEWEST_VIEWS, 1)].min() > math.log(100):
-        _checks.warn(
-            "no ray is a hundredth as bright as the flats; if the data are normalised already, give values as "
-            "'transmission' or 'integrals'"
-        )
     return lines[:, kept], None, (data - dark).nan_to_num_(0, 0, 0).clamp_min_(0)[:, kept]
 
 

@@ -21,7 +21,7 @@ from diffrecon.scans import Image
 
 _EVEN = 0.05  # of the slices' distance: how far one may lie from its place in an even stack
 _FINEST = 4  # times the mean distance; one stray pair of slices must not multiply the volume
-_UNAPPLIED = ("RealWorldValueMappingSequence", "DoseGridScaling", "GridFrameOffsetVector")
+_IN_LINE = 0.1  # of a pixel, by which a slice may lie aside through the rounding of its position
 
 
 @dataclass
@@ -56,6 +56,24 @@ def _find(data: Any, frame: int, group: str, name: str, default: Any = None) -> 
     return default
 
 
+def _scale(data: Any, frame: int) -> tuple[float, float, str | None]:
+    """The slope, the intercept and the unit: of the rescale, or for want of one of a dose or a real-world mapping."""
+    slope, intercept = (
+        float(_find(data, frame, "PixelValueTransformationSequence", *key))
+        for key in (("RescaleSlope", 1), ("RescaleIntercept", 0))
+    )
+    if data.get("DoseGridScaling"):
+        return float(data.DoseGridScaling), 0.0, {"GY": "Gy"}.get(data.get("DoseUnits"))
+    mappings = data.get("RealWorldValueMappingSequence") or []
+    if (slope, intercept) == (1, 0) and len(mappings) == 1 and "RealWorldValueSlope" in (mapping := mappings[0]):
+        unit = (mapping.get("MeasurementUnitsCodeSequence") or [{}])[0].get("CodeValue")
+        return mapping.RealWorldValueSlope, mapping.get("RealWorldValueIntercept", 0.0), unit
+    if data.get("Modality") != "CT":
+        return slope, intercept, {"BQML": "Bq/ml"}.get(data.get("Units"), data.get("Units"))
+    stated = data.get("RescaleType")
+    return slope, intercept, "HU" if stated in (None, "", "US") or stated.startswith("HU") else stated
+
+
 def _slices(data: Any) -> Iterator[_Slice]:
     if is_projections(data):
         raise ValueError("it holds SPECT projections, not an image; use load_scan")
@@ -65,11 +83,9 @@ def _slices(data: Any) -> Iterator[_Slice]:
     frames = apply_modality_lut(frames, data) if data.get("ModalityLUTSequence") else frames
     # A gated NM volume numbers its frames by gate and by slice.
     gates, places = (np.ravel(data.get(f"{name}Vector") or []).astype(int) - 1 for name in ("TimeSlot", "Slice"))
+    heights = np.ravel(data.get("GridFrameOffsetVector") or []).astype(float)  # of a dose's planes
     for k, stored in enumerate(frames):
-        slope, intercept = (
-            float(_find(data, k, "PixelValueTransformationSequence", *key))
-            for key in (("RescaleSlope", 1), ("RescaleIntercept", 0))
-        )
+        slope, intercept, _ = _scale(data, k)
         cosines = np.array(
             _find(data, k, "PlaneOrientationSequence", "ImageOrientationPatient", [1, 0, 0, 0, 1, 0]), float
         ).reshape(2, 3)
@@ -79,7 +95,9 @@ def _slices(data: Any) -> Iterator[_Slice]:
         step = np.cross(*cosines) * float(data.get("SpacingBetweenSlices") or thickness)
         position = _find(data, k, "PlanePositionSequence", "ImagePositionPatient")
         position = step * int(data.get("InstanceNumber") or 0) if position is None else np.array(position, float)
-        if "PerFrameFunctionalGroupsSequence" not in data:
+        if len(heights) == len(frames):
+            position = position + (heights[k] - heights[0]) * np.cross(*cosines)
+        elif "PerFrameFunctionalGroupsSequence" not in data:
             position = position + (places[k] if len(places) == len(frames) else k) * step
         values, gate = (stored * slope + intercept).astype(np.float32), gates[k] if len(gates) == len(frames) else 0
         yield _Slice(values, position, cosines * spacing[:, None], thickness, gate)
@@ -102,13 +120,26 @@ def _evenly_spaced(values: Any, heights: Any, notes: list[str]) -> Any:
     return values[below] * (1 - share) + values[below + 1] * share
 
 
+def _in_line(slices: list[_Slice], heights: Any) -> Any:
+    """Their values, each moved within its plane onto the line from the first slice to the last."""
+    shares = (heights - heights[0]) / (np.ptp(heights) or 1)
+    line = slices[0].position + np.outer(shares, slices[-1].position - slices[0].position)
+    aside = ([s.position for s in slices] - line) @ np.linalg.pinv(slices[0].axes)  # in columns and rows
+    if np.abs(aside).max() < _IN_LINE:
+        return np.stack([s.values for s in slices])
+    from scipy import ndimage
+
+    return np.stack([ndimage.shift(s.values, by[::-1], order=1, mode="nearest") for s, by in zip(slices, aside)])
+
+
 def _volume(slices: list[_Slice], first: Any) -> Image:
     axes, notes = slices[0].axes, [_title(first)]
     if any(s.values.shape != slices[0].values.shape or not np.allclose(s.axes, axes, atol=1e-3) for s in slices):
         raise ValueError("the slices of a series differ in size or orientation")
     normal = np.cross(*axes) / np.linalg.norm(np.cross(*axes))
     slices = sorted(slices, key=lambda s: s.position @ normal)
-    heights, values = np.array([s.position @ normal for s in slices]), np.stack([s.values for s in slices])
+    heights = np.array([s.position @ normal for s in slices])
+    values = _in_line(slices, heights)
     step = normal * slices[0].thickness
     if len(gaps := np.diff(heights)):
         if gaps.min() < 1e-4:
@@ -116,18 +147,10 @@ def _volume(slices: list[_Slice], first: Any) -> Image:
         if np.abs(heights - np.linspace(heights[0], heights[-1], len(heights))).max() > _EVEN * gaps.mean():
             values = _evenly_spaced(values, heights, notes)
         step = (slices[-1].position - slices[0].position) / (len(values) - 1)
-        line = slices[0].position + np.outer(heights - heights[0], step) / (step @ normal)
-        if (aside := np.abs([s.position for s in slices] - line).max()) > np.linalg.norm(axes, axis=1).min() / 2:
-            notes.append(f"stacked its slices in a line, though some are shifted by {aside:.3g} mm in their planes")
-    if _find(first, 0, "PixelMeasuresSequence", "PixelSpacing") is None:
-        notes.append("found no PixelSpacing, so took a pixel as 1 mm")
-    notes += [f"did not apply its {name}" for name in _UNAPPLIED if first.get(name)]
     affine = np.eye(4)
     affine[:3] = np.stack([*axes, step, slices[0].position], 1) * [[-1], [-1], [1]]
-    unit = "HU" if first.get("Modality") == "CT" else {"BQML": "Bq/ml"}.get(first.get("Units"), first.get("Units"))
-    if unit == "HU" and (stated := first.get("RescaleType")) not in (None, "", "US") and not stated.startswith("HU"):
-        unit = stated
-    return placed(values.T, affine, unit=unit, notes=notes)
+    sized = _find(first, 0, "PixelMeasuresSequence", "PixelSpacing") is not None
+    return placed(values.T, affine, unit=_scale(first, 0)[2], notes=notes, sized=sized)
 
 
 def _gated_volume(slices: list[_Slice], first: Any) -> Image:

@@ -62,7 +62,10 @@ def read_ismrmrd(group: Any, notes: list[str]) -> Scan | Shots:
     if not len(lines):
         raise ValueError("it holds no imaging data")
     if encoding.multiband > 1:
-        notes.append("it is a multiband scan, and its simultaneous slices are not separated")
+        raise ValueError(
+            f"each of its slices is the sum of {encoding.multiband:g}, as it is a multiband scan, and those are not "
+            "separated; once another program has done so, set the header's multiband_factor to 1"
+        )
     matrix = coil_whitening(records, lines["head"]["active_channels"][0], notes)
     if is_mislabelled := encoding.trajectory == "cartesian" and leaves_its_row(lines):
         notes.append("followed the acquisitions' own trajectories, though the header says 'cartesian'")
@@ -74,7 +77,7 @@ def read_ismrmrd(group: Any, notes: list[str]) -> Scan | Shots:
 
 
 def _cartesian(lines: Any, reference: Any, encoding: Encoding, matrix: Any, notes: list[str]) -> Scan:
-    counters, gap = batch_counters(lines["head"], notes)
+    counters, gap = batch_counters(lines["head"], encoding, notes)
     slices, named = counters["slice"], [name for name, values in counters.items() if len(values) > 1]
     centres, ndim = [encoding.centre(2), encoding.centre(1)], 3 if encoding.shape[0] > 1 else 2
 
@@ -86,8 +89,7 @@ def _cartesian(lines: Any, reference: Any, encoding: Encoding, matrix: Any, note
 
     data = finished(_kspace(lines, counters, encoding, centres), notes)
     spacing = [view / n for view, n in zip(encoding.view, encoding.shape)]
-    thickness = (gap or encoding.thickness) if ndim == 2 and len(slices) > 1 else None
-    scan = kspace_scan(data, Grid(data.shape[-ndim:], spacing[-ndim:]), notes, thickness)
+    scan = kspace_scan(data, Grid(data.shape[-ndim:], spacing[-ndim:]), notes, gap if ndim == 2 else None)
     scan.place = place_of(lines["head"], slices, scan.grid)
     if len(reference):
         scan.calibration = finished(_reference(reference, slices, encoding, centres), [])

@@ -16,7 +16,9 @@ def _bits(*flags: int) -> int:
 _NOISE, _CALIBRATION, _ALSO_IMAGING, _REVERSE = _bits(19), _bits(20), _bits(21), _bits(22)
 _AUXILIARY = _bits(23, 24, 26, 27, 28, 29, 30, 31)  # navigators, feedback, dummies and corrections
 _BATCH = ("repetition", "set", "phase", "contrast", "slice")
+_NO_VOLUME = "its slices are not an even, straight stack, so each is an image of its own and they make no volume"
 _STILL = 0.5  # mm by which a position may differ unremarked
+_FOLLOWED, _TURNED = 30.0, 0.2  # mm and radians, by which a scanner may move a slice to follow breathing or a head
 
 
 def _flagged(records: Any, bits: int) -> Any:
@@ -37,37 +39,37 @@ def _whitening(noise: Any) -> Any:
     return (vectors / np.sqrt(np.maximum(power, 1e-4))) @ vectors.conj().T
 
 
-def _note_movements(heads: Any, usual_positions: Any, notes: list[str]) -> None:
-    if (moved := np.linalg.norm(heads["position"] - usual_positions, axis=1).max()) > _STILL:
-        notes.append(f"took the lines of each slice counter as one slice, though they lie up to {moved:.3g} mm apart")
-    if np.ptp(heads["read_dir"], axis=0).max() > 1e-2:
-        notes.append("did not apply the readout's direction, which changes during the scan")
+def _check_still(heads: Any) -> None:
+    """The lines of each image must be of one slice of the patient."""
+    counters = np.stack([heads["idx"][name] for name in _BATCH], 1)
+    _, first, image = np.unique(counters, axis=0, return_index=True, return_inverse=True)
+    for field, limit in (("position", _FOLLOWED), ("read_dir", _TURNED)):
+        if np.linalg.norm(heads[field] - heads[field][first][image.ravel()], axis=1).max() > limit:
+            raise ValueError(
+                f"the lines of one image differ in their {field}; give each slice a counter of its own, and store a "
+                "readout that turns as a trajectory"
+            )
 
 
-def _slices(heads: Any, notes: list[str]) -> tuple[Any, float | None]:
-    """The slice counters in the order of their places, and the distance between those if it is known."""
+def _slices(heads: Any, thickness: float, notes: list[str]) -> tuple[Any, float | None]:
+    """The slice counters in the order of their places, and the distance between those if they make a volume."""
     counters, first = np.unique(heads["idx"]["slice"], return_index=True)
     positions, normals = heads["position"][first].astype(float), heads["slice_dir"][first].astype(float)
     offsets = positions - positions[0]
-    _note_movements(heads, positions[np.searchsorted(counters, heads["idx"]["slice"])], notes)
     farthest = offsets[np.linalg.norm(offsets, axis=1).argmax()]
-    if not farthest.any():
-        return counters, None
     if np.ptp(normals, axis=0).max() > 1e-2:
-        notes.append("its slices are not parallel, so they are stacked as they were counted and make no true volume")
+        notes.append(_NO_VOLUME)
         return counters, None
+    if not farthest.any():
+        return counters, thickness if len(counters) > 1 else None
     normal = normals[0] if normals[0].any() else farthest
-    heights = offsets @ normal / np.linalg.norm(normal)
-    if (aside := np.linalg.norm(np.cross(offsets, normal / np.linalg.norm(normal)), axis=1).max()) > _STILL:
-        notes.append(f"stacked its slices straight, though they are shifted by up to {aside:.3g} mm in their planes")
-    if not (np.diff(heights) > 0).all() and not (np.diff(heights) < 0).all():
-        order = (heights * (1 if np.median(np.diff(heights)) >= 0 else -1)).argsort()  # the way that most steps go
-        counters, heights = counters[order], heights[order]
-        notes.append("sorted the slices by their positions")
-    gaps = np.abs(np.diff(heights))
-    if np.ptp(gaps) > 0.05 * gaps.mean():
-        notes.append(f"its slices are {gaps.min():.3g} to {gaps.max():.3g} mm apart, and the grid takes the mean")
-    return counters, float(gaps.mean())
+    heights = offsets @ (normal := normal / np.linalg.norm(normal))
+    order = (heights * (1 if np.median(np.diff(heights)) >= 0 else -1)).argsort(kind="stable")  # as most steps go
+    gaps = np.abs(np.diff(heights[order]))
+    if np.linalg.norm(np.cross(offsets, normal), axis=1).max() > _STILL or np.ptp(gaps) > 0.05 * gaps.mean():
+        notes.append(_NO_VOLUME)
+        return counters[order], None
+    return counters[order], float(gaps.mean()) or thickness
 
 
 def place_of(heads: Any, slices: Any, grid: Grid) -> Any:
@@ -118,9 +120,10 @@ def coil_whitening(records: Any, coils: int, notes: list[str]) -> Any:
     return _whitening(np.concatenate([samples_of(record) for record in noise], 1)).astype(np.complex64)
 
 
-def batch_counters(heads: Any, notes: list[str]) -> tuple[dict[str, Any], float | None]:
-    """The values of each counter that makes an axis of the batch, and the distance between the slices if known."""
-    slices, gap = _slices(heads, notes)
+def batch_counters(heads: Any, encoding: Encoding, notes: list[str]) -> tuple[dict[str, Any], float | None]:
+    """The values of each counter that makes an axis of the batch, and the distance between the slices, if any."""
+    _check_still(heads)
+    slices, gap = _slices(heads, encoding.thickness, notes)
     counters = {name: np.unique(heads["idx"][name]) for name in _BATCH} | {"slice": slices}
     if named := [name for name, values in counters.items() if len(values) > 1]:
         notes.append(f"the data's leading axes count each {' and '.join(named)}")

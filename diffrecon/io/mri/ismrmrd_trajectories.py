@@ -111,7 +111,7 @@ def read_along_trajectories(lines: Any, encoding: Encoding, whitening: Any, note
     heights = _heights(stored, partitions[firsts], encoding) if grid.ndim == 3 else None
     weights = _weights(stored, heights, grid, notes)
 
-    counters, gap = batch_counters(heads, notes)
+    counters, gap = batch_counters(heads, encoding, notes)
     axes = {name: values.tolist() for name, values in counters.items() if len(values) > 1}
     shape = (*map(len, axes.values()), int(first["active_channels"]), *stored.shape[:2])
     check_size("its k-space", shape, 16)
@@ -125,7 +125,7 @@ def read_along_trajectories(lines: Any, encoding: Encoding, whitening: Any, note
 
     mask = None if repeats.all() else repeats > 0
     k, times = stored[..., : grid.ndim if heights is None else 2], _times(heads[firsts], kept, notes)
-    thickness = (gap or encoding.thickness) if grid.ndim == 2 and "slice" in axes else None
+    thickness = gap if grid.ndim == 2 else None
     known = {"slice_spacing": thickness, "place": place_of(heads, counters["slice"], grid), "notes": notes}
     data, heights = (
         as_tensor("data", total / np.maximum(repeats, 1)),

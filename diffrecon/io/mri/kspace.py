@@ -85,6 +85,5 @@ def read_fastmri(file: Any) -> Scan:
             raise ValueError(f"its trajectory is {encoding.trajectory!r}, and this format holds none; use ISMRMRD")
         spacing, thickness = [encoding.view[2] / data.shape[-2], encoding.view[1] / data.shape[-1]], encoding.thickness
         data = crop_readout(data, -2, encoding, notes)
-    else:
-        notes.append("found no ismrmrd_header, so a pixel is taken as 1 mm and the readout is left as it is")
-    return replace(kspace_scan(data, Grid(data.shape[-2:], spacing), notes, thickness), sized="ismrmrd_header" in file)
+    scan = kspace_scan(data, Grid(data.shape[-2:], spacing), notes, thickness)
+    return scan if "ismrmrd_header" in file else replace(scan, sized=False, guesses={"spacing": 1.0})

@@ -1,6 +1,9 @@
 """Our own HDF5 file. Arrays are data sets, and the rest is JSON in attributes."""
 
+import contextlib
+import io
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +17,7 @@ from diffrecon._tensors import as_tensor
 from diffrecon.geometry import OWN_KINDS, Frames, checked_rays, plain
 from diffrecon.io._geometry import build_geometry, build_grid, describe_geometry
 from diffrecon.io._hdf5 import values
+from diffrecon.io._stamp import checksum, unit_and_notes
 from diffrecon.operators import from_outside
 from diffrecon.scans import Image, Scan
 
@@ -30,9 +34,42 @@ def is_native(file: h5py.File) -> bool:
     return "diffrecon_format" in file.attrs
 
 
+class _Forbearing(io.FileIO):
+    """A file that keeps a failed write to itself. After one, HDF5 can close neither the file nor its data sets."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and self.failure is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+
+@contextlib.contextmanager
+def _created(path: Path) -> Iterator[h5py.File]:
+    with _Forbearing(path, "w+") as raw:
+        try:
+            with h5py.File(raw, "w") as file:
+                yield file
+        finally:
+            if raw.failure is not None:
+                raise raw.failure
+
+
 def write_native(path: Path, item: Scan | Image) -> None:
     kind = Scan if isinstance(item, Scan) else Image
-    with h5py.File(path, "w") as file:
+    with _created(path) as file:
 
         def store(tensor: Tensor) -> dict[str, str]:
             name = f"geometry/{len(file.get('geometry', ()))}"
@@ -45,6 +82,8 @@ def write_native(path: Path, item: Scan | Image) -> None:
         if isinstance(item, Scan):
             details["geometry"] = describe_geometry(item.geometry, store)
             _check_rebuilt(item.geometry, _geometry(file, details["geometry"]))
+        else:
+            details["checksum"] = checksum(item.data.numpy(force=True))
         if item.frames is not None:
             details["frames"] = {name: plain(value) for name, value in vars(item.frames).items()}
         arrays = {name: array for name in _ARRAYS[kind] if (array := getattr(item, name)) is not None}
@@ -87,6 +126,8 @@ def read_native(file: h5py.File, kind: type[Any]) -> Any:
     details = json.loads(file["details"][()])
     arguments: dict[str, Any] = {name: as_tensor(name, values(file[name])) for name in _ARRAYS[kind] if name in file}
     arguments |= {name: details[name] for name in _PLAIN[kind] if name in details}
+    if kind is Image:
+        arguments |= unit_and_notes(details, arguments["data"].numpy())
     arguments["grid"] = grid = build_grid(details["grid"])
     arguments["sized"] = scan_was_sized(details) if kind is Scan else was_sized(details, grid.spacing, "affine" in file)
     if "frames" in details:

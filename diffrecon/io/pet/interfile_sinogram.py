@@ -1,6 +1,7 @@
 """PET sinograms in Interfile, as STIR and Siemens write them."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,7 +9,9 @@ from torch import Tensor
 
 from diffrecon.geometry import TOF, Grid, ParallelBeam, PETScanner, live_tubes, ring_pairs_in_planes
 from diffrecon.io._files import check_size
-from diffrecon.io._interfile import POSITION, Header
+from diffrecon.io._interfile import Header
+from diffrecon.io._interfile_place import stir_place
+from diffrecon.io.pet.blocks import has_blocks, in_blocks
 from diffrecon.io.pet.segments import Segment, axial_arguments, listed_segments, planes_of
 from diffrecon.preprocessing import single_slice_rebin
 from diffrecon.scans import Scan
@@ -19,23 +22,13 @@ _MMR_BIN = 0.208626  # cm, once arc-corrected
 _MM_PER_PS = 0.149896229  # half the speed of light
 _WINDOW = 5  # planes, whose fourth difference is blind to a smooth object
 _ARC = ("arccorrection", "arccorrected", "radialarccorrection")
-_UNAPPLIED = POSITION | {
-    "calibration factor": (1, -1),
-    "PET data type": ("emission",),
-    "start horizontal bed position (mm)": (0,),
-    "start vertical bed position (mm)": (0,),
-    "gantry tilt angle (degrees)": (0,),
-    "decay correction factor": (1,),
-}
 
 
 def is_mmr(header: Header) -> bool:
     return header.word("originating system") in ("2008", "siemensmmr", "mmr")
 
 
-def _hardware(header: Header, notes: list[str]) -> dict[str, Any]:
-    if header.word("scanner geometry (BlocksOnCylindrical/Cylindrical/Generic)") not in ("", "cylindrical"):
-        notes.append("took the detectors as evenly spaced on a cylinder, though the header sets them in flat blocks")
+def _hardware(header: Header) -> dict[str, Any]:
     if is_mmr(header):
         return dict(MMR)
     keys = (
@@ -146,9 +139,18 @@ def _holds_sums(data: Tensor, scanner: PETScanner, usually: bool, notes: list[st
 
 
 def read_sinogram(header: Header) -> Scan:
+    if header.word("PET data type") not in ("", "emission"):
+        raise ValueError(
+            f"it holds {header.text('PET data type')} data, and only emission is read; to take its values as they are, "
+            "write 'PET data type := Emission'"
+        )
+    scan = replace(_on_a_cylinder(header), place=stir_place(header))
+    return in_blocks(header, scan) if has_blocks(header) else scan
+
+
+def _on_a_cylinder(header: Header) -> Scan:
     notes: list[str] = []
-    hardware, (data, segments, delayeds) = _hardware(header, notes), _values(header, notes)
-    header.note_unapplied(_UNAPPLIED, notes)
+    hardware, (data, segments, delayeds) = _hardware(header), _values(header, notes)
     offset = math.radians(header.number("view offset (degrees)", 0.0))
     hardware |= axial_arguments(segments, hardware["rings"])
     scanner = PETScanner(**hardware, clockwise=True, view_offset=offset)
@@ -167,8 +169,6 @@ def read_sinogram(header: Header) -> Scan:
         raise ValueError(f"{scanner.detectors} detectors give {len(scanner.angles)} views or a part, got {views}")
     tof, data = _timing(header, data)
     scanner = scanner.replace(bins=bins, tof=tof, mashing=len(scanner.angles) // views)
-    if len(planes) < len(pairs):
-        notes.append(f"gave no weight to the {len(pairs) - len(planes)} planes that it lacks")
     if not _holds_sums(data, scanner, True, notes):
         weights = weights / pairs
     background = None

@@ -1,19 +1,19 @@
 """PETSIRD list mode, through the ``petsird`` package of the Emission Tomography Standardization Initiative."""
 
-import collections
-import itertools
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from diffrecon.geometry import DetectorArray, ListMode, could_record
-from diffrecon.io.pet.petsird_scanner import ModuleKind, detector_array
-from diffrecon.scans import Scan
+from diffrecon.io.pet.petsird_blocks import Blocks, matrix_of
+from diffrecon.io.pet.petsird_scanner import ModuleKind, detector_array, module_kinds
+from diffrecon.scans import Scan, place_at
 
 _BINARY, _TEXT = b"yardl", b'{"yardl"'
-_SAMPLED_PAIRS = 1 << 20  # from which the share of the pairs that are in coincidence is found
+_SAMPLED_PAIRS = 1 << 18  # from which the share of the pairs that are in coincidence is found
 
 
 def _beginning(path: Path) -> bytes:
@@ -36,44 +36,51 @@ def _reader(path: Path, file: Any) -> Any:
         raise ValueError(f"{error}; it must be written by the same version of petsird as is installed") from error
 
 
-def _events(lists: Any, kinds: list[ModuleKind]) -> Any:
-    """``(n, 3)``: two detectors and a bin of time of flight."""
-    found = [np.zeros((0, 3), np.int64)]
-    for a, b in itertools.combinations_with_replacement(range(len(kinds) if lists else 0), 2):
-        rows = np.array([(*event.detection_bins, event.tof_idx) for event in lists[b][a]], np.int64).reshape(-1, 3)
-        found.append(np.stack([kinds[b].detectors(rows[:, 0]), kinds[a].detectors(rows[:, 1]), rows[:, 2]], 1))
-    return np.concatenate(found)
+def _live_bins(array: DetectorArray, kinds: list[ModuleKind], later: int, earlier: int) -> float:
+    """About how many bins between these two kinds of module can count."""
+    sizes = [kinds[k].efficiencies.size for k in (later, earlier)]
+    count = sizes[0] * sizes[1]
+    some = (
+        np.arange(count) if count <= _SAMPLED_PAIRS else np.random.default_rng(0).integers(count, size=_SAMPLED_PAIRS)
+    )
+    first, second = np.divmod(some, sizes[1])
+    pairs = np.stack([kinds[later].start + first, kinds[earlier].start + second, 0 * some], 1)
+    share = float(could_record(array, torch.from_numpy(pairs[:, : 1 + len(array.shape)])).float().mean())
+    tof: Any = array.tof if array.kinds is None else array.tof[later][earlier]  # type: ignore[index]
+    return share * count * (tof.bins if tof else 1) / (2 if later == earlier else 1)
 
 
-def _live_bins(array: DetectorArray) -> float:
-    """About how many bins of the binned data can count."""
-    some = array.subset(slice(None, None, array.shape[0] // _SAMPLED_PAIRS + 1))
-    pairs = torch.stack([*some.detector_pairs(), torch.zeros(some.shape[0], dtype=torch.int64)], 1)
-    return float(could_record(array, pairs[:, : 1 + len(array.shape)]).float().mean()) * float(np.prod(array.shape))
+def _randoms(events: ListMode, array: DetectorArray, blocks: Blocks) -> Tensor:
+    """In each event's bin. The delayeds between two kinds of module are spread evenly over the bins between them."""
+    kinds, levels = blocks.kinds, torch.zeros(blocks.delayeds.shape)
+    for later, earlier in np.argwhere(blocks.delayeds).tolist():
+        levels[later, earlier] = blocks.delayeds[later, earlier] / max(_live_bins(array, kinds, later, earlier), 1)
+    if len(kinds) == 1:
+        return levels[0, 0]
+    kind = torch.arange(len(kinds)).repeat_interleave(torch.tensor([kind.efficiencies.size for kind in kinds]))
+    return torch.cat([levels[kind[part[:, 0]], kind[part[:, 1]]] for part in events.events.split(_SAMPLED_PAIRS)])
+
+
+def _place(scanner: Any, pose: Any) -> Tensor | None:
+    """The frame of reference is taken to have DICOM's axes, as the gantry's own are. Our y runs against theirs."""
+    matrix = matrix_of(scanner.gantry_alignment) @ pose
+    return None if np.allclose(matrix, np.eye(4)) else place_at(matrix[:3, 3], (matrix[:3, :3] * [1, -1, 1]).T)
 
 
 def read_petsird(path: Path) -> Scan:
-    notes, others = list[str](), collections.Counter[str]()
-    prompts, times, delayeds = [], [], 0
     with path.open("r" if _beginning(path) == _TEXT else "rb") as file:
         reader = _reader(path, file)
-        array, kinds = detector_array(reader.read_header().scanner, notes)
+        scanner = reader.read_header().scanner
+        blocks = Blocks(module_kinds(scanner))
         for block in reader.read_time_blocks():
-            if not hasattr(block.value, "prompt_events"):
-                others[type(block.value).__name__] += 1
-                continue
-            interval = block.value.time_interval
-            prompts.append(_events(block.value.prompt_events, kinds))
-            times.append(np.full(len(prompts[-1]), (int(interval.start) + int(interval.stop)) / 2000))
-            delayeds += len(_events(block.value.delayed_events, kinds))
-    if not sum(map(len, prompts)):
-        raise ValueError("it holds no prompts")
-
-    events = ListMode(array, np.concatenate(prompts)[:, : 1 + len(array.shape)], np.concatenate(times))
-    notes.append(f"read {len(events):,} prompts")
-    notes += [f"did not apply its {count} of {name}" for name, count in others.items()]
+            blocks.add(block.value)
+    prompts, times = blocks.prompts()
+    notes = [f"read {len(prompts):,} prompts"]
+    array = detector_array(scanner, blocks.kinds, blocks.alive(), notes)
+    events = ListMode(array, prompts[:, : 1 + len(array.shape)], torch.from_numpy(times))
     randoms = None
-    if delayeds:
-        randoms = torch.tensor(delayeds / _live_bins(array))
+    if delayeds := blocks.delayeds.sum():
+        randoms = _randoms(events, array, blocks)
         notes.append(f"spread {delayeds:,} delayeds evenly as the randoms")
-    return Scan(torch.ones(len(events)), events, array.default_grid(), "pet", background=randoms, notes=notes)
+    known: Any = {"background": randoms, "place": _place(scanner, blocks.pose), "notes": notes}
+    return Scan(torch.ones(len(events)), events, array.default_grid(), "pet", **known)

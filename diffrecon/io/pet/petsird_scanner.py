@@ -74,7 +74,10 @@ def _table(values: Any, later: ModuleKind, earlier: ModuleKind, size: int) -> An
 
 
 def _pairing(efficiencies: Any, kinds: list[ModuleKind]) -> dict[str, Any]:
-    """The array's arguments that say which modules are in coincidence, and how efficient their pairs are."""
+    """The array's arguments that say which modules are in coincidence, and how efficient their pairs are.
+
+    A missing table counts as ones, so then all pairs are, those within a module too.
+    """
     count, size = kinds[-1].modules.stop, max(kind.size for kind in kinds)
     pairing, tables = np.full((count, count), -1), list[Any]()
     if not efficiencies.module_pair_sgidlut:
@@ -84,7 +87,7 @@ def _pairing(efficiencies: Any, kinds: list[ModuleKind]) -> dict[str, Any]:
         for row, groups in zip(block, efficiencies.module_pair_sgidlut[a][b]):
             row[: len(groups)] = groups
         if not len(efficiencies.module_pair_sgidlut[a][b]):
-            block[:] = -np.eye(len(block)) if a == b else 0  # all but a module and itself
+            block[:] = 0
         stored = efficiencies.module_pair_efficiencies_vectors
         values = {entry.sgid: entry.values for entry in stored[a][b]} if stored else {}
         check_size("its efficiencies", (len(tables) + block.max() + 1, size, size), 8)
@@ -92,34 +95,34 @@ def _pairing(efficiencies: Any, kinds: list[ModuleKind]) -> dict[str, Any]:
         block[block >= 0] += len(tables)
         tables += new
     pairing = np.where(np.tri(count, dtype=bool), pairing, pairing.T)
+    modules = np.concatenate([np.arange(k.modules.start, k.modules.stop).repeat(k.size) for k in kinds])
     if all((table == 1).all() for table in tables):
-        return {"pairing": pairing >= 0}
-    return {"pairing": pairing, "pair_efficiencies": np.stack(tables)}
+        return {"modules": modules, "pairing": pairing >= 0}
+    return {"modules": modules, "pairing": pairing, "pair_efficiencies": np.stack(tables)}
 
 
-def detector_array(scanner: Any, notes: list[str]) -> tuple[DetectorArray, list[ModuleKind]]:
+def module_kinds(scanner: Any) -> list[ModuleKind]:
     kinds, start, first_module = list[ModuleKind](), 0, 0
     for number in range(len(scanner.scanner_geometry.replicated_modules)):
         kinds.append(ModuleKind(scanner, number, start, first_module))
         start, first_module = start + kinds[-1].efficiencies.size, kinds[-1].modules.stop
-    notes.append("took each line between the middles of two crystals, with the gantry's y turned upward")
+    return kinds
+
+
+def detector_array(scanner: Any, kinds: list[ModuleKind], alive: Any, notes: list[str]) -> DetectorArray:
+    """``alive`` is the share of the time in which each detector could count."""
     if max(kind.windows for kind in kinds) > 1:
         averaged = ", with each crystal's mean spectrum" if any(kind.spectra_differ for kind in kinds) else ""
         notes.append(f"joined the energy windows{averaged}")
-    if scanner.gantry_alignment is not None:
-        notes.append("did not apply the gantry's alignment, so the image lies in the PET gantry's frame")
-
     timings = [[_timing(scanner, a, b) for b in range(a + 1)] for a in range(len(kinds))]
     numbers = np.concatenate([np.full(kind.efficiencies.size, k) for k, kind in enumerate(kinds)])
     is_uniform = len({timing for row in timings for timing in row}) == 1
     calibration = scanner.detection_efficiencies.calibration_factor or 1.0
-    array = DetectorArray(
+    return DetectorArray(
         np.concatenate([kind.positions for kind in kinds]) * _UPWARD,
         timings[0][0] if is_uniform else timings,
         faces=np.concatenate([kind.faces for kind in kinds]) * _UPWARD,
-        efficiencies=np.concatenate([kind.efficiencies.ravel() for kind in kinds]) * np.sqrt(calibration),
-        modules=np.concatenate([np.arange(k.modules.start, k.modules.stop).repeat(k.size) for k in kinds]),
+        efficiencies=np.concatenate([kind.efficiencies.ravel() for kind in kinds]) * np.sqrt(calibration) * alive,
         kinds=None if is_uniform else numbers,
         **_pairing(scanner.detection_efficiencies, kinds),
     )
-    return array, kinds

@@ -19,14 +19,16 @@ class CameraViews:
     known: dict[str, Any]
 
 
-def recentred(frames: Tensor, offsets: Tensor) -> Tensor:
-    """``(views, rows, bins)``, moved so that the axis, which lay ``offsets`` bins right of the middle, lies in it."""
-    bins, moved = frames.shape[-1], frames.clone()
+def recentred(frames: Tensor, offsets: Tensor, axis: int = -1) -> Tensor:
+    """``(views, rows, bins)``, moved so that what lay ``offsets`` pixels beyond the middle of an axis lies in it."""
+    frames = frames.movedim(axis, -1)
+    beyond = "constant" if axis == -1 else "replicate"  # a patient goes on along the axis
+    size, moved = frames.shape[-1], frames.clone()
     for offset in offsets[offsets != 0].unique().tolist():
-        if abs(offset) > bins / 2:
-            raise ValueError(f"its centre of rotation must lie on the detector, got {offset:.3g} bins off its middle")
-        margin, whole = bins + 1, math.floor(offset)
-        padded = torch.nn.functional.pad(frames[offsets == offset], (margin, margin))
-        left, right = (padded[..., margin + whole + k :][..., :bins] for k in (0, 1))
+        if abs(offset) > size / 2:
+            raise ValueError(f"its centre of rotation must lie on the detector, got {offset:.3g} pixels off its middle")
+        margin, whole = size + 1, math.floor(offset)
+        padded = torch.nn.functional.pad(frames[offsets == offset], (margin, margin), beyond)
+        left, right = (padded[..., margin + whole + k :][..., :size] for k in (0, 1))
         moved[offsets == offset] = left.lerp(right, offset - whole)
-    return moved
+    return moved.movedim(-1, axis)

@@ -19,6 +19,7 @@ from diffrecon.scans import place_at
 _COLLIMATORS = {"FANB": "fan-beam", "CONE": "cone-beam", "PINH": "pinhole", "SLNT": "slant-hole"}
 _COLLIMATORS |= {"ASTG": "astigmatic", "DIVG": "diverging"}
 _SAME_PLACE = 2.0  # mm by which the table may creep between rotations
+_UPRIGHT = 1.0  # degrees of tilt, which move a point 150 mm from the axis by less than a usual pixel
 _UNEQUAL = "its frame vectors must give every energy window, gate and table position the same views, each once"
 
 
@@ -28,6 +29,7 @@ class _View(NamedTuple):
     mirrored: bool
     head_first: bool  # whether the frame's first row is toward the patient's head
     offset: float  # of the axis from the frame's middle, in mm along the stored row
+    drop: float  # of the zoomed field's middle below the camera's, in mm down the stored column
     seconds: float
 
 
@@ -53,26 +55,48 @@ def _start(rotation: Any, heads: Any, head: int, first_rotation: Any) -> float:
     return float(start[0] + 360 * head / len(heads))
 
 
-def _view(rotations: Any, heads: Any, head: int, turn: int, view: int) -> _View:
-    rotation = rotations[turn]
+def _rise(data: Any, turn: int) -> float:
+    """How much further toward the patient's front the axis lies than in the first rotation, as the table has sunk."""
+    heights = [numbers(data.RotationInformationSequence[k], "TableHeight") for k in (0, turn)]
+    if not all(map(len, heights)) or not (sunk := float(heights[1][0] - heights[0][0])):
+        return 0.0
+    codes = (data.get("PatientOrientationCodeSequence") or [{}])[0].get("PatientOrientationModifierCodeSequence")
+    side = str((codes or [{}])[0].get("CodeMeaning", "")).lower() or str(data.get("PatientPosition") or "HFS")[2:]
+    if side not in ("supine", "S", "prone", "P"):
+        raise ValueError(
+            "its TableHeight changes between rotations, which is applied only for a supine or prone patient; store "
+            "each rotation in a file of its own"
+        )
+    return sunk if side in ("supine", "S") else -sunk
+
+
+def _view(data: Any, heads: Any, head: int, turn: int, view: int) -> _View:
+    rotations = data.RotationInformationSequence
+    rotation, rise = rotations[turn], _rise(data, turn)
     sign = {"CC": 1, "CW": -1}[_checks.choice("RotationDirection", rotation.get("RotationDirection"), ("CC", "CW"))]
     step = rotation.get("AngularStep") or rotation.ScanArc / rotation.NumberOfFramesInRotation
+    steps = view + (0.5 if data.get("TypeOfDetectorMotion") == "CONTINUOUS" else 0)  # to the middle of the view
     # DICOM's zero is at the patient's back, and ours in front. Both turn counter-clockwise, seen from the feet.
-    angle = math.radians(_start(rotation, heads, head, rotations[0]) + 180 + sign * abs(float(step)) * view)
+    angle = math.radians(_start(rotation, heads, head, rotations[0]) + 180 + sign * abs(float(step)) * steps)
     first = math.radians(_start(rotations[0], heads, head, rotations[0]) + 180)
     cosines = numbers(heads[head], "ImageOrientationPatient")
+    mirrored = len(cosines) == 6 and cosines[0] * math.cos(first) - cosines[1] * math.sin(first) < -0.5
     radii = max((numbers(item, "RadialPosition") for item in (heads[head], rotation)), key=lambda r: min(len(r), 2))
+    radius = radii[min(view, len(radii) - 1)] if len(radii) else 0.0
+    drop, aside = [*numbers(heads[head], "ZoomCenter"), 0.0, 0.0][:2]  # its row, and then its column
+    offset = 0.0 if "COR" in (data.get("CorrectedImage") or []) else _first(heads[head], "CenterOfRotationOffset")
     return _View(
         angle,
-        radius=radii[min(view, len(radii) - 1)] if len(radii) else math.nan,
-        mirrored=len(cosines) == 6 and cosines[0] * math.cos(first) - cosines[1] * math.sin(first) < -0.5,
+        radius=radius + rise * math.cos(angle) if radius else math.nan,
+        mirrored=mirrored,
         head_first=len(cosines) != 6 or cosines[5] <= 0.5,
-        offset=_first(heads[head], "CenterOfRotationOffset"),
+        offset=offset - aside - rise * math.sin(angle) * (-1 if mirrored else 1),
+        drop=drop,
         seconds=_first(rotation, "ActualFrameDuration") / 1000,
     )
 
 
-def _check_camera(data: Any, heads: Any, notes: list[str]) -> None:
+def _check_camera(data: Any, heads: Any) -> None:
     if missing := [name for name in ("RotationInformationSequence", "PixelSpacing", "PixelData") if not data.get(name)]:
         raise ValueError(f"it lacks {', '.join(missing)}")
     if "TRANSMISSION" in data.ImageType:
@@ -81,19 +105,20 @@ def _check_camera(data: Any, heads: Any, notes: list[str]) -> None:
     for number, head in enumerate(heads, 1):
         if number not in used:
             continue
-        if head.get("CollimatorType") != "PARA" and _first(head, "FocalDistance"):
-            notes.append(f"took the holes of head {number} as parallel, though it gives a FocalDistance")
         if len(cosines := numbers(head, "ImageOrientationPatient")) == 6 and abs(cosines[2]) > 0.5:
             raise ValueError(f"the rows of head {number} run along the patient, and such frames are not read")
         if kind := _COLLIMATORS.get(head.get("CollimatorType")):
             raise ValueError(f"head {number} has a {kind} collimator, and only parallel holes are modelled")
-        for name in ("GantryDetectorTilt", "ZoomCenter"):
-            if numbers(head, name).any():
-                notes.append(f"did not apply the {name} of head {number}, {head.get(name)}")
-    if (change := np.ptp([_first(rotation, "TableHeight") for rotation in data.RotationInformationSequence])) > 0:
-        notes.append(f"did not apply the TableHeight, which changes by {change:g} mm between rotations")
-    if data.get("TypeOfDetectorMotion") == "CONTINUOUS":
-        notes.append("the camera moved during each view, so the image may be turned by half a step")
+        if head.get("CollimatorType") != "PARA" and _first(head, "FocalDistance"):
+            raise ValueError(
+                f"head {number} has a FocalDistance, and only parallel holes are modelled; if its holes are parallel, "
+                "set its CollimatorType to PARA"
+            )
+        if abs(tilt := _first(head, "GantryDetectorTilt")) > _UPRIGHT:
+            raise ValueError(
+                f"head {number} is tilted by {tilt:g}°, and only heads along the axis are modelled; to take it as "
+                "one, set its GantryDetectorTilt to 0"
+            )
 
 
 def _table_places(rotations: Any) -> Any:
@@ -124,12 +149,13 @@ def _layout(data: Any, count: int, heads: int, notes: list[str]) -> tuple[Any, A
     return np.lexsort((*index[::-1], *groups[::-1])).reshape(*shape, -1), index.T
 
 
-def _upright(frames: Any, views: list[_View], width: float, corrected: bool, notes: list[str]) -> Any:
+def _upright(frames: Any, views: list[_View], spacing: list[float], notes: list[str]) -> Any:
     """Each frame as the camera sees it with the head last, centred on the axis, and as if all took equally long."""
-    offsets, seconds = (np.array([getattr(view, name) for view in views]) for name in ("offset", "seconds"))
-    if offsets.any() and not corrected:
-        frames = recentred(torch.from_numpy(frames), torch.from_numpy(offsets / width)).numpy()
-        notes.append(f"moved the frames by the centre of rotation's offset, up to {np.abs(offsets).max():g} mm")
+    offsets, drops, seconds = (np.array([getattr(v, name) for v in views]) for name in ("offset", "drop", "seconds"))
+    down = np.array([1 if view.head_first else -1 for view in views])  # toward the feet
+    levels = down * down[0] * drops[0] - drops  # where in each frame the first one's middle row lies
+    for by, axis in ((offsets, -1), (levels, -2)):
+        frames = recentred(torch.from_numpy(frames), torch.from_numpy(by / spacing[axis]), axis).numpy()
     if seconds.all() and np.ptp(seconds) > 0.01 * seconds[0]:
         frames = frames * (seconds[0] / seconds)[:, None, None]
         notes.append(f"scaled the rotations, whose frames differ in duration, to {seconds[0]:g} s")
@@ -172,12 +198,12 @@ def read_nm(path: Path, energy_window: int | None) -> CameraViews:
         data.get("DetectorInformationSequence") or [pydicom.Dataset()],
         data.get("CorrectedImage") or [],
     )
-    _check_camera(data, heads, notes)
+    _check_camera(data, heads)
     frames = stored_frames(data) * float(data.get("RescaleSlope") or 1) + float(data.get("RescaleIntercept") or 0)
     order, index = _layout(data, len(frames), len(heads), notes)
-    views = [_view(data.RotationInformationSequence, heads, *place) for place in index]
+    views = [_view(data, heads, *place) for place in index]
     spacing = numbers(data, "PixelSpacing").tolist()
-    frames = _upright(frames, views, spacing[-1], "COR" in corrections, notes)
+    frames = _upright(frames, views, spacing, notes)
 
     angles, radii = (np.array([getattr(view, name) for view in views]) for name in ("angle", "radius"))
     order = _in_one_order(order, angles)

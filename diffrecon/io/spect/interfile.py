@@ -6,29 +6,40 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon.io._interfile import POSITION, Header
+from diffrecon.io._interfile import Header
+from diffrecon.io._interfile_place import position, stir_place
 from diffrecon.io._text import parse_number, plain_key
 from diffrecon.io.spect.camera import CameraViews, recentred
 
 #: STIR signs none of its SPECT files. It leaves out these keys, which the standard requires and other writers give.
 _NOT_FROM_STIR = ("originating system", "total number of images", "number of detector heads", "program author")
 _SMALLEST_ORBIT = 60.0  # mm; SIMIND wrote centimetres before its version 8
-_NOTES = {
-    "standard": "took the top row as the head, and the start angle as clockwise from the front",
-    "stir": "took the header for STIR's, with 0° at the back and each row as the slice of that number, so a scanner's "
-    "data have the head first. STIR's own projector wants its attenuation map mirrored in x; give it like the image "
-    "here",
-    "stir maps": "oriented the image as STIR's attenuation maps are, with each row as the slice of that number. From "
-    "version 4 on, STIR's emission images are its mirror image in x",
-}
+_STANDARD = "took the top row as the head, and the start angle as clockwise from the front"
+_STIR = (
+    "took the header for STIR's, with 0° at the back and each row as the slice of that number; if it is another "
+    "program's, name that as its 'originating system'"
+)
+_LYING = {"prone": 180, "right": -90, "left": 90}  # the top of the gantry, by the side that the patient lies on
 
 
-def _dialect(header: Header) -> str:
+def _is_stirs(header: Header) -> bool:
     if "stir" in header.word("originating system") + header.word("version of keys"):
-        return "stir maps"
+        return True
     unsigned = not header.remarks and not any(key in header for key in _NOT_FROM_STIR)
-    like_stir = header.word("number format") == "float" and "imaging modality" in header
-    return "stir" if unsigned and like_stir and header.path.suffix.lower() in (".hs", ".hdr") else "standard"
+    return unsigned and header.word("number format") == "float" and "imaging modality" in header
+
+
+def _top_of_gantry(header: Header) -> float:
+    """From which the standard counts a start angle, in degrees counter-clockwise from the patient's front."""
+    end, side = position(header)
+    if "medcon" in header.word("conversion program"):  # which copies DICOM's angles, and those count from the patient
+        return 0
+    if end == "feetin":
+        raise ValueError(
+            "the patient lies feet first, and the format does not say how rows and angles then run; if the head is at "
+            "the top and the turn is seen from the feet, write 'patient orientation := head_in'"
+        )
+    return _LYING.get(side or "supine", 0) if "start angle" in header else 0
 
 
 def _for_each_head(values: list[Any], heads: int, window: int) -> list[Any]:
@@ -52,7 +63,8 @@ def _degrees(header: Header, views: int, heads: int, window: int, notes: list[st
         if key not in header:
             notes.append(f"found no '{key}', so took {default}")
     extents = torch.tensor(_for_each_head(header.every("extent of rotation") or [360.0], heads, window)).double()
-    turned = (signs * extents)[:, None] * torch.arange(views) / views
+    middle = 0.5 if header.word("acquisition mode") == "continuous" else 0  # of the step that a view is taken over
+    turned = (signs * extents)[:, None] * (torch.arange(views) + middle) / views
     return extents.new_tensor(_for_each_head(starts, heads, window)).repeat_interleave(views), turned.flatten()
 
 
@@ -89,19 +101,21 @@ def read_spect(header: Header, energy_window: int | None) -> CameraViews:
     data = data[window * heads * views :]
     width = header.number("scaling factor (mm/pixel) [1]")
     spacing = header.number("scaling factor (mm/pixel) [2]", width), width
-    if header.word("centre of rotation") != "corrected" and any(offsets := header.every("X_offset")):
-        data = recentred(data, torch.tensor(_for_each_head(offsets, heads, window)).repeat_interleave(views) / width)
-        notes.append(f"moved the projections by the centre of rotation's offset, {offsets[0]:g} mm")
+    for key, axis in (("X_offset", -1), ("Y_offset", -2)):
+        if header.word("centre of rotation") != "corrected" and any(offsets := header.every(key)):
+            each = torch.tensor(_for_each_head(offsets, heads, window)).repeat_interleave(views)
+            each = (
+                each - each[0] if key == "Y_offset" else each
+            )  # which counts from any height, and so only between heads
+            data = recentred(data, each / spacing[axis], axis)
 
     # Our angles count counter-clockwise from the front.
-    (start, turned), dialect = _degrees(header, views, heads, window, notes), _dialect(header)
-    if dialect == "standard":
-        degrees, data = turned - start, data.flip(-2)
-    elif dialect == "stir":
-        degrees = 180 + start + turned
+    start, turned = _degrees(header, views, heads, window, notes)
+    known: dict[str, Any] = {"energy": _energy(header, window), "notes": notes}
+    if _is_stirs(header):
+        degrees, known["place"] = 180 + start + turned, stir_place(header)
     else:
-        degrees, data = 180 - start - turned, data.flip(-1)
-    notes.append(_NOTES[dialect])
-    header.note_unapplied(POSITION | {"Y_offset": (0,), "calibration factor": (1, -1)}, notes)
+        degrees, data = _top_of_gantry(header) + turned - start, data.flip(-2)
+    notes.append(_STIR if _is_stirs(header) else _STANDARD)
     radius = _radius(header, views, heads, window, bins * width, notes)
-    return CameraViews(data, degrees.deg2rad(), spacing, radius, {"energy": _energy(header, window), "notes": notes})
+    return CameraViews(data, degrees.deg2rad(), spacing, radius, known)

@@ -45,7 +45,7 @@ def image_keys(shape, kind):
     return keys
 
 
-def pet(views, planes, lows, highs, offset=0, timings=0, corrections="None"):
+def pet(views, planes, lows, highs, offset=0, timings=0, corrections="None", scanner=None):
     keys = {"!imaging modality": "PT", "!type of data": "PET", "!PET data type": "Emission"} | COMMON
     keys |= {"applied corrections": f"{{{corrections}}}", "number of dimensions": 5 if timings else 4}
     axes = {"tangential coordinate": 41, "axial coordinate": f"{{{planes}}}", "view": views}
@@ -64,7 +64,7 @@ def pet(views, planes, lows, highs, offset=0, timings=0, corrections="None"):
     if timings:
         keys |= {"Maximum number of (unmashed) TOF time bins": 3 * timings}
         keys |= {"Size of unmashed TOF time bins (ps)": 80, "TOF timing resolution (ps)": 200}
-    return keys | {"end scanner parameters": ""}
+    return keys | (scanner or {}) | {"end scanner parameters": ""}
 
 
 def spect(start, direction):
@@ -75,6 +75,14 @@ def spect(start, direction):
     return keys | {"start angle": start, "orbit": "circular", "radius": 150}
 
 
+BLOCKS = {"Scanner geometry (BlocksOnCylindrical/Cylindrical/Generic)": "BlocksOnCylindrical"}
+BLOCKS |= {"Number of detector layers": 1}
+for way, crystals, pitch, stride in (("transaxial", 8, 0.72, 6.6), ("axial", 4, 0.7, 3.5)):
+    BLOCKS[f"Number of blocks per bucket in {way} direction"] = 2
+    BLOCKS[f"Number of crystals per block in {way} direction"] = crystals
+    BLOCKS[f"Distance between crystals in {way} direction (cm)"] = pitch
+    BLOCKS[f"Distance between blocks in {way} direction (cm)"] = stride
+
 SCANS = {
     "span 2, mashed by 4, turned": pet(16, "7,11,15,11,7", "-5,-3,-1,2,4", "-4,-2,1,3,5", offset=-9),
     "span 3 without its end planes": pet(32, "7,11,7", "-4,-1,2", "-2,1,4"),
@@ -82,6 +90,7 @@ SCANS = {
     "arc-corrected and mashed": pet(8, "8", "0", "0", offset=-9, corrections="arc correction"),
     "spect clockwise": spect(180, "CW"),
     "spect counter-clockwise": spect(40, "CCW"),
+    "flat blocks": pet(64, "7,8,7", "-1,0,1", "-1,0,1", offset=-9, scanner=BLOCKS),
 }
 
 
