@@ -4,8 +4,10 @@ Numba notices edits to a kernel's own file only, though it compiles helpers and 
 kernel. So a kernel is filed under a digest of all the files of ``_kernels`` that its module draws on.
 """
 
+import contextlib
 import functools
 import hashlib
+import pickle
 import re
 from pathlib import Path
 from typing import Any
@@ -39,3 +41,17 @@ class SourceCache(FunctionCache):
 
     def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
         return *super()._index_key(signature, codegen), source_digest(Path(self._py_func.__code__.co_filename))
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """A cache that a power cut or a full disk has damaged counts as empty."""
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling raises all sorts
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """A kernel that cannot be kept still runs."""
+        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(signature, compiled)

@@ -8,6 +8,7 @@ from typing import Any
 import numba
 import numpy as np
 import torch
+from numba.core.compiler_lock import global_compiler_lock
 from torch import Tensor
 
 from diffrecon._kernels.cpu.cache import SourceCache
@@ -23,6 +24,9 @@ def kernel(function: Callable[..., Any]) -> Any:
     compiled = numba.njit(**_OPTIONS)(function)
     with contextlib.suppress(RuntimeError):
         compiled._cache = SourceCache(function)
+    # Numba fills its tables of types during a first call, partly outside its lock, and threads may make that together.
+    compiled.typeof_pyval = global_compiler_lock(compiled.typeof_pyval)
+    compiled._compile_for_args = global_compiler_lock(compiled._compile_for_args)
     return compiled
 
 
@@ -63,9 +67,6 @@ def parallel(function: Any, count: int, cost: float, *arguments: Any, pieces: in
     parts = min(count, threads * pieces)
     todo = iter(range(parts))
     errors: list[BaseException] = []
-    if not getattr(function, "overloads", True):
-        # Numba fills its tables of types during a first call, partly outside its lock. So no other thread may call yet.
-        function(count * next(todo) // parts, count // parts, *values)
 
     def work() -> None:
         try:
