@@ -96,9 +96,8 @@ def broadcasts(name: str, tensor: Tensor, shape: Sequence[int]) -> None:
         )
 
 
-def batches(shapes: Mapping[str, Sequence[int]]) -> bool:
-    """Refuse batches that do not broadcast. Warn, and return True, if two would pair every sample with every other."""
-    crossed = False
+def batches(shapes: Mapping[str, Sequence[int]]) -> None:
+    """Refuse batches that do not broadcast, or that would pair every sample with every other by accident."""
     for (name, shape), (other_name, other) in permutations(shapes.items(), 2):
         shape, other = tuple(shape), tuple(other)
         if any(a != b and 1 not in (a, b) for a, b in zip(shape[::-1], other[::-1])):
@@ -108,13 +107,11 @@ def batches(shapes: Mapping[str, Sequence[int]]) -> bool:
             continue
         both = tuple(torch.broadcast_shapes(shape, other))
         if math.prod(both) > max(math.prod(shape), math.prod(other)):
-            crossed = True
-            warn(
+            raise ValueError(
                 f"{name} has batch shape {shape} and {other_name} {other}, which broadcast to {both}: every sample of "
                 f"one with every sample of the other. You probably meant one each: drop the channel axis from {name}, "
                 f"or add it to {other_name} with [:, None]. For all pairs, add it with [None]"
             )
-    return crossed
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -146,7 +143,7 @@ def is_concrete(tensor: Tensor) -> bool:
 def skip_checks() -> Iterator[None]:
     """Inside, nothing reads a tensor's values just to check them, since that makes the host wait for a GPU.
 
-    Shapes are still checked. NaN, negative counts and a map in the wrong unit pass unnoticed, so run a first step
+    Shapes are still checked. NaN, negative counts and values in the wrong unit pass unnoticed, so run a first step
     without it. It holds for all threads, as backward passes run in their own.
 
     Example:
@@ -159,6 +156,12 @@ def skip_checks() -> Iterator[None]:
         yield
     finally:
         _skipping.pop()
+
+
+def implausible(message: str) -> None:
+    """Refuse what is possible, but so unlikely to be meant that it must not pass unnoticed."""
+    if not _skipping:
+        raise ValueError(f"{message}. If it is meant, do this inside dr.skip_checks()")
 
 
 def is_captured(tensor: Tensor) -> bool:

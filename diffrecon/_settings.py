@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from diffrecon import _checks
 from diffrecon._modules import hold
-from diffrecon._tensors import Array, as_tensor, match
+from diffrecon._tensors import Array, held, match
 
 _LOGARITHM = 60  # its exponential, times any sensible datum, stays finite in float32
 _LOGIT = 14  # its sigmoid still differs from one in float32
@@ -132,7 +132,7 @@ class Field(nn.Module):
         if isinstance(value, (Learned, int, float)):
             self.setting = Setting(name, value, low, closed=closed)
         else:
-            values = as_tensor(name, value)
+            values = held(name, value)
             _checks.finite(name, values)
             if math.isfinite(low) and _checks.checkable(values):
                 _checks.number(f"each value in {name}", values.min(), low, closed=closed)

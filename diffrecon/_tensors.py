@@ -33,6 +33,12 @@ def as_tensor(name: str, value: Any) -> Tensor:
     return value.to(torch.float32)
 
 
+def held(name: str, value: Any) -> Tensor:
+    """``as_tensor``, to be kept. Torch counts the edits to a tensor but not those to an array, which so is copied."""
+    tensor = as_tensor(name, value)
+    return tensor if isinstance(value, Tensor) else tensor.clone()
+
+
 def last(count: int) -> tuple[int, ...]:
     """The last ``count`` axes: those of one sample."""
     return tuple(range(-count, 0))

@@ -9,6 +9,7 @@ from diffrecon.geometry._geometry import (
     ListedRays,
     bore_of,
     checked_rays,
+    events_in_all,
     follows_from_arguments,
     is_sinogram,
     rays_in_each_bin,
@@ -53,6 +54,7 @@ from diffrecon.geometry._tables import (
     rays_3d,
     rays_3d_at_once,
     ring_lines,
+    streamed_rays,
     strips,
 )
 from diffrecon.geometry.ct.beams import Beam, FanBeam, ParallelBeam, fan_angles
@@ -71,10 +73,10 @@ from diffrecon.geometry.ct.redundancy import (
 from diffrecon.geometry.ct.truncation import (
     extended,
     holding_grid,
-    is_far_truncated,
     is_long,
     is_truncated,
     object_grid,
+    truncated_samples,
 )
 from diffrecon.geometry.mri.kspace import EchoPlanar, KSpace, SpinWarp, cartesian_positions, from_middle, sampling_of
 from diffrecon.geometry.mri.trajectory import check_reach, checked_trajectory, likely_units, reaches, unit_factors

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from diffrecon import _checks
-from diffrecon._tensors import Array, as_tensor
+from diffrecon._tensors import Array, as_tensor, held
 
 Times = Sequence[float] | Array
 
@@ -21,7 +21,7 @@ _MOST_HALF_LIVES = 20  # leave a millionth of the tracer; a scan that long has i
 
 
 def _times(name: str, given: Any) -> Tensor:
-    values = as_tensor(name, given)
+    values = held(name, given)
     if values.ndim != 1 or not len(values) or values.is_complex():
         raise ValueError(f"{name} must be a list of one or more times in seconds, got shape {tuple(values.shape)}")
     _checks.finite(name, values)
@@ -58,9 +58,11 @@ class Frames:
             )
         self.half_life = None if half_life is None else _checks.positive("half_life", half_life)
         if self.half_life is not None and end > _MOST_HALF_LIVES * self.half_life:
-            _checks.warn(f"the scan lasts {end / self.half_life:.3g} half-lives; give half_life in seconds")
+            _checks.implausible(f"the scan lasts {end / self.half_life:.3g} half-lives; give half_life in seconds")
         elif any(math.isclose(self.half_life or 0, minutes, rel_tol=0.02) for minutes in _HALF_LIVES_IN_MINUTES):
-            _checks.warn(f"half_life={self.half_life:g} looks like a usual tracer's in minutes; give it in seconds")
+            _checks.implausible(
+                f"half_life={self.half_life:g} looks like a usual tracer's in minutes; give it in seconds"
+            )
 
     def __len__(self) -> int:
         return len(self.durations)
@@ -108,7 +110,7 @@ class Frames:
         if plasma.ndim != 1:
             raise ValueError(f"plasma must be one curve, got shape {tuple(plasma.shape)}")
         if times[0] > 0 and plasma[0] >= plasma.max():
-            _checks.warn(f"plasma starts at its peak, at {times[0]:g} s, so its integral lacks all before that")
+            _checks.implausible(f"plasma starts at its peak, at {times[0]:g} s, so its integral lacks all before that")
         (places, shares), curve = self._quadrature(times), _Curve(times, plasma)
         return shares @ torch.stack([curve.integrals(places), curve.values(places)], 1)
 
@@ -121,7 +123,9 @@ class Frames:
         if times[-1] < (self.starts + self.durations / 2)[-1]:
             raise ValueError(f"times end at {times[-1]:g}, and the frames at {self.ends[-1]:g} s; give them in seconds")
         if times[-1] > _MINUTES * self.ends[-1] > 0:
-            _checks.warn(f"times end at {times[-1]:g}, and the frames at {self.ends[-1]:g}; give both in seconds")
+            _checks.implausible(
+                f"times end at {times[-1]:g}, and the frames at {self.ends[-1]:g}; give both in seconds"
+            )
         _checks.finite(name, curves)
         return times, curves
 

@@ -102,6 +102,9 @@ class Geometry:
     def _gains(self) -> Tensor | None:
         return None
 
+    def _events_in_all(self) -> int:
+        return 0
+
     def _without_timing(self) -> "Geometry":
         return self
 
@@ -126,6 +129,10 @@ class Geometry:
         """For rings: both ends of each line, ``(views, bins, 2)``, and their heights in each plane, ``(planes, 2)``."""
         return None
 
+    def _event_ends(self) -> Any:
+        """For the events of a ring, their ``EventEnds``; else None."""
+        return None
+
     def _edges(self, side: float) -> tuple[Tensor, Tensor]:
         """The rays that lie ``side`` bins' widths beside each bin's own."""
         raise ValueError(f"model='strip' needs the width of the bins, which a {type(self).__name__} does not give")
@@ -144,7 +151,7 @@ class ListedRays(Geometry):
         name = f"{type(geometry).__name__}.rays()"
         points, directions = (as_tensor(name, part) for part in geometry.rays())
         if points.requires_grad or directions.requires_grad:
-            _checks.warn(f"no gradient reaches {name}; to learn a geometry, use a dr.FreeConeBeam or own_operator")
+            raise ValueError(f"no gradient reaches {name}; detach it, or learn a dr.FreeConeBeam or an own_operator")
         shape = (*geometry.shape, points.shape[-1])
         for part in (points, directions):
             if part.shape[-1] != shape[-1] or shape[-1] not in (2, 3) or not _expands_to(part, shape):
@@ -190,6 +197,11 @@ def checked_rays(geometry: Geometry) -> tuple[Tensor, Tensor]:
 def timing_windows(geometry: Geometry) -> Tensor | None:
     """``(..., 3)``: where each time-of-flight bin begins and ends, and its standard deviation; or None."""
     return geometry._windows()
+
+
+def events_in_all(geometry: Geometry) -> int:
+    """In the whole list that these events are a part of; zero for binned data."""
+    return geometry._events_in_all()
 
 
 def without_timing(geometry: Geometry) -> Geometry:

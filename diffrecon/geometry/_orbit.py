@@ -30,7 +30,9 @@ def view_angles(angles: Any, turn: float, helix: bool = False) -> Tensor:
     _checks.finite("angles", values)
     values = values.detach().to("cpu", torch.float64, copy=True)
     if likely_unit(values, helix) == "degrees":
-        _checks.warn(f"angles reach {values.abs().max():g}, which looks like degrees; pass radians (torch.deg2rad)")
+        _checks.implausible(
+            f"angles reach {values.abs().max():g}, which looks like degrees; pass radians (torch.deg2rad)"
+        )
     return values
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from diffrecon._kernels.chunks import split_views
+from diffrecon._kernels.cpu.event_rays import event_rays
 from diffrecon._kernels.tables.cone_views import ConeViews
 from diffrecon._kernels.tables.pixel_map import PixelMap
 from diffrecon._kernels.tables.rays_2d import Rays2D
@@ -60,6 +61,17 @@ def rays_3d_at_once(geometry: Geometry, grid: Grid) -> Rays3D:
 def rays_3d(geometry: Geometry, grid: Grid, dtype: torch.dtype) -> Rays3D:
     pieces = [rays_3d_at_once(piece, grid).to(dtype) for piece in _pieces(geometry)]
     return Rays3D(pieces[0].shape, torch.cat([p.axis for p in pieces]), torch.cat([p.table for p in pieces]))
+
+
+def streamed_rays(geometry: Geometry, grid: Grid, dtype: torch.dtype) -> Rays3D:
+    """``rays_3d``, by a kernel where there is one. That repays its compiling only for a long list of events."""
+    if (ends := geometry._event_ends()) is None:
+        return rays_3d(geometry, grid, dtype)
+    centre = torch.zeros(grid.ndim, dtype=torch.float64, device="cpu")
+    origin, rates = (
+        pad(part, (3 - grid.ndim, 0)) for part in (indices_of(grid, centre), index_rates(grid, centre + 1))
+    )
+    return event_rays(ends, origin, rates, (1, *grid.shape)[-3:], dtype)
 
 
 def strips(geometry: Geometry, grid: Grid, with_sides: bool) -> tuple[Tensor, Tensor]:

@@ -22,7 +22,7 @@ from diffrecon.operators.core.linear import LinearOperator, check_data, image_mo
 from diffrecon.operators.core.memory import largest_eigenvalue, learns, norm_of, remembered, sensitivity_of, tensors_of
 from diffrecon.operators.core.processes import Processes
 from diffrecon.operators.core.rows import dense_rows, lists_rows, sparse_rows
-from diffrecon.operators.emission.attenuation import HIGHEST, attenuation_map, on_grid
+from diffrecon.operators.emission.attenuation import HIGHEST, attenuation_map, on_grid, tissue_of
 from diffrecon.operators.emission.coincidence import line_integrals, timed_projector
 from diffrecon.operators.matrices.matrix import MatrixOperator
 from diffrecon.operators.mri.encoding import MRI, centred_fft

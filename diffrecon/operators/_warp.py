@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from diffrecon import _checks
 from diffrecon._modules import hold
-from diffrecon._tensors import Array, as_tensor, match
+from diffrecon._tensors import Array, held, match
 from diffrecon.geometry import Grid, has_spacing_of, signed_steps
 from diffrecon.operators.core.arguments import without_grid
 from diffrecon.operators.core.linear import LinearOperator, grid_of
@@ -105,7 +105,7 @@ class Warp(LinearOperator):
 
 def _checked(given: Any, grid: Grid) -> Tensor:
     given = without_grid("displacement", given, grid, "warp")
-    field, shape = as_tensor("displacement", given), (grid.ndim, *grid.shape)
+    field, shape = held("displacement", given), (grid.ndim, *grid.shape)
     if field.is_complex():
         raise ValueError("displacement must be real, with one component for each axis, got complex numbers")
     if field.shape[-len(shape) :] != shape:

@@ -12,13 +12,15 @@ _COUNTED = 20  # an open beam that reads more is in counts, and not scaled to on
 _HALF_A_COUNT = 0.5  # what an empty bin stands for, so that its logarithm is finite
 _SHADOW = 3.0  # a line integral from which a neighbour's empty reading is the object's doing: 5% get through
 _DROPOUT = 3  # bins in a row that may fail together; a wider empty run is a shadow
+_HARMLESS = 0.01  # of the readings; so few leave no trace once they are filled in
 
 
 def flat_field(counts: Array, flats: Array, darks: Array | None = None) -> Tensor:
     """Line integrals ``-log((counts - dark) / (flat - dark))``.
 
     Dead pixels and readings that are not finite are interpolated: along their row, or if that is dead too, from the
-    rows or views beside it. A ray that the object starved of all counts gets half a count. Both come with a warning.
+    rows or views beside it. A ray that the object starved of all counts gets half a count.
+    It warns if the two make up over 1% of the readings.
 
     Args:
         counts: Projections, ``(views, ..., bins)``.
@@ -48,11 +50,10 @@ def flat_field(counts: Array, flats: Array, darks: Array | None = None) -> Tenso
         return integrals
     filled = _interpolated(integrals, good)
     starved = _starved(alive & (signal <= 0), good, filled)
-    if dead := int((~good & ~starved).sum()):
-        _checks.warn(f"interpolated {dead} readings that were dead or not above the dark level")
+    if (share := float((~good).float().mean())) > _HARMLESS:
+        _checks.warn(f"{share:.1%} of the readings were dead or had no counts left, and were made up; expect streaks")
     if not starved.any():
         return filled
-    _checks.warn(f"{int(starved.sum())} rays had no counts left, and got half the least that a pixel can read")
     deepest = (beam / _least_reading(signal, good, beam)).log()
     return torch.where(starved, deepest.maximum(filled), filled)
 

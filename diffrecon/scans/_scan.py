@@ -166,7 +166,9 @@ def on_grid(scan: Scan, grid: Grid) -> Scan:
     if traits_of(scan.geometry).fourier and any(
         a < _MOST * b for a, b in zip(grid.extent[::-1], scan.grid.extent[::-1])
     ):
-        _checks.warn(f"what lies outside {grid} folds into it; solve on the scan's {scan.grid}, and crop the image")
+        _checks.implausible(
+            f"what lies outside {grid} folds into it; solve on the scan's {scan.grid}, and crop the image"
+        )
 
     def moved(values: Any) -> Any:
         is_map = isinstance(values, Tensor) and values.shape[-grid.ndim :] == scan.grid.shape

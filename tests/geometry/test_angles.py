@@ -35,7 +35,7 @@ def steps(count, step, start=0):
 def test_each_unit_is_told_from_the_other(degrees, dtype):
     radians = degrees.deg2rad().to(dtype)
     assert (likely_unit(degrees.to(dtype)), likely_unit(radians)) == ("degrees", "radians")
-    with pytest.warns(UserWarning, match="looks like degrees"):
+    with pytest.raises(ValueError, match="looks like degrees"):
         dr.ParallelBeam(degrees.to(dtype), 8)
     with warnings.catch_warnings(action="error"):
         dr.ParallelBeam(radians, 8)
@@ -51,7 +51,7 @@ def test_a_helix_counts_its_turns(step, lowest):
 
 
 def test_a_helix_whose_turns_cannot_be_counted_says_so():
-    with pytest.warns(UserWarning, match="turns cannot be counted"):
+    with pytest.raises(ValueError, match="turns cannot be counted"):
         dr.ConeBeam((steps(180, 6) % 360).deg2rad()[torch.randperm(180)], 4, 1.5, 200, 300, pitch=16)
 
 

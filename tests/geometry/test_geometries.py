@@ -37,6 +37,8 @@ def test_impossible_geometries(build, message):
         build()
 
 
-def test_degrees_draw_a_warning():
-    with pytest.warns(UserWarning, match="looks like degrees"):
+def test_degrees_are_refused_unless_they_are_meant():
+    with pytest.raises(ValueError, match="looks like degrees"):
         dr.ParallelBeam(torch.arange(180.0), 4)
+    with dr.skip_checks():
+        assert dr.ParallelBeam(torch.arange(180.0), 4).angles[-1] == 179

@@ -124,5 +124,5 @@ def test_bad_input(build, message):
 
 @pytest.mark.parametrize("scanner", [dr.DetectorArray([[-0.2, 0], [0.2, 0]]), dr.PETScanner(48, 20.0)])
 def test_a_scanner_in_metres_or_centimetres_gets_a_warning(scanner):
-    with pytest.warns(UserWarning, match="lengths in mm"):
+    with pytest.raises(ValueError, match="lengths in mm"):
         dr.projector(scanner, dr.Grid((20, 20), 10.0))

@@ -116,9 +116,11 @@ def test_the_command_counts_only_the_events_in_the_frames(run):
     for name, frames in (("all", dr.Frames([50, 50])), ("late", dr.Frames([20, 20], starts=[40, 80]))):
         dr.save("scan.h5", dr.Scan(torch.ones(len(events)), events, VOLUME, "pet", frames=frames))
         said = run("reconstruct", "scan.h5", "--method", "mlem", "-o", f"{name}.h5").stderr
-        totals.append(float((dr.load_image(f"{name}.h5").data * dr.projector(events, VOLUME).sensitivity()).sum()))
+        totals += (
+            (dr.load_image(f"{name}.h5").data * dr.projector(events, VOLUME).sensitivity()).sum((1, 2, 3)).tolist()
+        )
         assert ("lie in no frame" in said) == (name == "late")
-    assert totals == pytest.approx([len(events) / 100] * 2, rel=0.03)
+    assert totals == pytest.approx([len(events) / 100] * 4, rel=0.03)
 
 
 @pytest.mark.parametrize(
@@ -129,8 +131,8 @@ def test_the_command_counts_only_the_events_in_the_frames(run):
         (lambda: dr.Frames([60] * 10, half_life=109.8), "in minutes"),
     ],
 )
-def test_likely_mistakes_get_a_warning(build, message):
-    with pytest.warns(UserWarning, match=message):
+def test_likely_mistakes_are_refused(build, message):
+    with pytest.raises(ValueError, match=message):
         build()
 
 

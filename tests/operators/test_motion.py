@@ -85,5 +85,5 @@ def test_bad_input(build, message):
 
 
 def test_scans_on_other_pixels_get_a_warning():
-    with pytest.warns(UserWarning, match="on one grid"):
+    with pytest.raises(ValueError, match="on one grid"):
         dr.stack([parallel(), dr.projector(parallel().geometry, dr.Grid(GRID.shape))])

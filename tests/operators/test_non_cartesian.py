@@ -127,7 +127,7 @@ def test_a_wrong_unit_is_named(factor, unit):
 def test_other_bad_input():
     k = dr.mri.radial_trajectory(PLANE, 4)
     for factor, message in ((2, "cycles per pixel"), (1e-3, "check its unit")):
-        with pytest.warns(UserWarning, match=message):
+        with pytest.raises(ValueError, match=message):
             dr.MRI(PLANE, trajectory=factor * k)
     for options, message in (
         ({"trajectory": torch.view_as_complex(k)}, "view_as_real"),
@@ -152,11 +152,9 @@ def test_segments_span_only_each_maps_own_range():
         dr.MRI(GRID, times=times, trajectory=k, field_map=5 * maps, segments=4)
 
 
-def test_what_would_be_silent_gets_a_warning():
+def test_what_would_be_silent_is_refused():
     fine = dr.Grid((32, 32), 0.5)
-    with pytest.warns(UserWarning, match="looks like cycles per pixel"):
+    with pytest.raises(ValueError, match="looks like cycles per pixel"):
         dr.MRI(fine, trajectory=0.5 * dr.mri.radial_trajectory(fine, 8))
-    with pytest.warns(UserWarning, match="If they are in seconds"):
+    with pytest.raises(ValueError, match="multiply seconds"):
         dr.MRI(fine, times=torch.linspace(0, 0.02, 32), field_map=100 * torch.rand(32, 32))
-    with pytest.warns(UserWarning, match="no effect on k-space"):
-        dr.FBP("hann")(torch.ones(1, 32, 32), dr.MRI(fine))

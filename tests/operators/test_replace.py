@@ -54,7 +54,7 @@ def test_mri_takes_masks_and_another_number_of_coils():
     masks, maps = torch.rand(2, 1, *GRID.shape) > 0.5, torch.randn(2, 5, *GRID.shape, dtype=torch.complex64)
     B, x = (2 * mri()).replace(mask=masks, coil_maps=maps), torch.rand(2, *GRID.shape)
     assert B.range_shape[0] == 5 and error(B(x)[1], 2 * dr.MRI(GRID, masks[1], maps[1])(x[1])) < 1e-6
-    with pytest.warns(UserWarning, match=r"each of the 3 coils gets its own.*mask\[:, None\]"):
+    with pytest.raises(ValueError, match=r"each of the 3 coils gets its own.*mask\[:, None\]"):
         mri().replace(mask=torch.rand(3, *GRID.shape) > 0.5)
 
 
@@ -100,9 +100,8 @@ def test_a_cross_of_samples_is_named_once():
         lambda: dr.priors.Gaussian(x)(x[:, None]),
     ]
     for call in calls:
-        with pytest.warns(UserWarning, match="You probably meant one each") as said:
+        with pytest.raises(ValueError, match="You probably meant one each"):
             call()
-        assert len(said) == 1
 
 
 @pytest.mark.filterwarnings("error")

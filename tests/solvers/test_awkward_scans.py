@@ -43,17 +43,16 @@ def test_a_short_turn_stays_exact_where_opposite_rays_make_up_for_it():
     [
         (120, 100, 0, None, "cover 120° miss 33%"),
         (180, 100, 0, 200, "needs every line"),
-        (180, 64, 20, None, "truncated"),
         (360, 64, 40, None, "off the detector"),
     ],
 )
 def test_an_analytic_method_says_what_the_scan_lacks(solver, arc, bins, offset, fan, message):
     scan = scan_of(np.arange(arc, dtype=float), bins, offset, fan)
-    with pytest.warns(UserWarning, match=message):
+    with pytest.raises(ValueError, match=message) if offset else pytest.warns(UserWarning, match=message):
         solver(scan.data, scan.projector())
 
 
-@pytest.mark.parametrize("solver", [dr.FBP(extend=True), dr.DirectFourier(extend=True)])
+@pytest.mark.parametrize("solver", [dr.FBP(), dr.DirectFourier()])
 @pytest.mark.parametrize(("bins", "offset", "fan"), [(60, 0, None), (60, 2, 200), (40, 12, None), (120, 0, 200)])
 def test_truncated_views_are_extended(solver, bins, offset, fan):
     scan = scan_of(np.arange(360.0), bins, offset, fan, DISCS[:1])
@@ -106,7 +105,7 @@ def test_spect_counts_a_fine_voxel_once_and_blurs_it_alike(size):
 
 @pytest.mark.parametrize("scale", [1, 0.37])
 @pytest.mark.parametrize("peak", [0.1, 0.5, 50])
-def test_default_subsets_leave_no_holes_and_too_many_are_reported(peak, scale):
+def test_default_subsets_leave_no_holes_and_too_many_are_merged(peak, scale):
     grid, camera = dr.Grid((2, 32, 32), 8.0), dr.SPECTCamera(96, (2, 32), 8.0, 200)
     body, A = torch.hypot(*torch.meshgrid(*grid.coordinates()[1:], indexing="ij")) < 100, dr.projector(camera, grid)
     mean = A(body.float().expand(2, -1, -1))
@@ -116,8 +115,7 @@ def test_default_subsets_leave_no_holes_and_too_many_are_reported(peak, scale):
         assert (solver(y, A)[:, body] == 0).float().mean() < 0.01 and solver.iterations * solver.subsets >= 36
         assert peak < 50 or solver.subsets == 12
     if peak < 1:
-        with pytest.warns(RuntimeWarning, match="pixels to zero, since 32 subsets"):
-            dr.OSEM(2, 32)(y, A)
+        assert (dr.OSEM(2, 32)(y, A)[:, body] == 0).float().mean() < 0.01
 
 
 @pytest.mark.parametrize(("gamma", "epsilon", "unit"), [(2, 0, 1), (0, 0, 1), (2, 1e-30, 1e-5), (0, 0, 1e6)])
@@ -138,8 +136,7 @@ def test_subsets_follow_the_poorer_frames():
     mean = A(body.float())
     y = torch.poisson(torch.tensor([3e2, 1e3, 1e4, 1e5]).view(4, 1, 1) * mean / mean.sum())
     assert (dr.default_solver(dr.Scan(y, beam, grid, "pet"))(y, A)[:, body] > 0).all()
-    with pytest.warns(RuntimeWarning, match="too few counts"):
-        dr.OSEM(2, 16)(y, A)
+    assert (dr.OSEM(2, 16)(y, A)[:, body] == 0).float().mean() < 0.01
 
 
 @pytest.mark.parametrize("flags", ["", "--slab 4", "--method cgls", "--method cgls --slab 4"])

@@ -142,13 +142,15 @@ def _along_helix(angles: Tensor, learned: bool) -> Tensor:
     counted = unwrapped(angles)
     if counted is None:
         if 2 * len(distinct(angles)[0]) <= len(angles):
-            _checks.warn(
+            _checks.implausible(
                 "the helix's angles repeat within one turn and are out of order, so its turns cannot be counted and "
                 "all lie at one height; give angles that go on beyond 2π"
             )
         return angles
     if not torch.equal(counted, angles) and counted.diff().abs().median() > TURN / 4:
-        _checks.warn("the helix's wrapped angles take steps of over 90°, so its direction is a guess; unwrap them")
+        _checks.implausible(
+            "the helix's wrapped angles take steps of over 90°, so its direction is a guess; unwrap them"
+        )
     if learned and not torch.equal(counted, angles):
         raise ValueError("a helix's angles start again at each turn; to learn them, unwrap them first (numpy.unwrap)")
     return counted

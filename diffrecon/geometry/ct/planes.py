@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import Array, as_tensor
+from diffrecon._tensors import Array, held
 from diffrecon.geometry._grid import Grid, centred
 from diffrecon.geometry._orbit import MOST_VIEWS, Orbit
 
@@ -31,7 +31,7 @@ class Radon3D(Orbit):
 
     def __init__(self, directions: int | Array, bins: int, spacing: float = 1.0) -> None:
         if getattr(directions, "ndim", hasattr(directions, "__len__")):
-            normals = as_tensor("directions", directions).detach().cpu().double()
+            normals = held("directions", directions).detach().cpu().double()
             if normals.ndim != 2 or normals.shape[1] != 3 or not len(normals) or not (normals.norm(dim=1) > 0).all():
                 raise ValueError(
                     f"directions must be a count or non-zero vectors (views, 3), got shape {tuple(normals.shape)}"

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import root, safe_divide
+from diffrecon._tensors import last, root, safe_divide
 from diffrecon.geometry._geometry import traits_of
-from diffrecon.geometry._grid import Grid, corner_radius
+from diffrecon.geometry._grid import Grid
+from diffrecon.geometry._kept import kept
 from diffrecon.geometry._orbit import fixed
 from diffrecon.geometry.ct.beams import Beam, axis_distances, fan_angles
 from diffrecon.geometry.ct.cone import central_beam, seen_heights
@@ -19,6 +20,7 @@ from diffrecon.geometry.ct.redundancy import detector_ends, detector_sides, join
 # wide gives 0.14, and an uneven flat field a few hundredths.
 _CUT = 0.1
 _GROUPS = 12  # of views; each is averaged against the noise, and a long object may stick out in only one
+_IN_A_GROUP = 4  # views, which are enough for that
 _BANDS = 32  # of slices or rows, likewise; a sample's holder may be wide in only a few
 _MARGIN = 1.1  # on a guessed radius: too wide costs time, but too narrow the image
 _WIDEST = 3  # times the field of view; a profile that is flatter says nothing more of the object's size
@@ -33,7 +35,7 @@ def _profiles(y: Tensor, geometry: Any) -> Tensor:
     views, bins = geometry.shape[0], geometry.shape[-1]
     data = y.detach().reshape(-1, views, math.prod(geometry.shape[1:-1]), bins)
     groups = (geometry.angles % (2 * math.pi)).argsort().to(y.device).tensor_split(min(_GROUPS, views))
-    stride = max(views // (4 * _GROUPS), 1)  # four views of a group are enough
+    stride = max(views // (_IN_A_GROUP * _GROUPS), 1)
     slices = torch.stack([data[:, group[::stride]].mean(1) for group in groups], -2).flatten(0, 1)
     return torch.stack([band.mean(0) for band in slices.tensor_split(min(_BANDS, len(slices)))]).cpu().double()
 
@@ -60,14 +62,23 @@ def is_truncated(y: Tensor, geometry: Any) -> bool:
     return bool(_shadows(_profiles(y, geometry))[..., _open_ends(beam)].any())
 
 
-def is_far_truncated(y: Tensor, geometry: Any, grid: Grid) -> bool:
-    """Whether more is cut off than the grid's own corners, which simulations often leave outside the detector."""
-    if not is_truncated(y, geometry):
-        return False
-    beam: Any = central_beam(geometry)
-    short, long = detector_sides(beam)
-    is_lopsided = short < _SHIFTED * long and not joins_halves(beam)
-    return is_lopsided or _guessed_radius(y, geometry, beam) > _MARGIN**2 * corner_radius(grid)
+def truncated_samples(y: Tensor, geometry: Any) -> Tensor:
+    """Like ``is_truncated``, but for each sample by itself and on its device. The result broadcasts against ``y``."""
+    axes, beam = len(geometry.shape), central_beam(geometry)
+    if beam is None or beam.bins < _FEWEST_BINS:
+        return y.new_zeros((), dtype=torch.bool)
+
+    def tables() -> tuple[Tensor, Tensor]:
+        order, groups = (geometry.angles % (2 * math.pi)).argsort(), min(_GROUPS, geometry.shape[0])
+        count = groups * min(geometry.shape[0] // groups, _IN_A_GROUP)
+        views = order[torch.arange(count, device="cpu") * len(order) // count].view(groups, -1)
+        return views.to(y.device), (torch.tensor(_open_ends(beam), device="cpu") % beam.bins).to(y.device)
+
+    views, ends = kept(geometry, "truncation", y, tables)
+    profiles = y.detach().index_select(-axes, views.flatten()).unflatten(-axes, views.shape).mean(-axes)
+    peak = profiles.amax(-1, keepdim=True).mean(-axes, keepdim=True).amax(last(axes), keepdim=True)
+    noise = profiles.diff(n=2).abs().mean(last(axes), keepdim=True)  # of two standard deviations
+    return profiles.index_select(-1, ends).amax(last(axes), keepdim=True) > (_CUT * peak).maximum(3 * noise)
 
 
 def is_long(y: Tensor, geometry: Any) -> bool:
@@ -84,7 +95,7 @@ def is_long(y: Tensor, geometry: Any) -> bool:
 
 def _cylinder_density(y: Tensor, beam: Beam, views_axis: int) -> Tensor:
     """``4μ²`` of the uniform cylinder that fits each slice's mean view best, whose square is ``4μ² (R² - t²)``."""
-    t = axis_distances(beam).to(y)
+    t = kept(beam, "distances", y, lambda: axis_distances(beam).to(y))
     squares = y.mean(views_axis, keepdim=True).clamp_min(0) ** 2
     spread = t**2 - (t**2).mean()
     slope = -(squares * spread).sum(-1, keepdim=True) / (spread**2).sum()
@@ -114,27 +125,36 @@ def _widened(geometry: Any, before: int, after: int) -> Any:
     return wider
 
 
-def extended(y: Tensor, geometry: Any) -> tuple[Tensor, Any]:
+def extended(y: Tensor, geometry: Any, samples: Tensor | bool = True) -> tuple[Tensor, Any]:
     """Continue each view that is cut off, as if the object ended in a uniform cylinder about the axis.
 
     After Hsieh et al., Med. Phys. 31, 2385 (2004), with the density fitted to the scan and not taken as water's.
-    Returns the wider data and their geometry.
+    Returns the wider data and their geometry. Data other than the chosen ``samples`` go on with zeros.
     """
     if (beam := central_beam(geometry)) is None or beam.bins < 2:
         return y, geometry
     ends = _open_ends(beam, _SHIFTED)
     overhangs = {end: _overhang(y, beam, -len(geometry.shape), end) for end in ends}
-    room, t = _room(beam), axis_distances(beam)
-    outside = axis_distances(_widened(beam, room, room))
-    beyond = {0: outside[:room].flip(0) ** 2 - t[0] ** 2, -1: outside[len(outside) - room :] ** 2 - t[-1] ** 2}
-    if _checks.readable(y):  # then the bins that would stay empty can be left out
-        room = max(int((beyond[end] < overhangs[end][1].max().cpu()).sum()) for end in ends)
+    room, beyond = _room(beam), kept(geometry, "beyond", y, lambda: _beyond(beam, y))
+    if _checks.free_to_read(y):  # then the bins that would stay empty can be left out
+        room = max(int((beyond[end] < overhangs[end][1].max()).sum()) for end in ends)
     tails = {0: y[..., :0], -1: y[..., :0]}
     for end, (edge, overhang) in overhangs.items():
-        left = (overhang - beyond[end][:room].clamp_min(0).to(y)).clamp_min(0)
-        tails[end] = edge * root(safe_divide(left, overhang))
-    wider = _widened(geometry, tails[0].shape[-1], tails[-1].shape[-1])
+        left = (overhang - beyond[end][:room]).clamp_min(0)
+        tails[end] = samples * edge * root(safe_divide(left, overhang))
+    added, latest = (tails[0].shape[-1], tails[-1].shape[-1]), kept(geometry, "widened", y, dict[Any, Any])
+    if (wider := latest.get(added)) is None:
+        latest.clear()
+        wider = latest[added] = _widened(geometry, *added)  # which keeps its tables for as long as it serves
     return torch.cat([tails[0].flip(-1), y, tails[-1]], -1), wider
+
+
+def _beyond(beam: Beam, like: Tensor) -> dict[int, Tensor]:
+    """For each end, how much ``t²`` has grown at each bin that may be added."""
+    room, t = _room(beam), axis_distances(beam)
+    outside = axis_distances(_widened(beam, room, room))
+    squares = {0: outside[:room].flip(0) ** 2, -1: outside[len(outside) - room :] ** 2}
+    return {end: (square - t[end] ** 2).clamp_min(0).to(like) for end, square in squares.items()}
 
 
 def _room(beam: Beam) -> int:

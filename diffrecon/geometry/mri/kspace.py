@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import Array, as_tensor
+from diffrecon._tensors import Array, as_tensor, held
 from diffrecon.geometry._geometry import Geometry, Traits
 from diffrecon.geometry._grid import Grid, signed_steps
 from diffrecon.geometry.mri.trajectory import checked_trajectory
@@ -69,7 +69,7 @@ class KSpace(Geometry):
             raise ValueError(f"shape must be (coils, y, x) or (coils, z, y, x), got {self.shape}")
         for name, values in (("times", times), ("density", density)):
             if values is not None:
-                setattr(self, name, as_tensor(name, values))
+                setattr(self, name, held(name, values))
                 _checks.broadcasts(name, getattr(self, name), self.shape[1:])
         if self.mask is not None:
             _checks.broadcasts("mask", self.mask, self.shape)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import as_tensor
+from diffrecon._tensors import held
 from diffrecon.geometry._grid import Grid
 
 # How far a trajectory reaches, where the edge of the grid's k-space is 1.
@@ -20,7 +20,7 @@ _ABOUT = 1.45  # a factor by which a trajectory may miss the edge of k-space, as
 
 
 def checked_trajectory(given: Any, ndim: int | None = None) -> Tensor:
-    k = as_tensor("trajectory", given)
+    k = held("trajectory", given)
     if k.is_complex():
         raise ValueError("trajectory must be real, with a last axis for (x, y); for kx + i ky, use torch.view_as_real")
     if k.ndim < 2 or k.shape[-1] not in ((2, 3) if ndim is None else (ndim,)) or not k.numel():
@@ -81,4 +81,6 @@ def check_reach(k: Tensor, grid: Grid) -> None:
     )
     if reach > _FAR_BEYOND:
         raise ValueError(f"{message}, or use smaller pixels")
-    _checks.warn(message)
+    # A little beyond the grid's reach, a coarser image or a learned trajectory is as likely as a mistake.
+    fits_another_unit = min(units.values(), default=math.inf) < _CLOSELY
+    (_checks.warn if reach > _BEYOND and not fits_another_unit else _checks.implausible)(message)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from diffrecon import _checks
-from diffrecon._tensors import as_tensor
+from diffrecon._tensors import as_tensor, held
 from diffrecon.geometry._grid import centred
 
 _NEIGHBOURS = 64  # among which a detector's next row is looked for, even if its own is twenty times as dense
@@ -67,7 +67,7 @@ def ring_of_modules(count: int, radius: float, layout: Layout) -> Tensor:
 
 
 def check_faces(given: Any, count: int, ndim: int) -> Tensor:
-    faces = as_tensor("faces", given).detach().cpu().double()
+    faces = held("faces", given).detach().cpu().double()
     if faces.shape != (count, ndim - 1, ndim):
         raise ValueError(f"faces must have shape {(count, ndim - 1, ndim)}, got {tuple(faces.shape)}")
     _checks.finite("faces", faces)

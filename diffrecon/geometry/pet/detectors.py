@@ -15,7 +15,7 @@ from diffrecon.geometry._geometry import Geometry, Traits
 from diffrecon.geometry._grid import Grid
 from diffrecon.geometry.pet.blocks import Layout, check_faces, guessed_faces, normals_of, ring_of_modules, tiled
 from diffrecon.geometry.pet.pairing import Pairing, Timing, Timings, pair_at
-from diffrecon.geometry.pet.rings import warn_of_a_tiny_scanner
+from diffrecon.geometry.pet.rings import check_scanner_size
 from diffrecon.geometry.pet.segments import Segments, direction_between
 
 _ROUND = 1e-4  # of the radius, by which the detectors of a cylinder may miss it
@@ -181,7 +181,7 @@ class DetectorArray(Geometry):
         if grid.ndim != (ndim := self.positions.shape[1]):
             fix = "; for a flat world, give positions[:, :2]" if ndim == 3 else ""
             raise ValueError(f"grid must be {ndim}D like the detectors' positions, got shape {grid.shape}{fix}")
-        warn_of_a_tiny_scanner(float((self._places.amax(0) - self._places.amin(0)).max()), grid)
+        check_scanner_size(float((self._places.amax(0) - self._places.amin(0)).max()), grid)
 
     @property
     def _places(self) -> Tensor:

@@ -6,9 +6,11 @@ Each event is located as three numbers: its tube or pair, its plane, and its bin
 import torch
 from torch import Tensor
 
+from diffrecon._kernels.tables.ring_events import EventEnds
+from diffrecon.geometry._kept import kept
 from diffrecon.geometry.pet.detectors import DetectorArray
 from diffrecon.geometry.pet.pairing import pair_at, pair_number
-from diffrecon.geometry.pet.rings import PETScanner
+from diffrecon.geometry.pet.rings import PETScanner, detector_places
 
 Refusal = tuple[Tensor, str]  # some events, and why the scanner cannot have recorded them
 
@@ -26,10 +28,21 @@ class RingEvents:
         limits |= {"second ring": scanner.rings, "second detector": scanner.detectors}
         return limits | ({"TOF bin": scanner.tof.bins} if scanner.tof else {})
 
+    def ends(self, events: Tensor) -> EventEnds:
+        scanner = self.scanner
+
+        def tables() -> tuple[Tensor, ...]:
+            places = detector_places(scanner, torch.arange(scanner.detectors, device="cpu")).flip(1)
+            heights = (scanner._plane_rings[scanner._michelogram] - (scanner.rings - 1) / 2) * scanner.ring_spacing
+            windows = scanner.tof._windows() if scanner.tof else places.new_empty(0, 3)
+            return scanner._tubes().int(), places, heights.double(), windows
+
+        return EventEnds(events, *kept(scanner, "ends", events, tables))
+
     def locate(self, events: Tensor) -> Tensor:
         """``(n, 3)``, with -1 where an event has none."""
         scanner, (ring, detector, other_ring, other_detector, *tof) = self.scanner, events.unbind(1)
-        tubes = scanner._tubes()
+        tubes = self.ends(events).tubes
         forward, backward = tubes[detector, other_detector], tubes[other_detector, detector]
         turned = forward < 0
         plane = scanner._michelogram[torch.where(turned, other_ring, ring), torch.where(turned, ring, other_ring)]
@@ -50,7 +63,8 @@ class RingEvents:
         return tube // scanner.bins, *planes, tube % scanner.bins, *timings
 
     def detectors(self, bins: Tensor) -> tuple[Tensor, Tensor]:
-        first, second = (detector.flatten()[bins[:, 0]] for detector in self.scanner.detector_pairs())
+        pairs = kept(self.scanner, "pairs", bins, self.scanner.detector_pairs)
+        first, second = (detector.flatten()[bins[:, 0]] for detector in pairs)
         return first, second
 
     def rays(self, bins: Tensor) -> tuple[Tensor, Tensor]:
@@ -79,7 +93,7 @@ class ArrayEvents:
         first, second = torch.minimum(one, other), torch.maximum(one, other)
         pair = torch.where(self.array._are_paired(first, second), pair_number(first, second), -1)
         timing = torch.zeros_like(pair)
-        if tof:
+        if self.timing.bins:
             count = self.timing.bins_of(first, second)
             timing = torch.where(tof[0] < count, torch.where(one > other, count - 1 - tof[0], tof[0]), -1)
         return torch.stack([pair, torch.zeros_like(pair), timing], 1)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import Array, as_tensor
+from diffrecon._kernels.tables.ring_events import EventEnds
+from diffrecon._tensors import Array, as_tensor, held
 from diffrecon.geometry._frames import Frames
 from diffrecon.geometry._geometry import Geometry, Traits
 from diffrecon.geometry._grid import Grid
@@ -19,6 +20,7 @@ from diffrecon.geometry.pet.segments import Segments
 
 Scanner = PETScanner | DetectorArray
 _FEW = 0.02  # of the events; frames in minutes would keep a sixtieth, and times in ms a thousandth
+_AT_ONCE = 1 << 17  # events; the steps between take about a hundred bytes for each
 
 
 def _reading(scanner: Any) -> RingEvents | ArrayEvents:
@@ -56,6 +58,7 @@ class ListMode(Geometry):
     _has_sound_rays = True
 
     times: Tensor | None = None
+    _listed = 0  # events in the whole list, of which this may be a part
 
     def __init__(self, scanner: Scanner, events: Array, times: Array | None = None) -> None:
         reading = _reading(scanner)
@@ -69,26 +72,32 @@ class ListMode(Geometry):
                 f"got {given.dtype} of shape {given.shape}"
             )
         self.scanner, self.events = scanner, torch.from_numpy(given.astype(np.int32))
-        for column, (name, limit) in zip(given.T, limits.items()):
-            names_none = "it names no detector, as " if "detector" in name else ""
-            outside = torch.from_numpy((column < 0) | (column >= limit))
-            self._refuse(outside, f"{names_none}its {name} must be 0 to {limit - 1}")
-        self._bins = torch.cat([reading.locate(part) for part in self.events.split(1 << 18)])
-        for refusal in reading.refusals(self._bins):
-            self._refuse(*refusal)
+        self._listed = len(given)
+        for first in range(0, len(given), _AT_ONCE):
+            part = slice(first, first + _AT_ONCE)
+            for column, (name, limit) in zip(given[part].T, limits.items()):
+                names_none = "it names no detector, as " if "detector" in name else ""
+                outside = torch.from_numpy((column < 0) | (column >= limit))
+                self._refuse(first, outside, f"{names_none}its {name} must be 0 to {limit - 1}")
+            for refusal in reading.refusals(reading.locate(self.events[part])):
+                self._refuse(first, *refusal)
         if times is not None:
-            self.times = as_tensor("times", times).detach().cpu()
+            self.times = held("times", times).detach().cpu()
             if self.times.shape != self.shape:
                 raise ValueError(f"times must hold one for each of the {len(self)} events, got {self.times.shape}")
             _checks.finite("times", self.times)
 
-    def _refuse(self, outside: Tensor, reason: str) -> None:
+    def _refuse(self, start: int, outside: Tensor, reason: str) -> None:
         if outside.any():
-            first = int(outside.nonzero()[0])
-            raise ValueError(
-                f"event {first}, {self.events[first].tolist()}, is outside the scanner: {reason} "
-                f"({int(outside.sum())} such events)"
-            )
+            first = start + int(outside.nonzero()[0])
+            raise ValueError(f"event {first}, {self.events[first].tolist()}, is outside the scanner: {reason}")
+
+    def _located(self) -> Tensor:
+        """Each event's bin. To keep them would take nearly as much memory as the events do."""
+        return _reading(self.scanner).locate(self.events)
+
+    def _pieces(self) -> list[Self]:
+        return [self.subset(slice(first, first + _AT_ONCE)) for first in range(0, max(len(self), 1), _AT_ONCE)]
 
     def __len__(self) -> int:
         return len(self.events)
@@ -104,7 +113,7 @@ class ListMode(Geometry):
     def subset(self, views: slice | Tensor) -> Self:
         """Only these events."""
         part = copy.copy(self)
-        part.events, part._bins = self.events[views], self._bins[views]
+        part.events = self.events[views]
         part.times = None if self.times is None else self.times[views]
         return part
 
@@ -115,19 +124,25 @@ class ListMode(Geometry):
     def histogram(self) -> Tensor:
         """The count of each bin, with the scanner's shape."""
         counts = torch.zeros(self.scanner.shape, device="cpu")
-        return counts.index_put_(sinogram_index(self), counts.new_ones(()), accumulate=True)
+        for piece in self._pieces():
+            counts.index_put_(sinogram_index(piece), counts.new_ones(()), accumulate=True)
+        return counts
 
     def sample(self, sinogram: Array) -> Tensor:
         """The value of ``sinogram``, such as a background, in each event's bin. It broadcasts against binned data."""
         values, shape = as_tensor("sinogram", sinogram), self.scanner.shape
         _checks.broadcasts("sinogram", values, shape)
         values = values.reshape(*(1,) * (len(shape) - values.ndim), *values.shape)
-        where: Any = (..., *(index % size for index, size in zip(sinogram_index(self), values.shape[-len(shape) :])))
-        return values[where]
+
+        def look_up(piece: ListMode) -> Tensor:
+            where: Any = (..., *(k % size for k, size in zip(sinogram_index(piece), values.shape[-len(shape) :])))
+            return values[where]
+
+        return torch.cat([look_up(piece) for piece in self._pieces()], -1)
 
     def rays(self) -> tuple[Tensor, Tensor]:
         """The middle of each event's line of response and its unit direction, as ``(x, y[, z])``."""
-        return _reading(self.scanner).rays(self._bins)
+        return _reading(self.scanner).rays(self._located())
 
     def default_grid(self) -> Grid:
         """That of the scanner."""
@@ -139,13 +154,21 @@ class ListMode(Geometry):
         return plain
 
     def _windows(self) -> Tensor | None:
-        return _reading(self.scanner).windows(self._bins)
+        return _reading(self.scanner).windows(self._located())
 
-    def _gains(self) -> Tensor:
-        return _reading(self.scanner).gains(self._bins)
+    def _gains(self) -> Tensor | None:
+        if isinstance(self.scanner, PETScanner) and (self.scanner._pair_counts == 1).all():
+            return None
+        return torch.cat([_reading(self.scanner).gains(piece._located()) for piece in self._pieces()])
+
+    def _event_ends(self) -> EventEnds | None:
+        return RingEvents(self.scanner).ends(self.events) if isinstance(self.scanner, PETScanner) else None
+
+    def _events_in_all(self) -> int:
+        return self._listed
 
     def _detectors(self) -> tuple[Tensor, Tensor]:
-        return _reading(self.scanner).detectors(self._bins)
+        return _reading(self.scanner).detectors(self._located())
 
     def _traced(self, grid: Grid) -> Geometry:
         return self if isinstance(self.scanner, PETScanner) else Segments(self, self.scanner.positions, grid)
@@ -165,13 +188,15 @@ def events_by_frame(events: ListMode, frames: Frames) -> list[Tensor]:
     spans = zip(frames.starts.tolist(), frames.ends.tolist())
     chosen = [((times >= start) & (times < end)).nonzero()[:, 0] for start, end in spans]
     if len(times) and (frames.starts[-1] > times.max() or sum(map(len, chosen)) < _FEW * len(times)):
-        _checks.warn(f"the events, from {times.min():g} to {times.max():g} s, do not match {frames}; use seconds")
+        _checks.implausible(
+            f"the events, from {times.min():g} to {times.max():g} s, do not match {frames}; use seconds"
+        )
     return chosen
 
 
 def sinogram_index(events: ListMode) -> tuple[Tensor, ...]:
     """Each event's place along each axis of the scanner's data."""
-    return _reading(events.scanner).index(events._bins)
+    return _reading(events.scanner).index(events._located())
 
 
 def events_in(scanner: PETScanner, tube: Tensor, plane: Tensor) -> ListMode:

@@ -268,12 +268,14 @@ class PETScanner(Orbit):
         """Raise ValueError unless the grid is 2D for one ring, or 3D for several."""
         if grid.ndim != (needed := 2 if self.rings == 1 else 3):
             raise ValueError(f"grid must be {needed}D for a scanner with rings={self.rings}, got shape {grid.shape}")
-        warn_of_a_tiny_scanner(2 * self.radius, grid)
+        check_scanner_size(2 * self.radius, grid)
 
 
-def warn_of_a_tiny_scanner(width: float, grid: Grid) -> None:
+def check_scanner_size(width: float, grid: Grid) -> None:
     if _TINY * width < (side := max(grid.extent[-2:])):
-        _checks.warn(f"the detectors span {width:.3g} mm and the grid {side:.3g} mm; give the scanner's lengths in mm")
+        _checks.implausible(
+            f"the detectors span {width:.3g} mm and the grid {side:.3g} mm; give the scanner's lengths in mm"
+        )
 
 
 def _check_segments(segments: Sequence[int], span: int, widest: int | None) -> tuple[int, ...]:

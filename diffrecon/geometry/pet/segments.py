@@ -101,5 +101,8 @@ class Segments(Geometry):
         plain.source = self.source._without_timing()
         return plain
 
+    def _events_in_all(self) -> int:
+        return self.source._events_in_all()
+
     def _view_of(self, name: str, tensor: Tensor) -> Tensor:
         return tensor.cpu().double()

@@ -9,7 +9,7 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon._modules import hold
-from diffrecon._tensors import Array, as_tensor, match, safe_divide, take_views
+from diffrecon._tensors import Array, held, match, safe_divide, take_views
 from diffrecon.geometry import Invert
 from diffrecon.operators.compiling.outside import apply_outside, can_leave_graph, eagerly
 from diffrecon.operators.core.linear import LinearOperator
@@ -134,7 +134,7 @@ class Weighted(Derived):
 
     def __init__(self, weights: float | Array, operator: LinearOperator) -> None:
         super().__init__(operator, operator.domain_shape, operator.range_shape)
-        weights = as_tensor("weights", weights)
+        weights = held("weights", weights)
         _checks.broadcasts("weights", weights, self.range_shape)
         _checks.finite("weights", weights)
         hold(self, "weights", weights)

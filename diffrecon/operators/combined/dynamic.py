@@ -8,9 +8,9 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._modules import hold, walk
-from diffrecon._tensors import Array, as_tensor, exact, match
+from diffrecon._tensors import Array, as_tensor, exact, held, match
 from diffrecon.geometry import Frames
-from diffrecon.operators.combined.stack import Scans, check_alike, warn_of_other_pixels
+from diffrecon.operators.combined.stack import Scans, check_alike, check_same_pixels
 from diffrecon.operators.core.linear import LinearOperator
 from diffrecon.operators.core.memory import sensitivity_of
 from diffrecon.operators.core.replacing import Shapes
@@ -49,7 +49,7 @@ class Dynamic(Scans):
             raise ValueError(f"A must list an operator for each of the {len(frames)} durations, got {len(operators)}")
         if len(operators) != len(frames) and operators[0].lists_events:
             raise ValueError("each frame has its own events, so A must be a list; see ListMode.split(frames)")
-        warn_of_other_pixels(operators)
+        check_same_pixels(operators)
         basis = _checked_basis(basis, frames)
         count = len(frames) if basis is None else basis.shape[1]
         super().__init__(operators, (count, *operators[0].domain_shape), len(frames))
@@ -139,7 +139,7 @@ class Dynamic(Scans):
 def _checked_basis(given: Any, frames: Frames) -> Tensor | None:
     if given is None:
         return None
-    basis = as_tensor("basis", given)
+    basis = held("basis", given)
     if basis.ndim != 2 or len(basis) != len(frames) or not basis.numel():
         raise ValueError(
             f"basis must be (frames, coefficients), with a row for each of the {len(frames)} durations, got shape "

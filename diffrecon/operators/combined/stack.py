@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from diffrecon import _checks
 from diffrecon.geometry import has_spacing_of
 from diffrecon.operators.combined.algebra import Derived
 from diffrecon.operators.core.linear import LinearOperator, grid_of
@@ -85,11 +84,11 @@ def check_alike(operators: Any) -> list[LinearOperator]:
     return given
 
 
-def warn_of_other_pixels(operators: Sequence[LinearOperator]) -> None:
+def check_same_pixels(operators: Sequence[LinearOperator]) -> None:
     """The grids' centres may differ, as those of bed positions do."""
     grids = [grid for A in operators if (grid := grid_of(A)) is not None]
     if (other := next((grid for grid in grids if not has_spacing_of(grid, grids[0])), None)) is not None:
-        _checks.warn(f"the operators take one image for {grids[0]} and for {other}; build them on one grid")
+        raise ValueError(f"the operators take one image for {grids[0]} and for {other}; build them on one grid")
 
 
 class Stack(Scans):
@@ -131,5 +130,5 @@ def stack(operators: Iterable[LinearOperator]) -> LinearOperator:
         (30, 2, 23)
     """
     joined = Stack(operators)
-    warn_of_other_pixels(joined.operators)
+    check_same_pixels(joined.operators)
     return joined

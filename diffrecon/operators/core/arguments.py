@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import Array, as_tensor
+from diffrecon._tensors import Array, held
 from diffrecon.geometry import Grid, lie_together
 
 
@@ -13,7 +13,7 @@ def broadcastable(name: str, given: Array | None, shape: tuple[int, ...]) -> Ten
     """Finite values that broadcast against ``(..., *shape)``, or None if none were given."""
     if given is None:
         return None
-    tensor = as_tensor(name, given)
+    tensor = held(name, given)
     _checks.broadcasts(name, tensor, shape)
     _checks.finite(name, tensor)
     return tensor
@@ -25,4 +25,4 @@ def without_grid(name: str, given: Any, grid: Grid, owner: str) -> Any:
         return given
     if not lie_together(own, grid):
         raise ValueError(f"{name} must lie on the {owner}'s grid, {grid}, got {own}; resample it")
-    return given.data
+    return given.data if given.data.requires_grad else given.data.clone()  # which may share an array's memory

@@ -6,7 +6,7 @@ from typing import Any
 
 from diffrecon import _checks
 from diffrecon._modules import hold
-from diffrecon._tensors import as_tensor
+from diffrecon._tensors import held
 from diffrecon.operators.compiling.outside import eagerly
 from diffrecon.operators.core.module import OperatorModule, parts_of
 
@@ -49,7 +49,7 @@ class Replaceable(OperatorModule):
         """Make the changes to this fresh copy: to its own attributes, or else to the operators inside it."""
         for name, value in changes.items():
             if name in self._parameters or name in self._buffers:
-                hold(self, name, None if value is None else as_tensor(name, value))
+                hold(self, name, None if value is None else held(name, value))
             elif hasattr(self, name):
                 setattr(self, name, value)
             elif not any(name in part.replaceable() for part in parts_of(self).values()):

@@ -13,7 +13,7 @@ from diffrecon import _checks
 from diffrecon._kernels import backends
 from diffrecon._kernels.tables.camera_planes import CameraPlanes
 from diffrecon._modules import hold
-from diffrecon._tensors import exact, match
+from diffrecon._tensors import exact, match, safe_divide
 from diffrecon.geometry import (
     Grid,
     Invert,
@@ -32,7 +32,7 @@ from diffrecon.geometry import (
 from diffrecon.operators._blur import REACH, blur, blur_matrix, gaussian_taps
 from diffrecon.operators.core.kernel_autograd import CompiledMap
 from diffrecon.operators.core.linear import LinearOperator
-from diffrecon.operators.core.memory import remembered
+from diffrecon.operators.core.memory import remembered, sensitivity_of
 from diffrecon.operators.core.replacing import Shapes
 from diffrecon.operators.core.views import Views
 from diffrecon.operators.emission.attenuation import attenuation_map, on_grid
@@ -149,10 +149,19 @@ class SPECTProjector(LinearOperator):
         return x.narrow(-3, self._tables.extra, self.grid.shape[0])
 
     def analytic_inverse(self, y: Tensor, invert: Invert) -> Tensor:
-        """It ignores attenuation, blur and scatter."""
+        """Each voxel is divided by the mean share of its photons that reach the camera. The blur stays."""
         (_, columns), (height, width) = self.geometry.bins, self.geometry.spacing
         beam = kept(self.geometry, "beam", y, lambda: ParallelBeam(self.geometry.angles, columns, width))
-        return invert_slices(y, beam, height, self.grid, invert)
+        x = invert_slices(y, beam, height, self.grid, invert)
+        if self.attenuation is None:
+            return x
+        return x * remembered(self, "chang", y.real, lambda: self._correction(y.real))
+
+    def _correction(self, like: Tensor) -> Tensor:
+        in_air = self._shallow_copy()
+        in_air.scatter = None
+        hold(in_air, "attenuation", None)
+        return safe_divide(sensitivity_of(in_air, like), sensitivity_of(self, like), 3)
 
     def _extend(self, x: Tensor) -> Tensor:
         return pad(x, (0, 0, 0, 0, self._tables.extra, self._tables.extra)) if self._tables.extra else x

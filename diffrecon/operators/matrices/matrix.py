@@ -12,7 +12,7 @@ from diffrecon import _checks
 from diffrecon._kernels import backends
 from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon._modules import hold
-from diffrecon._tensors import as_tensor, exact, match
+from diffrecon._tensors import exact, held, match
 from diffrecon.operators.core.hooks import from_outside
 from diffrecon.operators.core.kernel_autograd import CompiledMap, Kernel
 from diffrecon.operators.core.linear import LinearOperator
@@ -54,7 +54,7 @@ class MatrixOperator(LinearOperator):
         is_function = scipy_kernel.is_scipy_operator(matrix)
         from_scipy = hasattr(matrix, "tocsr")
         if not (is_function or from_scipy or isinstance(matrix, SparseRows)):
-            matrix = as_tensor("matrix", matrix)
+            matrix = held("matrix", matrix)
         if len(matrix.shape) != 2:
             raise ValueError(f"matrix must have two axes, got shape {tuple(matrix.shape)}")
         super().__init__(domain_shape or matrix.shape[1:], range_shape or matrix.shape[:1])

@@ -38,21 +38,21 @@ def checked_coil_maps(value: Array | None, grid: Grid) -> Tensor | None:
     return maps
 
 
-def warn_of_times_in_seconds(times: Tensor | None) -> None:
+def check_times_in_ms(times: Tensor | None) -> None:
     if times is None or not _checks.checkable(times):
         return
     if 0 < (latest := float(times.detach().abs().max())) < _LONGEST_IN_SECONDS:
-        _checks.warn(
-            f"times end at {latest:.3g} ms, so field_map has almost no effect. If they are in seconds, multiply by 1000"
+        _checks.implausible(
+            f"times end at {latest:.3g} ms, so field_map has almost no effect; multiply seconds by 1000"
         )
 
 
-def warn_of_a_mask_for_each_coil(mask: Tensor | None, shape: tuple[int, ...]) -> None:
+def check_shared_mask(mask: Tensor | None, shape: tuple[int, ...]) -> None:
     """All coils sample at once. Masks that differ along that axis are a batch of as many samples as there are coils."""
     if mask is None or mask.ndim != len(shape) or len(mask) == 1 or not _checks.checkable(mask):
         return
     if ((mask != 0) != (mask[0] != 0)).any():
-        _checks.warn(
+        _checks.implausible(
             f"mask has shape {tuple(mask.shape)}, so each of the {len(mask)} coils gets its own. You probably meant "
             "one for each sample: pass mask[:, None]"
         )

@@ -27,11 +27,11 @@ from diffrecon.operators.core.linear import LinearOperator
 from diffrecon.operators.core.memory import remembered
 from diffrecon.operators.core.replacing import Shapes
 from diffrecon.operators.mri.arguments import (
+    check_shared_mask,
+    check_times_in_ms,
     checked_coil_maps,
     checked_field_map,
     map_of,
-    warn_of_a_mask_for_each_coil,
-    warn_of_times_in_seconds,
 )
 from diffrecon.operators.mri.nufft import Nufft, phases, sample_areas
 from diffrecon.operators.mri.relaxation import (
@@ -153,7 +153,7 @@ class MRI(LinearOperator):
             self.range_shape = (coils, *self.range_shape[1:])
         if "mask" in changes:
             hold(self, "mask", broadcastable("mask", changes["mask"], self.range_shape))
-            warn_of_a_mask_for_each_coil(self.mask, self.range_shape)
+            check_shared_mask(self.mask, self.range_shape)
         elif self.mask is not None:
             _checks.broadcasts("mask", self.mask, self.range_shape)
         for name in ("t2", "field_map"):
@@ -166,7 +166,7 @@ class MRI(LinearOperator):
         if "field_map" in changes:
             self.field_map = checked_field_map(changes["field_map"], self.grid)
             if self.field_map is not None:
-                warn_of_times_in_seconds(self.times)
+                check_times_in_ms(self.times)
         if changes.keys() & {"t2", "field_map"}:
             self._measure()
             self._review_segments()

@@ -15,12 +15,12 @@ from diffrecon.geometry import (
     coverage,
     detector_sides,
     extended,
-    is_far_truncated,
     joins_halves,
     learned_tensors,
     missing_lines,
     plain,
     traits_of,
+    truncated_samples,
 )
 from diffrecon.operators import LinearOperator, from_outside, remembered, run_task
 from diffrecon.solvers.analytic.fbp_formulas import obstacle_to_fdk
@@ -31,9 +31,9 @@ _FEW_MISSING = 0.01  # of the lines; fewer leave no visible trace
 
 
 class AnalyticSolver(Solver):
-    def __init__(self, *, extend: bool = False) -> None:
+    def __init__(self, *, extend: bool | None = None) -> None:
         super().__init__()
-        self.extend = bool(extend)
+        self.extend = _checks.choice("extend", extend, (None, False, True))
 
     def check(self, problem: Problem) -> None:
         check_whole(type(self).__name__, problem)
@@ -61,27 +61,27 @@ class AnalyticSolver(Solver):
                 _checks.trailing_shape("the data for invert", y, geometry.shape)
             if traits_of(geometry).axis:
                 geometry = _as_last_time(geometry, keeper, y)
-                self._review(y, geometry, grid, keeper)
-                if self.extend:
-                    y, geometry = extended(y, geometry)
+                self._review(y, geometry, keeper)
+                y, geometry = self._extended(y, geometry)
             return self._invert(y, geometry, grid, keeper)
 
         x = problem.A.analytic_inverse(problem.net, invert)
         _checks.trailing_shape("the result of analytic_inverse", x, problem.A.domain_shape)
         return x
 
-    def _review(self, y: Tensor, geometry: Any, grid: Grid, keeper: LinearOperator) -> None:
+    def _extended(self, y: Tensor, geometry: Any) -> tuple[Tensor, Any]:
+        if self.extend is not None:
+            return extended(y, geometry) if self.extend else (y, geometry)
+        truncated = truncated_samples(y, geometry)
+        may_look = _checks.free_to_read(y) or _checks.checkable(y)
+        return (y, geometry) if may_look and not truncated.any() else extended(y, geometry, truncated)
+
+    def _review(self, y: Tensor, geometry: Any, keeper: LinearOperator) -> None:
         """Warn of what the formula assumes and the scan lacks."""
         if obstacle_to_fdk(geometry) is not None:
             return
         own = geometry is getattr(keeper, "geometry", None)
         faults = remembered(keeper, "faults", y, lambda: _faults(geometry)) if own else _faults(geometry)
-        may_look = own and not self.extend and _checks.free_to_read(y) and _checks.checkable(y) and not y.requires_grad
-        if may_look and is_far_truncated(y, geometry, grid):
-            faults = [
-                *faults,
-                "gives a bright rim, since the object is wider than the truncated views; use extend=True",
-            ]
         for fault in faults:
             _checks.warn(f"{type(self).__name__} {fault}")
 
@@ -90,7 +90,7 @@ class AnalyticSolver(Solver):
 
     def _refuse(self, geometry: Any) -> NoReturn:
         raise ValueError(
-            f"{type(self).__name__} has no formula for {type(geometry).__name__}; use CGLS, or OSEM for counts"
+            f"{type(self).__name__} has no formula for {type(geometry).__name__}; use OSEM for counts, or else CGLS"
         )
 
 
@@ -113,13 +113,13 @@ def _faults(geometry: Any) -> list[str]:
     beam, found = central_beam(geometry), []
     assert beam is not None
     if from_outside(geometry, "rays"):
-        found.append(
-            f"does not see the rays() of {type(geometry).__name__}, but takes those of its base class; define "
+        raise ValueError(
+            f"the formula does not see the rays() of {type(geometry).__name__}, but those of its base class; define "
             "analytic_inverse, or use CGLS"
         )
     if detector_sides(beam)[0] <= 0:
-        found.append("needs the lines through the rotation axis, which lies off the detector; check the offset")
-    elif (missing := missing_lines(beam)) > _FEW_MISSING:
+        raise ValueError("the formula needs the lines through the axis, which lies off the detector; check the offset")
+    if (missing := missing_lines(beam)) > _FEW_MISSING:
         period = math.pi if traits_of(beam).parallel and not joins_halves(beam) else TURN
         arc = math.degrees(coverage(beam.angles, period).span)
         found.append(

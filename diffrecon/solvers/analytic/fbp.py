@@ -11,7 +11,7 @@ from diffrecon.geometry import Grid, central_beam, with_wedges_bridged
 from diffrecon.operators import LinearOperator, task
 from diffrecon.solvers.analytic.base import AnalyticSolver
 from diffrecon.solvers.analytic.fbp_formulas import Setup, formula_for
-from diffrecon.solvers.analytic.filters import WINDOWS
+from diffrecon.solvers.analytic.filters import WINDOWS, windowed
 from diffrecon.solvers.core.problem import Problem
 
 
@@ -21,16 +21,18 @@ class FBP(AnalyticSolver):
     Kak and Slaney, Principles of Computerized Tomographic Imaging (1988), chapter 3. The formula follows the
     operator's geometry. Uneven angles, repeated views, short scans and a detector shifted to one side are weighted so
     that each line counts once. The result is in the image's own units. A circular cone beam gets FDK (Feldkamp, Davis
-    and Kress, 1984), plane integrals get Radon's formula, and k-space gets the inverse FFT with its coils combined. PET
-    data are divided by the operator's normalisation and attenuation, rebinned to single slices and arc-corrected.
-    SPECT's attenuation and blur are ignored.
+    and Kress, 1984), plane integrals get Radon's formula, and k-space gets the windowed inverse FFT with its coils
+    combined. PET data are divided by the operator's normalisation and attenuation, rebinned to single slices and
+    arc-corrected. SPECT's attenuation gets Chang's first-order correction (IEEE Trans. Nucl. Sci. 25, 638, 1978), and
+    its blur stays.
 
     Args:
         filter: The ramp's window, from sharpest to smoothest: ``"ramp"``, ``"shepp-logan"``, ``"cosine"``,
             ``"hamming"`` or ``"hann"``.
         cutoff: The highest frequency kept, as a fraction of the detector's Nyquist frequency.
-        extend: For an object that is wider than the detector: continue each view as a uniform cylinder would. This
-            removes the bright rim. The image is then no longer linear in the data, and its level is an estimate.
+        extend: Continue each view as a uniform cylinder would, which removes the bright rim of an object that is wider
+            than the detector. The image's level is then an estimate. By default this is done for each scan whose views
+            are cut off; with False, the image is always linear in the data.
 
     Example:
         >>> grid = dr.Grid((64, 64))
@@ -39,16 +41,15 @@ class FBP(AnalyticSolver):
         tensor(1.)
     """
 
-    def __init__(self, filter: str = "ramp", cutoff: Real = 1.0, *, extend: bool = False) -> None:
+    def __init__(self, filter: str = "ramp", cutoff: Real = 1.0, *, extend: bool | None = None) -> None:
         super().__init__(extend=extend)
         self.filter = _checks.choice("filter", filter, WINDOWS)
         self.cutoff = Setting("cutoff", cutoff)
 
-    def check(self, problem: Problem) -> None:
-        super().check(problem)
-        asks_for_a_window = self.filter != "ramp" or self.cutoff.fixed != 1
-        if type(self) is FBP and asks_for_a_window and any(hasattr(part, "coil_maps") for part in walk(problem.A)):
-            _checks.warn("FBP's filter and cutoff have no effect on k-space; blur the image, or weight the data")
+    def _solve(self, problem: Problem) -> Tensor:
+        x, has_window = super()._solve(problem), self.filter != "ramp" or self.cutoff.fixed != 1
+        spaces: list[Any] = [part for part in walk(problem.A) if hasattr(part, "coil_maps")]
+        return windowed(x, spaces[0].grid.ndim, self.filter, self.cutoff()) if spaces and has_window else x
 
     def _invert(self, y: Tensor, geometry: Any, grid: Grid, keeper: LinearOperator) -> Tensor:
         if (formula := formula_for(geometry)) is None:
@@ -63,7 +64,7 @@ class FBP(AnalyticSolver):
 
 
 @task
-def _fbp(A: LinearOperator, y: Tensor, cutoff: float | Tensor, filter: str, extend: bool) -> Tensor:
+def _fbp(A: LinearOperator, y: Tensor, cutoff: float | Tensor, filter: str, extend: bool | None) -> Tensor:
     solver = FBP(filter, extend=extend)
     solver.cutoff.fixed = cutoff  # type: ignore[assignment]  # checking it again would wait for the device
     return solver.solve(Problem(y, A))

@@ -30,6 +30,16 @@ def window(name: str, cutoff: float | Tensor, length: int, like: Tensor) -> Tens
     return WINDOWS[name]((frequency / cutoff).clamp_max(1)) * edge
 
 
+def windowed(x: Tensor, ndim: int, name: str, cutoff: float | Tensor) -> Tensor:
+    """A complex image with the window on each axis of its spectrum."""
+    for axis in range(-ndim, 0):
+        count = x.shape[axis]
+        half = window(name, cutoff, count, x.real)
+        whole = torch.cat([half, half[1 : (count + 1) // 2].flip(0)])
+        x = torch.fft.ifft(torch.fft.fft(x, dim=axis) * whole.view(-1, *(1,) * (-axis - 1)), dim=axis)
+    return x
+
+
 @constant
 def _padded_length(bins: int) -> int:
     """Long enough that a convolution does not wrap around, and quick to transform."""

@@ -70,7 +70,7 @@ class DirectFourier(AnalyticSolver):
 
 
 @task
-def _direct_fourier(A: LinearOperator, y: Tensor, extend: bool) -> Tensor:
+def _direct_fourier(A: LinearOperator, y: Tensor, extend: bool | None) -> Tensor:
     return DirectFourier(extend=extend).solve(Problem(y, A))
 
 
