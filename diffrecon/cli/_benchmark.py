@@ -8,7 +8,7 @@ from diffrecon.cli._shell import (
     COUNT,
     PATH,
     check_figure,
-    check_output,
+    check_outputs,
     choose_device,
     device_option,
     force_option,
@@ -60,7 +60,7 @@ def benchmark(
     """
     output, chosen = output or Path(f"{name}.png"), models or _SHIPPED[name]
     check_figure(output)
-    check_output(output, force)
+    check_outputs(force, output=output)
     if not (chosen or classical):
         raise ValueError("there is nothing to score; pass --model, or leave out --no-classical")
     split = split or ("validation" if name == "helsinki" and folder is None else "test")

@@ -11,7 +11,7 @@ from diffrecon.cli._options import method_options, model_options, scan_options
 from diffrecon.cli._shell import (
     PATH,
     check_figure,
-    check_output,
+    check_outputs,
     choose_device,
     report,
     run_options,
@@ -42,7 +42,7 @@ def compare(
       diffrecon compare scan.h5 --methods fbp,sirt,tv,ct-small --truth truth.h5
     """
     check_figure(output)
-    check_output(output, force)
+    check_outputs(force, output=output)
 
     import diffrecon as dr
     from diffrecon import _checks

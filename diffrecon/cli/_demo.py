@@ -7,7 +7,7 @@ import click
 
 from diffrecon.cli._shell import (
     check_figure,
-    check_output,
+    check_outputs,
     choose_device,
     report,
     run_options,
@@ -23,7 +23,7 @@ from diffrecon.cli._shell import (
 def demo(output: Path, device: str, seed: int | None, as_json: bool, force: bool) -> None:
     """Simulate a scan, reconstruct it four ways, and learn a prior's settings."""
     check_figure(output)
-    check_output(output, force)
+    check_outputs(force, output=output)
 
     import torch
     from tqdm import trange

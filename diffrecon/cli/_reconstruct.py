@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from diffrecon.cli._options import method_options, model_options, scan_options
-from diffrecon.cli._shell import COUNT, PATH, check_output, choose_device, leads, processes, report, run_options, say
+from diffrecon.cli._shell import COUNT, PATH, check_outputs, choose_device, leads, processes, report, run_options, say
 from diffrecon.reconstruction import ALL_METHODS
 
 
@@ -48,11 +48,7 @@ def reconstruct(path: Path, output: Path, uncertainty: Path | None, as_json: boo
       diffrecon reconstruct few-views.h5 --model general -o image.nii.gz --uncertainty deviation.nii.gz
       torchrun --nproc-per-node 2 -m diffrecon reconstruct cone.h5 --method cgls -o cone.h5
     """
-    check_output(output, force)
-    if uncertainty:
-        check_output(uncertainty, force)
-        if uncertainty.resolve() == output.resolve():
-            raise ValueError("--uncertainty would overwrite the image; give it a file of its own")
+    check_outputs(force, output=output, uncertainty=uncertainty)
 
     import diffrecon as dr
     from diffrecon.io import image_format

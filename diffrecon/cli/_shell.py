@@ -5,7 +5,9 @@ import json
 import logging
 import os
 import re
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -81,11 +83,28 @@ def report(result: Any, text: str, as_json: bool) -> None:
         click.echo(json.dumps(plain, indent=2) if as_json else text)
 
 
+@contextlib.contextmanager
+def _ending_cleanly() -> Iterator[None]:
+    """A termination signal unwinds as Ctrl-C does, so that no half-written file stays."""
+
+    def end(number: int, frame: Any) -> None:
+        say("Terminated.")
+        raise SystemExit(128 + number)
+
+    is_main = threading.current_thread() is threading.main_thread()  # no other may handle a signal
+    before = signal.signal(signal.SIGTERM, end) if is_main else None
+    try:
+        yield
+    finally:
+        if is_main:
+            signal.signal(signal.SIGTERM, before)
+
+
 class Program(click.Group):
     """Turns bad input into one line and a non-zero exit, and warnings into one line each."""
 
     def invoke(self, ctx: click.Context) -> Any:
-        with warnings.catch_warnings(), _notes_said():
+        with warnings.catch_warnings(), _notes_said(), _ending_cleanly():
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
             try:
                 return super().invoke(ctx)
@@ -102,8 +121,19 @@ class Program(click.Group):
                 raise click.ClickException(worded(error) or type(error).__name__) from None
 
 
-def check_output(path: Path, force: bool) -> None:
-    """Fail before the work, not after it."""
+def check_outputs(force: bool, **outputs: Path | None) -> None:
+    """Fail before the work, not after it. Each is named as its parameter, and the command's other ones are inputs."""
+    paths = [path for path in outputs.values() if path is not None]
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError(f"{' and '.join(f'--{name}' for name in outputs)} each need a file of their own")
+    given = [value for name, value in click.get_current_context().params.items() if name not in outputs]
+    inputs = [one for value in given for one in (value if isinstance(value, tuple) else [value])]
+    inputs += [name.strip() for value in given if isinstance(value, str) for name in value.split(",")]
+    for path in paths:
+        _check_output(path, force, inputs)
+
+
+def _check_output(path: Path, force: bool, inputs: list[Any]) -> None:
     if not path.parent.is_dir():
         raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist")
     if path.is_dir():
@@ -111,6 +141,10 @@ def check_output(path: Path, force: bool) -> None:
     for target in (path, *[path.with_suffix(".v")] * (path.suffix.lower() == ".hv")):
         if target.exists() and not force:
             raise FileExistsError(f"{target} exists; pass --force to overwrite it")
+        if target.exists():
+            from diffrecon.io import check_not_read
+
+            check_not_read(target, inputs)
     if not os.access(path.parent, os.W_OK):
         raise PermissionError(f"{path}: the folder {path.parent} is not writable")
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from diffrecon.cli._shell import COUNT, PATH, check_output, choose_device, report, run_options, say
+from diffrecon.cli._shell import COUNT, PATH, check_outputs, choose_device, report, run_options, say
 
 
 @click.command(no_args_is_help=True)
@@ -39,10 +39,9 @@ def simulate(phantom: str, output: Path, truth: Path | None, as_json: bool, forc
       diffrecon simulate shepp-logan --views 30 --noise 0.05 -o scan.h5 --truth truth.h5
       diffrecon simulate jaszczak --scanner spect --counts 5e6 --seed 1 -o spect.h5
     """
-    for path in (output, truth) if truth else (output,):
-        check_output(path, force)
-    if output.suffix.lower() not in (".h5", ".hdf5") or truth == output:
-        raise ValueError(f"{output}: a scan needs a name of its own that ends in .h5")
+    check_outputs(force, output=output, truth=truth)
+    if output.suffix.lower() not in (".h5", ".hdf5"):
+        raise ValueError(f"{output}: a scan needs a name that ends in .h5")
 
     import diffrecon as dr
     from diffrecon.cli import _simulated

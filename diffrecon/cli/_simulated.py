@@ -95,7 +95,7 @@ def noiseless_scan(source: Any, flags: dict[str, Any], device: torch.device) -> 
         "views": geometry is not None or flags["scanner"] == "mri",
     }
     for name in (name for name, is_unused in unused.items() if is_unused and flags[name] is not None):
-        _checks.warn(f"--{name} has no effect here, as the image, the geometry file or the scanner sets it")
+        raise ValueError(f"leave out --{name}, which the image, the geometry file or the scanner sets")
     if geometry is None and flags["scanner"] == "mri":
         return _mri_scan(x, grid, flags, device), dr.Image(x, grid)
 

@@ -53,7 +53,6 @@ def physics_left_out(scan: Scan, solver: Solver) -> list[str]:
     """Of an emission scan, as a list of at most one sentence."""
     if scan.modality not in EMISSION:
         return []
-    ignored = scan.modality == "spect" and isinstance(solver, AnalyticSolver)
     absent = {"attenuation (`attenuation`)": scan.attenuation is None and not isinstance(solver, MLAA)}
     if scan.modality == "pet":
         # One weight for each plane, as a reader may give, says nothing of single detectors.
@@ -64,10 +63,10 @@ def physics_left_out(scan: Scan, solver: Solver) -> list[str]:
         absent["the detectors' efficiencies"] = is_coarse
         absent["randoms and scatter"] = scan.background is None
     else:
-        absent["the collimator's blur (`collimator`)"] = getattr(scan.geometry, "collimator", None) is None
+        if not isinstance(solver, AnalyticSolver):
+            absent["the collimator's blur (`collimator`)"] = getattr(scan.geometry, "collimator", None) is None
+        else:
+            absent[f"the collimator's blur, which {type(solver).__name__} cannot undo"] = True
         absent["scatter"] = scan.background is None and getattr(scan.geometry, "scatter", None) is None
     names = [name for name, is_absent in absent.items() if is_absent]
-    if ignored:
-        names = [f"attenuation and the collimator's blur, which {type(solver).__name__} cannot model"]
-        names += ["scatter"] * (scan.background is None)
     return [f"not modelled: {'; '.join(names)}"] if names else []

@@ -19,7 +19,7 @@ from diffrecon.reconstruction._widening import padded, working_grid
 from diffrecon.reconstruction.defaults.methods import ALL_METHODS
 from diffrecon.reconstruction.defaults.solvers import Builder, check_settings, default_method
 from diffrecon.scans import Scan
-from diffrecon.solvers import FBP, Diffusion, DirectFourier, IterativeSolver, MinimumVariance, Solver
+from diffrecon.solvers import Diffusion, IterativeSolver, MinimumVariance, Solver
 
 #: These need no room for what lies outside the image, or could not afford it.
 _DIRECT = ("fbp", "fourier", "backprojection", "least-squares")
@@ -93,8 +93,8 @@ def _adapted(solver: Solver, scan: Scan) -> Solver:
     """A model or the caller's solver, which is not changed beyond its device."""
     if scan.blank is None and fits_counts(solver):
         raise ValueError("TransmissionML needs counts; pass the file's path, or a scan with a blank")
-    is_plain_formula = isinstance(solver, (FBP, DirectFourier)) and not isinstance(solver, NetworkUser)
-    if is_plain_formula and scan.modality == "ct" and is_truncated(data_for(solver, scan), scan.geometry):
+    # A stack is judged as a whole, or its slices would differ where the object just reaches the detector's end.
+    if getattr(solver, "extend", False) is None and is_truncated(data_for(solver, scan), scan.geometry):
         solver = shallow_copy(solver)
         solver.extend = True  # type: ignore[assignment]
     return solver.to(scan.data.device)

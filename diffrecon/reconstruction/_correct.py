@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon.geometry import Grid, events_by_frame, traits_of
@@ -57,12 +58,16 @@ def _holding_grid(scan: Scan, options: Options) -> Grid:
 
 def _within_frames(scan: Scan) -> Scan:
     """Without the events before, between and after its frames, whose time the frames do not count."""
-    if scan.frames is None or getattr(scan.geometry, "times", None) is None or not hasattr(scan.geometry, "events"):
+    if scan.frames is None or not hasattr(scan.geometry, "events"):
         return scan
     kept = torch.cat(events_by_frame(scan.geometry, scan.frames))
     if len(kept) == len(scan.geometry):
         return scan
     note(scan, f"left out {len(scan.geometry) - len(kept):,} events that lie in no frame")
+    return some_events(scan, kept)
+
+
+def some_events(scan: Scan, kept: Tensor) -> Scan:
     arrays = {name: getattr(scan, name) for name in ("data", "background", "weights")}
     own: Any = {
         name: a[..., kept] for name, a in arrays.items() if a is not None and a.shape[-1:] == scan.geometry.shape

@@ -1,6 +1,7 @@
 """What a caller may ask of a reconstruction. The command's flags have the same names, and their help explains each."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ class Options:
     solver: Solver | None = None  # a model, or the caller's own
     grid: Any = None  # the image's, once the scan is read
     tune: bool = False
-    guide: GivenImage | list[GivenImage] = None
+    guide: GivenImage | Sequence[GivenImage] = None
     uncertainty: bool | PathLike = False  # a path also receives the map
     samples: int | None = None
 

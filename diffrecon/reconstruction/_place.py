@@ -14,22 +14,18 @@ from diffrecon.reconstruction._solve import Solution
 from diffrecon.scans import EMISSION, Image, Scan
 
 _EACH_FRAME = "each frame is solved by itself, and given per second and corrected for any decay"
-_ALL_FRAMES = "the image is that of all frames, per second; for each frame's, use dr.Dynamic in Python"
 
 
 def placed(solution: Solution, scan: Scan, plan: Plan, source: str) -> Image:
-    lists_events = hasattr(scan.geometry, "events")
-
     def per_second(x: Tensor) -> Tensor:
         if scan.frames is None or scan.modality not in EMISSION:
             return x
-        note(scan, _ALL_FRAMES if lists_events else _EACH_FRAME)
+        note(scan, _EACH_FRAME)
         seconds = scan.frames.weights().to(x.real)
-        return x / (seconds.sum() if lists_events else per_sample(seconds, x))
+        return x / per_sample(seconds, x)
 
     x, deviation = per_second(solution.x), None if solution.deviation is None else per_second(solution.deviation)
-    frames = None if lists_events else scan.frames
-    image = replace(scan.image(x, plan.grid), data=x, unit=_unit(scan), frames=frames, uncertainty=deviation)
+    image = replace(scan.image(x, plan.grid), data=x, unit=_unit(scan), frames=scan.frames, uncertainty=deviation)
     image.solver = " ".join(repr(plan.solver).split())
     image.notes.append(f"reconstructed from {source} by diffrecon {__version__} with {image.solver}")
     if deviation is not None and isinstance(plan.options.uncertainty, (str, Path)):

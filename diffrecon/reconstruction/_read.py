@@ -12,6 +12,7 @@ from diffrecon._tensors import take_views
 from diffrecon.geometry import Collimator, traits_of
 from diffrecon.io import (
     PathLike,
+    check_not_read,
     existing,
     load_scan,
     read_angles,
@@ -49,6 +50,12 @@ def read(given: Scan | PathLike, options: Options, slabs: bool = True) -> Source
     if not isinstance(given, (Scan, str, Path)):
         raise TypeError(
             f"scan must be a path, a sample's name or a dr.Scan(y, geometry, grid), got {type(given).__name__}"
+        )
+    if isinstance(options.uncertainty, (str, Path)):
+        inputs = [value for name, value in vars(options).items() if name != "uncertainty"]
+        check_not_read(
+            Path(options.uncertainty),
+            [given, *inputs, *(options.guide if isinstance(options.guide, (list, tuple)) else ())],
         )
     source = _held(given, options) if isinstance(given, Scan) else _stored(Path(given), options, slabs)
     if source.slabs is not None:

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from diffrecon import _checks
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid, has_spacing_of, plane_of, traits_of, volume_of
 from diffrecon.io import Header, is_interfile, load_image
+from diffrecon.operators import tissue_of
 from diffrecon.preprocessing import hounsfield_to_attenuation
 from diffrecon.reconstruction._account import note
 from diffrecon.reconstruction._options import GivenImage
@@ -54,9 +54,7 @@ def _is_per_cm(image: Image, from_stir: bool) -> bool:
     """By its unit, or for want of one by its tissue, which has a tenth or so per cm at any energy in use."""
     if (unit := (image.unit or "").lower()).count("cm") != unit.count("mm"):
         return "cm" in unit
-    inside = image.data.detach()[image.data > 0.02 * image.data.max()]
-    least = _PER_CM_IN_INTERFILE if from_stir else _PER_CM
-    return len(inside) > 0 and least < float(inside.kthvalue(math.ceil(0.75 * len(inside))).values) < _DENSEST
+    return (_PER_CM_IN_INTERFILE if from_stir else _PER_CM) < tissue_of(image.data) < _DENSEST
 
 
 def with_field_map(scan: Scan, given: GivenImage) -> Scan:
@@ -72,9 +70,9 @@ def with_field_map(scan: Scan, given: GivenImage) -> Scan:
     if image.sized and scan.sized and not has_spacing_of(image.grid, scan.grid):
         raise ValueError(f"{name}: a field map must lie on the image's {scan.grid}, got {image.grid}; resample it")
     if has_place(image):
-        _checks.warn(
-            f"{name} was turned to the patient's axes, and k-space has the readout along the rows; if these differ, "
-            "pass the map as .npy, lying like the image"
+        raise ValueError(
+            f"{name} lies along the patient's axes, and the scan does not say how k-space lies; pass the map as an "
+            "array or .npy, lying like the image"
         )
     note(scan, "took the field map in Hz, pixel for pixel")
     return replace(scan, field_map=image.data.squeeze())
@@ -95,11 +93,10 @@ def _guide(scan: Scan, given: GivenImage, asked: Grid) -> Tensor:
         return _centred(guide, name, scan, asked).data
     if scan.place is not None or _surrounds_origin(guide):
         return _by_place(guide, name, scan)
-    _checks.warn(
-        f"{name}: the scan has no place in the patient and the guide lies off the origin, so it was centred on the "
-        "scanner. An `attenuation` map in the guide's frame would give the place"
+    raise ValueError(
+        f"{name} lies off the origin, and the scan has no place in the patient to align it by; give an `attenuation` "
+        "map in the guide's frame, or the guide as an array or .npy on the image's grid"
     )
-    return _centred(guide, name, scan, asked).data
 
 
 def _loaded(given: Any, role: str) -> tuple[Image, str]:

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from diffrecon._modules import shallow_copy, with_tensors
+from diffrecon.geometry import events_by_frame
 from diffrecon.operators import learns
 from diffrecon.reconstruction._account import progress_bar, shows_progress
 from diffrecon.reconstruction._choose import Plan, choose
-from diffrecon.reconstruction._correct import corrected
+from diffrecon.reconstruction._correct import corrected, some_events
 from diffrecon.reconstruction._data import background_for, data_for
 from diffrecon.reconstruction._read import LARGE, Source
 from diffrecon.reconstruction._widening import cropped, padded, starting_image
@@ -31,6 +32,27 @@ class Solution(NamedTuple):
 
 
 def solve(plan: Plan) -> Solution:
+    if plan.scan.frames is None or not plan.A.lists_events:
+        return _solved(plan)
+    frames = [_solved(own) for own in _frame_plans(plan)]
+    return Solution(*(None if parts[0] is None else torch.stack(parts) for parts in zip(*frames)))  # type: ignore[arg-type]
+
+
+def _frame_plans(plan: Plan) -> Iterator[Plan]:
+    """Each frame's events get the weights that suit their number, and the whole list's sensitivity."""
+    scan, options = plan.scan, replace(plan.options, guide=plan.guides, grid=plan.scan.grid)
+    assert scan.frames is not None
+    options = replace(options, solver=plan.solver, tune=False) if options.tune else options
+    for chosen, share in zip(
+        events_by_frame(scan.geometry, scan.frames), scan.frames.durations / scan.frames.durations.sum()
+    ):
+        frame = replace(some_events(scan, chosen), frames=None)
+        frame.background = None if frame.background is None else frame.background * float(share)
+        operators = {} if options.sharded else {scan.grid: plan.A.replace(events=frame.geometry)}
+        yield replace(choose(frame, options, operators), grid=plan.grid)
+
+
+def _solved(plan: Plan) -> Solution:
     solver, scan, A = plan.solver, plan.scan, plan.A
     inputs = (scan.data, scan.blank, scan.background, *plan.guides)
     follows = learns(solver) or learns(A) or any(getattr(given, "requires_grad", False) for given in inputs)

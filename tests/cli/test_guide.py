@@ -53,7 +53,7 @@ def test_the_attenuation_map_gives_the_scan_its_place(run, truth):
     image, said = reconstruct(run, "--guide", "t1.nii", "--attenuation", "mu.nii")
     assert "bowsher" in said and torch.allclose(image.affine, mu.affine)
     assert error(image.data, reconstruct(run, "--guide", "aligned.npy")[0].data) < 0.02
-    assert "centred on the scanner" in reconstruct(run, "--guide", "t1.nii")[1]
+    assert "no place in the patient" in run("reconstruct", "scan.h5", "--guide", "t1.nii", "-o", "y.h5").stderr
 
 
 @pytest.mark.parametrize(

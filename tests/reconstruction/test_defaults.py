@@ -46,3 +46,10 @@ def test_a_scan_without_a_formula_gets_an_iterative_method():
 def test_what_does_not_apply_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         dr.default_solver(dr.Scan(CLEAN, BEAM, GRID), **arguments)
+
+
+def test_masked_air_says_nothing_of_the_noise():
+    y = 5 + 0.3 * torch.randn(200, 100)
+    y[:, 30:] = 0
+    solver = dr.default_solver(dr.Scan(y, dr.ParallelBeam(200, 100), GRID), "minimum-variance")
+    assert solver.noise_sigma.setting() == pytest.approx(0.3, rel=0.15)

@@ -36,7 +36,6 @@ def flags_of(options):
         ("mri-brain", {"method": "cgls", "iterations": 4, "weight": 0.01}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:interpolated 99 readings", "ignore:35 rays had no counts")
 def test_it_gives_the_commands_image(run, data, name, options):
     assert run("reconstruct", name, *flags_of(options), "-o", "x.h5").exit_code == 0
     image, written = dr.reconstruct(name, **options), dr.load_image("x.h5")
@@ -209,3 +208,12 @@ def test_a_background_is_taken_off_before_the_logarithm():
 def test_only_emission_is_divided_by_its_duration(modality, ratio, unit):
     image = dr.reconstruct(dr.Scan(LINES.expand(2, -1, -1), BEAM, GRID, modality, frames=dr.Frames([10, 20])))
     assert error(image.data[0], ratio * image.data[1]) < 1e-5 and image.unit == unit
+
+
+def test_list_mode_gives_an_image_for_each_frame():
+    ring, frames = dr.PETScanner(48, radius=100), dr.Frames([10, 30], starts=[0, 20])
+    events = dr.simulation.monte_carlo(TRUTH, ring, 30_000, GRID, seed=0).events
+    times = torch.linspace(0, 50, len(events) + 1)[:-1]  # a steady source
+    scan = dr.Scan(torch.ones(len(events)), dr.ListMode(ring, events, times), GRID, frames=frames)
+    image, whole = dr.reconstruct(scan), dr.reconstruct(dr.Scan(scan.data, scan.geometry, GRID))
+    assert (50 * image.data.sum((1, 2)) / whole.data.sum()).tolist() == pytest.approx([1, 1], abs=0.02)

@@ -48,7 +48,11 @@ class Levels:
     def noise(self) -> float:
         """The noise's standard deviation: from second differences, or from k-space, most of which is noise."""
         y = self.problem.y
-        sizes = y.abs()[y != 0] / _RAYLEIGH if y.is_complex() else y.diff(n=2).abs().flatten() / _SECOND_DIFFERENCE
+        if y.is_complex():
+            sizes = y.abs()[y != 0] / _RAYLEIGH
+        else:  # air that was masked or clipped says nothing of the noise
+            steps = y.diff()
+            sizes = steps.diff().abs()[(steps[..., 1:] != 0) | (steps[..., :-1] != 0)] / _SECOND_DIFFERENCE
         measured = self.mean(sizes.median()) if len(sizes) else 0.0
         return max(measured, _LEAST_NOISE * self.mean(y.abs())) or 1.0
 

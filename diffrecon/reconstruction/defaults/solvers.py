@@ -187,8 +187,9 @@ class Builder:
         # Where few counts took subsets away, iterations make up for them.
         return usual if chosen else math.ceil(usual * self._subsets_for_views(method) / subsets)
 
-    def _extends(self) -> bool:
-        return self.scan.modality == "ct" and is_truncated(self.levels.lines, self.scan.geometry)
+    def _extends(self) -> bool | None:
+        """In PET, counts at the detector's end are randoms and scatter."""
+        return False if self.scan.modality == "pet" else is_truncated(self.levels.lines, self.scan.geometry) or None
 
     def _setting(self, value: Any) -> Any:
         return Learned(value) if self.learn else value

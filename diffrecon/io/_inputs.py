@@ -1,0 +1,44 @@
+"""The files that reading a scan or an image draws on, so that no output replaces one."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from diffrecon.io._files import is_dicom
+from diffrecon.io._interfile import Header, is_interfile
+from diffrecon.io.images.pictures import TIFF
+
+
+def check_not_read(output: Path, inputs: Iterable[Any]) -> None:
+    """Inputs that name no file or folder are passed over. Links and other spellings of a path count as the path."""
+    if not output.exists():
+        return
+    for given in (Path(given) for given in inputs if isinstance(given, (str, Path))):
+        if given.exists() and any(file.exists() and file.samefile(output) for file in _files_of(given)):
+            raise FileExistsError(f"{output} is an input, as or through {given}; write to another file")
+
+
+def _files_of(path: Path) -> Iterator[Path]:
+    import h5py
+
+    yield path
+    if path.is_dir():
+        yield from (file for file in path.rglob("*") if file.suffix.lower() in TIFF or is_dicom(file))
+    elif is_interfile(path):
+        yield Header(path).data_file()
+    elif h5py.is_hdf5(path):
+        with h5py.File(path) as file:
+            names: list[str] = []
+            file.visititems_links(lambda name, link: names.extend(_linked(file, name, link)))
+        yield from (path.parent / name for name in names)
+
+
+def _linked(file: Any, name: str, link: Any) -> list[str]:
+    """The other files that hold an entry's values."""
+    if hasattr(link, "filename"):
+        return [link.filename]
+    return (
+        [source.file_name for source in node.virtual_sources()]
+        if getattr(node := file.get(name), "is_virtual", False)
+        else []
+    )
