@@ -58,11 +58,11 @@ def test_air_comes_in_around_a_ct():
     assert wider[0, 0] == -1000 and error(wider[3:-3, 3:-3], patients[0]["guide"]) < 1e-6
 
 
-def test_a_truth_in_other_units_gets_a_warning_and_lightning_keeps_quiet(tmp_path, caplog):
+def test_a_truth_in_other_units_is_refused_and_lightning_keeps_quiet(tmp_path, caplog):
     A, x = ring(), 1 + torch.rand(ring().domain_shape)
     loader, logger = DataLoader([{"y": A(x), "x": 1000 * x}]), logging.getLogger("lightning.pytorch")
     logger.addHandler(caplog.handler)
-    with pytest.warns(UserWarning, match="times the solver's image"):
+    with pytest.raises(ValueError, match="times the solver's image"):
         dr.learning.train(dr.MLEM(1, dr.Learned(1.0)), loader, tmp_path, 1, A=A, progress=False)
     logger.removeHandler(caplog.handler)
     assert "TPU" not in caplog.text and logger.isEnabledFor(logging.INFO)

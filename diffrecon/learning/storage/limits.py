@@ -67,9 +67,9 @@ def within_memory(builder: Callable[..., Any]) -> Callable[..., Any]:
         for name, part in arguments.items():
             if isinstance(part, (Grid, Geometry)):
                 size = _VALUE * math.prod(part.shape)
-                if isinstance(part, Geometry):  # a projector lists the first view's rays, and a stored matrix all
-                    stores = arguments.get("model") not in (None, "joseph")
-                    size += _RAY * math.prod(part.shape if stores else part.shape[1:])
+                if isinstance(part, Geometry):  # a projector lists one view's rays; in a plane or for a matrix, all
+                    lists_all = len(part.shape) == 2 or arguments.get("model") not in (None, "joseph")
+                    size += _RAY * math.prod(part.shape if lists_all else part.shape[1:])
                 _checks.fits_memory(f"its {name}, of shape {tuple(part.shape)},", size, "pass another operator as A=")
         return builder(**arguments)
 
