@@ -85,14 +85,12 @@ def test_a_scanner_with_a_panel_works_from_the_command_line(run, tmp_path):
 def test_half_a_turn_is_told_from_a_whole_one(tmp_path, true, given, center):
     np.save(tmp_path / "y.npy", LOPSIDED.project(dr.ParallelBeam(torch.arange(120).mul(true / 120).deg2rad(), 64)))
     assert "for parallel" in " ".join(dr.load_scan(tmp_path / "y.npy", {"angles": {"arc": true}}, center=center).notes)
-    with pytest.warns(UserWarning) as said:
+    with pytest.raises(ValueError, match=f"arc={true}"):
         dr.load_scan(tmp_path / "y.npy", {"angles": {"arc": given}}, center=center)
-    assert any(f"the arc may be {true}°" in str(warning.message) for warning in said)
 
 
 def test_a_given_axis_does_not_hide_a_reversed_turn(tmp_path):
     np.save(tmp_path / "y.npy", LOPSIDED.project(dr.FanBeam(-dr.FanBeam(120, 64, 1, 50, 100).angles, 64, 1.5, 50, 100)))
     fan = {"spacing": 1.5, "source_to_origin": 50, "source_to_detector": 100}
     dr.load_scan(tmp_path / "y.npy", fan | {"angles": {"arc": -360}}, center=31.5)
-    with pytest.warns(UserWarning, match="turned the other way"):
-        dr.load_scan(tmp_path / "y.npy", fan | {"angles": {"arc": 360}}, center=31.5)
+    assert dr.load_scan(tmp_path / "y.npy", fan | {"angles": {"arc": 360}}, center=31.5).guesses["angles"][1] < 0

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from diffrecon.geometry import DetectorArray, PETScanner, live_tubes
+from diffrecon.geometry import DetectorArray, PETScanner, live_tubes, traits_of
 from diffrecon.io._files import check_size
 from diffrecon.io._interfile import Header
 from diffrecon.scans import Scan
@@ -49,7 +49,7 @@ def _detectors(header: Header, scanner: PETScanner) -> DetectorArray:
 def in_blocks(header: Header, scan: Scan) -> Scan:
     """A sinogram's scan with each bin as its pair of detectors. The pairs that it lacks get no weight."""
     scanner = scan.geometry
-    is_plain = isinstance(scanner, PETScanner) and scanner.mashing == 1 and not scanner.tof and scan.background is None
+    is_plain = not traits_of(scanner).parallel and scanner.mashing == 1 and not scanner.tof and scan.background is None
     if not is_plain or scanner.span > 1 or scanner.segments or scanner.rings != header.count("number of rings"):
         raise ValueError(
             f"flat blocks are read only with all rings, a span of 1, and no mashing, arc correction or time of flight; "
