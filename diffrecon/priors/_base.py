@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
@@ -10,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
-from diffrecon import _torch
+from diffrecon import _checks, _torch
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import Array, as_tensor, exact, last, root, safe_divide, square
+from diffrecon.operators import constant
 from diffrecon.priors._guide import GivenGuide, Guide, Guided, check_guide, guides_of, images_of, with_guide
 
 _FORMULAS = ("energy", "forward", "gradient", "curvature", "_curvature", "_pairs", "_lengths")
@@ -203,7 +205,8 @@ class Prior(Guided):
         def size(t: Tensor) -> Tensor:
             return root(square(t).mean(last(ndim), keepdim=True))
 
-        probe = torch.rand(x.shape[-ndim:], generator=torch.Generator().manual_seed(0), device="cpu").to(x) - 0.5
+        draw = _kept_probe if _checks.is_concrete(x) else _probe
+        probe = draw(tuple(map(operator.index, x.shape[-ndim:])), x.dtype, x.device)
         reach = _PROBE_LENGTH * torch.where(size(x) > 0, size(x), 1)
         here = slope(x)
         for _ in range(_POWER_STEPS):
@@ -219,6 +222,14 @@ class Prior(Guided):
                 f"(shape {tuple(x.shape)}); check the prior's neighbors and the operator's domain_shape"
             )
         return self.ndim or ndim
+
+
+@constant
+def _probe(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.rand(shape, generator=torch.Generator().manual_seed(0), device="cpu").to(device, dtype) - 0.5
+
+
+_kept_probe = functools.lru_cache(1)(_probe)  # an upload in each step would stall a GPU
 
 
 def _energy(prior: Prior, x: Tensor, iteration: int, ndim: int) -> Tensor:

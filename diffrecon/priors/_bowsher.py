@@ -62,12 +62,12 @@ class Bowsher(Gibbs):
             raise ValueError("Bowsher needs a guide; pass guide= to the solver, or use Gibbs")
         memory = memory_of(self)
         if ndim not in memory:
-            shifts = window(ndim, self.size, self._spacing(ndim))
+            shifts = window(ndim, self.size, self._sides(ndim))
             chosen, votes = Likeness(guides.detach(), ndim).choose(shifts, self.nearest), []
             for shift, back in zip(shifts[::2], shifts[1::2]):
                 votes.append(chosen.pop(shift).byte())
                 votes[-1][reached(back)] += chosen.pop(back)[reached(shift)]
-            weights = tuple(1 / (2 * distance(shift, self._spacing(ndim))) for shift in shifts[::2])
+            weights = tuple(1 / (2 * distance(shift, self._sides(ndim))) for shift in shifts[::2])
             memory[ndim] = Neighborhood(tuple(shifts[::2]), weights, torch.stack(votes, -ndim - 1))
         return memory[ndim]
 

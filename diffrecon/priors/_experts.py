@@ -68,7 +68,7 @@ class _Filtered(Spatial):
 
     def _gains(self, ndim: int) -> Tensor:
         """Those of the first filters started from the distances of ``spacing``, and follow the grid's from there."""
-        if (sides := self._spacing(ndim)) == self.spacing:
+        if (sides := self._sides(ndim)) == self.spacing:
             return self.gains
         factors = [distance(shift, self.spacing) * closeness for shift, closeness in shifts(ndim, None, sides)]
         first = [gain * factor for gain, factor in zip(self.gains, factors)]

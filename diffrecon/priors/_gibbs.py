@@ -98,7 +98,7 @@ class Gibbs(Spatial):
         self.curvature_is_bound = isinstance(potential, str)
 
     def _pairs(self, x: Tensor, ndim: int) -> Iterator[Pairs]:
-        return windows(ndim, self.neighbors, self._spacing(ndim))
+        return windows(ndim, self.neighbors, self._sides(ndim))
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         scaled = x / self.scale(iteration)
@@ -114,7 +114,7 @@ class Gibbs(Spatial):
         return pair_sums(x, self._pairs(x, ndim), share)
 
     def _neighborhood(self, ndim: int) -> Neighborhood:
-        return touching(ndim, self.neighbors, self._spacing(ndim))
+        return touching(ndim, self.neighbors, self._sides(ndim))
 
     def _fused(self, x: Tensor, iteration: int, ndim: int, parts: tuple[str, ...]) -> Sequence[Tensor] | None:
         values = x, self.weight(iteration), self.scale(iteration)

@@ -29,7 +29,7 @@ class Spatial(Prior):
     spacing: Spacing = None
     _layout = Layout()
 
-    def _spacing(self, ndim: int) -> Spacing:
+    def _sides(self, ndim: int) -> Spacing:
         return self._layout.spacing(self.spacing, ndim)
 
     def _axes(self, x: Any, ndim: int | None) -> int:

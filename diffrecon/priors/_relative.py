@@ -57,18 +57,18 @@ class RelativeDifference(Spatial):
         return self.gamma(iteration), self.epsilon(iteration), least_level(x, ndim)
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        settings, pairs = self._settings(x, iteration, ndim), windows(ndim, self.neighbors, self._spacing(ndim))
+        settings, pairs = self._settings(x, iteration, ndim), windows(ndim, self.neighbors, self._sides(ndim))
         return pair_total(x, ndim, pairs, lambda a, b: safe_divide(square(a - b), _level(a, b, *settings)))
 
     def _curvature(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        settings, pairs = self._settings(x, iteration, ndim), windows(ndim, self.neighbors, self._spacing(ndim))
+        settings, pairs = self._settings(x, iteration, ndim), windows(ndim, self.neighbors, self._sides(ndim))
         return pair_sums(x, pairs, lambda a, b: safe_divide(x.real.new_full((), 4), _level(a, b, *settings)))
 
     def _fused(self, x: Tensor, iteration: int, ndim: int, parts: tuple[str, ...]) -> Sequence[Tensor] | None:
         if not can_fuse(x, weight := self.weight(iteration), self.gamma(iteration), self.epsilon(iteration)):
             return None
         values = x, weight, *self._settings(x, iteration, ndim)
-        return over_pairs(_pair, (parts,), touching(ndim, self.neighbors, self._spacing(ndim)), values)
+        return over_pairs(_pair, (parts,), touching(ndim, self.neighbors, self._sides(ndim)), values)
 
 
 def _level(a: Tensor, b: Tensor, gamma: Any, epsilon: Any, floor: Tensor) -> Tensor:

@@ -54,7 +54,7 @@ class TotalVariation(Spatial):
         self.spacing = check_spacing(spacing)
 
     def _lengths(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        return (square(differences(x, ndim, self._spacing(ndim))).sum(-ndim - 1) + self.scale(iteration) ** 2).sqrt()
+        return (square(differences(x, ndim, self._sides(ndim))).sum(-ndim - 1) + self.scale(iteration) ** 2).sqrt()
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         return (self._lengths(x, iteration, ndim) - self.scale(iteration)).sum(last(ndim))
@@ -62,7 +62,7 @@ class TotalVariation(Spatial):
     def _curvature(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         stiffness = 2 / self._lengths(x, iteration, ndim)
         total = torch.zeros_like(stiffness)
-        for axis, side in zip(last(ndim), voxel_sides(self._spacing(ndim), ndim)):
+        for axis, side in zip(last(ndim), voxel_sides(self._sides(ndim), ndim)):
             total = total + (stiffness + stiffness.roll(1, axis)) / side**2
         return total
 
@@ -70,7 +70,7 @@ class TotalVariation(Spatial):
         weight, scale = self.weight(iteration), self.scale(iteration)
         if not can_fuse(x, weight, scale):
             return None
-        closeness = tuple(1 / side**2 for side in voxel_sides(self._spacing(ndim), ndim))
+        closeness = tuple(1 / side**2 for side in voxel_sides(self._sides(ndim), ndim))
         pairs = Neighborhood(tuple(tuple(int(k == axis) for k in range(ndim)) for axis in range(ndim)), closeness)
         (squares,) = over_pairs(_squared_step, (), pairs, (x,))
         if parts == ("energy",):

@@ -11,7 +11,7 @@ from torch._dynamo.testing import CompileCounterWithBackend
 import diffrecon as dr
 from diffrecon.operators.core import kernel_autograd
 from diffrecon.priors._guide import uses_guide
-from tests.catalog import EVERY_OPERATOR, EVERY_SOLVER, GRID, mu, parallel, ring
+from tests.catalog import EVERY_OPERATOR, EVERY_SOLVER, GRID, gibbs, mu, parallel, ring
 from tests.helpers import error
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*needs every line")
@@ -75,6 +75,15 @@ def test_a_standard_frame_runs_beside_the_graph():
 )
 def test_on_other_operators(solver, operator):
     assert_compiles(EVERY_SOLVER[solver](), EVERY_OPERATOR[operator])
+
+
+@pytest.mark.parametrize("name", ["OSEM", "MAPEM", "KernelEM"])
+def test_subsets_of_few_counts_are_merged_in_the_graph(name):
+    needs_a_new_compiler()
+    solver, A = dr.MAPEM(gibbs(), 1, 2) if name == "MAPEM" else EVERY_SOLVER[name](), ring()
+    y = torch.poisson(torch.tensor([0.2, 50.0]).view(2, 1, 1).expand(2, *A.range_shape)).requires_grad_()
+    found = results(torch.compile(solver, fullgraph=True, backend="aot_eager"), solver, A, y)
+    assert all(error(a, b) < 1e-4 for a, b in zip(found, results(solver, solver, A, y)))
 
 
 def test_with_the_default_compiler():

@@ -102,12 +102,14 @@ class Problem:
         """Problems for ``count`` ordered subsets. Usually subset k holds views k, k + count, ..."""
         if count == 1:
             return [self]
-
-        def divide() -> list[Problem]:
-            return [part_of(self, views) for views in _divided_views(self.A, count)]
-
-        self._subsets = self.once(("subsets", count), divide)
+        self._subsets = self.once(("subsets", count), lambda: [self._subset(count, k) for k in range(count)])
         return self._subsets
+
+    def _subset(self, count: int, k: int) -> "Problem":
+        if count == 1:
+            return self
+        views = self.once(("views", count), lambda: _divided_views(self.A, count))
+        return self.once(("subset", count, k), lambda: part_of(self, views[k]))
 
     def image_sum(self, x: Tensor) -> Tensor:
         """The sum over each image's pixels, from ``(..., *image)`` to ``(...)``."""

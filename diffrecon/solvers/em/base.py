@@ -36,7 +36,7 @@ def factor_where_seen(numerator: Tensor, denominator: Tensor, seen: Tensor) -> T
     return torch.where(seen, numerator / torch.where(seen, denominator, 1), 1)
 
 
-def _multiplied(x: Tensor, ratios: Tensor, sensitivity: Tensor, seen: Tensor) -> Tensor:
+def multiplied(x: Tensor, ratios: Tensor, sensitivity: Tensor, seen: Tensor) -> Tensor:
     return x * factor_where_seen(ratios, sensitivity, seen)
 
 
@@ -52,12 +52,17 @@ def longest_step(x: Tensor, change: Tensor, problem: Problem) -> Tensor:
 
 
 def lengthened(
-    factor: Tensor, x: Tensor, problem: Problem, relaxation: float | Tensor, exponent: float | Tensor
+    factor: Tensor,
+    x: Tensor,
+    sensitivity: Tensor,
+    problem: Problem,
+    relaxation: float | Tensor,
+    exponent: float | Tensor,
 ) -> Tensor:
     """EM's factor raised to ``exponent`` with the counts kept, and then its correction times ``relaxation``."""
     if isinstance(exponent, Tensor) or exponent != 1:
         raised = torch.where(factor > 0, factor, 1) ** exponent * (factor > 0)
-        counts = problem.sensitivity * x
+        counts = sensitivity * x
         keep_counts = safe_divide(problem.image_sum(counts * factor), problem.image_sum(counts * raised))
         factor = raised * problem.per_image(keep_counts)
     if isinstance(relaxation, Tensor) or relaxation != 1:
@@ -66,16 +71,19 @@ def lengthened(
     return factor
 
 
-def em_step(x: Tensor, problem: Problem, relaxation: float | Tensor = 1.0, exponent: float | Tensor = 1.0) -> Tensor:
-    if all(isinstance(setting, float) and setting == 1 for setting in (relaxation, exponent)):
-        ratios = problem.backprojected_ratio(problem.expected(x))
-        return elementwise(_multiplied, problem.ndim, x, ratios, problem.sensitivity, seen_pixels(problem))
-    return x * lengthened(em_factor(problem.expected(x), problem), x, problem, relaxation, exponent)
-
-
 def em_update(x: Tensor, update: Update, relaxation: float | Tensor = 1.0, exponent: float | Tensor = 1.0) -> Tensor:
-    """The EM step on each sample's own subset."""
-    return update.each(lambda part, x: em_step(x, part, relaxation, exponent), x)
+    """The EM step on each sample's subset."""
+    problem, terms = update.problem, (update.ratios(x), update.sensitivity, update.seen)
+    if all(isinstance(setting, float) and setting == 1 for setting in (relaxation, exponent)):
+        return elementwise(multiplied, problem.ndim, x, *terms)
+    factor = elementwise(factor_where_seen, problem.ndim, *terms)
+    return x * lengthened(factor, x, update.sensitivity, problem, relaxation, exponent)
+
+
+def em_step(x: Tensor, problem: Problem) -> Tensor:
+    """The EM step on all of a problem's data."""
+    ratios = problem.backprojected_ratio(problem.expected(x))
+    return elementwise(multiplied, problem.ndim, x, ratios, problem.sensitivity, seen_pixels(problem))
 
 
 class PoissonSolver(IterativeSolver):

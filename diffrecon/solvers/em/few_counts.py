@@ -106,7 +106,7 @@ def merged_counts(problem: Problem, subsets: int) -> int | Tensor:
 
 
 def _divisors_by_scan(problem: Problem, subsets: int) -> Tensor:
-    slices = _counts_by_slice(problem.subsets(subsets)[0])  # which stands for all, at a fraction of the cost
+    slices = _counts_by_slice(problem._subset(subsets, 0))  # which stands for all, at a fraction of the cost
     if slices is None:
         return torch.tensor(subsets, device="cpu")
     frames = problem.A.domain_shape[0] if temporal_bases(problem.A) and problem.ndim > 2 else 1

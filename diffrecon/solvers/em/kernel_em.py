@@ -1,14 +1,16 @@
 """Kernel EM."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from diffrecon import _checks
+from diffrecon._kernels.fused import elementwise
 from diffrecon._modules import hold
 from diffrecon._settings import Real, Setting, varies
+from diffrecon._tensors import significant
 from diffrecon.operators import LinearOperator
 from diffrecon.priors import (
     GivenSpacing,
@@ -25,8 +27,8 @@ from diffrecon.priors import (
 from diffrecon.solvers.core.layout import layout_of
 from diffrecon.solvers.core.loop import LoopOptions
 from diffrecon.solvers.core.problem import Problem
-from diffrecon.solvers.em.base import PoissonSolver, em_update
-from diffrecon.solvers.em.merging import updates
+from diffrecon.solvers.em.base import PoissonSolver, multiplied
+from diffrecon.solvers.em.merging import Update, updates
 
 State = tuple[Tensor, Tensor]  # the image and its coefficients
 
@@ -116,28 +118,27 @@ class KernelEM(Guided, PoissonSolver):
         problem.subsets(self.subsets)
 
     def start(self, x: Tensor, problem: Problem) -> State:
-        kernel, inner = self._coefficient_problem(problem)
-        coefficients = super().start(x, inner)
+        kernel = problem.once(self._key(problem), lambda: self._kernel(problem))
+        coefficients = x * significant(kernel.H(problem.sensitivity), problem.ndim)
         return kernel(coefficients), coefficients
 
     def step(self, state: State, problem: Problem) -> State:
-        kernel, inner = self._coefficient_problem(problem)
-        coefficients = state[1]
-        for update in updates(inner, self.subsets, coefficients, judged=problem):
-            coefficients = em_update(coefficients, update)
+        kernel, coefficients = problem.once(self._key(problem), lambda: self._kernel(problem)), state[1]
+        for update in updates(problem, self.subsets):
+            coefficients = self._update(coefficients, kernel, update)
         return kernel(coefficients), coefficients
 
-    def _coefficient_problem(self, problem: Problem) -> tuple[_Kernel, Problem]:
-        """``K``, and the problem with the operator ``AK``. All iterations share them, unless the settings change."""
+    def _update(self, coefficients: Tensor, kernel: _Kernel, update: Update) -> Tensor:
+        """The EM step with the operator ``AK``."""
+        problem, ratios = update.problem, kernel.H(update.ratios(kernel(coefficients)))
+        sensitivity = update.once(self._key(problem), lambda: kernel.H(update.sensitivity))
+        seen = significant(sensitivity, problem.ndim)
+        return elementwise(multiplied, problem.ndim, coefficients, ratios, sensitivity, seen)
 
-        def build() -> tuple[_Kernel, Problem]:
-            kernel = self._kernel(problem)
-            inner = Problem(problem.y, problem.A @ kernel, problem.background)
-            inner.subsets(self.subsets)  # so that its sensitivity is the sum of theirs
-            return kernel, inner
-
+    def _key(self, problem: Problem) -> Any:
+        """All iterations share one kernel, unless the settings change."""
         changes = any(setting is not None and varies(setting) for setting in (self.sigma, self.reach))
-        return problem.once((self, problem.iteration if changes else None), build)
+        return self, problem.iteration if changes else None
 
     def _kernel(self, problem: Problem) -> _Kernel:
         assert problem.guide is not None

@@ -60,19 +60,20 @@ class MAPEM(PenalizedSolver):
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
         seen = seen_pixels(problem)
-        for update in updates(problem, self.subsets, x):
+        for update in updates(problem, self.subsets):
             ratios, sensitivity = update.ratios(x), update.sensitivity
             slope, curvature = self.prior.gradient_and_curvature(x, problem.iteration, problem.ndim)
             terms = x, ratios, sensitivity, slope, curvature, seen, update.count
             if self.prior.has_energy and not self.prior.curvature_is_bound:
                 change = elementwise(_change, problem.ndim, *terms)
                 counts, sensitivity = update.count * x * ratios, update.count * sensitivity
-                x = x + change * problem.per_image(self._backtrack(x, change, counts, sensitivity, problem))
+                with torch.no_grad():
+                    length = self._backtrack(x, change, counts, sensitivity, problem)
+                x = x + change * problem.per_image(length)
             else:
                 x = elementwise(_update, problem.ndim, *terms)
         return x
 
-    @torch.no_grad()
     def _backtrack(self, x: Tensor, change: Tensor, counts: Tensor, sensitivity: Tensor, problem: Problem) -> Tensor:
         """Where the parabola holds only nearby, halve the step until the true energy confirms a gain."""
         before = self.prior(x, problem.iteration, problem.ndim)

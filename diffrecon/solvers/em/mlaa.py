@@ -240,7 +240,7 @@ def _outline(problem: Problem, subsets: int) -> Tensor:
     The edge is where the activity has half the value beside it. A wider outline would draw attenuation out of the body.
     """
     x = problem.per_image(mean_activity(problem)) * seen_pixels(problem)
-    for update in itertools.islice(itertools.cycle(updates(problem, subsets, x)), _OUTLINE_STEPS):
+    for update in itertools.islice(itertools.cycle(updates(problem, subsets)), _OUTLINE_STEPS):
         x = em_update(x, update)
     x = smoothed(x, problem.ndim, _OUTLINE_BLUR)
     x = x / level(x, problem.ndim, "typical")

@@ -41,7 +41,8 @@ class MLEM(PoissonSolver):
     def step(self, x: Tensor, problem: Problem) -> Tensor:
         ratio = safe_divide(problem.y, problem.expected(x), problem.data_ndim)
         factor = divide_where_seen(problem.A.H(ratio), problem.sensitivity, problem)
-        return x * lengthened(factor, x, problem, self.relaxation(problem.iteration), self.exponent(problem.iteration))
+        settings = self.relaxation(problem.iteration), self.exponent(problem.iteration)
+        return x * lengthened(factor, x, problem.sensitivity, problem, *settings)
 
 
 class OSEM(PoissonSolver):
@@ -81,6 +82,6 @@ class OSEM(PoissonSolver):
         problem.subsets(self.subsets)
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
-        for update in updates(problem, self.subsets, x):
+        for update in updates(problem, self.subsets):
             x = em_update(x, update, self.relaxation(problem.iteration), self.exponent(problem.iteration))
         return x

@@ -55,7 +55,7 @@ class NestedEM(PoissonSolver):
         basis, image = temporal_basis(problem.A), problem.A.domain_shape[1:]
         assert basis is not None
         basis, x = match(basis, x), x.flatten(-len(image))
-        for update in updates(_of_frames(problem), self.subsets, x.unflatten(-1, image), judged=problem):
+        for update in updates(_of_frames(problem), self.subsets, judged=problem):
             with exact(x):
                 sensitivity = update.sensitivity.flatten(-len(image))
                 counts = sensitivity * em_update((basis @ x).unflatten(-1, image), update).flatten(-len(image))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from diffrecon._kernels.fused import elementwise
 from diffrecon.solvers.core.problem import Problem
-from diffrecon.solvers.em.base import factor_where_seen, seen_pixels
+from diffrecon.solvers.em.base import factor_where_seen
 from diffrecon.solvers.em.merging import updates
 from diffrecon.solvers.em.penalized import PenalizedSolver
 
@@ -45,8 +45,8 @@ class MAPOSL(PenalizedSolver):
     """
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
-        for update in updates(problem, self.subsets, x):
+        for update in updates(problem, self.subsets):
             slope, curvature = self.prior.gradient_and_curvature(x, problem.iteration, problem.ndim)
-            terms = x, update.ratios(x), update.sensitivity, slope, curvature, update.each(seen_pixels), update.count
+            terms = x, update.ratios(x), update.sensitivity, slope, curvature, update.seen, update.count
             x = elementwise(_update, problem.ndim, *terms)
         return x

@@ -55,7 +55,7 @@ class _Ascent(PenalizedSolver):
         return self.relaxation(problem.iteration) / (1 + self.decay(problem.iteration) * problem.iteration)
 
     def _pass(self, x: Tensor, problem: Problem, count: int, length: float | Tensor) -> Tensor:
-        each = updates(problem, count, x)
+        each = updates(problem, count)
         for update in (each[k] for k in view_order("spread", count, 0)):
             x = self._ascend(x, (update.ratios(x), update.sensitivity, update.count), problem, length)
         return x

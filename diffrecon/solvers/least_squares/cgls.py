@@ -52,9 +52,9 @@ def _first_state(x: Tensor | None, y: Tensor, damping: float | Tensor, problem: 
 def _conjugate_step(state: _State, damping: float | Tensor, problem: Problem, pull: Tensor | None = None) -> _State:
     """``pull`` is added to the descent."""
     x, residual, direction, size, unit, gain = state
-    image_unit, damping = problem.per_image(unit / gain), damping / gain / gain
-    x = x / image_unit
-    change, length = problem.A(direction / problem.per_image(gain)), problem.image_sum(square(direction))
+    shrink, damping = problem.per_image(1 / gain), damping / gain / gain  # complex division is slow
+    x = x * problem.per_image(gain / unit)
+    change, length = problem.A(direction * shrink), problem.image_sum(square(direction))
     stiffness = problem.data_sum(square(change)) + damping * length
 
     # Once the gradient is rounding noise, further steps would only amplify it.
@@ -65,11 +65,12 @@ def _conjugate_step(state: _State, damping: float | Tensor, problem: Problem, pu
     alpha = safe_divide(size, stiffness * moving)
     x = x + problem.per_image(alpha) * direction
     residual = residual - problem.per_data(alpha) * change
-    descent = problem.A.H(residual) / problem.per_image(gain) - problem.per_image(damping) * x
+    descent = problem.A.H(residual) * shrink - problem.per_image(damping) * x
     descent = descent if pull is None else pull + descent
     new_size = problem.image_sum(square(descent))
     beta = safe_divide(new_size, size * moving)
-    return _State(x * image_unit, residual, descent + problem.per_image(beta) * direction, new_size, unit, gain)
+    direction = descent + problem.per_image(beta) * direction
+    return _State(x * problem.per_image(unit / gain), residual, direction, new_size, unit, gain)
 
 
 def damped_least_squares(y: Tensor, damping: Tensor, steps: int, problem: Problem, x: Tensor | None = None) -> Tensor:
