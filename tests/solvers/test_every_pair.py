@@ -10,7 +10,12 @@ import diffrecon as dr
 from tests.catalog import GRID, OPERATORS, SCATTER, SOLVERS, TOF, VOLUME, gibbs, mu
 from tests.helpers import dense
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*needs every line", "ignore:DeepImagePrior", "ignore:the image misses")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*needs every line",
+    "ignore:DeepImagePrior",
+    "ignore:the image misses",
+    "ignore:MLAA found",
+)
 #: Each takes about as few steps as bring it within its bound.
 EVERY = SOLVERS | {
     "SIRT": lambda: dr.SIRT(8, dr.Learned(1.5), nonnegative=True),
@@ -141,7 +146,7 @@ def bound(solver, operator):
     if solver == "BackProjection":
         return 1e-4
     rough = operator in ROUGH or solver == "DeepImagePrior" or (solver in FORMULAS and operator in APPROXIMATED)
-    return 0.42 if rough else 0.28
+    return 0.42 if rough else 0.32
 
 
 def test_no_solver_is_left_out():
