@@ -7,7 +7,8 @@ import operator
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from itertools import permutations
 from types import FrameType
 from typing import Any
@@ -19,6 +20,7 @@ from diffrecon import _torch
 
 LONGEST = 10**7  # pixels or bins along one axis: beyond any scanner, and still quick to list
 _skipping: list[None] = []  # an entry for each open ``skip_checks``
+_tolerance: ContextVar[Callable[[str], None] | None] = ContextVar("tolerance", default=None)
 
 
 def integer(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) -> int:
@@ -160,8 +162,21 @@ def skip_checks() -> Iterator[None]:
 
 def implausible(message: str) -> None:
     """Refuse what is possible, but so unlikely to be meant that it must not pass unnoticed."""
-    if not _skipping:
+    if _skipping:
+        return
+    if (tell := _tolerance.get()) is None:
         raise ValueError(f"{message}. If it is meant, do this inside dr.skip_checks()")
+    tell(message)
+
+
+@contextlib.contextmanager
+def tolerating(tell: Callable[[str], None]) -> Iterator[None]:
+    """Inside, what is implausible is told and not refused. Stored files must open, whatever they hold."""
+    token = _tolerance.set(_tolerance.get() or tell)
+    try:
+        yield
+    finally:
+        _tolerance.reset(token)
 
 
 def is_captured(tensor: Tensor) -> bool:

@@ -19,6 +19,9 @@ _HIDDEN |= {"_complex", "_extend", "_normalize", "_original", "_spacing"}
 #: After version 2, files went into folders and lost their underscore. These got another name too.
 _RENAMED_FILES = {"_joseph": "rays_2d", "_rays": "rays_3d", "_models": "image_models", "_moving": "learned_geometry"}
 _RENAMED_FILES |= {"_compiled": "kernel_autograd", "_scipy": "scipy_kernel", "_listmode": "list_mode"}
+#: Up to version 2, these counted distances in pixels unless they had a spacing.
+_SPACED = {"Gibbs", "Bowsher", "RelativeDifference", "TotalVariation", "FieldsOfExperts", "ConvexRidge"}
+_SPACED |= {"LeastSquaresTV"}
 
 
 def check_version(version: Any) -> int:
@@ -46,7 +49,11 @@ def upgraded_solver(description: Any, version: int) -> Any:
     if version >= 3 or not isinstance(description, dict):
         return description
     usual = {"extend": False} if description.get("type") in ("FBP", "DirectFourier") else {}
-    return usual | {key: upgraded_solver(value, version) for key, value in description.items()}
+    upgraded = usual | {key: upgraded_solver(value, version) for key, value in description.items()}
+    kind, reaches = upgraded.get("type"), upgraded.get("reach") or upgraded.get("nearest")
+    if (kind in _SPACED or (kind == "KernelEM" and reaches)) and upgraded.get("spacing") is None:
+        upgraded["spacing"] = 1.0
+    return upgraded
 
 
 def upgrade_checkpoint(checkpoint: dict[str, Any]) -> None:
@@ -97,6 +104,8 @@ def _moved(old: str, name: str) -> Any:
 def _unhide(thing: Any) -> None:
     """A user's subclass keeps the old name too, which may be an attribute of its own."""
     state, is_ours = getattr(thing, "__dict__", {}), type(thing).__module__.startswith("diffrecon.")
+    if state.get("_spacing", 1.0) is None and any(kind.__name__ in _SPACED for kind in type(thing).__mro__):
+        state["spacing"] = 1.0
     for held in (state, *(state.get(name, {}) for name in ("_parameters", "_buffers", "_modules", "_followed"))):
         for key in _HIDDEN & held.keys():
             held.setdefault(key[1:], held.pop(key) if is_ours or held is not state else held[key])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -60,7 +61,10 @@ def build_geometry(entry: Any, further: _config.Table | None = None) -> Any:
     table = {**kinds(), **(further or {})}
     if "type" in entry:
         scanner_class(entry["type"], table)
-    geometry = _config.build("geometry", entry, table)
+    # These angles were converted from degrees, so many turns are no sign of another unit.
+    is_settled = "angles" in entry and not entry.get("pitch")
+    with _checks.tolerating(lambda message: None) if is_settled else nullcontext():
+        geometry = _config.build("geometry", entry, table)
     if not hasattr(geometry, "shape") or isinstance(geometry, Grid):
         raise ValueError(f"geometry must be a scanner, got {type(geometry).__name__}")
     return geometry

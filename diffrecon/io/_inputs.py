@@ -8,6 +8,21 @@ from diffrecon.io._files import is_dicom
 from diffrecon.io._interfile import Header, is_interfile
 from diffrecon.io.images.pictures import TIFF
 
+_scans: set[tuple[int, ...]] = set()  # the files that this process has read as scans
+
+
+def _identity(path: Path) -> tuple[int, ...]:
+    return (status := path.stat()).st_dev, status.st_ino, status.st_mtime_ns
+
+
+def remember_scan(path: Path) -> None:
+    _scans.add(_identity(path))
+
+
+def check_no_scan(output: Path) -> None:
+    if output.exists() and _identity(output) in _scans:
+        raise FileExistsError(f"{output} was read as a scan, which an image must not replace; write to another file")
+
 
 def check_not_read(output: Path, inputs: Iterable[Any]) -> None:
     """Inputs that name no file or folder are passed over. Links and other spellings of a path count as the path."""

@@ -11,6 +11,7 @@ import numpy as np
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry import Grid
 from diffrecon.io._files import PathLike, atomic
+from diffrecon.io._inputs import check_no_scan
 from diffrecon.io.images import interfile, pictures
 from diffrecon.io.own_formats.phantom_table import write_table
 from diffrecon.phantoms import Phantom
@@ -62,7 +63,8 @@ def save(path: PathLike, item: Scan | Image | Phantom | Array) -> None:
     the 0.1th to the 99.9th percentile. A phantom is a table in ``.txt``.
 
     Args:
-        path: A file in a folder that exists. An earlier file of that name is replaced.
+        path: A file in a folder that exists. An earlier file of that name is replaced, but an image never replaces
+            a scan that the program has read.
         item: A ``dr.Scan``, a ``dr.Image`` or a phantom. A bare array counts as an image with pixels of 1 mm.
 
     Raises:
@@ -74,7 +76,7 @@ def save(path: PathLike, item: Scan | Image | Phantom | Array) -> None:
     try:
         _save(Path(path), item)
     except OSError as error:
-        if error.filename is not None or isinstance(error, FileNotFoundError):
+        if error.filename is not None or isinstance(error, (FileNotFoundError, FileExistsError)):
             raise
         reason = error.strerror or f"the disk may be full ({error})"  # NumPy tells only how many values it wrote
         raise OSError(error.errno or errno.ENOSPC, f"could not be written: {reason}", str(path)) from error
@@ -89,7 +91,9 @@ def _save(path: Path, item: Scan | Image | Phantom | Array) -> None:
             write(temporary, item)
         return
     ending = image_format(path)
-    if not isinstance(item, Image):
+    if isinstance(item, Image):
+        check_no_scan(path)
+    else:
         data = as_tensor("image", item)
         item = Image(data, Grid(data.shape[-3:]), sized=False)
     if ending == ".hv":  # two files, which name each other

@@ -32,7 +32,7 @@ def with_attenuation(scan: Scan, given: GivenImage, energy: float | None, asked:
     image, name = _loaded(given, "the attenuation map")
     if image.unit == "1/pixel":
         raise ValueError(f"{name} is per pixel, and not per mm; reconstruct it again with its `spacing`")
-    from_stir = isinstance(given, (str, Path)) and is_interfile(Path(given))
+    from_stir = _is_interfile(given)
     for text in image.notes if from_stir else ():
         note(scan, f"{name}: {text}")
     if in_hounsfield(image):
@@ -45,9 +45,25 @@ def with_attenuation(scan: Scan, given: GivenImage, energy: float | None, asked:
         note(scan, "took the attenuation map as per cm, and converted it to per mm")
         image = replace(image, data=image.data / 10)
     if scan.place is not None and has_place(image):
+        if not _is_located(scan) and not from_stir:  # whose maps lie in the scanner's own frame
+            scan = replace(scan, place=_moved_to(scan.place, place_of_middle(image)))
+            note(scan, f"{name}: took its centre for the scanner's, since the scan states only how the patient lies")
         return replace(scan, attenuation=_by_place(image, name, scan))
     image = _centred(image, name, scan, asked)
     return replace(scan, attenuation=image.data, place=place_of_middle(image) if has_place(image) else scan.place)
+
+
+def _is_interfile(given: GivenImage) -> bool:
+    return isinstance(given, (str, Path)) and is_interfile(Path(given))
+
+
+def _is_located(scan: Scan) -> bool:
+    """Interfile says how the patient lies and not where, which leaves an emission scan's place at the origin."""
+    return scan.place is not None and (scan.modality not in _ENERGIES or bool(scan.place[:3, 3].any()))
+
+
+def _moved_to(place: Tensor, other: Tensor) -> Tensor:
+    return torch.cat([place[:, :3], other[:, 3:].to(place)], 1)
 
 
 def _is_per_cm(image: Image, from_stir: bool) -> bool:
@@ -89,9 +105,9 @@ def _guide(scan: Scan, given: GivenImage, asked: Grid) -> Tensor:
     if guide.data.is_complex():
         note(scan, f"{name}: took its magnitude")
         guide = replace(guide, data=guide.data.abs())
-    if not has_place(guide) or not scan.sized:
+    if not has_place(guide) or not scan.sized or (scan.place is None and _is_interfile(given)):
         return _centred(guide, name, scan, asked).data
-    if scan.place is not None or _surrounds_origin(guide):
+    if _is_located(scan) or _is_interfile(given) or _surrounds_origin(guide):
         return _by_place(guide, name, scan)
     raise ValueError(
         f"{name} lies off the origin, and the scan has no place in the patient to align it by; give an `attenuation` "

@@ -217,3 +217,57 @@ def test_list_mode_gives_an_image_for_each_frame():
     scan = dr.Scan(torch.ones(len(events)), dr.ListMode(ring, events, times), GRID, frames=frames)
     image, whole = dr.reconstruct(scan), dr.reconstruct(dr.Scan(scan.data, scan.geometry, GRID))
     assert (50 * image.data.sum((1, 2)) / whole.data.sum()).tolist() == pytest.approx([1, 1], abs=0.02)
+
+
+def head_first():
+    """A scan that says only that its z points to the feet, its map, and the map as a CT scanner places it."""
+    grid, camera = dr.Grid((6, 12, 12), 8.0), dr.SPECTCamera(16, (6, 12), 8.0, 90)
+    mu = torch.zeros(grid.shape)
+    mu[:3, 2:8, 5:11] = 0.015
+    y = dr.projector(camera, grid, attenuation=mu)(torch.ones(grid.shape))
+    scan = dr.Scan(y, camera, grid, place=torch.diag(torch.tensor([-1, 1, -1, 1.0])))
+    affine = torch.tensor([[-8, 0, 0, 30 + 44], [0, -8, 0, -200 + 44], [0, 0, 8, 500 - 20], [0, 0, 0, 1.0]])
+    return scan, mu, dr.Image(mu.flip(0), grid, affine=affine)
+
+
+def test_a_scan_that_says_only_how_the_patient_lies_turns_the_map_and_takes_its_centre():
+    scan, mu, ct = head_first()
+    image = dr.reconstruct(scan, attenuation=ct, guide=ct, method="map-em", iterations=2)
+    assert error(image.data, dr.reconstruct(scan, "map-em", attenuation=mu, guide=mu, iterations=2).data) < 1e-4
+    assert image.affine[:3, 3].tolist() == [30 + 44, -200 + 44, 500 + 20]
+    with pytest.raises(ValueError, match="lies off the origin"):
+        dr.reconstruct(scan, "map-em", guide=ct)
+
+
+def test_an_interfile_guide_lies_along_the_axes_of_a_scanner_without_a_place(tmp_path):
+    scan, mu, _ = head_first()
+    dr.save(tmp_path / "guide.hv", scan.image(mu))
+    scan.place = None
+    images = [dr.reconstruct(scan, "map-em", guide=guide, iterations=2).data for guide in (tmp_path / "guide.hv", mu)]
+    assert error(*images) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["scan.h5", "scan.npy"])
+def test_an_image_never_replaces_the_scan_that_it_came_from(tmp_path, name):
+    dr.save(path := tmp_path / name, dr.Scan(LINES, BEAM, GRID) if name == "scan.h5" else LINES)
+    before, image = path.read_bytes(), dr.reconstruct(path)
+    with pytest.raises(FileExistsError, match="read as a scan"):
+        dr.save(path, image)
+    assert path.read_bytes() == before
+
+
+def test_a_stored_scan_opens_though_it_is_implausible(tmp_path):
+    with dr.skip_checks():
+        beam = dr.ParallelBeam(torch.arange(180.0), 35, 4.0)
+    dr.save(tmp_path / "scan.h5", dr.Scan(PHANTOM.project(beam), beam, GRID))
+    with pytest.warns(UserWarning, match="looks like degrees"):
+        scan = dr.load_scan(tmp_path / "scan.h5")
+    assert error(dr.reconstruct(scan, "sirt", iterations=100).data, TRUTH) < 0.15
+
+
+def test_many_turns_in_stated_degrees_are_no_sign_of_another_unit(tmp_path):
+    with dr.skip_checks():
+        beam = dr.ParallelBeam(torch.arange(360.0).double() * np.pi / 6.1, 35, 4.0)
+    dr.save(tmp_path / "y.npy", PHANTOM.project(beam))
+    scan = dr.load_scan(tmp_path / "y.npy", {"angles": {"arc": 360 * 180 / 6.1}, "spacing": 4.0})
+    assert torch.allclose(scan.geometry.angles, beam.angles)

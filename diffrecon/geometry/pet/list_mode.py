@@ -197,10 +197,3 @@ def events_by_frame(events: ListMode, frames: Frames) -> list[Tensor]:
 def sinogram_index(events: ListMode) -> tuple[Tensor, ...]:
     """Each event's place along each axis of the scanner's data."""
     return _reading(events.scanner).index(events._located())
-
-
-def events_in(scanner: PETScanner, tube: Tensor, plane: Tensor) -> ListMode:
-    """One event in each of these bins of a scanner of span 1. A tube is ``view * bins + bin``."""
-    first, second = (detector.flatten().int()[tube] for detector in scanner.detector_pairs())
-    rings = scanner._plane_rings.int()[plane]
-    return ListMode(scanner, torch.stack([rings[:, 0], first, rings[:, 1], second], 1))

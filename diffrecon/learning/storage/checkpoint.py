@@ -12,7 +12,7 @@ import fsspec
 import torch
 from torch import Tensor
 
-from diffrecon import _migrations
+from diffrecon import _checks, _migrations
 from diffrecon.learning.storage.description import build, describe, foreign_part
 
 KEY = "diffrecon_arguments"
@@ -46,6 +46,7 @@ def pack(value: Any) -> dict[str, Any]:
     return {"foreign": foreign, "pickled": torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8).clone()}
 
 
+@_checks.tolerating(_checks.warn)
 def unpack(name: str, packed: dict[str, Any], trusted: bool, state: dict[str, Any]) -> Any:
     """One argument, for the weights in ``state``. A function that cannot be restored gives a ``Missing``."""
     if "description" in packed:
