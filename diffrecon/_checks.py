@@ -206,6 +206,11 @@ def free_to_read(tensor: Tensor) -> bool:
     return tensor.device.type == "cpu" and readable(tensor)
 
 
+def may_look(tensor: Tensor) -> bool:
+    """Whether to look at the values once to spare work: where that is free, or the checks wait for them anyway."""
+    return free_to_read(tensor) or checkable(tensor)
+
+
 def fits_memory(what: str, size: float, advice: str = "") -> None:
     """Refuse ``size`` bytes, before anything is allocated, if that is beyond three quarters of the machine's memory."""
     try:

@@ -38,19 +38,20 @@ def rebuilt(module: Module, concerns: Callable[[Any], bool], change: Callable[[A
 
     Only those parts and the ones that contain them are copied.
     """
-    copies: dict[int, nn.Module] = {}
+    return _rebuilt(module, concerns, change, {})
 
-    def visit(part: Any) -> Any:
-        if part is None or not any(map(concerns, walk(part))):
-            return part
-        if id(part) not in copies:
-            other = copies[id(part)] = shallow_copy(part)
-            other._modules.update({name: visit(child) for name, child in part._modules.items()})
-            if concerns(part):
-                change(other)
-        return copies[id(part)]
 
-    return visit(module)
+def _rebuilt(part: Any, concerns: Callable[[Any], bool], change: Callable[[Any], None], copies: dict[int, Any]) -> Any:
+    """A nested function that called itself would hold the copies until the collector runs."""
+    if part is None or not any(map(concerns, walk(part))):
+        return part
+    if id(part) not in copies:
+        other = copies[id(part)] = shallow_copy(part)
+        children = part._modules.items()
+        other._modules.update({name: _rebuilt(child, concerns, change, copies) for name, child in children})
+        if concerns(part):
+            change(other)
+    return copies[id(part)]
 
 
 def with_tensors(module: Module, replacements: dict[int, Tensor]) -> Module:

@@ -70,7 +70,7 @@ def is_documented(solver, operator, event):
     """The table of docs/devices.md."""
     changes = operator.startswith("learned") or operator.endswith("replaced")
     return (
-        solver in ("ART", "MART", "FBP, extended")
+        solver in ("ART", "MART")
         or (solver == "LeastSquares" and changes)
         or event == "wait in extrapolated.extrapolate"
         or operator in ("learned fan", "learned cone")

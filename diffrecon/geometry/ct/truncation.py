@@ -1,6 +1,7 @@
 """Objects that are larger than the scan: how to tell, and how to continue their views."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from diffrecon.geometry._grid import Grid
 from diffrecon.geometry._kept import kept
 from diffrecon.geometry._orbit import fixed
 from diffrecon.geometry.ct.beams import Beam, axis_distances, fan_angles
-from diffrecon.geometry.ct.cone import central_beam, seen_heights
+from diffrecon.geometry.ct.cone import central_beam, central_fan, seen_heights
 from diffrecon.geometry.ct.redundancy import detector_ends, detector_sides, joins_halves
 
 # The object reaches a detector's end if the values there come to this share of those inside. A disc that is 1% too
@@ -133,10 +134,12 @@ def extended(y: Tensor, geometry: Any, samples: Tensor | bool = True) -> tuple[T
     """
     if (beam := central_beam(geometry)) is None or beam.bins < 2:
         return y, geometry
+    if beam is not geometry:  # a cone's central fan is new at each call, and would lose its tables
+        beam = kept(geometry, "central", y, partial(central_fan, geometry))
     ends = _open_ends(beam, _SHIFTED)
     overhangs = {end: _overhang(y, beam, -len(geometry.shape), end) for end in ends}
     room, beyond = _room(beam), kept(geometry, "beyond", y, lambda: _beyond(beam, y))
-    if _checks.free_to_read(y):  # then the bins that would stay empty can be left out
+    if _checks.may_look(y):  # then the bins that would stay empty can be left out
         room = max(int((beyond[end] < overhangs[end][1].max()).sum()) for end in ends)
     tails = {0: y[..., :0], -1: y[..., :0]}
     for end, (edge, overhang) in overhangs.items():

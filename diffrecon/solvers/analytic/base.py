@@ -73,8 +73,7 @@ class AnalyticSolver(Solver):
         if self.extend is not None:
             return extended(y, geometry) if self.extend else (y, geometry)
         truncated = truncated_samples(y, geometry)
-        may_look = _checks.free_to_read(y) or _checks.checkable(y)
-        return (y, geometry) if may_look and not truncated.any() else extended(y, geometry, truncated)
+        return (y, geometry) if _checks.may_look(y) and not truncated.any() else extended(y, geometry, truncated)
 
     def _review(self, y: Tensor, geometry: Any, keeper: LinearOperator) -> None:
         """Warn of what the formula assumes and the scan lacks."""

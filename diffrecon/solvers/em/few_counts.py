@@ -99,7 +99,7 @@ def merged_counts(problem: Problem, subsets: int) -> int | Tensor:
     The data are read once in a call. Where they cannot be, or only by making a device wait, nothing is merged.
     """
     key, y = ("subsets", subsets), problem.y
-    if subsets > 1 and y.numel() and (_checks.free_to_read(y) or _checks.checkable(y)) and key not in problem._verdicts:
+    if subsets > 1 and y.numel() and _checks.may_look(y) and key not in problem._verdicts:
         counts = _divisors_by_scan(problem, subsets)
         problem._verdicts[key] = int(counts.max()) if counts.min() == counts.max() else counts
     return problem._verdicts.get(key, subsets)
