@@ -138,9 +138,13 @@ def likely_unit(values: Tensor, helix: bool = False) -> str | None:
         return "radians"
     if reach <= 2 * TURN and span <= 1.01 * TURN:
         return None if is_round and (step >= _COARSE or span < 0.95 * math.pi) else "radians"
+    if not is_round and _came_from_degrees(levels):
+        return "radians"
     if span > math.pi / 2 and (_is_whole(TURN / step, 8) or _is_whole(span / math.pi, 0)):
         return "radians"
     is_coarse = step >= _COARSE
+    if span > TURN and is_coarse and _is_whole(span, 0) and span == 2 * reach:  # tomosynthesis, such as ±7.5°
+        return "degrees"
     if (span > _MANY_TURNS and (not helix or is_round)) or (reach > _MANY_TURNS and is_coarse):
         return "degrees"
     if is_round:
@@ -153,6 +157,16 @@ def _usual_step(levels: Tensor) -> float:
     """The mean of the steps that are like the median one: blind to gaps, and more exact than any one of them."""
     steps = levels.diff()
     return float(steps[(steps / steps.median() - 1).abs() < 0.1].mean())
+
+
+def _came_from_degrees(levels: Tensor) -> bool:
+    """Whether most steps, as radians, are a whole share of a turn, or else all a round number of degrees."""
+    steps = levels.diff()
+    if _is_whole(TURN / float(steps.median()), 3):
+        return True
+    thousandths = 1000 * math.degrees(float(steps.mean()))
+    is_even = float(steps.max() - steps.min()) < 1e-3 * float(steps.mean())
+    return is_even and _COARSE <= float(steps.mean()) < math.pi and abs(thousandths - round(thousandths)) < 5e-3
 
 
 def _is_whole(count: float, above: int) -> bool:

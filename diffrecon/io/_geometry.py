@@ -38,6 +38,8 @@ def in_radians(where: str, angles: Any) -> Any:
             raise ValueError(f"{where} needs either arc, whose end is excluded, or end, which is the last view")
         count = _checks.integer(f"{where}.count", angles["count"], 1, MOST_VIEWS)
         start, arc, end = (_checks.number(f"{where}.{key}", angles.get(key, 0)) for key in ("start", "arc", "end"))
+        if any(math.isclose(abs(arc or end - start), turn, rel_tol=1e-5) for turn in (math.pi, 2 * math.pi)):
+            raise ValueError(f"{where} are in degrees, and an arc of {arc or end - start:g} looks like radians")
         step = arc / count if "arc" in angles else (end - start) / max(count - 1, 1)
         angles = [start + step * k for k in range(count)]
     if isinstance(angles, list):

@@ -8,28 +8,28 @@ from diffrecon.io._files import is_dicom
 from diffrecon.io._interfile import Header, is_interfile
 from diffrecon.io.images.pictures import TIFF
 
-_scans: set[tuple[int, ...]] = set()  # the files that this process has read as scans
+_read: set[tuple[int, ...]] = set()  # the files that this process has read as scans, or as their maps and guides
 
 
 def _identity(path: Path) -> tuple[int, ...]:
     return (status := path.stat()).st_dev, status.st_ino, status.st_mtime_ns
 
 
-def remember_scan(path: Path) -> None:
-    _scans.add(_identity(path))
+def remember_input(path: Path) -> None:
+    _read.update(_identity(file) for file in _files_of(path) if file.exists())
 
 
-def check_no_scan(output: Path) -> None:
-    if output.exists() and _identity(output) in _scans:
-        raise FileExistsError(f"{output} was read as a scan, which an image must not replace; write to another file")
+def check_no_input(output: Path) -> None:
+    if output.exists() and _identity(output) in _read:
+        raise FileExistsError(f"{output} was read as a scan, a map or a guide, so write to another file")
 
 
 def check_not_read(output: Path, inputs: Iterable[Any]) -> None:
     """Inputs that name no file or folder are passed over. Links and other spellings of a path count as the path."""
-    if not output.exists():
-        return
-    for given in (Path(given) for given in inputs if isinstance(given, (str, Path))):
-        if given.exists() and any(file.exists() and file.samefile(output) for file in _files_of(given)):
+    for given in (Path(given) for given in inputs if isinstance(given, (str, Path)) and Path(given).exists()):
+        if output.suffix.lower() in TIFF and output.parent.exists() and given.samefile(output.parent):
+            raise FileExistsError(f"{output} lies in {given}, which is an input; write to another folder")
+        if output.exists() and any(file.exists() and file.samefile(output) for file in _files_of(given)):
             raise FileExistsError(f"{output} is an input, as or through {given}; write to another file")
 
 

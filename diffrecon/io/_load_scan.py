@@ -14,7 +14,7 @@ from diffrecon.geometry import Collimator
 from diffrecon.io._arrays import ARRAYS, check_variable, main_array, read_variables
 from diffrecon.io._files import PathLike, existing, is_dicom, natural_order, reading
 from diffrecon.io._geometry import read_sections
-from diffrecon.io._inputs import remember_scan
+from diffrecon.io._inputs import remember_input
 from diffrecon.io._interfile import Header, is_interfile
 from diffrecon.io.ct import stacks
 from diffrecon.io.ct.helsinki import is_helsinki, read_helsinki
@@ -94,7 +94,7 @@ def load_scan(
         else:
             scan = _finished(found, given, {"flats": flats, "darks": darks, "rows": rows, "values": values}, path)
             scan = treated(scan, center, stripes)
-    remember_scan(path)
+    remember_input(path)
     return scan if collimator is None else with_collimator(scan, collimator)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry import Grid
 from diffrecon.io._files import PathLike, atomic
-from diffrecon.io._inputs import check_no_scan
+from diffrecon.io._inputs import check_no_input
 from diffrecon.io.images import interfile, pictures
 from diffrecon.io.own_formats.phantom_table import write_table
 from diffrecon.phantoms import Phantom
@@ -64,7 +64,7 @@ def save(path: PathLike, item: Scan | Image | Phantom | Array) -> None:
 
     Args:
         path: A file in a folder that exists. An earlier file of that name is replaced, but an image never replaces
-            a scan that the program has read.
+            a scan, a map or a guide that the program has read.
         item: A ``dr.Scan``, a ``dr.Image`` or a phantom. A bare array counts as an image with pixels of 1 mm.
 
     Raises:
@@ -92,7 +92,8 @@ def _save(path: Path, item: Scan | Image | Phantom | Array) -> None:
         return
     ending = image_format(path)
     if isinstance(item, Image):
-        check_no_scan(path)
+        for file in (path, path.with_suffix(".v")) if ending == ".hv" else (path,):
+            check_no_input(file)
     else:
         data = as_tensor("image", item)
         item = Image(data, Grid(data.shape[-3:]), sized=False)

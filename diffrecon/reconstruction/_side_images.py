@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from diffrecon import _checks
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid, has_spacing_of, plane_of, traits_of, volume_of
-from diffrecon.io import Header, is_interfile, load_image
+from diffrecon.io import Header, is_interfile, load_image, remember_input
 from diffrecon.operators import tissue_of
 from diffrecon.preprocessing import hounsfield_to_attenuation
 from diffrecon.reconstruction._account import note
@@ -22,6 +23,7 @@ _PER_CM, _DENSEST = 0.07, 0.5
 _PER_CM_IN_INTERFILE = 0.03  # where STIR's unit is the usual one
 _ENERGIES = {"pet": 511.0, "spect": 140.0}  # keV, of annihilation and of technetium
 _MIDDLE = 0.8  # of a guide's width; an origin outside that is a corner of its file, and not a scanner's centre
+_NARROWEST = 0.2  # of the image's width; a head's CT has a quarter of a PET scanner's field, and a map in cm a tenth
 _COVERED = 0.01  # of the image's grid; an image that covers less is of another place
 
 
@@ -29,9 +31,10 @@ def with_attenuation(scan: Scan, given: GivenImage, energy: float | None, asked:
     """A scan without a place takes that of the map, whose centre is then the scanner's."""
     if scan.modality not in _ENERGIES:
         raise ValueError(f"`attenuation` is for PET and SPECT, got a {scan.modality.upper()} scan")
-    image, name = _loaded(given, "the attenuation map")
+    image, name = _loaded(given, "the attenuation map", scan)
     if image.unit == "1/pixel":
         raise ValueError(f"{name} is per pixel, and not per mm; reconstruct it again with its `spacing`")
+    _check_width(image, name, scan)
     from_stir = _is_interfile(given)
     for text in image.notes if from_stir else ():
         note(scan, f"{name}: {text}")
@@ -78,7 +81,7 @@ def with_field_map(scan: Scan, given: GivenImage) -> Scan:
         raise ValueError(f"`field_map` is for MRI, got a {scan.modality.upper()} scan")
     if scan.geometry.times is None:
         raise ValueError("`field_map` needs the samples' times, and the file gives none; store its sample_time_us")
-    image, name = _loaded(given, "the field map")
+    image, name = _loaded(given, "the field map", scan)
     if scan.place is not None and has_place(image):
         return replace(scan, field_map=_by_place(image, name, scan))
     if image.data.squeeze().shape[-scan.grid.ndim :] != scan.grid.shape:
@@ -101,7 +104,7 @@ def guides_for(scan: Scan, given: Any, asked: Grid) -> list[Tensor]:
 
 
 def _guide(scan: Scan, given: GivenImage, asked: Grid) -> Tensor:
-    guide, name = _loaded(given, "the guide")
+    guide, name = _loaded(given, "the guide", scan)
     if guide.data.is_complex():
         note(scan, f"{name}: took its magnitude")
         guide = replace(guide, data=guide.data.abs())
@@ -115,15 +118,38 @@ def _guide(scan: Scan, given: GivenImage, asked: Grid) -> Tensor:
     )
 
 
-def _loaded(given: Any, role: str) -> tuple[Image, str]:
+def _loaded(given: Any, role: str, scan: Scan) -> tuple[Image, str]:
     """The image, and its name in messages."""
     if isinstance(given, (str, Path)):
-        return load_image(given), Path(given).name
+        image, name = load_image(given), Path(given).name
+        remember_input(Path(given))
+        return _without_placeholder(image, name, scan), name
     if isinstance(given, Image):
-        return given, role
+        return _without_placeholder(given, role, scan), role
     if (data := as_tensor(role, given)).ndim < 2:
         raise ValueError(f"{role} must be an image, got shape {tuple(data.shape)}")
     return Image(data, Grid(data.shape[-3:]), sized=False), role
+
+
+def _without_placeholder(image: Image, name: str, scan: Scan) -> Image:
+    """Voxels of exactly 1 mm, in exactly the shape of a grid with other voxels, were left at a program's default."""
+    grid = image_grid(scan)
+    if image.grid.shape[-grid.ndim :] != grid.shape or set(image.grid.spacing) != {1} or set(grid.spacing) == {1}:
+        return image
+    if not has_place(image):
+        return replace(image, sized=False)
+    if scan.sized:
+        raise ValueError(
+            f"{name} has the image's shape but voxels of 1 mm, and not {grid.spacing}, so its affine looks like a "
+            "placeholder and its orientation is unknown; mend it, or pass an array or .npy that lies like the image"
+        )
+    return image
+
+
+def _check_width(image: Image, name: str, scan: Scan) -> None:
+    own, wanted = (max(grid.extent[-2:]) for grid in (image.grid, scan.grid))
+    if image.sized and scan.sized and own < _NARROWEST * wanted:
+        _checks.implausible(f"{name} is {own:.3g} mm wide and the image {wanted:.3g} mm; give its voxels' size in mm")
 
 
 def _surrounds_origin(guide: Image) -> bool:

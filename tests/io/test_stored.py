@@ -35,8 +35,8 @@ def test_a_scan_and_an_image_keep_every_field(tmp_path):
     scan = dr.Scan(torch.rand(3, 12, 17), A.geometry, A.grid, frames=FRAMES, **known)
     image = replace(dr.reconstruct(scan, "cgls"), uncertainty=torch.rand(3, 11, 14))
     for item, load in ((scan, dr.load_scan), (image, dr.load_image)):
-        dr.save(tmp_path / "x.h5", item)
-        for name, value in vars(load(tmp_path / "x.h5")).items():
+        dr.save(path := tmp_path / f"{type(item).__name__}.h5", item)
+        for name, value in vars(load(path)).items():
             given = getattr(item, name)
             assert torch.equal(value, given) if isinstance(given, torch.Tensor) else repr(value) == repr(given), name
 

@@ -3,6 +3,7 @@
 import logging
 
 import h5py
+import nibabel
 import numpy as np
 import pytest
 import torch
@@ -251,7 +252,7 @@ def test_an_interfile_guide_lies_along_the_axes_of_a_scanner_without_a_place(tmp
 def test_an_image_never_replaces_the_scan_that_it_came_from(tmp_path, name):
     dr.save(path := tmp_path / name, dr.Scan(LINES, BEAM, GRID) if name == "scan.h5" else LINES)
     before, image = path.read_bytes(), dr.reconstruct(path)
-    with pytest.raises(FileExistsError, match="read as a scan"):
+    with pytest.raises(FileExistsError, match="was read as a scan"):
         dr.save(path, image)
     assert path.read_bytes() == before
 
@@ -271,3 +272,65 @@ def test_many_turns_in_stated_degrees_are_no_sign_of_another_unit(tmp_path):
     dr.save(tmp_path / "y.npy", PHANTOM.project(beam))
     scan = dr.load_scan(tmp_path / "y.npy", {"angles": {"arc": 360 * 180 / 6.1}, "spacing": 4.0})
     assert torch.allclose(scan.geometry.angles, beam.angles)
+
+
+def test_a_map_with_a_placeholder_for_its_size_is_taken_as_it_lies_or_refused(tmp_path):
+    scan = dr.Scan(dr.projector(BEAM, GRID, attenuation=WATER)(TRUTH), BEAM, GRID, "pet")
+    image = dr.reconstruct(scan, iterations=8, attenuation=dr.Image(WATER, dr.Grid(WATER.shape)))
+    assert error(image.data, TRUTH) < 0.08
+    nibabel.save(nibabel.Nifti1Image(WATER.numpy().T[..., None], np.eye(4)), tmp_path / "mu.nii")
+    with pytest.raises(ValueError, match="looks like a placeholder"):
+        dr.reconstruct(scan, attenuation=tmp_path / "mu.nii")
+    with pytest.raises(ValueError, match="give its voxels' size in mm"):
+        dr.reconstruct(scan, attenuation=dr.Image(WATER, dr.Grid(WATER.shape, 0.4)))
+
+
+@pytest.mark.parametrize("name", ["mu.nii.gz", "mu.hv"])
+def test_an_image_never_replaces_its_map(tmp_path, name):
+    dr.save(tmp_path / name, dr.Image(WATER, GRID))
+    image = dr.reconstruct(dr.Scan(LINES, BEAM, GRID, "pet"), iterations=1, attenuation=tmp_path / name)
+    with pytest.raises(FileExistsError, match="a map or a guide"):
+        dr.save(tmp_path / name, image)
+
+
+INTERLACED = np.concatenate([2 * np.pi * (turn + (np.arange(32) + turn / 12) / 32) for turn in range(12)])
+
+
+@pytest.mark.parametrize("angles", [np.deg2rad(23.628 * np.arange(200)), np.deg2rad(32 * np.arange(90)), INTERLACED])
+def test_radians_over_many_turns_are_read_as_radians(tmp_path, angles):
+    np.savez(tmp_path / "scan.npz", sino=PHANTOM.project(dr.ParallelBeam(angles, 35, 4.0)).numpy(), theta=angles)
+    image = dr.reconstruct(dr.load_scan(tmp_path / "scan.npz", {"spacing": 4.0}), size=24, pixel_size=4.0)
+    assert error(image.data, TRUTH) < 0.15
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: dr.projector(dr.PETScanner(576, 44.3), dr.Grid((48, 48), 5.0)), "lengths in mm"),
+        (lambda: dr.projector(dr.PETScanner(96, 300, tof=dr.TOF(9, 300, 400)), GRID), "100 ps is 15 mm"),
+        (lambda: dr.projector(dr.PETScanner(96, 300, tof=dr.TOF(9, 4.5, 6)), GRID), "100 ps is 15 mm"),
+        (
+            lambda: dr.projector(dr.SPECTCamera(8, (2, 48), 5, 25, dr.Collimator(0.03, 1.5)), dr.Grid((2, 48, 48), 5)),
+            "deep inside the grid",
+        ),
+        (lambda: dr.ParallelBeam(np.linspace(-7.5, 7.5, 15), 35), "looks like degrees"),
+    ],
+)
+def test_other_units_are_refused(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
+
+
+def test_negative_views_are_extended_like_positive_ones():
+    narrow = dr.ParallelBeam(32, 13, 4.0)
+    y, A = PHANTOM.project(narrow), dr.projector(narrow, dr.Grid((8, 8), 4.0))
+    assert error(dr.FBP()(-y, A), -dr.FBP()(y, A)) < 1e-5 < error(dr.FBP(extend=False)(y, A), dr.FBP()(y, A))
+
+
+def test_a_hot_spot_does_not_hide_a_faint_bodys_few_counts():
+    grid = dr.Grid((64, 64), 4.0)
+    discs = (dr.phantoms.Ellipse((0, 0), 100), dr.phantoms.Ellipse((40, 30), 10))
+    body, spot = (dr.phantoms.Phantom([disc], unit=1).rasterize(grid) for disc in discs)
+    A = dr.projector(dr.PETScanner(192, 300), grid)
+    y = torch.poisson(A(body + 1000 * spot) * 2000 / A(body).sum())
+    assert (dr.OSEM(2, 24)(y, A)[body > 0.99] == 0).float().mean() < 0.03

@@ -77,9 +77,15 @@ def truncated_samples(y: Tensor, geometry: Any) -> Tensor:
 
     views, ends = kept(geometry, "truncation", y, tables)
     profiles = y.detach().index_select(-axes, views.flatten()).unflatten(-axes, views.shape).mean(-axes)
+    profiles = profiles * _sign(profiles, axes)
     peak = profiles.amax(-1, keepdim=True).mean(-axes, keepdim=True).amax(last(axes), keepdim=True)
     noise = profiles.diff(n=2).abs().mean(last(axes), keepdim=True)  # of two standard deviations
     return profiles.index_select(-1, ends).amax(last(axes), keepdim=True) > (_CUT * peak).maximum(3 * noise)
+
+
+def _sign(y: Tensor, axes: int) -> Tensor:
+    """Of each sample. Phase shifts and differences of two scans may be negative throughout."""
+    return 1 - 2 * (y.detach().sum(last(axes), keepdim=True) < 0).to(y.dtype)
 
 
 def is_long(y: Tensor, geometry: Any) -> bool:
@@ -137,14 +143,15 @@ def extended(y: Tensor, geometry: Any, samples: Tensor | bool = True) -> tuple[T
     if beam is not geometry:  # a cone's central fan is new at each call, and would lose its tables
         beam = kept(geometry, "central", y, partial(central_fan, geometry))
     ends = _open_ends(beam, _SHIFTED)
-    overhangs = {end: _overhang(y, beam, -len(geometry.shape), end) for end in ends}
+    sign = _sign(y, len(geometry.shape))
+    overhangs = {end: _overhang(sign * y, beam, -len(geometry.shape), end) for end in ends}
     room, beyond = _room(beam), kept(geometry, "beyond", y, lambda: _beyond(beam, y))
     if _checks.may_look(y):  # then the bins that would stay empty can be left out
         room = max(int((beyond[end] < overhangs[end][1].max()).sum()) for end in ends)
     tails = {0: y[..., :0], -1: y[..., :0]}
     for end, (edge, overhang) in overhangs.items():
         left = (overhang - beyond[end][:room]).clamp_min(0)
-        tails[end] = samples * edge * root(safe_divide(left, overhang))
+        tails[end] = samples * sign * edge * root(safe_divide(left, overhang))
     added, latest = (tails[0].shape[-1], tails[-1].shape[-1]), kept(geometry, "widened", y, dict[Any, Any])
     if (wider := latest.get(added)) is None:
         latest.clear()

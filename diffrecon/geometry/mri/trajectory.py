@@ -73,7 +73,7 @@ def check_reach(k: Tensor, grid: Grid) -> None:
     is_normalised = reach < _SHORT and any(units.get(name, math.inf) < _CLOSELY for name in _NORMALISED)
     if (_TINY <= reach <= _BEYOND and not is_normalised) or not reach:
         return
-    guesses = " or ".join(list(units)[:2])
+    guesses = " or ".join([unit for unit in units if unit != "cycles per mm"][:2])
     message = (
         f"trajectory must be in cycles per mm, of which the grid's pixels resolve {0.5 / grid.spacing[-1 - axis]:.3g}, "
         f"but it reaches {_farthest(k)[axis]:.3g}; "

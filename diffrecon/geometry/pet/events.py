@@ -41,7 +41,7 @@ class RingEvents:
 
     def locate(self, events: Tensor) -> Tensor:
         """``(n, 3)``, with -1 where an event has none."""
-        scanner, (ring, detector, other_ring, other_detector, *tof) = self.scanner, events.unbind(1)
+        scanner, (ring, detector, other_ring, other_detector, *tof) = self.scanner, events.int().unbind(1)
         tubes = self.ends(events).tubes
         forward, backward = tubes[detector, other_detector], tubes[other_detector, detector]
         turned = forward < 0

@@ -71,7 +71,9 @@ class ListMode(Geometry):
                 f"events must be integers of shape (n, {len(limits)}): {', '.join(limits)}; "
                 f"got {given.dtype} of shape {given.shape}"
             )
-        self.scanner, self.events = scanner, torch.from_numpy(given.astype(np.int32))
+        # A clinical list has a billion events, so the copy is no wider than the original.
+        is_narrow = given.itemsize <= 2 and given.max(initial=0) <= np.iinfo(np.int16).max
+        self.scanner, self.events = scanner, torch.from_numpy(given.astype(np.int16 if is_narrow else np.int32))
         self._listed = len(given)
         for first in range(0, len(given), _AT_ONCE):
             part = slice(first, first + _AT_ONCE)
@@ -162,7 +164,7 @@ class ListMode(Geometry):
         return torch.cat([_reading(self.scanner).gains(piece._located()) for piece in self._pieces()])
 
     def _event_ends(self) -> EventEnds | None:
-        return RingEvents(self.scanner).ends(self.events) if isinstance(self.scanner, PETScanner) else None
+        return RingEvents(self.scanner).ends(self.events.int()) if isinstance(self.scanner, PETScanner) else None
 
     def _events_in_all(self) -> int:
         return self._listed
@@ -187,9 +189,12 @@ def events_by_frame(events: ListMode, frames: Frames) -> list[Tensor]:
         raise ValueError("these events have no times; give them as dr.ListMode(scanner, events, times)")
     spans = zip(frames.starts.tolist(), frames.ends.tolist())
     chosen = [((times >= start) & (times < end)).nonzero()[:, 0] for start, end in spans]
-    if len(times) and (frames.starts[-1] > times.max() or sum(map(len, chosen)) < _FEW * len(times)):
+    if len(times) and frames.starts[-1] > times.max():
+        _checks.implausible(f"the events end at {times.max():g} s, before {frames} do; use seconds, or drop frames")
+    if sum(map(len, chosen)) < _FEW * len(times):
         _checks.implausible(
-            f"the events, from {times.min():g} to {times.max():g} s, do not match {frames}; use seconds"
+            f"{frames} hold few of the events, which last until {times.max():g} s, as if they were in minutes; use "
+            "seconds, or pass only the events in the frames"
         )
     return chosen
 

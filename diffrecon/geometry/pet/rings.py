@@ -14,7 +14,8 @@ from diffrecon.geometry._grid import Grid, centred
 from diffrecon.geometry._orbit import Orbit
 
 FWHM = math.sqrt(8 * math.log(2))  # of a Gaussian, in standard deviations
-_TINY = 3  # times as wide as the scanner: a grid for one that was given in cm is five to ten times
+_TINY = 2  # times as wide as the scanner: a grid for one that was given in cm is three to ten times
+_TIMED = 0.1, 4  # of the scanner's width; time-of-flight bins cover about 0.7, and in ps seven times that
 FAR = 1e6  # mm: where the outermost bins of time of flight end
 _MOST_DETECTORS, _MOST_RINGS = 1 << 14, 1 << 12  # several times any scanner's; the tables of their pairs still fit
 
@@ -268,10 +269,15 @@ class PETScanner(Orbit):
         """Raise ValueError unless the grid is 2D for one ring, or 3D for several."""
         if grid.ndim != (needed := 2 if self.rings == 1 else 3):
             raise ValueError(f"grid must be {needed}D for a scanner with rings={self.rings}, got shape {grid.shape}")
-        check_scanner_size(2 * self.radius, grid)
+        check_scanner_size(2 * self.radius, grid, self.tof)
 
 
-def check_scanner_size(width: float, grid: Grid) -> None:
+def check_scanner_size(width: float, grid: Grid, tof: Any = None) -> None:
+    if isinstance(tof, TOF) and tof.bins > 2 and not _TIMED[0] < tof.bins * tof.spacing / width < _TIMED[1]:
+        _checks.implausible(
+            f"the time-of-flight bins cover {tof.bins * tof.spacing:.3g} mm and the detectors span {width:.3g} mm; "
+            "give both in mm, where 100 ps is 15 mm"
+        )
     if _TINY * width < (side := max(grid.extent[-2:])):
         _checks.implausible(
             f"the detectors span {width:.3g} mm and the grid {side:.3g} mm; give the scanner's lengths in mm"

@@ -14,6 +14,8 @@ from diffrecon.geometry._orbit import Orbit, view_angles
 from diffrecon.geometry.ct.beams import Angles
 from diffrecon.geometry.spect.response import Collimator, Scatter
 
+_NEAREST = 1 / 8  # of the grid's width; an orbit about a head has a fifth of a large camera's
+
 
 class SPECTCamera(Orbit):
     """A camera at ``radius * (-sin φ, cos φ)``, above the object at φ = 0. Data are ``(..., views, rows, bins)``.
@@ -81,3 +83,5 @@ class SPECTCamera(Orbit):
         """Raise ValueError unless the grid is 3D."""
         if grid.ndim != 3:
             raise ValueError(f"grid must be 3D for SPECTCamera, got shape {grid.shape}; use Grid({(1, *grid.shape)})")
+        if self.collimator is not None and (radius := float(self.radius.max())) < _NEAREST * max(grid.extent[-2:]):
+            _checks.implausible(f"the camera turns at a radius of {radius:.3g} mm, deep inside the grid; give it in mm")

@@ -92,4 +92,5 @@ def write_nifti(path: Path, image: Image) -> None:
     stamp = stamp_of(image, data) | {"ndim": image.grid.ndim, "center": image.grid.center, "sized": image.sized}
     stamp |= {"shape": file.shape, "affine": affine.tolist()}
     file.header.extensions.append(nibabel.nifti1.Nifti1Extension(_COMMENT, json.dumps(stamp).encode()))
-    nibabel.save(file, path)
+    with nibabel.openers.Opener(str(path), "wb") as opened:  # nibabel.save leaves it open after a failure
+        file.to_stream(opened.fobj)

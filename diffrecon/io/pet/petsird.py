@@ -58,7 +58,8 @@ def _randoms(events: ListMode, array: DetectorArray, blocks: Blocks) -> Tensor:
     if len(kinds) == 1:
         return levels[0, 0]
     kind = torch.arange(len(kinds)).repeat_interleave(torch.tensor([kind.efficiencies.size for kind in kinds]))
-    return torch.cat([levels[kind[part[:, 0]], kind[part[:, 1]]] for part in events.events.split(_SAMPLED_PAIRS)])
+    pairs = (kind[part[:, :2].int()] for part in events.events.split(_SAMPLED_PAIRS))
+    return torch.cat([levels[pair[:, 0], pair[:, 1]] for pair in pairs])
 
 
 def _place(scanner: Any, pose: Any) -> Tensor | None:

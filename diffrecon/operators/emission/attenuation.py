@@ -34,7 +34,7 @@ def attenuation_map(attenuation: Any, grid: Grid) -> Tensor:
     lowest, highest = (float(end) for end in values.aminmax())
     if lowest < -HIGHEST or (highest > HIGHEST and tissue_of(values) > HIGHEST):
         fix = "convert Hounsfield units first" if lowest < -10 or highest > 10 else "if it is per cm, divide by 10"
-        raise ValueError(
+        _checks.implausible(
             f"attenuation must be per mm (water is 0.0096 in PET and 0.015 in SPECT), got typical values of "
             f"{tissue_of(values):.3g} and a lowest of {lowest:.3g}; {fix}"
         )

@@ -48,10 +48,11 @@ def _tallies(problem: Problem) -> Tensor | None:
     return y / size * problem.per_data(scarce | corrected)
 
 
-def _counts_by_slice(problem: Problem) -> Tensor | None:
+def _counts_by_slice(problem: Problem, most_in_a_bin: float = math.inf) -> Tensor | None:
     """``(..., slices)``: about how many counts lie on a pixel's rays. It is infinite, or None, if clearly plenty."""
     if (tallies := _tallies(problem)) is None:
         return None
+    tallies = tallies.clamp_max(most_in_a_bin)
     total = problem.data_sum(tallies)
     mean = (total * _pixels_on_a_ray(problem) / math.prod(problem.A.domain_shape))[..., None]
     if problem.ndim > 2:
@@ -106,7 +107,8 @@ def merged_counts(problem: Problem, subsets: int) -> int | Tensor:
 
 
 def _divisors_by_scan(problem: Problem, subsets: int) -> Tensor:
-    slices = _counts_by_slice(problem._subset(subsets, 0))  # which stands for all, at a fraction of the cost
+    # One subset stands for all, at a fraction of the cost. A hot spot's counts do not serve the pixels off its rays.
+    slices = _counts_by_slice(problem._subset(subsets, 0), _ENOUGH)
     if slices is None:
         return torch.tensor(subsets, device="cpu")
     frames = problem.A.domain_shape[0] if temporal_bases(problem.A) and problem.ndim > 2 else 1
