@@ -90,7 +90,9 @@ def cone() -> Iterator[Row]:
     y = _scan(A)
     yield Row("FDK of the same", duration(seconds(lambda: dr.FBP()(y, A))))
     build = "A = dr.projector(dr.ConeBeam(180, (512, 512), 2.0, 1024, 2048), dr.Grid((512,) * 3))"
-    time, _, peak = fresh_process(f"{build}; x = torch.ones(A.domain_shape)", "y = A(x); A.H(y); dr.FBP()(y, A)")
+    time, _, peak = fresh_process(
+        f"{build}; x = torch.ones(A.domain_shape)", "y = A(x); A.H(y); dr.FBP(extend=False)(y, A)"
+    )
     yield Row("512³, 180 views of 512²: the pair and FDK, once", f"{duration(time)}, {peak / 1000:.1f} GB in all")
 
     planes = dr.projector(dr.Radon3D(2000, 183), dr.Grid((128,) * 3)).to(DEVICE)
