@@ -123,27 +123,32 @@ def _loaded(given: Any, role: str, scan: Scan) -> tuple[Image, str]:
     if isinstance(given, (str, Path)):
         image, name = load_image(given), Path(given).name
         remember_input(Path(given))
-        return _without_placeholder(image, name, scan), name
+        _check_placeholder(image, name, scan, _has_identity(image))
+        return image, name
     if isinstance(given, Image):
-        return _without_placeholder(given, role, scan), role
+        _check_placeholder(given, role, scan, given.affine is None or _has_identity(given))
+        return given, role
     if (data := as_tensor(role, given)).ndim < 2:
         raise ValueError(f"{role} must be an image, got shape {tuple(data.shape)}")
     return Image(data, Grid(data.shape[-3:]), sized=False), role
 
 
-def _without_placeholder(image: Image, name: str, scan: Scan) -> Image:
-    """Voxels of exactly 1 mm, in exactly the shape of a grid with other voxels, were left at a program's default."""
+def _has_identity(image: Image) -> bool:
+    """Whether its file's affine was the identity, before the reader turned its first two axes round."""
+    rows, columns = image.grid.shape[-2:]
+    turned = [[-1, 0, 0, columns - 1], [0, -1, 0, rows - 1], [0, 0, 1, 0]]
+    return placement_of(image)[:3].tolist() == turned
+
+
+def _check_placeholder(image: Image, name: str, scan: Scan, is_default: bool) -> None:
+    """Voxels of a program's default size, in exactly the shape of a grid with other voxels, may mean either."""
     grid = image_grid(scan)
-    if image.grid.shape[-grid.ndim :] != grid.shape or set(image.grid.spacing) != {1} or set(grid.spacing) == {1}:
-        return image
-    if not has_place(image):
-        return replace(image, sized=False)
-    if scan.sized:
-        raise ValueError(
-            f"{name} has the image's shape but voxels of 1 mm, and not {grid.spacing}, so its affine looks like a "
-            "placeholder and its orientation is unknown; mend it, or pass an array or .npy that lies like the image"
+    is_alike = image.grid.shape[-grid.ndim :] == grid.shape and set(image.grid.spacing) == {1} != set(grid.spacing)
+    if is_default and is_alike and image.sized and scan.sized:
+        _checks.implausible(
+            f"{name} has the image's shape but voxels of 1 mm and not {grid.spacing}, which looks like a placeholder; "
+            "give its true size and place, or pass an array or .npy that lies like the image"
         )
-    return image
 
 
 def _check_width(image: Image, name: str, scan: Scan) -> None:

@@ -274,13 +274,12 @@ def test_many_turns_in_stated_degrees_are_no_sign_of_another_unit(tmp_path):
     assert torch.allclose(scan.geometry.angles, beam.angles)
 
 
-def test_a_map_with_a_placeholder_for_its_size_is_taken_as_it_lies_or_refused(tmp_path):
+def test_a_map_with_a_placeholder_for_its_size_is_refused(tmp_path):
     scan = dr.Scan(dr.projector(BEAM, GRID, attenuation=WATER)(TRUTH), BEAM, GRID, "pet")
-    image = dr.reconstruct(scan, iterations=8, attenuation=dr.Image(WATER, dr.Grid(WATER.shape)))
-    assert error(image.data, TRUTH) < 0.08
     nibabel.save(nibabel.Nifti1Image(WATER.numpy().T[..., None], np.eye(4)), tmp_path / "mu.nii")
-    with pytest.raises(ValueError, match="looks like a placeholder"):
-        dr.reconstruct(scan, attenuation=tmp_path / "mu.nii")
+    for given in (tmp_path / "mu.nii", dr.Image(WATER, dr.Grid(WATER.shape))):
+        with pytest.raises(ValueError, match="looks like a placeholder"):
+            dr.reconstruct(scan, attenuation=given)
     with pytest.raises(ValueError, match="give its voxels' size in mm"):
         dr.reconstruct(scan, attenuation=dr.Image(WATER, dr.Grid(WATER.shape, 0.4)))
 
