@@ -9,7 +9,15 @@ from diffrecon._tensors import Array, root, square
 from diffrecon.evaluation._measures import relative_error
 from diffrecon.operators import LinearOperator
 from diffrecon.priors import GivenGuide, with_guide
-from diffrecon.solvers import IterativeSolver, Solver, TransmissionML, pose, transmission_likelihood, transmitted
+from diffrecon.solvers import (
+    IterativeSolver,
+    Solver,
+    TransmissionML,
+    pose,
+    transmission_likelihood,
+    transmitted,
+    weighing,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +52,13 @@ def history(
     background: Array | float | None = None,
     truth: Array | None = None,
     guide: GivenGuide = None,
+    weights: Array | float | None = None,
 ) -> History:
     """Run a solver and record each iteration. That costs up to three more projections in each.
 
     Args:
         solver: Any solver. A direct one gives a single record.
-        y, A, init, background, guide: As for a solver's call.
+        y, A, init, background, guide, weights: As for a solver's call.
         truth: The true image, for the record ``error``.
 
     Example:
@@ -57,8 +66,8 @@ def history(
         >>> dr.evaluation.history(dr.SIRT(3, relaxation=0.5), torch.ones(2), A, truth=torch.ones(2)).error
         tensor([0.5000, 0.2500, 0.1250])
     """
-    problem, records = pose(y, A, background, guide), []
-    images = solver.iterate(y, A, init, background, guide=guide)
+    problem, records = pose(y, A, background, guide, weights), []
+    images = solver.iterate(y, A, init, background, guide=guide, **weighing(weights))
     solver = with_guide(solver, problem.guide)
     counts = not problem.y.is_complex() and bool(problem.y.min() >= 0)
     for iteration, x in enumerate(images):
@@ -71,8 +80,8 @@ def history(
             expected = problem.expected(x)
             record["log_likelihood"] = problem.log_likelihood(x) if counts else None
         if not A.lists_events:
-            misfit = problem.data_sum(square(expected - problem.y))
-            record["residual"] = root(misfit / problem.data_sum(square(problem.y)))
+            misfit = problem.data_sum(problem.weighted(square(expected - problem.y)))
+            record["residual"] = root(misfit / problem.data_sum(problem.weighted(square(problem.y))))
         if truth is not None:
             record["error"] = relative_error(x, truth, problem.ndim)
         records.append({name: value for name, value in record.items() if value is not None})

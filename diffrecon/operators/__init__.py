@@ -18,7 +18,7 @@ from diffrecon.operators.compiling.outside import (
     task,
 )
 from diffrecon.operators.core.hooks import any_from_outside, from_outside
-from diffrecon.operators.core.linear import LinearOperator, check_data, image_model, is_complex
+from diffrecon.operators.core.linear import LinearOperator, check_data, image_model, is_complex, is_unsigned
 from diffrecon.operators.core.memory import largest_eigenvalue, learns, norm_of, remembered, sensitivity_of, tensors_of
 from diffrecon.operators.core.processes import Processes
 from diffrecon.operators.core.rows import dense_rows, lists_rows, sparse_rows

@@ -60,6 +60,8 @@ class GaussianBlur(LinearOperator):
         tensor(1.)
     """
 
+    _is_unsigned = True
+
     def __init__(self, grid: Grid, fwhm: Real) -> None:
         super().__init__(grid.shape, grid.shape)
         self.grid, self.fwhm = grid, Setting("fwhm", fwhm, closed=True)

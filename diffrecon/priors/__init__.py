@@ -1,8 +1,9 @@
 """Priors: energies that are low for plausible images."""
 
-from diffrecon.priors._base import Prior, graph_leaves
+from diffrecon.priors._base import Prior, graph_leaves, has_kinks, splitting_of
 from diffrecon.priors._bowsher import Bowsher
 from diffrecon.priors._experts import ConvexRidge, FieldsOfExperts
+from diffrecon.priors._generalized import TGV
 from diffrecon.priors._gibbs import POTENTIALS, Gibbs
 from diffrecon.priors._guide import (
     GivenGuide,
@@ -18,6 +19,7 @@ from diffrecon.priors._guide import (
 )
 from diffrecon.priors._layout import Layout, with_layout
 from diffrecon.priors._likeness import Likeness, check_window, window
+from diffrecon.priors._low_rank import LowRank
 from diffrecon.priors._mean import Gamma, Gaussian
 from diffrecon.priors._neighbors import GivenSpacing, Shift, Spacing, check_spacing, distance, opposite, voxel_sides
 from diffrecon.priors._network_user import (
@@ -34,9 +36,12 @@ from diffrecon.priors._networks import Denoiser, Energy, Gradient
 from diffrecon.priors._potential import LearnedPotential
 from diffrecon.priors._relative import RelativeDifference
 from diffrecon.priors._space_time import SpaceTime, check_without_time
-from diffrecon.priors._variation import TotalVariation, differences, differences_transposed
+from diffrecon.priors._splitting import Duals, Splitting
+from diffrecon.priors._variation import TotalVariation, Variation, differences
+from diffrecon.priors._wavelet import Wavelet
 
 __all__ = [
+    "TGV",
     "Bowsher",
     "ConvexRidge",
     "Denoiser",
@@ -47,8 +52,10 @@ __all__ = [
     "Gibbs",
     "Gradient",
     "LearnedPotential",
+    "LowRank",
     "Prior",
     "RelativeDifference",
     "SpaceTime",
     "TotalVariation",
+    "Wavelet",
 ]

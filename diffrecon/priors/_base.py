@@ -16,8 +16,9 @@ from diffrecon._settings import Real, Setting
 from diffrecon._tensors import Array, as_tensor, exact, last, root, safe_divide, square
 from diffrecon.operators import constant
 from diffrecon.priors._guide import GivenGuide, Guide, Guided, check_guide, guides_of, images_of, with_guide
+from diffrecon.priors._splitting import Proximal, Smooth, Splitting
 
-_FORMULAS = ("energy", "forward", "gradient", "curvature", "_curvature", "_pairs", "_lengths")
+_FORMULAS = ("energy", "forward", "gradient", "curvature", "_curvature", "_pairs", "_lengths", "prox")
 _POWER_STEPS = 3  # each costs a gradient
 _SAFETY = 1.2  # since so few steps approach the norm from below
 _PROBE_LENGTH = 1e-2  # of the image's size: well above float32's rounding, and still local
@@ -85,6 +86,8 @@ class Prior(Guided):
     Solvers tell a prior which ``iteration`` it serves, for per-iteration settings, and how many trailing axes
     (``ndim``) make one image. Called by hand, it takes the last iteration's settings and 2D images. If your ``energy``
     has a further argument ``guide``, it gets the solver's guide: one image, or a tuple of several.
+
+    If the energy has kinks, define ``prox`` too. ``FISTA``, ``ADMM`` and ``PDHG`` then use that, and no gradient.
 
     Args:
         weight: The prior's strength.
@@ -169,6 +172,23 @@ class Prior(Guided):
             return found[0], found[1]
         return self.gradient(x, iteration, ndim), self.curvature(x, iteration, ndim)
 
+    def prox(self, x: Tensor, step: Tensor, iteration: int, ndim: int) -> Tensor:
+        """The image ``z`` that minimises ``step * energy(z) + ‖z - x‖² / 2``. Define it if that has a closed form.
+
+        ``step`` includes the weight, and broadcasts against ``x`` with one value for each image.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no proximal map in closed form")
+
+    def _splitting(self, x: Tensor, iteration: int, ndim: int) -> Splitting:
+        if type(self).prox is Prior.prox:
+            return Smooth(self, iteration, ndim)
+        weight, axes = self.weight(iteration), self._axes(x, ndim)
+        return Proximal(lambda x, step: self.prox(x, weight * step, iteration, axes))
+
+    def _has_kinks(self) -> bool:
+        """Whether steps along its gradient would never settle."""
+        return False
+
     def takes_guide(self) -> bool:
         """Whether it wants the solver's guide. By default, if ``energy`` has an argument ``guide``."""
         return self._energy_takes_guide
@@ -242,6 +262,16 @@ def _energy(prior: Prior, x: Tensor, iteration: int, ndim: int) -> Tensor:
     if inspect.signature(energy).parameters["guide"].default is inspect.Parameter.empty:
         raise ValueError(f"{type(prior).__name__} needs a guide; pass guide= to the solver")
     return energy(x, iteration, ndim)
+
+
+def splitting_of(prior: Prior, x: Tensor, iteration: int, ndim: int) -> Splitting:
+    """A subclass that changes a formula is split by its own formulas."""
+    split = type(prior)._splitting if _keeps_formulas(type(prior)) else Prior._splitting
+    return split(prior, x, iteration, ndim)
+
+
+def has_kinks(prior: Prior) -> bool:
+    return any(part._has_kinks() for part in prior.modules() if isinstance(part, Prior))
 
 
 def _keeps_formulas(kind: type[Prior]) -> bool:

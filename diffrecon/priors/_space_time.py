@@ -1,14 +1,56 @@
 """A prior for the frames or the coefficients of a dynamic scan."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from diffrecon._settings import Real
 from diffrecon._tensors import Array, as_tensor
-from diffrecon.priors._base import Prior
+from diffrecon.priors._base import Prior, splitting_of
 from diffrecon.priors._guide import GivenGuide, uses_guide
+from diffrecon.priors._splitting import Duals, Splitting
+
+
+class _Term(NamedTuple):
+    """One of the priors, the images that it sees, and the way back from those."""
+
+    split: Splitting
+    view: Callable[[Tensor], Tensor]
+    back: Callable[[Tensor], Tensor]
+
+
+@dataclass
+class _Terms(Splitting):
+    terms: list[_Term]
+    weight: float | Tensor
+
+    def __post_init__(self) -> None:
+        self.count = sum(term.split.count for term in self.terms)
+
+    def smooth(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        found = [(term, term.split.smooth(term.view(x))) for term in self.terms]
+        pairs = [[term.back(part.expand_as(pair[0])) for part in pair] for term, pair in found if pair is not None]
+        if not pairs:
+            return None
+        gradient, curvature = (self.weight * torch.stack(parts).sum(0) for parts in zip(*pairs))
+        return gradient, curvature
+
+    def duals(self, x: Tensor) -> Duals:
+        return tuple(dual for term in self.terms for dual in term.split.duals(term.view(x)))
+
+    def ascend(self, x: Tensor, duals: Duals, step: Tensor) -> tuple[Tensor, Duals]:
+        force, new = torch.zeros_like(x), []
+        shared = 2 * self.weight * step  # each pixel has up to two priors, which must leave each other room
+        for term in self.terms:
+            if count := term.split.count:
+                own, moved = term.split.ascend(term.view(x), duals[len(new) : len(new) + count], shared)
+                force, new = force + term.back(own), [*new, *moved]
+        return self.weight * force, tuple(new)
 
 
 class SpaceTime(Prior):
@@ -73,6 +115,18 @@ class SpaceTime(Prior):
         if self.time is not None:
             terms.append(find(self.time, x.movedim(-ndim, -1), 1).movedim(-1, -ndim))
         return self.weight(iteration) * sum(terms[1:], terms[0])
+
+    def _splitting(self, x: Tensor, iteration: int, ndim: int) -> Splitting:
+        terms, frames = [], x.shape[-ndim]
+        for k, (prior, images) in enumerate(self._spatial(x, ndim)):
+            count = images.shape[-ndim]
+            view = partial(torch.narrow, dim=-ndim, start=k, length=count)
+            back = partial(pad, pad=(0, 0) * (ndim - 1) + (k, frames - k - count))
+            terms.append(_Term(splitting_of(prior, images, iteration, ndim - 1), view, back))
+        if self.time is not None:
+            view, back = (partial(torch.movedim, source=a, destination=b) for a, b in ((-ndim, -1), (-1, -ndim)))
+            terms.append(_Term(splitting_of(self.time, view(x), iteration, 1), view, back))
+        return _Terms(terms, self.weight(iteration))
 
     def _spatial(self, x: Tensor, ndim: int) -> list[tuple[Prior, Tensor]]:
         if ndim < 3:

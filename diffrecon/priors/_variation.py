@@ -1,6 +1,7 @@
 """Total variation."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -9,9 +10,10 @@ from torch import Tensor
 from diffrecon._kernels.fused import can_fuse, elementwise, over_pairs
 from diffrecon._kernels.tables.program import Neighborhood, Output
 from diffrecon._settings import Real, Setting
-from diffrecon._tensors import last, square
+from diffrecon._tensors import last, root, safe_divide, square
 from diffrecon.priors._layout import Spatial
 from diffrecon.priors._neighbors import GivenSpacing, Spacing, check_spacing, voxel_sides
+from diffrecon.priors._splitting import Duals, Splitting, length, shrinkage
 
 
 def differences(x: Tensor, ndim: int, spacing: Spacing = None) -> Tensor:
@@ -31,14 +33,47 @@ def differences_transposed(steps: Tensor, ndim: int, spacing: Spacing = None) ->
     return total
 
 
+def roughest(ndim: int, spacing: Spacing) -> float:
+    """The squared norm of ``differences``."""
+    return sum(4 / side**2 for side in voxel_sides(spacing, ndim))
+
+
+@dataclass
+class Variation(Splitting):
+    """With a ``scale``, the differences have that as one more component, which rounds their length off."""
+
+    weight: float | Tensor
+    scale: float | Tensor | None
+    ndim: int
+    spacing: Spacing
+    count = 1
+
+    def duals(self, x: Tensor) -> Duals:
+        return (torch.zeros_like(self._components(x)),)
+
+    def _components(self, x: Tensor) -> Tensor:
+        steps, axis = differences(x, self.ndim, self.spacing), -self.ndim - 1
+        return (
+            steps if self.scale is None else torch.cat([steps, self.scale * torch.ones_like(x).unsqueeze(axis)], axis)
+        )
+
+    def ascend(self, x: Tensor, duals: Duals, step: Tensor) -> tuple[Tensor, Duals]:
+        axis, limit = -self.ndim - 1, step.new_ones(()) * self.weight
+        rate = safe_divide(torch.ones_like(step), step * roughest(self.ndim, self.spacing))
+        q = duals[0] + rate.unsqueeze(axis) * self._components(x)
+        q = q * shrinkage(length(q, axis, limit), limit)
+        return differences_transposed(q.narrow(axis, 0, self.ndim), self.ndim, self.spacing), (q,)
+
+
 class TotalVariation(Spatial):
     """``weight * Σ (√(|∇x|² + scale²) - scale)``: isotropic total variation, rounded off at zero.
 
-    Rudin, Osher and Fatemi, Physica D 60, 259 (1992). ``dr.LeastSquaresTV`` minimises it without the rounding.
+    Rudin, Osher and Fatemi, Physica D 60, 259 (1992).
 
     Args:
         weight: The prior's strength.
-        scale: In image units: differences below it cost quadratically. A smaller one slows the solvers.
+        scale: In image units: differences below it cost quadratically. A smaller one slows the solvers that
+            follow the gradient. ``FISTA``, ``ADMM`` and ``PDHG`` do not, and also take zero.
         spacing: As for ``Gibbs``. Differences, and ``scale``, are per unit of distance.
 
     Example:
@@ -50,11 +85,12 @@ class TotalVariation(Spatial):
 
     def __init__(self, weight: Real, scale: Real = 0.01, spacing: GivenSpacing = None) -> None:
         super().__init__(weight)
-        self.scale = Setting("scale", scale)
+        self.scale = Setting("scale", scale, closed=True)
         self.spacing = check_spacing(spacing)
 
     def _lengths(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
-        return (square(differences(x, ndim, self._sides(ndim))).sum(-ndim - 1) + self.scale(iteration) ** 2).sqrt()
+        squares = square(differences(x, ndim, self._sides(ndim))).sum(-ndim - 1)
+        return root(squares) if self._has_kinks() else (squares + self.scale(iteration) ** 2).sqrt()
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         return (self._lengths(x, iteration, ndim) - self.scale(iteration)).sum(last(ndim))
@@ -66,9 +102,16 @@ class TotalVariation(Spatial):
             total = total + (stiffness + stiffness.roll(1, axis)) / side**2
         return total
 
+    def _has_kinks(self) -> bool:
+        return self.scale.fixed == 0
+
+    def _splitting(self, x: Tensor, iteration: int, ndim: int) -> Splitting:
+        axes, scale = self._axes(x, ndim), None if self._has_kinks() else self.scale(iteration)
+        return Variation(self.weight(iteration), scale, axes, self._sides(axes))
+
     def _fused(self, x: Tensor, iteration: int, ndim: int, parts: tuple[str, ...]) -> Sequence[Tensor] | None:
         weight, scale = self.weight(iteration), self.scale(iteration)
-        if not can_fuse(x, weight, scale):
+        if self._has_kinks() or not can_fuse(x, weight, scale):
             return None
         closeness = tuple(1 / side**2 for side in voxel_sides(self._sides(ndim), ndim))
         pairs = Neighborhood(tuple(tuple(int(k == axis) for k in range(ndim)) for axis in range(ndim)), closeness)

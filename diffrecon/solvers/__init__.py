@@ -10,7 +10,7 @@ from diffrecon.solvers.analytic.fbp import FBP
 from diffrecon.solvers.analytic.fbp_formulas import has_formula
 from diffrecon.solvers.analytic.filters import ramp_filter
 from diffrecon.solvers.analytic.fourier import DirectFourier
-from diffrecon.solvers.core.base import Solver, multiplies
+from diffrecon.solvers.core.base import Solver, check_weights, multiplies, weighing
 from diffrecon.solvers.core.extrapolated import Extrapolated
 from diffrecon.solvers.core.loop import IterativeSolver, LoopOptions, check_wrapped, run_wrapped
 from diffrecon.solvers.core.problem import Problem, check_binned, check_broadcast, check_whole, part_of, pose
@@ -33,20 +33,26 @@ from diffrecon.solvers.em.transmission import TransmissionML, transmission_likel
 from diffrecon.solvers.least_squares.cgls import CGLS, damped_least_squares, squared_gain
 from diffrecon.solvers.least_squares.direct import BackProjection, LeastSquares, MinimumVariance
 from diffrecon.solvers.least_squares.landweber import Landweber
-from diffrecon.solvers.least_squares.primal_dual import LeastSquaresTV
+from diffrecon.solvers.splitting.admm import ADMM
+from diffrecon.solvers.splitting.fista import FISTA
+from diffrecon.solvers.splitting.pdhg import PDHG
+from diffrecon.solvers.splitting.variation import LeastSquaresTV
 
 __all__ = [
+    "ADMM",
     "ART",
     "BSREM",
     "CGLS",
     "EMS",
     "FBP",
+    "FISTA",
     "MAPEM",
     "MAPOSL",
     "MART",
     "MLAA",
     "MLEM",
     "OSEM",
+    "PDHG",
     "SART",
     "SIRT",
     "SVRG",

@@ -107,6 +107,9 @@ class LearnedPrimalDual(Guided, IterativeSolver):
     def takes_guide(self) -> bool:
         return self.guides > 0
 
+    def takes_weights(self) -> bool:
+        return True
+
     def check(self, problem: Problem) -> None:
         check_binned("LearnedPrimalDual", problem)
         check_whole("LearnedPrimalDual", problem)
@@ -118,6 +121,7 @@ class LearnedPrimalDual(Guided, IterativeSolver):
         return (x,) * self.memory + (dual,) * self.memory
 
     def step(self, state: tuple[Tensor, ...], problem: Problem) -> tuple[Tensor, ...]:
+        problem = problem.whitened
         if self.original:
             return self._original_step(state[: self.memory], state[self.memory :], problem)
         A, primal, dual = problem.A, state[: self.memory], state[self.memory :]

@@ -119,6 +119,9 @@ class Cascade(Guided, IterativeSolver):
     def takes_guide(self) -> bool:
         return self.guides > 0
 
+    def takes_weights(self) -> bool:
+        return self.solver.takes_weights()
+
     def check(self, problem: Problem) -> None:
         self.first.check(problem)
         self.solver.check(problem)

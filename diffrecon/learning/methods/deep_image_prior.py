@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -93,6 +94,9 @@ class DeepImagePrior(Solver):
         self.fraction, self.seed = _checks.number("fraction", fraction, 0, 1), _checks.integer("seed", seed, 0)
         self.nonnegative, self.progress = bool(nonnegative), progress
 
+    def takes_weights(self) -> bool:
+        return True
+
     def check(self, problem: Problem) -> None:
         check_whole("DeepImagePrior", problem)
         if problem.ndim > 3:
@@ -107,16 +111,20 @@ class DeepImagePrior(Solver):
             )
         with torch.inference_mode(False):
             scans, shape = problem.batch_shape, problem.A.range_shape
-            data = problem.y.detach().expand(*scans, *shape).reshape(-1, *shape).clone()
-            backgrounds = [None] * len(data)
-            if problem.background is not None:
-                backgrounds = list(problem.background.detach().expand(*scans, *shape).reshape(-1, *shape).clone())
-            images = [self._fit(Problem(y, problem.A, extra)) for y, extra in zip(data, backgrounds)]
+
+            def each(values: Tensor | None) -> list[Any]:
+                if values is None:
+                    return [None] * math.prod(scans)
+                return list(values.detach().expand(*scans, *shape).reshape(-1, *shape).clone())
+
+            given = zip(each(problem.y), each(problem.background), each(problem.weights))
+            images = [self._fit(Problem(y, problem.A, extra, weights=weights)) for y, extra, weights in given]
         return torch.stack(images).reshape(*scans, *problem.A.domain_shape)
 
     def _fit(self, whole: Problem) -> Tensor:
-        if (size := count_sizes(whole)) is None:
+        if whole.weights is not None or (size := count_sizes(whole)) is None:
             kept, held_out = split(CGLS(1), whole, self.fraction, self.seed)
+            kept = kept.whitened
             first, energy = _first_image(Gaussian(kept, _ROUGH)), kept.data_sum(square(kept.y))
             positive = self.nonnegative and not first.is_complex()
             if positive and first.sum() < 0:

@@ -46,6 +46,9 @@ class MoDL(NetworkUser, IterativeSolver):
         set_network(self, network, sigma, normalize, complex)
         self.weight, self.steps = Setting("weight", weight), _checks.integer("steps", steps)
 
+    def takes_weights(self) -> bool:
+        return True
+
     def check(self, problem: Problem) -> None:
         check_binned("MoDL", problem)
 
@@ -56,6 +59,7 @@ class MoDL(NetworkUser, IterativeSolver):
         return self._toward_data(denoised(self, x, problem.iteration, problem.ndim), problem)
 
     def _toward_data(self, x: Tensor, problem: Problem) -> Tensor:
+        problem = problem.whitened
         # One projector pair estimates the gain, since each batch may bring another operator.
         gain = problem.once("gain", lambda: squared_gain(problem.A.H(problem.net), problem))
         damping = self.weight(problem.iteration) * gain

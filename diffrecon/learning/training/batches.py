@@ -19,9 +19,9 @@ from diffrecon.operators import LinearOperator
 Batch = Mapping[str, Any]
 OperatorSource = LinearOperator | Callable[[Any], LinearOperator]
 
-SOLVER_KEYS = ("background", "guide", "init")
+SOLVER_KEYS = ("background", "guide", "init", "weights")
 #: These broadcast against the data, so a sample's own may have fewer axes than a scan.
-DATA_KEYS = ("background", "normalization", "mask")
+DATA_KEYS = ("background", "weights", "normalization", "mask")
 #: What diffrecon's own operators take. A user's ``replace(**changes)`` gets these, as it names none itself.
 PHYSICS_KEYS = ("attenuation", "normalization", "resolution", "mask", "coil_maps")
 
@@ -117,7 +117,7 @@ def unpack(batch: Batch, source: OperatorSource, others: Collection[str] = ()) -
                 f"return A.replace({key}=...), or rename the key if the function has another use for it"
             )
 
-    shapes = {"background": A.range_shape, "init": A.domain_shape}
+    shapes = {"background": A.range_shape, "weights": A.range_shape, "init": A.domain_shape}
     arguments = {key: line_up(key, given[key], shape, samples) for key, shape in shapes.items() if key in given}
     if "guide" in given:
         arguments["guide"] = _guides(given["guide"], A.domain_shape, samples)

@@ -17,11 +17,13 @@ from diffrecon.solvers import (
     Solver,
     TransmissionML,
     check_binned,
+    check_weights,
     mean_activity,
     part_of,
     pose,
     ramp_filter,
     transmission_likelihood,
+    weighing,
 )
 
 Split = tuple[Problem, Callable[..., Tensor]]
@@ -110,11 +112,11 @@ def _split_views(whole: Problem, fraction: float, random: torch.Generator | None
     phase = float(torch.rand((), generator=random, device=whole.y.device))
     chosen = (torch.arange(whole.A.range_shape[0] + 1, device="cpu") * fraction + phase).floor().diff() > 0
     kept, held = (part_of(whole, views.nonzero()[:, 0]) for views in (~chosen, chosen))
-    return kept, HeldViews(held, kept)
+    return kept, HeldViews(held.whitened, kept)
 
 
 def _split_rays(solver: Solver, whole: Problem, fraction: float, random: torch.Generator | None) -> Split:
-    y, A, background = whole.y, whole.A, whole.background
+    y, A, background, weights = whole.y, whole.A, whole.background, whole.weights
     shape = A.range_shape if _has_views(A) else _mask_shape(A)
     draws = torch.rand(shape, generator=random, device=y.device)
     held = ((draws < fraction) | (draws == draws.min())) & (draws < draws.max())  # neither part may be empty
@@ -125,16 +127,17 @@ def _split_rays(solver: Solver, whole: Problem, fraction: float, random: torch.G
         return Problem(y, kept * A, background), lambda x: -transmission_likelihood(solver, x, rest) / rest.data_sum(y)
 
     def misfit(x: Tensor) -> Tensor:
-        error = whole.data_sum(held * square(precise(whole.expected(x) - y)))
-        return safe_divide(error, whole.data_sum(held * square(y)))
+        error = whole.data_sum(whole.weighted(held) * square(precise(whole.expected(x) - y)))
+        return safe_divide(error, whole.data_sum(whole.weighted(held) * square(y)))
 
-    return Problem(kept * y, kept * A, None if background is None else kept * background), misfit
+    return Problem(kept * y, kept * A, None if background is None else kept * background, weights=weights), misfit
 
 
 def split(solver: Solver, whole: Problem, fraction: float, seed: Seed, stopping: bool = False) -> Split:
     """The problem to solve, and each sample's loss on the ``fraction`` of the data that it lacks."""
     fraction, random = _checks.number("fraction", fraction, 0, 1), generator(seed, whole.y.device)
-    if _thins(solver, whole.y):
+    check_weights(solver, whole)
+    if whole.weights is None and _thins(solver, whole.y):
         return _split_counts(whole, fraction, random, by_ramp=stopping and _has_views(whole.A))
     check_binned("holding out rays", whole)
     if isinstance(solver, AnalyticSolver):
@@ -155,6 +158,7 @@ def held_out_loss(
     fraction: float = 0.2,
     seed: Seed = None,
     guide: GivenGuide = None,
+    weights: Array | float | None = None,
 ) -> Tensor:
     """Reconstruct from part of the data, and score each sample's prediction of the rest. It is differentiable.
 
@@ -164,7 +168,7 @@ def held_out_loss(
 
     Args:
         solver: The method to judge.
-        y, A, background, guide: As for a solver's call.
+        y, A, background, guide, weights: As for a solver's call.
         fraction: The share of the data that is held out.
         seed: For the split: an integer or a ``torch.Generator``. By default, torch's global generator.
 
@@ -176,5 +180,5 @@ def held_out_loss(
         >>> dr.learning.held_out_loss(dr.MLEM(5), torch.poisson(A(torch.ones(3, 16, 16))), A, seed=0).shape
         torch.Size([3])
     """
-    kept, loss = split(solver, pose(y, A, background), fraction, seed)
-    return loss(solver(kept.y, kept.A, background=kept.background, guide=guide))
+    kept, loss = split(solver, pose(y, A, background, weights=weights), fraction, seed)
+    return loss(solver(kept.y, kept.A, background=kept.background, guide=guide, **weighing(kept.weights)))

@@ -14,7 +14,7 @@ from diffrecon._tensors import Array, Seed
 from diffrecon.learning.training.held_out import HeldViews, split
 from diffrecon.operators import LinearOperator
 from diffrecon.priors import GivenGuide
-from diffrecon.solvers import IterativeSolver, Solver, pose
+from diffrecon.solvers import IterativeSolver, Solver, pose, weighing
 
 _MOST_SETTINGS = 6  # beyond which a simplex search needs hundreds of reconstructions
 _FIRST_STEP, _CLOSE_ENOUGH = 1.5, 0.1  # in the settings' logarithms: a factor of 4.5, and 10 %
@@ -31,6 +31,7 @@ def tune(
     trials: int = 40,
     progress: bool = False,
     guide: GivenGuide = None,
+    weights: Array | float | None = None,
 ) -> Any:
     """A copy of the solver, fitted to this scan by ``held_out_loss``, without any ground truth.
 
@@ -41,7 +42,7 @@ def tune(
 
     Args:
         solver: A solver with up to six ``Learned`` values, or an iterative one with none. It is not changed.
-        y, A, background, guide: As for a solver's call. A batch gets the one choice that is best on average.
+        y, A, background, guide, weights: As for a solver's call. A batch gets the choice that is best on average.
         fraction: The share of the data that is held out.
         seed: For the split: an integer or a ``torch.Generator``.
         trials: About how many sets of values the search may try.
@@ -57,8 +58,8 @@ def tune(
 
     solver = copy.deepcopy(solver)
     settings = [p for p in solver.parameters() if p.requires_grad]
-    kept, loss = split(solver, pose(y, A, background), fraction, seed, stopping=not settings)
-    arguments: dict[str, Any] = {"background": kept.background, "guide": guide}
+    kept, loss = split(solver, pose(y, A, background, weights=weights), fraction, seed, stopping=not settings)
+    arguments: dict[str, Any] = {"background": kept.background, "guide": guide} | weighing(kept.weights)
     scans = [kept.y, loss.nudged()] if isinstance(loss, HeldViews) else [kept.y]
 
     if not settings:

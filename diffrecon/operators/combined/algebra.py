@@ -12,7 +12,7 @@ from diffrecon._modules import hold
 from diffrecon._tensors import Array, held, match, safe_divide, take_views
 from diffrecon.geometry import Invert
 from diffrecon.operators.compiling.outside import apply_outside, can_leave_graph, eagerly
-from diffrecon.operators.core.linear import LinearOperator
+from diffrecon.operators.core.linear import LinearOperator, is_unsigned
 from diffrecon.operators.core.memory import remembered, sensitivity_of
 from diffrecon.operators.core.module import COMBINATIONS, parts_of
 from diffrecon.operators.core.replacing import Shapes
@@ -89,7 +89,7 @@ class Composition(Derived):
         if outer.domain_shape != inner.range_shape:
             raise ValueError(f"A @ B needs B to return shape {outer.domain_shape}, got {inner.range_shape}")
         super().__init__(outer, inner.domain_shape, outer.range_shape)
-        self.outer, self.inner = outer, inner
+        self.outer, self.inner, self._is_unsigned = outer, inner, is_unsigned(outer) and is_unsigned(inner)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.outer(self.inner(x))
@@ -190,7 +190,7 @@ class Selection(Derived):
     def __init__(self, operator: LinearOperator, views: Views) -> None:
         self.views = torch.arange(operator.range_shape[0], device="cpu")[views]
         super().__init__(operator, operator.domain_shape, (len(self.views), *operator.range_shape[1:]))
-        self.operator, self._given = operator, views
+        self.operator, self._given, self._is_unsigned = operator, views, is_unsigned(operator)
 
     def _rebuild(self, parts: Mapping[str, Any]) -> None:
         super()._rebuild({**parts, "views": self._given})
@@ -224,7 +224,7 @@ class DeferredSubset(Derived):
     def __init__(self, operator: LinearOperator, views: slice) -> None:
         self.cut = views.start, views.stop, views.step
         super().__init__(operator, operator.domain_shape, (len(range(*self.cut)), *operator.range_shape[1:]))
-        self.operator = operator
+        self.operator, self._is_unsigned = operator, is_unsigned(operator)
 
     @eagerly
     def _true(self) -> LinearOperator:

@@ -11,7 +11,7 @@ from torch import Tensor
 from diffrecon._modules import shallow_copy, with_tensors
 from diffrecon._tensors import Array, as_tensor, take_views
 from diffrecon.operators.combined.algebra import Derived
-from diffrecon.operators.core.linear import LinearOperator
+from diffrecon.operators.core.linear import LinearOperator, is_unsigned
 from diffrecon.operators.core.memory import learns, sensitivity_of, tensors_of
 from diffrecon.operators.core.processes import Processes
 from diffrecon.operators.core.replacing import Shapes
@@ -61,7 +61,7 @@ class Sharded(Derived):
             raise ValueError(f"each of {size} processes needs a view, got {count} views; start fewer")
         self.views = slice(count * rank // size, count * (rank + 1) // size)
         super().__init__(A, A.domain_shape, (self.views.stop - self.views.start, *A.range_shape[1:]))
-        self._group, self._fewest = group, count // size
+        self._group, self._fewest, self._is_unsigned = group, count // size, is_unsigned(A)
         self.part = _Part(A, torch.arange(count, device="cpu")[self.views])
 
     def local(self, y: Array) -> Tensor:

@@ -51,6 +51,7 @@ class LinearOperator(WithViews, WithRows, Replaceable, Shardable):
     _inverted_by: tuple[Geometry, Grid] | None = None  # the geometry whose ``own_operator`` this is
     _input = "x"  # its name in messages
     _model = "joseph"  # what the unknowns stand for
+    _is_unsigned = False  # whether its entries are lengths, or other values that cannot be negative
     _is_opaque = False  # whether such a graph should call it as one step, since it works tables out when called
 
     def __init__(self, domain_shape: Sequence[int], range_shape: Sequence[int]) -> None:
@@ -168,6 +169,11 @@ def grid_of(A: LinearOperator) -> Grid | None:
 def check_data(A: LinearOperator, y: Tensor) -> None:
     """Raise ValueError unless the data have the operator's shape."""
     A._check_data("y", y)
+
+
+def is_unsigned(A: LinearOperator) -> bool:
+    """Whether it is certain that the matrix has no negative entry, as for a scanner's projector."""
+    return A._is_unsigned and A._model != "biquadratic" and not from_outside(A, "forward")
 
 
 def is_complex(A: LinearOperator) -> bool:

@@ -42,6 +42,8 @@ class CoincidenceProjector(LinearOperator):
     _is_opaque = True
     _keeps_subsets = True
 
+    _is_unsigned = True
+
     def __init__(self, geometry: Any, grid: Grid, backend: str, rays: LinearOperator, lines: LinearOperator) -> None:
         super().__init__(grid.shape, geometry.shape)
         self.grid, self.backend = grid, backend
@@ -178,6 +180,8 @@ class BareProjector(LinearOperator):
     geometry: Any
     grid: Grid
     backend: str
+
+    _is_unsigned = True
 
     def replaceable(self) -> Shapes:
         return physics_shapes(self.geometry, self.grid)

@@ -105,6 +105,8 @@ class SPECTProjector(LinearOperator):
     _is_opaque = True
     _keeps_subsets = True
 
+    _is_unsigned = True
+
     def __init__(self, geometry: SPECTCamera, grid: Grid, backend: str, attenuation: Any) -> None:
         super().__init__(grid.shape, geometry.shape)
         self.geometry, self.grid, self.backend = geometry, grid, backend

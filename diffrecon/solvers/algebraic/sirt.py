@@ -27,7 +27,13 @@ def _inverse_lengths(A: LinearOperator, like: Tensor) -> Tensor:
 
 
 def _row_weights(problem: Problem) -> Tensor:
-    return problem.once("row weights", lambda: _inverse_lengths(problem.A, problem.y))
+    return problem.once("row weights", lambda: problem.weighted(_inverse_lengths(problem.A, problem.y)))
+
+
+def _column_sums(problem: Problem) -> Tensor:
+    if problem.weights is None:
+        return problem.sensitivity
+    return problem.once("columns", lambda: problem.A.H(problem.weighted(problem.y.new_ones(problem.A.range_shape))))
 
 
 def _correction(x: Tensor, problem: Problem, sensitivity: Tensor) -> Tensor:
@@ -38,7 +44,8 @@ def _correction(x: Tensor, problem: Problem, sensitivity: Tensor) -> Tensor:
 class SIRT(AlgebraicSolver):
     """``x ← x + λ · Aᵀ((y - Ax) / A1) / Aᵀ1``, with all rays at once.
 
-    Gilbert, J. Theor. Biol. 36, 105 (1972). It converges to least squares weighted by the rays' inverse lengths.
+    Gilbert, J. Theor. Biol. 36, 105 (1972). It converges to least squares weighted by the rays' inverse lengths, times
+    a call's weights.
 
     Args:
         iterations: How many steps to take.
@@ -56,12 +63,15 @@ class SIRT(AlgebraicSolver):
     ) -> None:
         super().__init__(iterations, relaxation, nonnegative=nonnegative, **options)
 
+    def takes_weights(self) -> bool:
+        return True
+
     def check(self, problem: Problem) -> None:
         check_binned("SIRT", problem)
         check_unsigned("SIRT", problem)
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
-        return self._clip(x + self.relaxation(problem.iteration) * _correction(x, problem, problem.sensitivity))
+        return self._clip(x + self.relaxation(problem.iteration) * _correction(x, problem, _column_sums(problem)))
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
         return problem.data_sum(_row_weights(problem) * precise(problem.y - problem.expected(x)) ** 2) / 2

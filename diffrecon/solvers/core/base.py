@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -33,6 +34,7 @@ class Solver(nn.Module):
         init: Array | None = None,
         background: Array | float | None = None,
         guide: GivenGuide = None,
+        weights: Array | float | None = None,
     ) -> Tensor:
         """Reconstruct under the model ``y ≈ A(x) + background``.
 
@@ -43,11 +45,13 @@ class Solver(nn.Module):
             background: Known additive data, such as randoms and scatter. It broadcasts against ``y``.
             guide: A side image ``(..., *A.domain_shape)``, such as MR for PET, or a list of several. It goes to the
                 priors and networks that take one. A solver without any gives the same image as without it.
+            weights: The data's inverse variances, which broadcast against ``y``. Zero leaves a datum out. A solver
+                that does not assume Gaussian noise, or cannot weigh its data, refuses them.
 
         Returns:
             Images, ``(..., *A.domain_shape)``, on the device and in the precision of ``y``.
         """
-        return deque(self.iterate(y, A, init, background, guide=guide), maxlen=1)[0]
+        return deque(self.iterate(y, A, init, background, guide=guide, **weighing(weights)), maxlen=1)[0]
 
     def iterate(
         self,
@@ -56,9 +60,11 @@ class Solver(nn.Module):
         init: Array | None = None,
         background: Array | float | None = None,
         guide: GivenGuide = None,
+        weights: Array | float | None = None,
     ) -> Iterator[Tensor]:
         """Yield the image after each iteration. A direct method yields once. Arguments as for ``forward``."""
-        problem = pose(y, A, background, guide)
+        problem = pose(y, A, background, guide, weights)
+        check_weights(self, problem)
         self.check(problem)
         if temporal_basis(A) is not None:
             check_without_time(self)
@@ -78,6 +84,10 @@ class Solver(nn.Module):
             )
         return start
 
+    def takes_weights(self) -> bool:
+        """Whether it uses ``problem.weights``. Return True in a solver of your own that does."""
+        return False
+
     def check(self, problem: Problem) -> None:
         """Raise ValueError if the method does not suit the problem."""
 
@@ -93,6 +103,19 @@ class Solver(nn.Module):
     def extra_repr(self) -> str:
         plain = {k: v for k, v in vars(self).items() if isinstance(v, (int, float, str)) and not k.startswith("_")}
         return ", ".join(f"{k}={v!r}" for k, v in plain.items() if k not in ("training", "progress"))
+
+
+def weighing(weights: Array | float | None) -> dict[str, Any]:
+    """The keyword for a solver's call. One of the user's that takes no weights need not have it."""
+    return {} if weights is None else {"weights": weights}
+
+
+def check_weights(solver: Solver, problem: Problem) -> None:
+    if problem.weights is not None and not solver.takes_weights():
+        raise ValueError(
+            f"{type(solver).__name__} cannot use weights; leave them out, or use a method for Gaussian noise, such as "
+            "CGLS or FISTA"
+        )
 
 
 def multiplies(solver: nn.Module) -> bool:

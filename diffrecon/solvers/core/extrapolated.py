@@ -66,6 +66,9 @@ class Extrapolated(IterativeSolver):
         """How many jumps it makes, which is the same as ``iterations``."""
         return self.iterations
 
+    def takes_weights(self) -> bool:
+        return self.solver.takes_weights()
+
     def check(self, problem: Problem) -> None:
         self.solver.check(problem)
 

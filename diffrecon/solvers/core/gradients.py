@@ -37,7 +37,7 @@ def image_of(state: State) -> Tensor:
 
 def _given(solver: nn.Module, problem: Problem) -> list[Tensor]:
     """The tensors of the solver, the operator and the data that need a gradient."""
-    data = problem.y, problem.background, *images_of(problem.guide)
+    data = problem.y, problem.background, problem.weights, *images_of(problem.guide)
     tensors = *tensors_of(solver), *tensors_of(problem.A), *data
     return list({id(t): t for t in tensors if t is not None and t.requires_grad}.values())
 
@@ -48,7 +48,9 @@ def _holding(solver: Any, problem: Problem, given: Sequence[Tensor], others: Seq
     guides = tuple(swaps.get(id(image), image) for image in images_of(problem.guide))
     guide = guides[0] if isinstance(problem.guide, Tensor) else guides or None
     y, background = swaps.get(id(problem.y), problem.y), swaps.get(id(problem.background), problem.background)
-    other = Problem(y, with_tensors(problem.A, swaps), background, guide)
+    other = Problem(
+        y, with_tensors(problem.A, swaps), background, guide, swaps.get(id(problem.weights), problem.weights)
+    )
     other._verdicts = problem._verdicts
     return with_tensors(solver, swaps), other
 

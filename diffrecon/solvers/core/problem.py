@@ -34,6 +34,7 @@ class Problem:
         A: The operator.
         background: A known additive term, or None.
         guide: The side image ``(..., *A.domain_shape)``, a tuple of several, or None.
+        weights: Each datum's inverse variance, or None. Only a solver whose ``takes_weights`` is true gets any.
         iteration: The step being taken, from 0. Pass it to settings and priors.
         ndim: How many trailing axes make one image.
         data_ndim: How many trailing axes make one scan.
@@ -45,9 +46,14 @@ class Problem:
     """
 
     def __init__(
-        self, y: Tensor, A: LinearOperator, background: Tensor | None = None, guide: Guide | None = None
+        self,
+        y: Tensor,
+        A: LinearOperator,
+        background: Tensor | None = None,
+        guide: Guide | None = None,
+        weights: Tensor | None = None,
     ) -> None:
-        self.y, self.A, self.background, self.guide = y, A, background, guide
+        self.y, self.A, self.background, self.guide, self.weights = y, A, background, guide, weights
         self.ndim, self.data_ndim = len(A.domain_shape), len(A.range_shape)
         self.iteration = 0
         self._processes = Processes(A)
@@ -65,6 +71,26 @@ class Problem:
     def net(self) -> Tensor:
         """The data less the background."""
         return self.y if self.background is None else self.y - self.background
+
+    @property
+    def whitened(self) -> "Problem":
+        """The same problem with even noise, and so no weights: each datum and its row times its weight's root."""
+        if (weights := self.weights) is None:
+            return self
+        even = self.once("whitened", lambda: Problem(*self._scaled(root(weights)), self.guide))
+        even.iteration, even._warnings = self.iteration, self._warnings
+        return even
+
+    def _scaled(self, factors: Tensor) -> tuple[Tensor, LinearOperator, Tensor | None]:
+        return factors * self.y, factors * self.A, None if self.background is None else factors * self.background
+
+    def weighted(self, values: Tensor) -> Tensor:
+        """Data times their weights, if there are any."""
+        return values if self.weights is None else self.weights * values
+
+    def misfit(self, x: Tensor) -> Tensor:
+        """``Σ weights · |y - expected|² / 2`` for each sample."""
+        return self.data_sum(self.weighted(square(precise(self.y - self.expected(x))))) / 2
 
     @property
     def sensitivity(self) -> Tensor:
@@ -88,8 +114,8 @@ class Problem:
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """The axes that count the samples: those of the data, background, guide and operator, broadcast together."""
-        shapes = [t.shape[: -self.data_ndim] for t in (self.y, self.background) if t is not None]
+        """The axes that count the samples: those of the data, the operator and all that comes with them, broadcast."""
+        shapes = [t.shape[: -self.data_ndim] for t in (self.y, self.background, self.weights) if t is not None]
         shapes += [image.shape[: -self.ndim] for image in images_of(self.guide)]
         return tuple(torch.broadcast_shapes(self.A.own_batch(self.y), *shapes))
 
@@ -158,7 +184,8 @@ class Problem:
 
     def _fresh(self, keep: bool = False) -> "Problem":
         """The same problem with its own memory, so that results with and without a graph never mix."""
-        other = self.once("twin", self._fresh) if keep else Problem(self.y, self.A, self.background, self.guide)
+        given = self.y, self.A, self.background, self.guide, self.weights
+        other = self.once("twin", self._fresh) if keep else Problem(*given)
         other.iteration, other._verdicts = self.iteration, self._verdicts
         return other
 
@@ -180,8 +207,10 @@ def with_background(trues: Tensor, problem: Problem) -> Tensor:
 def part_of(problem: Problem, views: slice | Tensor) -> Problem:
     """The problem of some views only."""
     y = take_views(problem.y, views, problem.data_ndim)
-    background = None if problem.background is None else take_views(problem.background, views, problem.data_ndim)
-    part = Problem(y, problem.A.subset(views), background, problem.guide)
+    background, weights = (
+        t if t is None else take_views(t, views, problem.data_ndim) for t in (problem.background, problem.weights)
+    )
+    part = Problem(y, problem.A.subset(views), background, problem.guide, weights)
     if problem.A.lists_events and any_from_outside(problem.A, "subset"):  # which knows the whole scanner's sensitivity
         part._events_of = problem, part.A.range_shape[0] / max(problem.A.range_shape[0], 1)
     return part
@@ -200,7 +229,13 @@ def _divided_views(A: LinearOperator, count: int) -> list[slice]:
     return parts
 
 
-def pose(y: Array, A: LinearOperator, background: Array | float | None, guide: GivenGuide = None) -> Problem:
+def pose(
+    y: Array,
+    A: LinearOperator,
+    background: Array | float | None,
+    guide: GivenGuide = None,
+    weights: Array | float | None = None,
+) -> Problem:
     """A problem from a user's arguments, checked."""
     if not isinstance(A, LinearOperator):
         raise TypeError(
@@ -209,6 +244,9 @@ def pose(y: Array, A: LinearOperator, background: Array | float | None, guide: G
         )
     y = as_tensor("y", y)
     check_data(A, y)
+    if weights is not None:
+        weights = _checked_weights(weights, y, A)
+        y = torch.where((weights > 0) | y.isfinite(), y, 0)  # a datum that is left out may be anything
     _checks.finite("y", y)
     y = y.to(torch.promote_types(y.dtype, torch.complex64)) if is_complex(A) else y
     extra = None
@@ -216,14 +254,28 @@ def pose(y: Array, A: LinearOperator, background: Array | float | None, guide: G
         extra = match(as_tensor("background", background), y)
         check_broadcast("background", extra.shape, y.shape)
         _checks.finite("background", extra)
-    problem = Problem(y, A, extra, check_guide(guide, A.domain_shape, y))
+    problem = Problem(y, A, extra, check_guide(guide, A.domain_shape, y), weights)
     batches = {"y": y.shape[: -problem.data_ndim], "the operator": A.own_batch(y)}
-    if extra is not None:
-        batches["background"] = extra.shape[: -problem.data_ndim]
+    for name, given in (("background", extra), ("weights", weights)):
+        if given is not None:
+            batches[name] = given.shape[: -problem.data_ndim]
     for k, image in enumerate(images_of(problem.guide)):
         batches[f"guide {k + 1}" if k else "guide"] = image.shape[: -problem.ndim]
     _checks.batches(batches)
     return problem
+
+
+def _checked_weights(given: Array | float, y: Tensor, A: LinearOperator) -> Tensor:
+    weights, axes = match(as_tensor("weights", given), y), len(A.range_shape)
+    if weights.is_complex():
+        raise ValueError("weights must be real inverse variances, got complex ones")
+    check_broadcast("weights", weights.shape, y.shape)
+    _checks.broadcasts("weights", weights, A.range_shape)
+    _checks.batches({"y": y.shape[:-axes], "weights": weights.shape[:-axes]})
+    _checks.finite("weights", weights)
+    _checks.non_negative("weights", weights, "they are inverse variances")
+    is_for_all_views = weights.ndim < axes or weights.shape[-axes] < A.range_shape[0]
+    return Processes(A).share(weights) if is_for_all_views else weights
 
 
 def check_broadcast(name: str, shape: tuple[int, ...], other: tuple[int, ...]) -> None:

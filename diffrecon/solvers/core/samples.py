@@ -18,9 +18,10 @@ class Samples:
     def __init__(self, whole: Problem, chosen: Tensor) -> None:
         self.chosen, self.ndim = chosen, whole.ndim
         self.places = None if whole.A.own_batch(whole.y) else chosen.nonzero(as_tuple=True)
-        y, background = (t if t is None else self._of(t, whole.A.range_shape) for t in (whole.y, whole.background))
+        given = whole.y, whole.background, whole.weights
+        y, background, weights = (t if t is None else self._of(t, whole.A.range_shape) for t in given)
         assert y is not None
-        self.problem = Problem(y, whole.A, background)
+        self.problem = Problem(y, whole.A, background, weights=weights)
 
     def _of(self, values: Tensor, shape: Sequence[int]) -> Tensor:
         values = values.expand(*self.chosen.shape, *shape)

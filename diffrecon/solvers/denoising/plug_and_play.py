@@ -42,6 +42,9 @@ class PlugAndPlay(NetworkUser, IterativeSolver):
         self.solver = check_wrapped("PlugAndPlay", solver, "CGLS")
         set_network(self, network, sigma, normalize, complex)
 
+    def takes_weights(self) -> bool:
+        return self.solver.takes_weights()
+
     def check(self, problem: Problem) -> None:
         self.solver.check(problem)
         if self.solver.stop is not None:

@@ -6,18 +6,23 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import precise
-from diffrecon.priors import Prior, with_layout
+from diffrecon.priors import Prior, has_kinks, with_layout
 from diffrecon.solvers.core.layout import layout_of
 from diffrecon.solvers.core.loop import LoopOptions
 from diffrecon.solvers.core.problem import Problem
 from diffrecon.solvers.em.base import PoissonSolver
 
 
-def check_prior(prior: Any) -> Prior:
+def check_prior(prior: Any, smooth: bool = True) -> Prior:
     if not isinstance(prior, Prior):
         raise TypeError(
             f"prior must be one of dr.priors, got {type(prior).__name__}; wrap a network in dr.priors.Energy, "
             "Gradient or Denoiser"
+        )
+    if smooth and has_kinks(prior):
+        raise ValueError(
+            f"this solver follows the prior's gradient, and {type(prior).__name__} has kinks; use FISTA, ADMM or PDHG, "
+            "the last also for counts"
         )
     return prior
 

@@ -108,21 +108,25 @@ class CGLS(IterativeSolver):
         super().__init__(iterations, **options)
         self.damping = Setting("damping", damping, closed=True)
 
+    def takes_weights(self) -> bool:
+        return True
+
     def check(self, problem: Problem) -> None:
         check_binned("CGLS", problem)
 
     def start(self, x: Tensor, problem: Problem) -> tuple[Tensor, ...]:
-        return _first_state(x, problem.net, self.damping(problem.iteration), problem)
+        even = problem.whitened
+        return _first_state(x, even.net, self.damping(problem.iteration), even)
 
     def step(self, state: tuple[Tensor, ...], problem: Problem) -> tuple[Tensor, ...]:
-        return _conjugate_step(_State(*state), self.damping(problem.iteration), problem)
+        return _conjugate_step(_State(*state), self.damping(problem.iteration), problem.whitened)
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
-        misfit = problem.data_sum(square(precise(problem.y - problem.expected(x))))
-        return (misfit + self.damping(problem.iteration) * problem.image_sum(square(precise(x)))) / 2
+        return problem.misfit(x) + self.damping(problem.iteration) * problem.image_sum(square(precise(x))) / 2
 
     def _equilibrium(self, state: tuple[Tensor, ...], problem: Problem) -> tuple[Tensor, ...]:
         """Newton's step, with the Hessian inverted by conjugate gradients."""
+        problem = problem.whitened
         x, residual, *_, gain = (part.detach() for part in state)
         damping, steps = self.damping(problem.iteration), problem.iteration + 1
 

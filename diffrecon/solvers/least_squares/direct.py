@@ -13,6 +13,7 @@ from diffrecon.solvers.algebraic.sweep import dense_blocks
 from diffrecon.solvers.core.base import Solver
 from diffrecon.solvers.core.problem import Problem, check_binned, check_whole
 from diffrecon.solvers.least_squares.cgls import CGLS, squared_gain
+from diffrecon.solvers.least_squares.colored import Colored
 
 _LARGEST = 1e12  # multiply-adds of a decomposition that takes minutes
 
@@ -27,10 +28,14 @@ class BackProjection(Solver):
         tensor([1., 3.])
     """
 
+    def takes_weights(self) -> bool:
+        return True
+
     def check(self, problem: Problem) -> None:
         check_binned("BackProjection", problem)
 
     def solve(self, problem: Problem) -> Tensor:
+        problem = problem.whitened
         x = problem.A.H(problem.net)
         return safe_divide(x, problem.per_image(squared_gain(x, problem)))
 
@@ -52,6 +57,9 @@ class LeastSquares(Solver):
         super().__init__()
         self.cutoff = None if cutoff is None else _checks.number("cutoff", cutoff, 0, 1, closed=True)
 
+    def takes_weights(self) -> bool:
+        return True
+
     def check(self, problem: Problem) -> None:
         check_binned("LeastSquares", problem)
         check_whole("LeastSquares", problem)
@@ -63,6 +71,7 @@ class LeastSquares(Solver):
             raise ValueError(f"LeastSquares would take too long on {what}; {advice}")
 
     def solve(self, problem: Problem) -> Tensor:
+        problem = problem.whitened
         A, y = problem.A, problem.net.flatten(-problem.data_ndim)
         cutoff = torch.finfo(y.dtype).eps * 100 if self.cutoff is None else self.cutoff
         return run_task("_least_squares", A, [y], (cutoff,), (*problem.batch_shape, *A.domain_shape), y.dtype)
@@ -81,22 +90,6 @@ def _least_squares(A: LinearOperator, y: Tensor, cutoff: float) -> Tensor:
     return match(x, y).unflatten(-1, A.domain_shape)
 
 
-class _Whitened(LinearOperator):
-    def __init__(self, A: LinearOperator, weights: Tensor, factor: Tensor | LinearOperator) -> None:
-        super().__init__(A.domain_shape, A.range_shape)
-        self.A, self.weights, self.factor = A, weights, factor
-
-    def color(self, x: Tensor) -> Tensor:
-        return self.factor * x if isinstance(self.factor, Tensor) else self.factor(x)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.weights * self.A(self.color(x))
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        x = self.A.H(self.weights * y)
-        return self.factor * x if isinstance(self.factor, Tensor) else self.factor.H(x)
-
-
 class MinimumVariance(Solver):
     """``x = m + C Aᴴ (A C Aᴴ + N)⁻¹ (y - A m)``: the linear estimate of least mean squared error.
 
@@ -106,7 +99,8 @@ class MinimumVariance(Solver):
     Args:
         image_sigma: The image's standard deviation, as a number or one for each pixel. For correlated pixels, an
             operator ``S`` with ``C = S Sᴴ``, such as a multiple of ``dr.GaussianBlur``.
-        noise_sigma: The noise's standard deviation, as a number or one for each datum.
+        noise_sigma: The noise's standard deviation, as a number or one for each datum. A call's weights divide its
+            square.
         mean: A number or an image.
         iterations: Steps of conjugate gradients.
 
@@ -129,14 +123,18 @@ class MinimumVariance(Solver):
         self.noise_sigma, self.mean = Field("noise_sigma", noise_sigma), Field("mean", mean, -math.inf)
         self.iterations = _checks.integer("iterations", iterations)
 
+    def takes_weights(self) -> bool:
+        return True
+
     def check(self, problem: Problem) -> None:
         check_binned("MinimumVariance", problem)
 
     def solve(self, problem: Problem) -> Tensor:
+        problem = problem.whitened
         A, y, factor = problem.A, problem.y, self.image_sigma
         mean = self.mean(y, A.domain_shape) * y.new_ones(A.domain_shape)
         weights = 1 / self.noise_sigma(y, A.range_shape)
         weights = weights if weights.ndim else problem._processes.share(weights)
-        whitened = _Whitened(A, weights, factor(y, A.domain_shape) if isinstance(factor, Field) else factor)
-        white = CGLS(self.iterations, damping=1.0)(weights * (y - problem.expected(mean)), whitened)
-        return mean + whitened.color(white)
+        colored = Colored(A, factor(y, A.domain_shape) if isinstance(factor, Field) else factor)
+        white = CGLS(self.iterations, damping=1.0)(weights * (y - problem.expected(mean)), weights * colored)
+        return mean + colored.color(white)

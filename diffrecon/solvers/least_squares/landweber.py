@@ -78,6 +78,9 @@ class Landweber(IterativeSolver):
         self.filter = _checks.choice("filter", filter, (*WINDOWS, None))
         self.nonnegative = nonnegative
 
+    def takes_weights(self) -> bool:
+        return True
+
     def check(self, problem: Problem) -> None:
         check_binned("Landweber", problem)
         check_clipping(self.nonnegative, problem)
@@ -85,11 +88,13 @@ class Landweber(IterativeSolver):
             raise ValueError(f"filter={self.filter!r} needs views with rows of detector bins; pass filter=None")
 
     def step(self, x: Tensor, problem: Problem) -> Tensor:
+        problem = problem.whitened
         descent = problem.A.H(_filtered(problem.y - problem.expected(x), self.filter))
         length = safe_divide(self._relaxation(x, problem), self._gain(problem))
         return self._admit(x + problem.per_image(length) * descent, x, problem)
 
     def objective(self, x: Tensor, problem: Problem) -> Tensor:
+        problem = problem.whitened
         residual = problem.y - problem.expected(x)
         return problem.data_sum((precise(residual).conj() * _filtered(residual, self.filter)).real) / 2
 

@@ -1,0 +1,1 @@
+"""Any prior with any data, by steps that take the two in turn."""

@@ -1,0 +1,77 @@
+"""The accelerated proximal gradient method."""
+
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from diffrecon._settings import Real, Setting
+from diffrecon.priors import Prior
+from diffrecon.solvers.core.loop import LoopOptions
+from diffrecon.solvers.core.problem import Problem
+from diffrecon.solvers.splitting.base import SplittingSolver, inverse
+from diffrecon.solvers.splitting.stiffness import stiffness_of
+
+State = tuple[Tensor, ...]  # the image, its extrapolation, the momentum's age, and the prior's memory
+
+
+class FISTA(SplittingSolver):
+    """Minimise ``Σ weights · |Ax - y|² / 2 + prior(x)`` by gradient steps with momentum, for real or complex data.
+
+    Beck and Teboulle, SIAM J. Imaging Sci. 2, 183 (2009). The momentum starts anew whenever it points uphill
+    (O'Donoghue and Candès, Found. Comput. Math. 15, 715, 2015). Each iteration costs one projector pair. With a
+    scanner's projector, each pixel takes a step of its own length.
+
+    Args:
+        prior: Any of ``dr.priors``.
+        iterations: How many steps to take.
+        nonnegative: Keep the image at or above zero.
+        relaxation: A factor on the step, which is worked out from the operator. Above one it may diverge.
+        options: As for ``IterativeSolver``.
+
+    Example:
+        >>> solver = dr.FISTA(dr.priors.TotalVariation(0.5, scale=0), iterations=50)
+        >>> solver(torch.tensor([2.0, 6.0]), dr.MatrixOperator(torch.eye(2))).round(decimals=3)
+        tensor([2.5000, 5.5000])
+    """
+
+    def __init__(
+        self,
+        prior: Prior,
+        iterations: int,
+        nonnegative: bool = False,
+        relaxation: Real = 1.0,
+        **options: Unpack[LoopOptions],
+    ) -> None:
+        super().__init__(prior, iterations, nonnegative, **options)
+        self.relaxation = Setting("relaxation", relaxation, high=2)
+
+    def start(self, x: Tensor, problem: Problem) -> State:
+        return x, x, x.real.new_ones(x.shape[: -problem.ndim]), *self._first_memory(x, problem)
+
+    def step(self, state: State, problem: Problem) -> State:
+        x, ahead, age = state[:3]
+        new, step, memory = self._descend(ahead, state[3:], problem)
+        unit = problem.per_image(problem._image_unit(new))
+        uphill = problem.image_sum(((ahead - new).conj() / unit * (new - x) / unit).real * inverse(step)) > 0
+        age = torch.where(uphill, 1, age)
+        older = (1 + (1 + 4 * age**2).sqrt()) / 2
+        return new, new + problem.per_image((age - 1) / older) * (new - x), older, *memory
+
+    def _descend(self, x: Tensor, memory: State, problem: Problem) -> tuple[Tensor, Tensor, State]:
+        split, stiffness = self._splitting(x, problem), stiffness_of(problem)
+        slope = problem.A.H(problem.weighted(problem.expected(x) - problem.y))
+        if (smooth := split.smooth(self._admit(x, x, problem))) is not None:
+            slope, stiffness = slope + smooth[0], stiffness + smooth[1]
+        step = self.relaxation(problem.iteration) * inverse(stiffness)
+        new, memory = self._proximal(x - step * slope, step, split, memory, problem)
+        return new, step, memory
+
+    def _resume(self, x: Tensor, state: State, problem: Problem) -> State:
+        return x, x, torch.ones_like(state[2]), *state[3:]
+
+    def _equilibrium(self, state: State, problem: Problem) -> State:
+        """With the momentum that the run has reached, so that the gradient's series converges as fast as it did."""
+        new, _, memory = self._descend(state[1], state[3:], problem)
+        momentum = (problem.iteration + 1) / (problem.iteration + 11)
+        return new, new + momentum * (new - state[0]), state[2].detach(), *memory
