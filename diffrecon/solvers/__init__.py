@@ -16,8 +16,10 @@ from diffrecon.solvers.core.loop import IterativeSolver, LoopOptions, check_wrap
 from diffrecon.solvers.core.problem import Problem, check_binned, check_broadcast, check_whole, part_of, pose
 from diffrecon.solvers.core.stopping import StoppingRule, Tolerance, VeklerovLlacer
 from diffrecon.solvers.denoising.diffusion import Diffusion
-from diffrecon.solvers.denoising.likelihoods import Gaussian, Likelihood, Poisson
+from diffrecon.solvers.denoising.gaussian import Gaussian
+from diffrecon.solvers.denoising.likelihoods import Likelihood
 from diffrecon.solvers.denoising.plug_and_play import PlugAndPlay
+from diffrecon.solvers.denoising.poisson import Poisson
 from diffrecon.solvers.em.base import JUMP_FLOOR, PoissonSolver, mean_activity
 from diffrecon.solvers.em.counts import count_sizes
 from diffrecon.solvers.em.ems import EMS
@@ -33,6 +35,7 @@ from diffrecon.solvers.em.transmission import TransmissionML, transmission_likel
 from diffrecon.solvers.least_squares.cgls import CGLS, damped_least_squares, squared_gain
 from diffrecon.solvers.least_squares.direct import BackProjection, LeastSquares, MinimumVariance
 from diffrecon.solvers.least_squares.landweber import Landweber
+from diffrecon.solvers.least_squares.weights import can_show_noise, growing_weights, local_mean
 from diffrecon.solvers.splitting.admm import ADMM
 from diffrecon.solvers.splitting.fista import FISTA
 from diffrecon.solvers.splitting.pdhg import PDHG

@@ -12,6 +12,7 @@ _TISSUE = 0.1  # of the image's level: where a patch may be centred
 _GAINS, _POWERS = (0.5, 1.6), (0.6, 1.6)
 _SHADING = 0.3  # the deviation of the logarithm of a smooth field, as from coils or uptake
 _LESION_RADII, _LESION_CONTRASTS = (0.8, 5.0), (0.05, 2.5)  # in pixels, and as shares of the image's level
+_HOT, _HOT_RADII, _HOT_CONTRASTS = 0.1, (1.5, 9.0), (2.5, 12.0)  # how often a spot is a bladder or metal, and likewise
 _PHASE = 1.5  # the deviation of a smooth phase, in radians
 # How often each variation is made. Most patches keep their values, which in CT tell the tissues apart.
 _TURNED, _BENT, _SHADED, _WITH_LESIONS, _SIGNED = 0.6, 0.2, 0.15, 0.35, 0.06
@@ -61,9 +62,10 @@ def _with_lesions(patch: Tensor) -> Tensor:
     for _ in range(int(torch.randint(1, 4, ()))):
         row, column = _place_in_tissue(patch) + torch.rand(2)
         distances = torch.hypot(pixels[:, None] - row, pixels - column)
-        spot = ((between(*_LESION_RADII) - distances) / between(1, 3) + 0.5).clamp(0, 1)
-        contrast = between(*_LESION_CONTRASTS)
-        patch = patch + spot * (contrast if chance(0.65) else -min(contrast, 1) * patch)
+        radii, contrasts = (_HOT_RADII, _HOT_CONTRASTS) if (hot := chance(_HOT)) else (_LESION_RADII, _LESION_CONTRASTS)
+        spot = ((between(*radii) - distances) / between(1, 3) + 0.5).clamp(0, 1)
+        contrast = between(*contrasts)
+        patch = patch + spot * (contrast if hot or chance(0.65) else -min(contrast, 1) * patch)
     return patch
 
 

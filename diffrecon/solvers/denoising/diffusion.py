@@ -10,13 +10,16 @@ from torch import Tensor, nn
 from diffrecon import _checks
 from diffrecon._tensors import Array, Seed, generator, last, scrambled
 from diffrecon.operators import LinearOperator
-from diffrecon.priors import Network, check_network, level
+from diffrecon.priors import Network, check_network
+from diffrecon.solvers.core.base import check_weights
 from diffrecon.solvers.core.loop import IterativeSolver, LoopOptions
 from diffrecon.solvers.core.problem import Problem, check_binned, check_whole, pose
 from diffrecon.solvers.core.samples import joined
+from diffrecon.solvers.denoising.choice import likelihood_of, unlike_scans
 from diffrecon.solvers.denoising.denoiser import denoised, has_cubic_voxels, turned
 from diffrecon.solvers.denoising.frame import Frame, frame_of
-from diffrecon.solvers.denoising.likelihoods import Gaussian, Likelihood, likelihood_of, unlike_scans
+from diffrecon.solvers.denoising.gaussian import Gaussian
+from diffrecon.solvers.denoising.likelihoods import Likelihood
 from diffrecon.solvers.denoising.noise import deviation
 from diffrecon.solvers.denoising.sampler import noise_levels, reverse_diffusion
 from diffrecon.solvers.em.base import check_counts
@@ -26,7 +29,6 @@ _HIGHEST, _SHARE, _FLOOR = 0.4, 0.38, 0.01
 _CEILING = 0.6  # for the noisiest data: beyond it, small bright objects melt into the air
 _SETTLED = 0.3  # the last share of its steps, which keep one level and are averaged
 _HELD_OUT, _TRIALS = 0.08, 10  # the share of the data, and the steps, by which Gaussian noise is measured
-_IN_AIR = 0.1  # of the typical datum
 _SAMPLED_AT_ONCE = 1 << 22  # pixels or data
 
 
@@ -107,6 +109,9 @@ class Diffusion(IterativeSolver):
         self.sigmas = None if sigmas is None else _checked_range(sigmas)
         self.steps = _checks.integer("steps", steps)
 
+    def takes_weights(self) -> bool:
+        return self.noise != "poisson"
+
     def check(self, problem: Problem) -> None:
         check_whole("Diffusion", problem)
         _checks.positive("weight", self.weight)  # the manual lets a user set these on a loaded model
@@ -147,12 +152,19 @@ class Diffusion(IterativeSolver):
 
     @torch.no_grad()
     def sample(
-        self, y: Array, A: LinearOperator, count: int, *, background: Array | float | None = None, seed: Seed = None
+        self,
+        y: Array,
+        A: LinearOperator,
+        count: int,
+        *,
+        background: Array | float | None = None,
+        weights: Array | float | None = None,
+        seed: Seed = None,
     ) -> Tensor:
         """Draw ``(count, ..., *image)`` from the posterior. Their ``.std(0)`` is a map of the uncertainty.
 
         Args:
-            y, A, background: As for a solver's call.
+            y, A, background, weights: As for a solver's call.
             count: How many samples to draw for each scan.
             seed: An integer or a ``torch.Generator``. By default, torch's global generator.
 
@@ -162,7 +174,8 @@ class Diffusion(IterativeSolver):
             >>> samples.var(0).round(decimals=1)
             tensor([0.5000, 0.5000])
         """
-        count, problem = _checks.integer("count", count), pose(y, A, background)
+        count, problem = _checks.integer("count", count), pose(y, A, background, weights=weights)
+        check_weights(self, problem)
         self.check(problem)
         random = generator(seed, problem.y.device)
         if not (groups := unlike_scans(problem, self.noise, problem.batch_shape)):
@@ -214,13 +227,10 @@ class Diffusion(IterativeSolver):
 
     def _image_and_noise(self, x: Tensor, likelihood: Gaussian) -> tuple[Tensor, Tensor]:
         """A short run without some data. It misses those by as many times the noise as it overfits the others."""
-        problem, weights = likelihood.problem, likelihood.measured()
-        if not x.is_complex():  # rays through air may have less noise, or none, and say little of the image
-            signal = problem.A(x).abs()
-            weights = weights * (signal > _IN_AIR * level(signal, problem.data_ndim, "typical"))
+        problem, weights = likelihood.problem, likelihood.telling(x)
         draws = scrambled(problem.A.range_shape, problem.y)
         kept = ((draws > _HELD_OUT) & (draws > draws.min())).to(draws)
-        rest, split = Gaussian(Problem(kept * problem.net, kept * problem.A), self.steps), _Split.at(x)
+        rest, split = likelihood.without(1 - kept), _Split.at(x)
         rounding = torch.finfo(draws.dtype).eps ** 0.5 * problem.y.abs().mean(last(problem.data_ndim))
         noise = deviation(problem.y - problem.expected(rest.first_image()), weights * (1 - kept), problem) + rounding
         for trial in range(_TRIALS):
