@@ -131,6 +131,10 @@ def gibbs():
     return dr.priors.Gibbs("log-cosh", dr.Learned(0.02, per_iteration=True), dr.Learned(0.5))
 
 
+def wavelet():
+    return dr.priors.Wavelet(dr.Learned(0.1), "db2", levels=1)
+
+
 #: Each takes the options of the loop, and learns whatever it can.
 ITERATIVE = {
     "MLEM": lambda **options: dr.MLEM(3, **options),
@@ -158,6 +162,12 @@ ITERATIVE = {
     ),
     "TransmissionML": lambda **options: dr.TransmissionML(dr.Learned(40.0), 3, 2, gibbs(), **options),
     "LeastSquaresTV": lambda **options: dr.LeastSquaresTV(dr.Learned(0.1), 12, balance=dr.Learned(2.0), **options),
+    "FISTA": lambda **options: dr.FISTA(
+        dr.priors.TGV(dr.Learned(0.1), dr.Learned(0.5)), 2, True, dr.Learned(0.9), **options
+    ),
+    "ADMM": lambda **options: dr.ADMM(wavelet(), 2, penalty=dr.Learned(0.3, per_iteration=True), steps=2, **options),
+    "PDHG": lambda **options: dr.PDHG(dr.priors.LowRank(dr.Learned(0.5), 5), 2, 2, balance=dr.Learned(0.5), **options),
+    "PDHG, Poisson": lambda **options: dr.PDHG(gibbs(), 2, 2, "poisson", **options),
 }
 
 SOLVERS = {
@@ -227,6 +237,7 @@ EVERY_SOLVER = {
     "CGLS, checkpoint": lambda: dr.CGLS(2, dr.Learned(0.1), gradient="checkpoint"),
     "Extrapolated": lambda: dr.Extrapolated(dr.MLEM(1), "rre", 1, 1),
     "LeastSquaresTV": lambda: dr.LeastSquaresTV(dr.Learned(0.1), 2),
+    "ADMM": lambda: dr.ADMM(wavelet(), 1, steps=1),  # with LeastSquaresTV, it stands for the splitting methods
     "PlugAndPlay": lambda: dr.PlugAndPlay(dr.CGLS(1), _network(), 1),
     "MoDL": lambda: dr.learning.MoDL(_network(), 1, steps=1),
     "LearnedPrimalDual": lambda: dr.learning.LearnedPrimalDual(2, 2, 2),

@@ -114,7 +114,7 @@ class Prior(Guided):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         cls._energy_takes_guide = "guide" in inspect.signature(cls.energy).parameters
-        for name in ("gradient", "curvature"):
+        for name in ("gradient", "curvature", "prox"):
             method = vars(cls).get(name)
             if inspect.isfunction(method) and not cls.__module__.startswith("diffrecon."):
                 setattr(cls, name, _handed_the_guide(method))

@@ -68,7 +68,9 @@ class LowRank(Prior):
         whole = tiled.reshape(
             *x.shape[:-axes], *(a * b for a, b in zip(tiled.shape[-2 * axes :: 2], blocks.shape[-axes:]))
         )
-        return whole[..., *(slice(size) for size in x.shape[-axes:])]
+        for axis in range(-axes, 0):
+            whole = whole.narrow(axis, 0, x.shape[axis])
+        return whole
 
     def _blocks(self, x: Tensor, ndim: int) -> Tensor:
         """``(..., *blocks, frames, *block)``. Zeros fill those at the far edges, which changes no singular value."""

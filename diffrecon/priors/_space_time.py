@@ -31,6 +31,7 @@ class _Terms(Splitting):
 
     def __post_init__(self) -> None:
         self.count = sum(term.split.count for term in self.terms)
+        self.has_smooth_part = any(term.split.has_smooth_part for term in self.terms)
 
     def smooth(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
         found = [(term, term.split.smooth(term.view(x))) for term in self.terms]
@@ -44,13 +45,14 @@ class _Terms(Splitting):
         return tuple(dual for term in self.terms for dual in term.split.duals(term.view(x)))
 
     def ascend(self, x: Tensor, duals: Duals, step: Tensor) -> tuple[Tensor, Duals]:
-        force, new = torch.zeros_like(x), []
+        force = torch.zeros_like(x)
+        new: Duals = ()
         shared = 2 * self.weight * step  # each pixel has up to two priors, which must leave each other room
         for term in self.terms:
             if count := term.split.count:
                 own, moved = term.split.ascend(term.view(x), duals[len(new) : len(new) + count], shared)
-                force, new = force + term.back(own), [*new, *moved]
-        return self.weight * force, tuple(new)
+                force, new = force + term.back(own), (*new, *moved)
+        return self.weight * force, new
 
 
 class SpaceTime(Prior):

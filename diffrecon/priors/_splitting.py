@@ -19,6 +19,7 @@ class Splitting:
     """For one iteration's settings. A ``step`` has one value for each image, with the image's axes of size one."""
 
     count = 0  # of its duals; there are none if all is smooth
+    has_smooth_part = False
     is_exact = False  # whether one ascent finds the proximal point, if all pixels take the same step
 
     def smooth(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -39,6 +40,7 @@ class Smooth(Splitting):
     prior: Any
     iteration: int
     ndim: int
+    has_smooth_part = True
 
     def smooth(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.prior.gradient_and_curvature(x, self.iteration, self.ndim)

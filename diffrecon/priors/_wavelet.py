@@ -13,30 +13,30 @@ from diffrecon.operators import constant
 from diffrecon.priors._layout import Spatial
 from diffrecon.priors._splitting import shrinkage
 
-_MOST_LEVELS = 16
+_MOST_LEVELS = 16  # which halve 65,536 pixels to one
 
 
-def _filters(name: str) -> tuple[list[float], list[float]]:
+@constant
+def _filters(name: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """The low pass and the high pass."""
     import pywt
 
     orthogonal = [found for family in ("haar", "db", "sym", "coif") for found in pywt.wavelist(family)]
     wavelet = pywt.Wavelet(_checks.choice("wavelet", name, orthogonal))
-    return wavelet.rec_lo, wavelet.rec_hi
+    return tuple(wavelet.rec_lo), tuple(wavelet.rec_hi)
 
 
-@constant
 def _level(name: str, size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """One level along one axis, as an orthogonal matrix: the low band, then the high one.
 
     The axis is periodic. If its size is odd, the last sample joins the low band as it is.
     """
-    taps, half = torch.tensor(_filters(name), dtype=torch.float64, device="cpu"), size // 2
-    starts, offsets = (torch.arange(count, device="cpu") for count in (half, taps.shape[1]))
+    taps, half = torch.tensor(_filters(name), dtype=dtype, device=device), size // 2
+    starts, offsets = (torch.arange(count, device=device) for count in (half, taps.shape[1]))
     places = (2 * starts[:, None] + offsets - (taps.shape[1] // 2 - 1)) % max(2 * half, 1)
     bands = taps.new_zeros(2, half, size).scatter_add(2, places.expand(2, -1, -1), taps[:, None].expand(-1, half, -1))
-    unpaired = torch.eye(size, dtype=taps.dtype, device="cpu")[2 * half :]
-    return torch.cat([bands[0], unpaired, bands[1]]).to(device, dtype)
+    unpaired = torch.eye(size, dtype=dtype, device=device)[2 * half :]
+    return torch.cat([bands[0], unpaired, bands[1]])
 
 
 _kept_level = functools.lru_cache(64)(_level)  # an upload in each step would stall a GPU
@@ -54,7 +54,7 @@ def _transformed(x: Tensor, name: str, ndim: int, inverse: bool = False) -> Tens
 
 
 def _low_band(bands: Tensor, ndim: int) -> tuple[slice, ...]:
-    return ..., *(slice((size + 1) // 2) for size in bands.shape[-ndim:])  # type: ignore[return-value]
+    return (slice(None),) * (bands.ndim - ndim) + tuple(slice((size + 1) // 2) for size in bands.shape[-ndim:])
 
 
 class Wavelet(Spatial):

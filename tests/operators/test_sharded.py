@@ -26,17 +26,32 @@ def compare(solver, whole, y):
     assert all(error(a, b) < 1e-7 for a, b in zip(results[1], results[0])), solver
 
 
+def compare_weighted(solver, whole, y, weights):
+    """Weights of each datum are divided as the data are. Those of each bin serve all processes."""
+    A, results = dr.Sharded(whole), []
+    local = A.local if weights.shape == y.shape else torch.clone
+    for operator, data, given in ((whole, y, weights.clone()), (A, A.local(y), local(weights))):
+        x = solver(data, operator, weights=given.requires_grad_())
+        results.append([x, *torch.autograd.grad(x.sin().sum(), [given, *solver.parameters()])])
+    results[0][1] = local(results[0][1])
+    assert all(error(a, b) < 1e-7 for a, b in zip(results[1], results[0])), solver
+
+
 def agree():
     torch.manual_seed(0)
     for name, build in SOLVERS.items():
         operators = [parallel(), ring(attenuation=torch.nn.Parameter(mu(GRID)))]
-        for whole in operators + [listmode()] * (name == "OSEM"):
+        for whole in operators + [listmode()] * (name in ("OSEM", "PDHG, Poisson")):
             y = whole(torch.rand(2, *whole.domain_shape, dtype=torch.float64) + 0.5).detach() + 0.1
             if name in WHOLE_ONLY:
                 with pytest.raises(ValueError, match="sharded operator; use SIRT"):
                     build()(dr.Sharded(whole).local(y), dr.Sharded(whole))
             else:
                 compare(build().double(), whole, y)
+    y = parallel()(torch.rand(2, *GRID.shape, dtype=torch.float64) + 0.5) + 0.1
+    for name, build in SOLVERS.items():
+        for shape in (y.shape, y.shape[-1:]) if build().takes_weights() and name not in WHOLE_ONLY else ():
+            compare_weighted(build().double(), parallel(), y, 0.2 + torch.rand(shape, dtype=torch.float64))
 
 
 def die():

@@ -72,6 +72,17 @@ def test_coefficients_do_not_see_each_other(name):
     assert error(found[1], solver(A(x[1]), A, init=x[1].flip(-2), guide=x[1].flip(-1))) < 1e-3
 
 
+def test_priors_with_kinks_follow_the_layout_too():
+    A = projector(2.0, 1.0)
+    found, told, even = (image(dr.PDHG(dr.priors.TGV(20.0, spacing=s), 4), A) for s in (None, (2.0, 1.0), 1.0))
+    assert error(found, told) < 1e-10 and error(found, even) > 1e-3
+    B = dr.Dynamic(A, dr.Frames([1, 1]), torch.eye(2))
+    x = torch.rand(B.domain_shape).double()
+    for prior in (dr.priors.TGV(2.0), dr.priors.Wavelet(2.0, levels=1)):
+        found = dr.PDHG(prior, 4)(B(torch.stack([x, x * torch.tensor([9.0, 1.0]).view(2, 1, 1)])), B)
+        assert error(found[0, 1], found[1, 1]) < 1e-10
+
+
 def test_priors_that_would_mix_coefficients_are_refused():
     A = dr.Dynamic(projector(1.0, 1.0), FRAMES, 0.2 + torch.eye(3, 2))
     with pytest.raises(ValueError, match="leave out time"):

@@ -120,7 +120,7 @@ class Cascade(Guided, IterativeSolver):
         return self.guides > 0
 
     def takes_weights(self) -> bool:
-        return self.solver.takes_weights()
+        return self.first.takes_weights() and self.solver.takes_weights()
 
     def check(self, problem: Problem) -> None:
         self.first.check(problem)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._settings import Field, Real
-from diffrecon._tensors import Array, exact, match, precise, pseudo_inverse, safe_divide
+from diffrecon._tensors import Array, exact, exact_place, match, precise, pseudo_inverse, safe_divide
 from diffrecon.operators import LinearOperator, remembered, run_task, task
 from diffrecon.solvers.algebraic.sweep import dense_blocks
 from diffrecon.solvers.core.base import Solver
@@ -77,12 +77,25 @@ class LeastSquares(Solver):
         return run_task("_least_squares", A, [y], (cutoff,), (*problem.batch_shape, *A.domain_shape), y.dtype)
 
 
+def _across_cutoff(matrix: Tensor, cutoff: float) -> Tensor:
+    """Zero, with what torch's derivative of the pseudo-inverse lacks: it takes the values that are cut for zeros."""
+    U, sizes, Vh = torch.linalg.svd(matrix.detach(), full_matrices=False)
+    a, b, limit = sizes[..., :, None], sizes[..., None, :], cutoff * sizes[..., :1, None]
+    high, low = a.maximum(b), a.minimum(b)
+    ratio = safe_divide(low, high) * ((high > limit) & (low <= limit))
+    change = U.mH @ (matrix - matrix.detach()) @ Vh.mH
+    return Vh.mH @ (safe_divide(ratio, high**2 * (1 - ratio**2)) * (change + ratio * change.mH)) @ U.mH
+
+
 @task
 def _least_squares(A: LinearOperator, y: Tensor, cutoff: float) -> Tensor:
     def invert() -> Tensor:
         every = torch.arange(y.shape[-1], device="cpu")
         matrix = torch.cat([rows for _, rows in dense_blocks(A, every, precise(y))], -2)
-        return pseudo_inverse(matrix, cutoff)
+        inverse = pseudo_inverse(matrix, cutoff)
+        if not matrix.requires_grad:
+            return inverse
+        return inverse + match(_across_cutoff(precise(matrix.to(exact_place(matrix.device))), cutoff), inverse)
 
     inverse = remembered(A, ("inverse", cutoff), y, invert)
     with exact(y):

@@ -12,6 +12,7 @@ from diffrecon._tensors import last, root, scrambled, square
 from diffrecon.priors import Prior
 from diffrecon.solvers.core.loop import LoopOptions
 from diffrecon.solvers.core.problem import Problem
+from diffrecon.solvers.least_squares.cgls import squared_gain
 from diffrecon.solvers.least_squares.colored import nearest
 from diffrecon.solvers.splitting.base import SplittingSolver, inverse
 from diffrecon.solvers.splitting.stiffness import stiffness_of
@@ -30,6 +31,12 @@ def _diagonal(problem: Problem) -> Tensor:
         return mean
     shape = torch.where(stiffness_of(problem) > 0, stiffness_of(problem), 1)
     return mean * (shape / shape.mean(last(problem.ndim), keepdim=True))
+
+
+def _gain(problem: Problem) -> Tensor:
+    """About the norm of ``AᴴWA``."""
+    even = problem.whitened
+    return problem.per_image(problem.once("data's gain", lambda: squared_gain(even.A.H(even.net), even)))
 
 
 class ADMM(SplittingSolver):
@@ -83,9 +90,14 @@ class ADMM(SplittingSolver):
         for _ in range(_PARABOLAS if self.prior.curvature_is_bound else 1):
             if (smooth := split.smooth(z)) is None:
                 return self._proximal(target, inverse(tie), split, memory, problem)
-            step = inverse(tie + smooth[1])
+            step = inverse(tie + self._curvature_or(smooth[1], lambda: _gain(problem)))
             z, memory = self._proximal(z - step * (tie * (z - target) + smooth[0]), step, split, memory, problem)
         return z, memory
 
     def _resume(self, x: Tensor, state: State, problem: Problem) -> State:
         return x, *state[1:]
+
+    def _equilibrium(self, state: State, problem: Problem) -> State:
+        """Gradient steps have the same limit. Conjugate ones have no derivative there, as their residual vanishes."""
+        new, before, memory = self._glide(state[0], state[1], state[3:], self.steps, problem)
+        return new, before, state[2].detach(), *memory

@@ -28,9 +28,6 @@ class DataTerm:
         self.whole = problem._fresh()
         self.parts = self.whole.subsets(subsets)
 
-    def first_image(self) -> Tensor:
-        raise NotImplementedError
-
     def first_duals(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         """Their force on the image, and each subset's."""
         raise NotImplementedError
@@ -48,9 +45,6 @@ class GaussianTerm(DataTerm):
         if stiffness is None:
             stiffness = subsets * functools.reduce(torch.maximum, map(stiffness_of, self.parts))
         self.stiffness, self.balance = stiffness, _GAUSSIAN / subsets**0.5
-
-    def first_image(self) -> Tensor:
-        return self.whole.y.new_zeros(self.whole.A.domain_shape)
 
     def first_duals(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         batch = x.shape[: -self.whole.ndim]
@@ -78,9 +72,6 @@ class PoissonTerm(DataTerm):
         ratios = (part.backprojected_ratio(mean) for part, mean in zip(self.parts, self.means))
         held = (subsets * functools.reduce(torch.maximum, ratios)).maximum(whole.sensitivity)
         self.stiffness, self.balance = floored(held, whole.ndim) / raised, _POISSON / subsets**0.5
-
-    def first_image(self) -> Tensor:
-        return self.rough
 
     def first_duals(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
         """Those of ``x`` if it fitted the data, which leaves no force but that of the noise."""

@@ -10,7 +10,6 @@ from diffrecon.priors import Prior
 from diffrecon.solvers.core.loop import LoopOptions
 from diffrecon.solvers.core.problem import Problem
 from diffrecon.solvers.splitting.base import SplittingSolver, inverse
-from diffrecon.solvers.splitting.stiffness import stiffness_of
 
 State = tuple[Tensor, ...]  # the image, its extrapolation, the momentum's age, and the prior's memory
 
@@ -51,27 +50,16 @@ class FISTA(SplittingSolver):
 
     def step(self, state: State, problem: Problem) -> State:
         x, ahead, age = state[:3]
-        new, step, memory = self._descend(ahead, state[3:], problem)
+        new, step, memory = self._descend(ahead, state[3:], problem, self.relaxation(problem.iteration))
         unit = problem.per_image(problem._image_unit(new))
         uphill = problem.image_sum(((ahead - new).conj() / unit * (new - x) / unit).real * inverse(step)) > 0
         age = torch.where(uphill, 1, age)
         older = (1 + (1 + 4 * age**2).sqrt()) / 2
         return new, new + problem.per_image((age - 1) / older) * (new - x), older, *memory
 
-    def _descend(self, x: Tensor, memory: State, problem: Problem) -> tuple[Tensor, Tensor, State]:
-        split, stiffness = self._splitting(x, problem), stiffness_of(problem)
-        slope = problem.A.H(problem.weighted(problem.expected(x) - problem.y))
-        if (smooth := split.smooth(self._admit(x, x, problem))) is not None:
-            slope, stiffness = slope + smooth[0], stiffness + smooth[1]
-        step = self.relaxation(problem.iteration) * inverse(stiffness)
-        new, memory = self._proximal(x - step * slope, step, split, memory, problem)
-        return new, step, memory
-
     def _resume(self, x: Tensor, state: State, problem: Problem) -> State:
         return x, x, torch.ones_like(state[2]), *state[3:]
 
     def _equilibrium(self, state: State, problem: Problem) -> State:
-        """With the momentum that the run has reached, so that the gradient's series converges as fast as it did."""
-        new, _, memory = self._descend(state[1], state[3:], problem)
-        momentum = (problem.iteration + 1) / (problem.iteration + 11)
-        return new, new + momentum * (new - state[0]), state[2].detach(), *memory
+        new, before, memory = self._glide(state[0], state[1], state[3:], 1, problem, self.relaxation(problem.iteration))
+        return new, before, state[2].detach(), *memory

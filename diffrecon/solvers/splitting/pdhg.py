@@ -81,7 +81,8 @@ class PDHG(SplittingSolver):
         problem.subsets(self.subsets)
 
     def initial(self, problem: Problem) -> Tensor:
-        return self._term(problem).first_image()
+        term = self._term(problem)
+        return term.rough if isinstance(term, PoissonTerm) else super().initial(problem)
 
     def start(self, x: Tensor, problem: Problem) -> State:
         force, duals = self._term(problem).first_duals(x)
@@ -105,7 +106,8 @@ class PDHG(SplittingSolver):
             if (smooth := split.smooth(x)) is None:
                 new = self._admit(x - step * slope, x, problem)
             else:
-                new = self._admit(x - step / (1 + step * smooth[1]) * (slope + smooth[0]), x, problem)
+                curvature = self._curvature_or(smooth[1], lambda: term.stiffness)
+                new = self._admit(x - step / (1 + step * curvature) * (slope + smooth[0]), x, problem)
             x, ahead = new, 2 * new - x if count == 1 else new
         return x, ahead, force, pull, *duals, *memory
 
