@@ -225,7 +225,7 @@ class Prior(Guided):
         def size(t: Tensor) -> Tensor:
             return root(square(t).mean(last(ndim), keepdim=True))
 
-        draw = _kept_probe if _checks.is_concrete(x) else _probe
+        draw = _graph_probe if torch.compiler.is_compiling() else _kept_probe if _checks.is_concrete(x) else _probe
         probe = draw(tuple(map(operator.index, x.shape[-ndim:])), x.dtype, x.device)
         reach = _PROBE_LENGTH * torch.where(size(x) > 0, size(x), 1)
         here = slope(x)
@@ -244,12 +244,17 @@ class Prior(Guided):
         return self.ndim or ndim
 
 
-@constant
 def _probe(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.rand(shape, generator=torch.Generator().manual_seed(0), device="cpu").to(device, dtype) - 0.5
 
 
 _kept_probe = functools.lru_cache(1)(_probe)  # an upload in each step would stall a GPU
+
+
+@constant
+def _graph_probe(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The same tensor in each step, since a graph cannot hold two constants from one function."""
+    return _kept_probe(shape, dtype, device)
 
 
 def _energy(prior: Prior, x: Tensor, iteration: int, ndim: int) -> Tensor:

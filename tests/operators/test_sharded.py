@@ -49,9 +49,9 @@ def agree():
             else:
                 compare(build().double(), whole, y)
     y = parallel()(torch.rand(2, *GRID.shape, dtype=torch.float64) + 0.5) + 0.1
-    for name, build in SOLVERS.items():
-        for shape in (y.shape, y.shape[-1:]) if build().takes_weights() and name not in WHOLE_ONLY else ():
-            compare_weighted(build().double(), parallel(), y, 0.2 + torch.rand(shape, dtype=torch.float64))
+    for name in ("SIRT", "CGLS", "BackProjection", "MinimumVariance", "FISTA", "ADMM", "PDHG"):
+        for shape in (y.shape, y.shape[-1:]):
+            compare_weighted(SOLVERS[name]().double(), parallel(), y, 0.2 + torch.rand(shape, dtype=torch.float64))
 
 
 def die():

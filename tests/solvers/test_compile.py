@@ -86,6 +86,13 @@ def test_subsets_of_few_counts_are_merged_in_the_graph(name):
     assert all(error(a, b) < 1e-4 for a, b in zip(found, results(solver, solver, A, y)))
 
 
+def test_weights_are_in_the_graph():
+    solver, A = dr.BackProjection(), parallel()
+    y, weights = data(A), data(A)
+    images = [call(y, A, weights=weights) for call in (torch.compile(solver, fullgraph=True, backend="eager"), solver)]
+    assert error(*images) < 1e-5 and error(*(torch.autograd.grad(x.square().sum(), weights)[0] for x in images)) < 1e-4
+
+
 def test_with_the_default_compiler():
     # Trying out each set of vector instructions would take half of the time, and says nothing of our operators.
     with torch._inductor.config.patch({"cpp.vec_isa_ok": False}):

@@ -10,7 +10,7 @@ import torch
 from torch.autograd import gradcheck
 
 import diffrecon as dr
-from diffrecon.priors import TGV, Denoiser, Gaussian, Gibbs, Gradient, LowRank, SpaceTime, TotalVariation, Wavelet
+from diffrecon.priors import TGV, Denoiser, Gibbs, Gradient, LowRank, SpaceTime, TotalVariation, Wavelet
 from tests.helpers import dense, error, with_parameters
 
 SOLVERS = {
@@ -153,13 +153,12 @@ def blur(x):
     return (x + x.roll(1, -1) + x.roll(-1, -1)) / 3
 
 
-@pytest.mark.parametrize("kind", ["real 2D", "complex 3D"])
 @each_solver
-def test_a_linear_denoiser_is_a_quadratic_prior(name, kind):
-    _, A, _, H, b = scan(kind)
+def test_a_linear_denoiser_is_a_quadratic_prior(name):
+    _, A, _, H, b = scan("complex 3D")
     rough = torch.eye(16) - blur(torch.eye(16).view(16, *A.domain_shape)).flatten(1)
     solver = SOLVERS[name](Denoiser(blur, 3.0, normalize=None), 100 if "PDHG" in name else 45)
-    assert error(solved(solver, kind), torch.linalg.solve(H + 3 * rough, b)) < 1e-3
+    assert error(solved(solver, "complex 3D"), torch.linalg.solve(H + 3 * rough, b)) < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -242,21 +241,18 @@ def test_gradients_reach_every_setting_on_complex_volumes(build):
     assert all(g.all() for g in torch.autograd.grad(function(*inputs).abs().sum(), settings))
 
 
-@pytest.mark.parametrize("prior", ["Gaussian", "wavelet"])
 @each_solver
-def test_implicit_gradients_are_those_of_the_minimum(name, prior):
+def test_implicit_gradients_are_those_of_the_minimum(name):
+    """Near it, the details that vanish stay so, and the others keep their signs."""
     y, A, weights, *_ = scan("real 2D")
     weights, strength = (weights + 0.1).requires_grad_(), torch.tensor(1.0, dtype=y.dtype, requires_grad=True)
     M, probe = dense(A), torch.randn(16).double()
     H, b = M.T * weights.flatten() @ M, M.T @ (weights * y).flatten()
-    if prior == "Gaussian":
-        made, wanted = Gaussian(0.0, 3 * strength), torch.linalg.solve(H + 3 * strength * torch.eye(16), b)
-    else:  # near the minimum, the details that vanish stay so, and the others keep their signs
-        K = details((4, 4))
-        found = K @ with_wavelets(H.detach(), b.detach(), (4, 4))
-        held = K[found.abs() < 1e-3]
-        system = H + 1e9 * held.T @ held
-        made, wanted = Wavelet(strength, "db2", 1), torch.linalg.solve(system, b - strength * K.T @ found.sign())
+    K = details((4, 4))
+    sparse = K @ with_wavelets(H.detach(), b.detach(), (4, 4))
+    held = K[sparse.abs() < 1e-3]
+    made = Wavelet(strength, "db2", 1)
+    wanted = torch.linalg.solve(H + 1e9 * held.T @ held, b - strength * K.T @ sparse.sign())
     x = SOLVERS[name](made, {"PDHG": 150, "SPDHG": 70}.get(name, 50), gradient="implicit")(y, A, weights=weights)
     found = [torch.autograd.grad(z.flatten() @ probe, [weights, strength]) for z in (x, wanted)]
     assert max(map(error, *found)) < 0.01

@@ -82,7 +82,11 @@ class Problem:
         return even
 
     def _scaled(self, factors: Tensor) -> tuple[Tensor, LinearOperator, Tensor | None]:
-        return factors * self.y, factors * self.A, None if self.background is None else factors * self.background
+        return (
+            factors * self.y,
+            scaled_rows(factors, self.A),
+            None if self.background is None else factors * self.background,
+        )
 
     def weighted(self, values: Tensor) -> Tensor:
         """Data times their weights, if there are any."""
@@ -198,6 +202,11 @@ class Problem:
 
 def _ratio(expected: Tensor, y: Tensor, floor: Tensor) -> Tensor:
     return y / torch.where(expected > floor, expected, torch.inf)
+
+
+def scaled_rows(factors: Tensor, A: LinearOperator) -> LinearOperator:
+    """``factors * A``, which the compiler would take for a product of two tensors."""
+    return A.__rmul__(factors)
 
 
 def with_background(trues: Tensor, problem: Problem) -> Tensor:

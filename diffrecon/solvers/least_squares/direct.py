@@ -11,7 +11,7 @@ from diffrecon._tensors import Array, exact, exact_place, match, precise, pseudo
 from diffrecon.operators import LinearOperator, remembered, run_task, task
 from diffrecon.solvers.algebraic.sweep import dense_blocks
 from diffrecon.solvers.core.base import Solver
-from diffrecon.solvers.core.problem import Problem, check_binned, check_whole
+from diffrecon.solvers.core.problem import Problem, check_binned, check_whole, scaled_rows
 from diffrecon.solvers.least_squares.cgls import CGLS, squared_gain
 from diffrecon.solvers.least_squares.colored import Colored
 
@@ -149,5 +149,6 @@ class MinimumVariance(Solver):
         weights = 1 / self.noise_sigma(y, A.range_shape)
         weights = weights if weights.ndim else problem._processes.share(weights)
         colored = Colored(A, factor(y, A.domain_shape) if isinstance(factor, Field) else factor)
-        white = CGLS(self.iterations, damping=1.0)(weights * (y - problem.expected(mean)), weights * colored)
+        residual = weights * (y - problem.expected(mean))
+        white = CGLS(self.iterations, damping=1.0)(residual, scaled_rows(weights, colored))
         return mean + colored.color(white)
