@@ -61,6 +61,7 @@ from .solvers import FISTA as FISTA
 from .solvers import MAPEM as MAPEM
 from .solvers import MAPOSL as MAPOSL
 from .solvers import MART as MART
+from .solvers import MBIR as MBIR
 from .solvers import MLAA as MLAA
 from .solvers import MLEM as MLEM
 from .solvers import OSEM as OSEM

@@ -26,7 +26,8 @@ def lesions(truth: torch.Tensor) -> torch.Tensor:
     tissue = (truth > 0.25 * level(truth, 2, "typical")).float()
     inside = functional.avg_pool2d(tissue, 7, 1, 3) == 1
     centres = inside.flatten(1).float().multinomial(LESIONS, generator=torch.Generator().manual_seed(0))
-    rows, columns = ((torch.arange(128) - places[..., None]) ** 2 for places in (centres // 128, centres % 128))
+    size = truth.shape[-1]
+    rows, columns = ((torch.arange(size) - places[..., None]) ** 2 for places in (centres // size, centres % size))
     return (rows[..., :, None] + columns[..., None, :] <= LESION_RADIUS**2).any(1).float()
 
 

@@ -20,7 +20,8 @@ method_options = together(
     click.option("--relaxation", type=float, help="The step's length."),
     click.option(
         "--prior",
-        help="log-cosh (default) or another Gibbs potential, relative-difference, total-variation, or bowsher.",
+        help="A Gibbs potential such as log-cosh or huber, relative-difference, total-variation or bowsher; for "
+        "fista, admm and pdhg also wavelet or tgv.",
     ),
     click.option("--weight", type=float, help="Of the prior, of tv, or of cgls's damping. By default, from the data."),
     click.option(

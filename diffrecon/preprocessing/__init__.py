@@ -6,6 +6,7 @@ from diffrecon.preprocessing._completion import complete
 from diffrecon.preprocessing._flat_field import flat_field, logged_counts
 from diffrecon.preprocessing._hounsfield import CT_ENERGY, hounsfield_to_attenuation
 from diffrecon.preprocessing._stripes import remove_stripes
+from diffrecon.preprocessing._weights import about_one, noise_weights
 
 __all__ = [
     "arc_correct",
@@ -14,6 +15,7 @@ __all__ = [
     "find_center",
     "flat_field",
     "hounsfield_to_attenuation",
+    "noise_weights",
     "remove_stripes",
     "single_slice_rebin",
 ]

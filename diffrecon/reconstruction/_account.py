@@ -34,9 +34,9 @@ def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
-def method_used(name: str, solver: Solver) -> str:
+def method_used(name: str, solver: Solver, weighted: bool) -> str:
     if isinstance(solver, Extrapolated):
-        return f"{method_used(name, solver.solver)}, extrapolated"
+        return f"{method_used(name, solver.solver, weighted)}, extrapolated"
     parts = []
     if isinstance(solver, FBP):
         parts.append(f"the {solver.filter} filter")
@@ -46,6 +46,8 @@ def method_used(name: str, solver: Solver) -> str:
         parts.append(("at most " if solver.stop else "") + _counted(solver.iterations, "iteration"))
     if isinstance(subsets := getattr(solver, "subsets", None), int):
         parts.append(_counted(subsets, "subset"))
+    if weighted:
+        parts.append("each datum weighted by its noise")
     return f"method: {name}" + (f", with {' and '.join(parts)}" if parts else "")
 
 

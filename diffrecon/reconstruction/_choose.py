@@ -15,10 +15,11 @@ from diffrecon.reconstruction._account import method_used, note, physics_left_ou
 from diffrecon.reconstruction._data import background_for, data_for, fits_counts
 from diffrecon.reconstruction._options import Options
 from diffrecon.reconstruction._side_images import guides_for
+from diffrecon.reconstruction._weights import weights_of
 from diffrecon.reconstruction._widening import padded, working_grid
-from diffrecon.reconstruction.defaults.methods import ALL_METHODS
+from diffrecon.reconstruction.defaults.methods import ALL_METHODS, WEIGHING
 from diffrecon.reconstruction.defaults.solvers import Builder, check_settings, default_method
-from diffrecon.scans import Scan
+from diffrecon.scans import EMISSION, Scan
 from diffrecon.solvers import Diffusion, IterativeSolver, MinimumVariance, Solver
 
 #: These need no room for what lies outside the image, or could not afford it.
@@ -28,7 +29,10 @@ _NETWORKS = (NetworkUser, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.Linear)
 
 @dataclass
 class Plan:
-    """``scan`` lies on the grid that the solver works on, and ``grid`` is the middle of it that was asked for."""
+    """``scan`` lies on the grid that the solver works on, and has the weights that it gets, if any.
+
+    ``grid`` is the middle of that grid, which was asked for.
+    """
 
     solver: Solver
     A: LinearOperator
@@ -63,7 +67,8 @@ def choose(scan: Scan, options: Options, operators: dict[Grid, LinearOperator] |
             choose(replace(scan, notes=[]), replace(plain, sharded=options.sharded), operators),
         )
 
-    wide, A = replace(scan, grid=grid), operator(grid)
+    weights = weights_of(scan) if (name in WEIGHING if solver is None else _gains_from_weights(solver, scan)) else None
+    wide, A = replace(scan, grid=grid, weights=weights), operator(grid)
     guides = [padded(guide, scan.grid, grid) for guide in guides]
     if options.sharded:
         A = Sharded(A)
@@ -72,15 +77,27 @@ def choose(scan: Scan, options: Options, operators: dict[Grid, LinearOperator] |
     solver = _named(name, wide, A, options, bool(guides)) if solver is None else _adapted(solver, scan)
     _check_guides(solver, guides, scan)
     solver = _tuned(solver, wide, A, guides, options) if options.tune else solver
-    for text in (method_used(name, solver), *physics_left_out(scan, solver)):
+    for text in (method_used(name, solver, weights is not None), *physics_left_out(scan, solver)):
         note(scan, text)
     return Plan(solver, A, wide, options.grid, guides, replace(options, method=name), surroundings)
 
 
+def _has_network(solver: Solver) -> bool:
+    """One that knows only scans like those of its training. That of ``Diffusion`` serves any."""
+    return not isinstance(solver, Diffusion) and any(isinstance(part, _NETWORKS) for part in solver.modules())
+
+
 def _keeps_its_grid(solver: Solver, grid: Grid) -> bool:
-    """A network may know only one size, and so does a prior that holds an image. ``Diffusion`` knows none."""
-    has_network = not isinstance(solver, Diffusion) and any(isinstance(part, _NETWORKS) for part in solver.modules())
-    return has_network or any(t.shape[-grid.ndim :] == grid.shape for t in (*solver.parameters(), *solver.buffers()))
+    """A network may know only one size, and so does a prior that holds an image."""
+    tensors = (*solver.parameters(), *solver.buffers())
+    return _has_network(solver) or any(t.shape[-grid.ndim :] == grid.shape for t in tensors)
+
+
+def _gains_from_weights(solver: Solver, scan: Scan) -> bool:
+    """``Diffusion`` measures the noise of line integrals by itself, and tells them from counts."""
+    if isinstance(solver, Diffusion) and scan.weights is None and scan.blank is None:
+        return False
+    return solver.takes_weights() and not _has_network(solver)
 
 
 def _named(name: str, scan: Scan, A: LinearOperator, options: Options, guided: bool) -> Solver:
@@ -93,11 +110,18 @@ def _adapted(solver: Solver, scan: Scan) -> Solver:
     """A model or the caller's solver, which is not changed beyond its device."""
     if scan.blank is None and fits_counts(solver):
         raise ValueError("TransmissionML needs counts; pass the file's path, or a scan with a blank")
+    if isinstance(solver, Diffusion) and solver.noise is None and _holds_emission_counts(scan):
+        solver = shallow_copy(solver)
+        solver.noise = "poisson"  # also if they were corrected, and so are no longer whole
     # A stack is judged as a whole, or its slices would differ where the object just reaches the detector's end.
     if getattr(solver, "extend", False) is None and is_truncated(data_for(solver, scan), scan.geometry):
         solver = shallow_copy(solver)
         solver.extend = True  # type: ignore[assignment]
     return solver.to(scan.data.device)
+
+
+def _holds_emission_counts(scan: Scan) -> bool:
+    return scan.modality in EMISSION and scan.weights is None and bool(scan.data.min() >= 0)
 
 
 def takes_guide(options: Options) -> bool:
@@ -119,6 +143,7 @@ def _check_guides(solver: Solver, guides: list[Tensor], scan: Scan) -> None:
 
 def _tuned(solver: Solver, scan: Scan, A: LinearOperator, guides: list[Tensor], options: Options) -> Solver:
     y, seed, progress = data_for(solver, scan), options.seed or 0, shows_progress(options.progress)
-    solver = learning.tune(solver, y, A, background_for(solver, scan), seed=seed, progress=progress, guide=guides)
+    background = background_for(solver, scan)
+    solver = learning.tune(solver, y, A, background, seed=seed, progress=progress, guide=guides, weights=scan.weights)
     note(scan, " ".join(f"tuned: {solver}".split()))
     return solver.requires_grad_(False)

@@ -19,7 +19,7 @@ from diffrecon.reconstruction._correct import corrected, some_events
 from diffrecon.reconstruction._data import background_for, data_for
 from diffrecon.reconstruction._read import LARGE, Source
 from diffrecon.reconstruction._widening import cropped, padded, starting_image
-from diffrecon.solvers import FBP, Diffusion, IterativeSolver, Solver, TransmissionML
+from diffrecon.solvers import FBP, Diffusion, IterativeSolver, Solver, TransmissionML, weighing
 
 _SAMPLES = 16  # give each deviation to within a fifth
 _KEPT = 2  # operators from slab to slab: one for the image's grid, and one for the object's
@@ -64,8 +64,8 @@ def _solved(plan: Plan) -> Solution:
         return Solution(x, None, unknowns)
     sampler = shallow_copy(solver)
     sampler.progress = shows_progress(plan.options.progress)
-    drawn = sampler.sample(y, A, plan.options.samples or _SAMPLES, background=background, seed=plan.options.seed or 0)
-    drawn = A.to_image(drawn)
+    count, seed = plan.options.samples or _SAMPLES, plan.options.seed or 0
+    drawn = A.to_image(sampler.sample(y, A, count, background=background, weights=scan.weights, seed=seed))
     return Solution(x, cropped((drawn.abs() if drawn.is_complex() else drawn).std(0), scan.grid, plan.grid), unknowns)
 
 
@@ -83,9 +83,9 @@ def _run(plan: Plan, y: Tensor, start: Tensor | None, background: Tensor | None)
     solver, arguments = plan.solver, (y, plan.A, start, background, plan.guides)
     has_steps = isinstance(solver, IterativeSolver) and type(solver).forward is Solver.forward and not solver.progress
     if not (has_steps and shows_progress(plan.options.progress)):
-        return solver(*arguments)
+        return solver(*arguments, **weighing(plan.scan.weights))
     with progress_bar(plan.options.progress, total=solver.iterations, desc=type(solver).__name__) as bar:
-        for x in solver.iterate(*arguments):  # noqa: B007
+        for x in solver.iterate(*arguments, **weighing(plan.scan.weights)):  # noqa: B007
             bar.update()
     return x
 

@@ -26,6 +26,7 @@ from diffrecon.solvers.em.ems import EMS
 from diffrecon.solvers.em.few_counts import bearable_subsets
 from diffrecon.solvers.em.kernel_em import KernelEM
 from diffrecon.solvers.em.mapem import MAPEM
+from diffrecon.solvers.em.mbir import MBIR
 from diffrecon.solvers.em.mlaa import MLAA
 from diffrecon.solvers.em.mlem import MLEM, OSEM
 from diffrecon.solvers.em.nested import NestedEM
@@ -35,7 +36,7 @@ from diffrecon.solvers.em.transmission import TransmissionML, transmission_likel
 from diffrecon.solvers.least_squares.cgls import CGLS, damped_least_squares, squared_gain
 from diffrecon.solvers.least_squares.direct import BackProjection, LeastSquares, MinimumVariance
 from diffrecon.solvers.least_squares.landweber import Landweber
-from diffrecon.solvers.least_squares.weights import can_show_noise, growing_weights, local_mean
+from diffrecon.solvers.least_squares.weights import can_show_noise, likely_weights, local_mean
 from diffrecon.solvers.splitting.admm import ADMM
 from diffrecon.solvers.splitting.fista import FISTA
 from diffrecon.solvers.splitting.pdhg import PDHG
@@ -52,6 +53,7 @@ __all__ = [
     "MAPEM",
     "MAPOSL",
     "MART",
+    "MBIR",
     "MLAA",
     "MLEM",
     "OSEM",

@@ -8,11 +8,22 @@ from pathlib import Path
 import click
 import torch
 
-from experiments.benchmarks import convergence, ct, emission, fourier, learning, limits, memory, solvers, volumes
+from experiments.benchmarks import (
+    convergence,
+    ct,
+    emission,
+    fourier,
+    learning,
+    limits,
+    memory,
+    solvers,
+    statistical,
+    volumes,
+)
 from experiments.benchmarks.harness import DEVICE
 from experiments.report import markdown, update_docs
 
-MODULES = (ct, volumes, emission, fourier, solvers, convergence, learning, limits, memory)
+MODULES = (ct, volumes, emission, fourier, solvers, convergence, statistical, learning, limits, memory)
 BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from diffrecon._kernels.cpu import batch_vectors, vector
 from diffrecon._kernels.cpu import joseph_2d_forward as window
 from diffrecon._kernels.cpu import joseph_2d_transpose as tiles
+from diffrecon._kernels.cpu.joseph_2d_layout import add_back, lay_out
 from diffrecon._kernels.cpu.runtime import aligned_zeros, arrays, parallel
 from diffrecon._kernels.cpu.window import LANES, WINDOW
 from diffrecon._kernels.tables.rays_2d import Rays2D
@@ -50,7 +51,6 @@ class _Axis:
         self.start, self.slope = (torch.nn.functional.pad(t[chosen], (0, LANES)) for t in (lines.start, lines.slope))
         self.table = tuple(arrays(self.rays, self.start, self.slope))
         self.cost, self.length = len(chosen) * self.rows, lines.length.numpy()
-        self.order = (1, 0, 2) if steep else (2, 0, 1)  # puts a batch between the rows and the columns
 
     def turn(self, images: Tensor) -> Tensor:
         return images if self.steep else images.mT
@@ -92,7 +92,7 @@ class _Axis:
         assert self.windows is not None
         count, groups = len(images), self.windows.groups
         buffer = aligned_zeros((self.rows, count, len(self.windows.shifts)), images.dtype)
-        buffer[..., WINDOW : WINDOW + self.columns] = images.transpose(self.order)
+        parallel(lay_out, self.rows, images.size, images, self.steep, WINDOW, buffer)
         totals = aligned_zeros((len(groups), count, LANES), images.dtype)
         parallel(window.project, len(groups), self.cost * count / 8, buffer, (*self.windows,), totals, (0,) * count)
         parallel(window.place, len(groups), totals.size, groups, self.table[0], self.length, totals, data)
@@ -133,7 +133,7 @@ class _Axis:
         bands = -(-self.rows // tiles.TILE)
         buffer = aligned_zeros((bands * tiles.TILE, count, batch_vectors.round_up(self.columns, LANES)), data.dtype)
         parallel(tiles.backproject, bands, self.cost * count / 6, buffer, ends, (*table, own, (0,) * count))
-        images.transpose(self.order)[:] += buffer[: self.rows, :, : self.columns]
+        parallel(add_back, images.shape[1], images.size, buffer, self.steep, images)
 
 
 def _few(count: int) -> Iterator[slice]:

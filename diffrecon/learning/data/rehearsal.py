@@ -6,6 +6,7 @@ low counts. All draws come from torch's global generator.
 
 import copy
 import functools
+import math
 from typing import NamedTuple
 
 import torch
@@ -15,14 +16,20 @@ from diffrecon._tensors import safe_divide
 from diffrecon.geometry import Grid, ParallelBeam
 from diffrecon.learning.data.cutting import between, chance
 from diffrecon.operators import GaussianBlur, LinearOperator, projector
+from diffrecon.preprocessing import logged_counts, noise_weights
+from diffrecon.priors import level
 from diffrecon.solvers import Diffusion, pose
 
 _CT, _BLURRED = 0.33, 0.6  # how often a scan is CT, and how often an emission scan has a blur
 _CT_VIEWS = (0.2, 0.4, 1.4)  # for each pixel across: very few, few, and all that are needed
 _CT_NOISE = (0.004, 0.12)  # of the mean datum
+_WITH_PHOTONS = 0.7  # how often CT has their noise, which grows with the line integral, and not even noise
+_DEPTHS = (2.0, 8.0)  # the largest line integral: from a head to a wide pelvis
+_STARVED = 3.0  # the fewest photons that a ray may expect
 _COUNTS = (8.0, 1000.0)  # for each pixel of the object: from a short frame to a long scan
 _FWHM = (1.0, 2.6)  # pixels
 _LEARNING_STEPS = 8  # the solver's last, which keep their graph; all 24 taught no more in twice the time
+_TYPICAL_NORMAL = math.sqrt(math.pi / 2)  # the typical magnitude of a unit normal
 _EXACT = 1e-8  # a relative squared error that counts as none
 
 
@@ -32,6 +39,7 @@ class Rehearsal(NamedTuple):
     A: LinearOperator
     noise: float | str
     background: Tensor | None = None
+    weights: Tensor | None = None
 
 
 @functools.lru_cache(8)
@@ -49,9 +57,24 @@ def _ct(x: Tensor) -> Rehearsal:
     """In units in which the noise is one."""
     views = round(_CT_VIEWS[int(torch.randint(len(_CT_VIEWS), ()))] * x.shape[-1])
     A = _scanner(views, x.shape[1:], x.device)
+    if chance(_WITH_PHOTONS):
+        return _with_photons(x, A)
     x = safe_divide(x, _each_between(_CT_NOISE, x) * A(x).abs().mean((1, 2), keepdim=True))
     clean = A(x)
     return Rehearsal(x, clean + torch.randn_like(clean), A, 1.0)
+
+
+def _with_photons(x: Tensor, A: LinearOperator) -> Rehearsal:
+    depth = _each_between(_DEPTHS, x)
+    x = x * safe_divide(depth, A(x).abs().amax((1, 2), keepdim=True))
+    clean = A(x)
+    usual = clean.abs().mean((1, 2), keepdim=True)
+    photons = safe_divide(usual.exp(), (_each_between(_CT_NOISE, x) * usual) ** 2).maximum(_STARVED * depth.exp())
+    counts = torch.poisson(photons * torch.exp(-clean))
+    y = logged_counts(counts, photons)
+    weights = noise_weights(y, counts)
+    spread = level(weights.sqrt() * (y - clean) * (clean.abs() > usual), 2, "typical") / _TYPICAL_NORMAL
+    return Rehearsal(x / spread, y / spread, A, 1.0, weights=weights)
 
 
 def _emission(x: Tensor) -> Rehearsal:
@@ -74,7 +97,7 @@ def log_error(solver: Diffusion, scan: Rehearsal) -> Tensor:
     """The mean logarithm of the relative squared error, in which easy and hard scans weigh alike."""
     told = copy.copy(solver)
     told.noise = scan.noise
-    problem, learns = pose(scan.y, scan.A, scan.background), torch.is_grad_enabled()
+    problem, learns = pose(scan.y, scan.A, scan.background, weights=scan.weights), torch.is_grad_enabled()
     with torch.no_grad():
         state = told.start(told.initial(problem), problem)
     for iteration in range(told.iterations):

@@ -32,7 +32,7 @@ class Levels:
         """In the process that has the fewest."""
         return int(self.mean(self.scan.data.real.new_tensor(self.problem.A.range_shape[0])))
 
-    @property
+    @cached_property
     def lines(self) -> Tensor:
         """The data, as line integrals if they are transmission counts."""
         return self.problem.y if self.scan.blank is None else logged_counts(self.problem.y, self.scan.blank)
@@ -46,13 +46,15 @@ class Levels:
 
     @cached_property
     def noise(self) -> float:
-        """The noise's standard deviation: from second differences, or from k-space, most of which is noise."""
-        y = self.problem.y
+        """That of a datum of weight one: from second differences, or from k-space, most of which is noise."""
+        y, weights = self.lines, self.scan.weights
+        roots = (y.real.new_ones(()) if weights is None else weights.sqrt()).expand(y.shape)
         if y.is_complex():
-            sizes = y.abs()[y != 0] / _RAYLEIGH
+            sizes = (roots * y.abs())[(y != 0) & (roots > 0)] / _RAYLEIGH
         else:  # air that was masked or clipped says nothing of the noise
             steps = y.diff()
-            sizes = steps.diff().abs()[(steps[..., 1:] != 0) | (steps[..., :-1] != 0)] / _SECOND_DIFFERENCE
+            is_noisy = ((steps[..., 1:] != 0) | (steps[..., :-1] != 0)) & (roots[..., 1:-1] > 0)
+            sizes = (roots[..., 1:-1] * steps.diff().abs())[is_noisy] / _SECOND_DIFFERENCE
         measured = self.mean(sizes.median()) if len(sizes) else 0.0
         return max(measured, _LEAST_NOISE * self.mean(y.abs())) or 1.0
 

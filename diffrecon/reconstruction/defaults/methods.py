@@ -9,6 +9,8 @@ METHODS = {
     **dict.fromkeys(("art", "sart", "sirt", "mart"), (*_LOOP, "relaxation")),
     "cgls": (*_LOOP, "weight"),
     "tv": (*_LOOP, "weight"),
+    **dict.fromkeys(("fista", "admm"), (*_LOOP, *_PRIOR)),
+    "pdhg": (*_LOOP, "subsets", *_PRIOR),
     "least-squares": ("cutoff",),
     "minimum-variance": ("iterations", "scale"),
     "mlem": (*_LOOP, "relaxation"),
@@ -19,4 +21,6 @@ METHODS = {
 }
 #: With those that work only with a guide.
 ALL_METHODS = METHODS | {"kernel-em": (*_LOOP, "subsets", "scale")}
+#: Those that weigh each datum by its noise.
+WEIGHING = ("sirt", "cgls", "tv", "fista", "admm", "pdhg", "minimum-variance")
 SETTINGS = sorted({name for names in METHODS.values() for name in names})

@@ -1,5 +1,6 @@
 """From a method's name and a scan to a solver."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from diffrecon import _checks, priors, solvers
 from diffrecon._settings import Learned
-from diffrecon.geometry import is_truncated, sampling_of, traits_of
+from diffrecon.geometry import central_beam, is_truncated, missing_lines, sampling_of, traits_of
 from diffrecon.operators import LinearOperator, Processes
 from diffrecon.priors import POTENTIALS
 from diffrecon.reconstruction._account import note
@@ -20,15 +21,20 @@ from diffrecon.scans import EMISSION, Scan
 from diffrecon.solvers import Solver, bearable_subsets, has_formula
 
 _PRIORS = (*POTENTIALS, "relative-difference", "total-variation", "bowsher")
+_SPLITTING, _WITH_KINKS = ("fista", "admm", "pdhg"), {"wavelet": priors.Wavelet, "tgv": priors.TGV}
 #: Without a prior, about where a noisy scan is sharp and not yet swamped. With one, about where the image settles.
 _ITERATIONS = {"art": 5, "sart": 5, "mart": 5, "sirt": 150, "cgls": 15, "mlem": 100, "ems": 60, "minimum-variance": 30}
-_ITERATIONS |= {"tv": 200, "bsrem": 20, "svrg": 10, "transmission-ml": 30}
+_ITERATIONS |= {"tv": 200, "bsrem": 20, "svrg": 10, "fista": 150, "admm": 40, "pdhg": 200}
 _OSEM_FOR_COUNTS, _OSEM_FOR_CT = 3, 8  # clinics stop early, since counts are few; CT bears more
 _UPDATES = 100  # over all subsets, for the other EM methods: as many as MLEM takes
 #: Row-action steps are kept short, so that they average the noise. SIRT averages anyway, and gains from long ones.
 _RELAXATIONS = {"art": 0.25, "sart": 0.25, "mart": 0.05, "sirt": 1.5}
 _VIEWS_IN_A_SUBSET = 8  # fewer no longer see the image evenly
 _MOST_SUBSETS, _MOST_EVENT_SUBSETS = 12, 4  # a subset of events can miss a pixel altogether
+_VIEWS_WITH_MOMENTUM, _MOST_WITH_MOMENTUM = 20, 24  # in a subset of MBIR, and its subsets
+_FROM_FBP, _FROM_AFAR = 54, 200  # MBIR's updates, after which the error against the truth hardly falls
+_ENOUGH_VIEWS, _FEW_MISSING = 0.5, 0.01  # views for each pixel across, and a share of the lines, that leave no streaks
+_FEWEST_PASSES = 30  # of PDHG, in which each subset's dual takes one step
 _SINGULAR = 0.01  # of the largest singular value; smaller ones would amplify the noise over a hundredfold
 _ORDER = 3  # of an extrapolation, which so jumps after every fourth step
 
@@ -61,7 +67,7 @@ def default_solver(
     check_settings(method, settings)
     if scan.blank is not None and method != "transmission-ml":
         raise ValueError(f"the scan holds counts, and {method} takes line integrals; load it with log=True")
-    return Builder(replace(scan, notes=[]), A, settings, guided=guided)(method)
+    return Builder(replace(scan, notes=[], weights=None), A, settings, guided=guided)(method)
 
 
 def default_method(scan: Scan, A: LinearOperator, guided: bool = False) -> str:
@@ -143,6 +149,8 @@ class Builder:
             raise ValueError(
                 "transmission-ml needs counts and their flats, got neither; pass `flats`, or use another method"
             )
+        prior, is_positive = functools.partial(self._prior, method, given), self.scan.modality != "mri"
+        likelihood = "poisson" if self._fits_emission(method) else "gaussian"
         makers: dict[str, Callable[[], Solver]] = {
             "fbp": lambda: solvers.FBP(given.get("filter", "ramp"), given.get("cutoff", 1.0), extend=self._extends()),
             "fourier": lambda: solvers.DirectFourier(extend=self._extends()),
@@ -152,18 +160,21 @@ class Builder:
             "mart": lambda: solvers.MART(steps, relaxation, "spread", **options),
             "sirt": lambda: solvers.SIRT(steps, relaxation, **options),
             "cgls": lambda: solvers.CGLS(steps, given.get("weight", 0.0), **options),
-            "tv": lambda: solvers.LeastSquaresTV(self._variation(given), steps, self.scan.modality != "mri", **options),
+            "tv": lambda: solvers.LeastSquaresTV(self._variation(given), steps, is_positive, **options),
+            "fista": lambda: solvers.FISTA(prior(), steps, is_positive, **options),
+            "admm": lambda: solvers.ADMM(prior(), steps, is_positive, **options),
+            "pdhg": lambda: solvers.PDHG(prior(), steps, subsets, likelihood, is_positive, seed=self.seed, **options),
             "least-squares": lambda: solvers.LeastSquares(given.get("cutoff", _SINGULAR)),
             "minimum-variance": lambda: self._minimum_variance(given, steps),
             "mlem": lambda: solvers.MLEM(steps, relaxation, **options),
             "osem": lambda: solvers.OSEM(steps, subsets, relaxation, **options),
             "kernel-em": lambda: solvers.KernelEM(steps, subsets, self._setting(given.get("scale", 0.25)), **options),
             "ems": lambda: solvers.EMS(steps, **options),
-            "map-osl": lambda: solvers.MAPOSL(self._prior(given), steps, subsets, **options),
-            "map-em": lambda: solvers.MAPEM(self._prior(given), steps, subsets, **options),
-            "bsrem": lambda: solvers.BSREM(self._prior(given), steps, subsets, relaxation, **options),
-            "svrg": lambda: solvers.SVRG(self._prior(given), steps, subsets, relaxation, seed=self.seed, **options),
-            "transmission-ml": lambda: solvers.TransmissionML(blank, steps, subsets, self._prior(given), **options),
+            "map-osl": lambda: solvers.MAPOSL(prior(), steps, subsets, **options),
+            "map-em": lambda: solvers.MAPEM(prior(), steps, subsets, **options),
+            "bsrem": lambda: solvers.BSREM(prior(), steps, subsets, relaxation, **options),
+            "svrg": lambda: solvers.SVRG(prior(), steps, subsets, relaxation, seed=self.seed, **options),
+            "transmission-ml": lambda: solvers.MBIR(blank, steps, subsets, prior(), **options),
         }
         return makers[method]()
 
@@ -177,15 +188,36 @@ class Builder:
     def _subsets_for_views(self, method: str) -> int:
         if method in ("map-osl", "map-em") or "subsets" not in ALL_METHODS[method]:
             return 1  # with more, these two would not converge
+        if method == "pdhg" and self.scan.modality == "mri":
+            return 1
+        if method == "transmission-ml":
+            return min(max(self.levels.views // _VIEWS_WITH_MOMENTUM, 1), _MOST_WITH_MOMENTUM)
         most = _MOST_EVENT_SUBSETS if self.A.lists_events else _MOST_SUBSETS
         return min(max(self.levels.views // _VIEWS_IN_A_SUBSET, 1), most)
 
     def _iterations(self, method: str, subsets: int, chosen: bool) -> int:
+        if method == "transmission-ml":
+            return math.ceil(self._transmission_updates() / subsets)
+        if method == "pdhg":
+            return max(_ITERATIONS[method] // subsets, _FEWEST_PASSES)
         if method not in (*_ITERATIONS, "osem"):
             return max(_UPDATES // subsets, 1)
         usual = _ITERATIONS.get(method, _OSEM_FOR_CT if self.scan.modality == "ct" else _OSEM_FOR_COUNTS)
         # Where few counts took subsets away, iterations make up for them.
         return usual if chosen else math.ceil(usual * self._subsets_for_views(method) / subsets)
+
+    def _transmission_updates(self) -> int:
+        """FBP is a close start only from complete views of the whole object."""
+        beam, has_views = (
+            central_beam(self.scan.geometry),
+            self.levels.views >= _ENOUGH_VIEWS * self.scan.grid.shape[-1],
+        )
+        if beam is None or Processes(self.A).several or not has_views or missing_lines(beam) > _FEW_MISSING:
+            return _FROM_AFAR
+        return _FROM_FBP if has_formula(self.A, self.levels.lines) and not self._extends() else _FROM_AFAR
+
+    def _fits_emission(self, method: str) -> bool:
+        return method == "pdhg" and self.scan.modality in EMISSION and self.scan.weights is None
 
     def _extends(self) -> bool | None:
         """In PET, counts at the detector's end are randoms and scatter."""
@@ -203,15 +235,29 @@ class Builder:
             note(self.scan, f"total variation: `weight={_shown(weight)}`")
         return self._setting(weight)
 
-    def _prior(self, given: dict[str, Any]) -> priors.Prior:
-        name = _checks.choice("`prior`", given.get("prior", "bowsher" if self.guided else "log-cosh"), _PRIORS)
-        scale = given.get("scale", weights.EDGE * self.levels.image)
-        weight = given.get("weight", weights.prior_weight(name, _checks.positive("scale", scale), self.levels))
-        if name == "relative-difference":
+    def _prior(self, method: str, given: dict[str, Any]) -> priors.Prior:
+        splits, levels = method in _SPLITTING, self.levels
+        usual = (
+            "bowsher"
+            if self.guided
+            else {"transmission-ml": "huber"}.get(method, "total-variation" if splits else "log-cosh")
+        )
+        name = _checks.choice("`prior`", given.get("prior", usual), (*_PRIORS, *_WITH_KINKS))
+        if name in _WITH_KINKS and not splits:
+            raise ValueError(f"`prior={name}` is not for `method={method}`, but for {', '.join(_SPLITTING)}")
+        is_gaussian = splits and not self._fits_emission(method)
+        pull = weights.gaussian_pull(levels) if is_gaussian else weights.poisson_pull(levels)
+        edge = weights.TRANSMISSION_EDGE if method == "transmission-ml" else weights.EDGE
+        scale = _checks.positive("scale", given.get("scale", edge * levels.image))
+        weight = given.get("weight", weights.prior_weight(name, scale, pull, levels.problem.ndim))
+        unscaled: dict[str, Any] = {"relative-difference": priors.RelativeDifference, **_WITH_KINKS}
+        if splits and "scale" not in given:
+            unscaled["total-variation"] = functools.partial(priors.TotalVariation, scale=0)
+        if name in unscaled:
             if "scale" in given:
-                raise ValueError("`scale` has no effect on the relative difference prior; leave it out")
+                raise ValueError(f"`scale` has no effect on the {name.replace('-', ' ')} prior; leave it out")
             note(self.scan, f"prior: {name}, `weight={_shown(weight)}`")
-            return priors.RelativeDifference(self._setting(weight))
+            return unscaled[name](self._setting(weight))
         note(self.scan, f"prior: {name}, `weight={_shown(weight)}` `scale={_shown(scale)}`")
         if name == "bowsher":  # its potential is quadratic, so the weight alone can be tuned
             return priors.Bowsher(self._setting(weight), scale=scale)

@@ -8,12 +8,15 @@ import math
 from diffrecon.reconstruction.defaults.levels import Levels
 
 EDGE = 0.3  # of the image's level: differences between tissues are larger than this, and those from noise smaller
+TRANSMISSION_EDGE = 0.05  # likewise; less, since in CT soft tissues differ by a few percent
 
 _CT_VARIATION = 1.5  # standard deviations of the noise's pull, which so flattens most of the noise
 _MRI_VARIATION = 0.25  # less, since k-space's median also holds signal and so overstates the noise
-_TRANSMISSION = 0.15  # of the noise's pull, which a pixel's eight neighbours resist together
+_TRANSMISSION = 0.36  # of the noise's pull, which a pixel's eight neighbours resist together
+_IN_AIR = 1e-6  # a line integral, so that a scan of nothing has a mean too
 _EMISSION = 0.03  # likewise; less, so that small hot regions keep their contrast
 _NO_STATISTICS = 0.001  # of the sensitivity, for line integrals, whose values say nothing of their noise
+_FEW_PAIRS = 2.4  # total variation has two or three pairs for each pixel, where Gibbs priors have four or thirteen
 _NEIGHBOURS_IN_3D = 3  # a voxel has 26 neighbours to a pixel's 8
 
 
@@ -23,23 +26,30 @@ def variation_weight(levels: Levels) -> float:
     return factor * levels.noise * levels.column
 
 
-def _pull(levels: Levels) -> float:
-    """The slope of the penalty between two neighbours at an edge."""
+def gaussian_pull(levels: Levels) -> float:
+    """The slope of the penalty between two neighbours at an edge, beside a sum of squares."""
+    return variation_weight(levels) / _FEW_PAIRS * (1 if levels.problem.ndim == 2 else _NEIGHBOURS_IN_3D)
+
+
+def poisson_pull(levels: Levels) -> float:
+    """Likewise, beside a Poisson likelihood."""
     scan, sensitivity = levels.scan, levels.sensitivity
     if scan.blank is not None:
-        # The gradient's variance is the sum of counts times squared chord lengths.
-        return _TRANSMISSION * math.sqrt(levels.mean(scan.data) * sensitivity * scan.grid.spacing[-1])
+        # The gradient's variance is the sum of counts times squared chord lengths. Rays through air do not count.
+        depths = levels.lines.clamp_min(0) + _IN_AIR
+        counts = levels.mean(depths * scan.data) / levels.mean(depths)
+        return _TRANSMISSION * math.sqrt(counts * sensitivity * scan.grid.spacing[-1])
     if scan.modality == "ct":
         return _NO_STATISTICS * sensitivity
     # The gradient's relative noise is one over the root of a pixel's counts, and counts as at most one.
     return _EMISSION * sensitivity / math.sqrt(max(sensitivity * levels.image, 1))
 
 
-def prior_weight(name: str, scale: float, levels: Levels) -> float:
-    """For a prior in a Poisson solver. A Gibbs potential's slope at an edge is about ``weight / scale``."""
+def prior_weight(name: str, scale: float, pull: float, ndim: int) -> float:
+    """A Gibbs potential's slope at an edge is about ``weight / scale``."""
     factors = {
         "relative-difference": 6,  # its slope at such an edge is a sixth or so of its weight
-        "total-variation": 2.4,  # it has two or three pairs for each pixel, where the others have four or thirteen
+        **dict.fromkeys(("total-variation", "tgv", "wavelet"), _FEW_PAIRS),
         "bowsher": 0.1 * scale,  # it is quadratic, so nothing but the guide limits its pull at an edge
     }
-    return factors.get(name, scale) * _pull(levels) / (1 if levels.problem.ndim == 2 else _NEIGHBOURS_IN_3D)
+    return factors.get(name, scale) * pull / (1 if ndim == 2 else _NEIGHBOURS_IN_3D)

@@ -11,10 +11,8 @@ from diffrecon.solvers.core.problem import Problem
 from diffrecon.solvers.denoising.likelihoods import Likelihood, white_image
 from diffrecon.solvers.least_squares.cgls import damped_least_squares
 from diffrecon.solvers.least_squares.preconditioned import Preconditioned
-from diffrecon.solvers.least_squares.weights import can_show_noise, growing_weights, roughness, usual_size
+from diffrecon.solvers.least_squares.weights import can_show_noise, likely_weights
 
-_MODEL_ERROR = 0.002  # of the typical datum: about what pixels miss of a real object, however many photons there are
-_DENSE = 0.9  # of the typical datum; above it, rays are noisy and their projection is smooth
 _IN_AIR = 0.1  # of the typical datum
 _NOISY = 2.0  # times the usual weight; data with more show the model's error rather than their noise
 _IN_OBJECT = 0.5  # of the image's typical value
@@ -22,15 +20,10 @@ _SMOOTH = 20.0  # the floor of the preconditioner, with which the first image is
 
 
 def with_likely_weights(problem: Problem) -> Problem:
-    """The caller's or those that the data show, but none higher than a model of pixels bears."""
-    y, axes, weights = problem.y.detach(), problem.data_ndim, problem.weights
-    if y.is_complex() or not can_show_noise(problem.A.range_shape):
+    if problem.y.is_complex() or not can_show_noise(problem.A.range_shape):
         return problem._fresh()
-    weights = growing_weights(y, axes) if weights is None else weights
-    typical = level(y, axes, "typical")
-    noise = usual_size(roughness(y / typical) * weights.detach().sqrt(), (weights > 0) & (y > _DENSE * typical), axes)
-    likely = weights / (1 + weights * safe_divide(_MODEL_ERROR * noise.new_ones(()), problem.per_data(noise)) ** 2)
-    return Problem(problem.y, problem.A, problem.background, weights=likely)
+    weights = likely_weights(problem.y, problem.data_ndim, problem.weights)
+    return Problem(problem.y, problem.A, problem.background, weights=weights)
 
 
 class Gaussian(Likelihood):

@@ -49,14 +49,15 @@ class TransmissionML(IterativeSolver):
         check_binned("TransmissionML", problem)
         check_counts("TransmissionML", problem)
 
+    def _blank(self, problem: Problem) -> Tensor:
+        blank = self.blank(problem.y, problem.A.range_shape)
+        return blank if blank.ndim else problem._processes.share(blank)
+
     def step(self, x: Tensor, problem: Problem) -> Tensor:
-        blank = self.blank(x, problem.A.range_shape)
-        blank = blank if blank.ndim else problem._processes.share(blank)
+        blank = self._blank(problem)
         for subset, views in zip(problem.subsets(self.subsets), problem.A.divide_views(self.subsets)):
-            primary = take_views(blank, views, problem.data_ndim) * torch.exp(-subset.A(x))
-            mean = with_background(primary, subset)
-            fitted = subset.y * safe_divide(primary, mean)
-            both = torch.stack([fitted - primary, _ray_lengths(subset) * torch.maximum(primary, fitted)])
+            primary, fitted = primary_and_fitted(take_views(blank, views, problem.data_ndim), x, subset)
+            both = torch.stack([fitted - primary, ray_lengths(subset) * torch.maximum(primary, fitted)])
             slope, curvature = self.subsets * subset.A.H(both)
             if self.prior is not None:
                 penalty, stiffness = self.prior.gradient_and_curvature(x, problem.iteration, problem.ndim)
@@ -71,7 +72,15 @@ class TransmissionML(IterativeSolver):
         return x.clamp_min(0)
 
 
-def _ray_lengths(problem: Problem) -> Tensor:
+def primary_and_fitted(blank: Tensor, x: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
+    """The counts that get through ``x``, and the part of the measured ones that is not put down to the background."""
+    primary = blank * torch.exp(-problem.A(x))
+    if problem.background is None:
+        return primary, (problem.y * (blank > 0)).expand_as(primary)
+    return primary, problem.y * safe_divide(primary, primary + problem.background)
+
+
+def ray_lengths(problem: Problem) -> Tensor:
     return problem.once("lengths", lambda: problem.A(problem.y.new_ones(problem.A.domain_shape)))
 
 

@@ -26,8 +26,8 @@ class Colored(LinearOperator):
         return self.factor * x if isinstance(self.factor, Tensor) else self.factor.H(x)
 
     def own_batch(self, like: Tensor) -> tuple[int, ...]:
-        is_map = isinstance(self.factor, Tensor)
-        own = self.factor.shape[: -len(self.domain_shape)] if is_map else self.factor.own_batch(like)
+        factor = self.factor
+        own = factor.shape[: -len(self.domain_shape)] if isinstance(factor, Tensor) else factor.own_batch(like)
         return tuple(torch.broadcast_shapes(own, self.A.own_batch(like)))
 
 

@@ -6,11 +6,15 @@ import torch
 from torch import Tensor
 
 from diffrecon._tensors import last, safe_divide
+from diffrecon.priors import level
 
 _ORDER = 4  # of the differences that show the noise; they leave little of a projection's own shape
 _IN_OBJECT = 0.15  # of the largest datum. Below it lie air, and rays that graze the object and are rough for that.
 _GROUPS, _IN_A_GROUP = 10, 100  # of data of like size, and the fewest in one
 _UNEVEN = 2.5  # a ratio of variances that neither chance nor the object's shape gives
+_MODEL_ERROR = 0.002  # of the typical datum: about what pixels miss of a real object, however many photons there are
+_DENSE = 0.9  # of the typical datum; above it, rays are noisy and their projection is smooth
+_LEAST_GROWTH = 0.1  # of the roughness, from the calmer half of the data to the noisier; less is within chance
 _MEAN_ROOT = 2**0.25 * math.gamma(0.75) / math.sqrt(math.pi)  # the mean square root of a unit normal's magnitude
 
 
@@ -39,29 +43,53 @@ def can_show_noise(shape: tuple[int, ...]) -> bool:
     return shape[-1] > 2 * _ORDER and math.prod(shape) >= 2 * _GROUPS * _IN_A_GROUP
 
 
-def growing_weights(y: Tensor, ndim: int) -> Tensor:
-    """For real data whose variance grows with their value. The largest is one, and all are if the noise is even."""
+def likely_weights(y: Tensor, ndim: int, given: Tensor | None = None) -> Tensor:
+    """The given ones or those that real data show, but none higher than a model of pixels bears."""
     y = y.detach()
-    level, rough = local_mean(y, ndim), roughness(y).flatten(-ndim)
-    level = safe_divide(level, level.amax(last(ndim), keepdim=True)).flatten(-ndim)
+    weights = _growing_weights(y, ndim) if given is None else _tempered(given, y, ndim)
+    typical = level(y, ndim, "typical")
+    noise = usual_size(roughness(y / typical) * weights.detach().sqrt(), (weights > 0) & (y > _DENSE * typical), ndim)
+    floor = safe_divide(_MODEL_ERROR * torch.ones_like(noise), noise)[..., *(None,) * ndim]
+    return weights / (1 + weights * floor**2)
+
+
+def _tempered(weights: Tensor, y: Tensor, ndim: int) -> Tensor:
+    """With a floor under the variances: the roughness that does not grow with them is detail that pixels miss."""
+
+    def mean(values: Tensor, counted: Tensor) -> Tensor:
+        return safe_divide((values * counted).sum(last(ndim), keepdim=True), counted.sum(last(ndim), keepdim=True))
+
+    size, given = local_mean(y, ndim), weights.detach().expand(torch.broadcast_shapes(weights.shape, y.shape))
+    inside = ((given > 0) & (size > _IN_OBJECT * size.amax(last(ndim), keepdim=True))).to(y)
+    logs = -given.where(given > 0, 1).log()
+    is_noisy = (logs > mean(logs, inside)).to(y)
+    halves, rough = (inside * (1 - is_noisy), inside * is_noisy), roughness(y / level(y, ndim)).abs().sqrt()
+    (low, high), (calm, noisy) = ([mean(t, half) ** 4 for half in halves] for t in ((logs / 4).exp(), rough))
+    growth = (noisy - calm).maximum(_LEAST_GROWTH * calm)
+    floor = (safe_divide(calm, growth) * (high - low) - low).clamp_min(0)
+    return weights / (1 + weights * floor)
+
+
+def _growing_weights(y: Tensor, ndim: int) -> Tensor:
+    """For real data whose variance grows with their value. The largest is one, and all are if the noise is even."""
+    size, rough = local_mean(y, ndim), roughness(y).flatten(-ndim)
+    size = safe_divide(size, size.amax(last(ndim), keepdim=True)).flatten(-ndim)
 
     # Groups of equal size, from the faintest data in the object to the largest.
-    ordered, order = level.sort()
+    ordered, order = size.sort()
     inside = (ordered > _IN_OBJECT).to(y)
     group = (_GROUPS * safe_divide(inside.cumsum(-1) - 1, inside.sum(-1, keepdim=True))).long().clamp(0, _GROUPS - 1)
 
     def means(values: Tensor) -> Tensor:
-        sums = [
-            y.new_zeros(*y.shape[:-ndim], _GROUPS).scatter_add(-1, group, part) for part in (values * inside, inside)
-        ]
-        return safe_divide(*sums)
+        empty = y.new_zeros(*y.shape[:-ndim], _GROUPS)
+        return safe_divide(empty.scatter_add(-1, group, values * inside), empty.scatter_add(-1, group, inside))
 
     places, logs = means(ordered), 4 * means(rough.gather(-1, order).abs().sqrt()).clamp_min(1e-30).log()
     logs = logs.flip(-1).cummin(-1).values.flip(-1)  # what falls with the value is the object's shape
     is_uneven = (logs[..., -1:] - logs[..., :1] > math.log(_UNEVEN)) & (
         inside.sum(-1, keepdim=True) >= _GROUPS * _IN_A_GROUP
     )
-    found = _interpolated(level, places, logs - logs[..., :1])
+    found = _interpolated(size, places, logs - logs[..., :1])
     return torch.exp(-found * is_uneven).view(y.shape)
 
 
