@@ -161,6 +161,7 @@ ITERATIVE = {
         dr.priors.Gamma(dr.Learned(1.0), dr.Learned(0.01)), 2, 2, dr.Learned(0.8), **options
     ),
     "TransmissionML": lambda **options: dr.TransmissionML(dr.Learned(40.0), 3, 2, gibbs(), **options),
+    "MBIR": lambda **options: dr.MBIR(dr.Learned(40.0), 2, 2, gibbs(), dr.Learned(0.8), **options),
     "LeastSquaresTV": lambda **options: dr.LeastSquaresTV(dr.Learned(0.1), 12, balance=dr.Learned(2.0), **options),
     "FISTA": lambda **options: dr.FISTA(
         dr.priors.TGV(dr.Learned(0.1), dr.Learned(0.5)), 2, True, dr.Learned(0.9), **options

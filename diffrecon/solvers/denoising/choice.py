@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from diffrecon import _checks
 from diffrecon._tensors import root, safe_divide
@@ -18,13 +19,15 @@ from diffrecon.solvers.em.counts import are_sparse_counts, dispersion, lattice_s
 from diffrecon.solvers.least_squares.weights import can_show_noise, local_mean, roughness, usual_size
 
 _OVERDISPERSED = 4.0  # times the variance of counts; a detector's blur lowers that, and nothing raises it this much
+_WIDE = 9  # bins in a row that are not empty; the trace of a point source is narrower, and rough without any noise
 
 
 def _variance_over_mean(problem: Problem) -> Tensor:
     """It tells counts from line integrals that were stored as whole numbers."""
     y = problem.y.detach()
     mean = local_mean(y, problem.data_ndim)
-    return usual_size(safe_divide(roughness(y), root(mean)), mean > 0, problem.data_ndim) ** 2
+    is_wide = functional.pad(y > 0, (_WIDE // 2,) * 2).unfold(-1, _WIDE, 1).all(-1)
+    return usual_size(safe_divide(roughness(y), root(mean)), is_wide, problem.data_ndim) ** 2
 
 
 def _count_sizes(problem: Problem, noise: float | str | None) -> Tensor:

@@ -6,9 +6,11 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
+from diffrecon import _checks
 from diffrecon._kernels.fused import elementwise
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import Array, negligible, take_views
+from diffrecon.geometry import fill_bins
 from diffrecon.priors import Prior
 from diffrecon.solvers.algebraic.base import view_order
 from diffrecon.solvers.algebraic.sirt import SIRT
@@ -67,7 +69,10 @@ class MBIR(TransmissionML):
         self.momentum = Setting("momentum", momentum, high=1)
 
     def initial(self, problem: Problem) -> Tensor:
-        lines = (self._blank(problem).clamp_min(_FEWEST) / problem.net.clamp_min(_FEWEST)).log()
+        blank = self._blank(problem)
+        lines = (blank.clamp_min(_FEWEST) / problem.net.clamp_min(_FEWEST)).log()
+        if blank.ndim and not (_checks.may_look(blank) and blank.all()):
+            lines = fill_bins(lines, (blank > 0).expand_as(lines))
         if problem._processes.several or not has_formula(problem.A, lines):
             return SIRT(_SPREADING)(lines, problem.A)
         with warnings.catch_warnings():

@@ -15,6 +15,8 @@ _UNEVEN = 2.5  # a ratio of variances that neither chance nor the object's shape
 _MODEL_ERROR = 0.002  # of the typical datum: about what pixels miss of a real object, however many photons there are
 _DENSE = 0.9  # of the typical datum; above it, rays are noisy and their projection is smooth
 _LEAST_GROWTH = 0.1  # of the roughness, from the calmer half of the data to the noisier; less is within chance
+_NORMAL = 0.92  # two estimates of a deviation agree this well for noise, and not for the rare large steps at edges
+_MEAN_SIZE = math.sqrt(2 / math.pi)  # a unit normal's mean magnitude
 _MEAN_ROOT = 2**0.25 * math.gamma(0.75) / math.sqrt(math.pi)  # the mean square root of a unit normal's magnitude
 
 
@@ -84,11 +86,15 @@ def _growing_weights(y: Tensor, ndim: int) -> Tensor:
         empty = y.new_zeros(*y.shape[:-ndim], _GROUPS)
         return safe_divide(empty.scatter_add(-1, group, values * inside), empty.scatter_add(-1, group, inside))
 
-    places, logs = means(ordered), 4 * means(rough.gather(-1, order).abs().sqrt()).clamp_min(1e-30).log()
+    rough = rough.gather(-1, order).abs()
+    places, roots = means(ordered), means(rough.sqrt())
+    logs = 4 * roots.clamp_min(1e-30).log()
     logs = logs.flip(-1).cummin(-1).values.flip(-1)  # what falls with the value is the object's shape
-    is_uneven = (logs[..., -1:] - logs[..., :1] > math.log(_UNEVEN)) & (
-        inside.sum(-1, keepdim=True) >= _GROUPS * _IN_A_GROUP
-    )
+
+    normality = safe_divide((roots / _MEAN_ROOT) ** 2, means(rough) / _MEAN_SIZE)
+    is_noise = normality[..., _GROUPS // 2 :].mean(-1, keepdim=True) > _NORMAL
+    has_enough = inside.sum(-1, keepdim=True) >= _GROUPS * _IN_A_GROUP
+    is_uneven = is_noise & has_enough & (logs[..., -1:] - logs[..., :1] > math.log(_UNEVEN))
     found = _interpolated(size, places, logs - logs[..., :1])
     return torch.exp(-found * is_uneven).view(y.shape)
 
