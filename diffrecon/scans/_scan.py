@@ -41,7 +41,7 @@ class Scan:
         field_map: For MRI, the off-resonance in Hz on ``grid``.
         frames: For a dynamic scan, the times of the data's first axis, or of a list's events.
         weights: Each datum's inverse variance, up to the detector's gain: for CT, the counts whose logarithm was taken.
-            None if the noise is even, or unknown, or that of the data as counts. No solver applies them by itself.
+            None if the noise is even, or unknown, or that of the data as counts. ``dr.reconstruct`` applies them.
         place: The 4 × 4 matrix from the scanner's ``(x, y, z, 1)`` to mm toward the patient's right, front and head.
             None if it is unknown.
         sized: False if no detector or pixel size was stated, so that lengths count in pixels.

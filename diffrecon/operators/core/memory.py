@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from diffrecon import _checks, _torch
 from diffrecon._modules import walk
 from diffrecon._tensors import last, root
-from diffrecon.operators.compiling.outside import can_leave_graph, outside, task
+from diffrecon.operators.compiling.outside import can_leave_graph, constant, outside, task
 
 
 def tensors_of(A: nn.Module) -> list[Tensor]:
@@ -59,6 +59,12 @@ def _start(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> 
 _kept_start = functools.lru_cache(1)(_start)  # each batch may bring a new operator, and an upload would stall a GPU
 
 
+@constant
+def _graph_start(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The same tensor at each call, since a graph cannot hold two constants from one function."""
+    return _kept_start(shape, dtype, device)
+
+
 @task
 def norm_of(A: Any, like: Tensor, iterations: int = 30) -> Tensor:
     """The largest singular value, by power iteration. It is the operator's own copy, too."""
@@ -76,7 +82,8 @@ def largest_eigenvalue(
 ) -> Tensor:
     """Of a symmetric map on images of this shape that has no negative eigenvalue, by power iteration."""
     axes = last(len(shape))
-    x = (_kept_start if _checks.is_concrete(like) else _start)(shape, like.dtype, like.device)
+    start = _graph_start if torch.compiler.is_compiling() else _kept_start if _checks.is_concrete(like) else _start
+    x = start(shape, like.dtype, like.device)
     with torch.no_grad():
         for _ in range(iterations):
             x = apply(x)
