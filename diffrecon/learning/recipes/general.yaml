@@ -17,5 +17,5 @@ pretraining:
   data: {patches: general, count: 8000, batch_size: 16}
   training: {epochs: 56, optimizer: muon, learning_rate: 2.0e-3, average: 0.999}
 data: {patches: general, scans: true, count: 1200, batch_size: 4}
-training: {epochs: 7, optimizer: muon, learning_rate: 6.0e-4, average: 0.99}
+training: {epochs: 6, optimizer: muon, learning_rate: 6.0e-4, average: 0.99}
 trainer: {precision: auto}
