@@ -6,7 +6,7 @@ from diffrecon.preprocessing._completion import complete
 from diffrecon.preprocessing._flat_field import flat_field, logged_counts
 from diffrecon.preprocessing._hounsfield import CT_ENERGY, hounsfield_to_attenuation
 from diffrecon.preprocessing._stripes import remove_stripes
-from diffrecon.preprocessing._weights import about_one, noise_weights
+from diffrecon.preprocessing._weights import about_one, noise_weights, steadied, without_left_out
 
 __all__ = [
     "arc_correct",

@@ -87,5 +87,10 @@ def _least_reading(signal: Tensor, good: Tensor, beam: Tensor) -> Tensor | float
 
 
 def logged_counts(counts: Tensor, blank: Tensor) -> Tensor:
-    """Line integrals from counts and the open beam's. An empty bin counts as half a photon."""
-    return (blank.to(counts).clamp_min(_HALF_A_COUNT) / counts.clamp_min(_HALF_A_COUNT)).log()
+    """Line integrals from counts and the open beam's. An empty bin counts as half a photon.
+
+    Bins without a beam are interpolated.
+    """
+    blank = blank.to(counts)
+    lines = (blank.clamp_min(_HALF_A_COUNT) / counts.clamp_min(_HALF_A_COUNT)).log()
+    return lines if _checks.may_look(blank) and blank.all() else fill_bins(lines, (blank > 0).expand_as(lines))

@@ -4,6 +4,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, last, safe_divide
+from diffrecon.geometry import fill_bins
 from diffrecon.solvers import can_show_noise, likely_weights, local_mean
 
 # The logarithm of few counts is too large on average, and weighing it by those same counts makes it too small. With
@@ -19,8 +20,8 @@ def noise_weights(lines: Array, counts: Array | None = None, ndim: int = 2) -> T
 
     Args:
         lines: Line integrals, ``(..., views, ..., bins)``. Each scan of a batch is judged by itself.
-        counts: Those whose logarithm they are, in any unit. Without them, it measures how the noise grows with the
-            line integral, which takes 2,000 data.
+        counts: Those whose logarithm they are, in any unit; a zero leaves its datum out. Without them, it measures
+            how the noise grows with the line integral, which takes 2,000 data.
         ndim: How many trailing axes make one scan: 3 for a cone beam.
 
     Example:
@@ -30,7 +31,6 @@ def noise_weights(lines: Array, counts: Array | None = None, ndim: int = 2) -> T
     """
     lines = as_tensor("lines", lines).detach()
     ndim, weights = _checks.integer("ndim", ndim, 1, lines.ndim), None
-    _checks.finite("lines", lines)
     if lines.is_complex():
         raise ValueError("lines must be real line integrals, got complex data")
     if counts is not None:
@@ -38,11 +38,23 @@ def noise_weights(lines: Array, counts: Array | None = None, ndim: int = 2) -> T
         _checks.broadcasts("counts", counts, lines.shape)
         _checks.finite("counts", counts)
         _checks.non_negative("counts", counts, "clip them at zero")
-        counts = counts.expand_as(lines)
-        weights = counts * safe_divide(local_mean(counts, ndim), counts) ** (1 - _OWN)
+        lines, weights = without_left_out(lines, counts), steadied(counts.expand_as(lines), ndim)
+    _checks.finite("lines", lines)
     if can_show_noise(lines.shape[-ndim:]):
         weights = likely_weights(lines, ndim, weights)
     return lines.new_ones(lines.shape) if weights is None else about_one(weights, lines, ndim)
+
+
+def without_left_out(lines: Tensor, weights: Tensor) -> Tensor:
+    """Data of weight zero may be anything, so they are interpolated."""
+    return lines if _checks.may_look(weights) and weights.all() else fill_bins(lines, (weights > 0).expand_as(lines))
+
+
+def steadied(counts: Tensor, ndim: int) -> Tensor:
+    """Partly replaced by their neighbours' mean. Zeros stay, and each view keeps its own dose."""
+    relative = safe_divide(counts, counts.mean(last(ndim - 1), keepdim=True)) if ndim > 1 else counts
+    around = safe_divide(local_mean(relative, ndim), local_mean(relative.sign(), ndim))
+    return counts * safe_divide(around, relative) ** (1 - _OWN)
 
 
 def about_one(weights: Tensor, y: Tensor, ndim: int) -> Tensor:

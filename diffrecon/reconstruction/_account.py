@@ -44,7 +44,7 @@ def method_used(name: str, solver: Solver, weighted: bool) -> str:
         parts.append("the truncated views extended")
     if isinstance(solver, IterativeSolver):
         parts.append(("at most " if solver.stop else "") + _counted(solver.iterations, "iteration"))
-    if isinstance(subsets := getattr(solver, "subsets", None), int):
+    if isinstance(subsets := vars(solver).get("subsets"), int):
         parts.append(_counted(subsets, "subset"))
     if weighted:
         parts.append("each datum weighted by its noise")

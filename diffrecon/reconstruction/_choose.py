@@ -15,7 +15,7 @@ from diffrecon.reconstruction._account import method_used, note, physics_left_ou
 from diffrecon.reconstruction._data import background_for, data_for, fits_counts
 from diffrecon.reconstruction._options import Options
 from diffrecon.reconstruction._side_images import guides_for
-from diffrecon.reconstruction._weights import weights_of
+from diffrecon.reconstruction._weights import in_photons, weighted
 from diffrecon.reconstruction._widening import padded, working_grid
 from diffrecon.reconstruction.defaults.methods import ALL_METHODS, WEIGHING
 from diffrecon.reconstruction.defaults.solvers import Builder, check_settings, default_method
@@ -56,6 +56,9 @@ def choose(scan: Scan, options: Options, operators: dict[Grid, LinearOperator] |
 
     name, solver = options.method or default_method(scan, operator(scan.grid), bool(guides)), options.solver
     name = "cgls" if options.sharded and options.method is None and name == "fbp" else name
+    scan = in_photons(scan) if name == "transmission-ml" and solver is None else scan
+    weighs = name in WEIGHING if solver is None else _gains_from_weights(solver, scan)
+    scan = weighted(scan) if weighs else replace(scan, weights=None)
     iterates = name not in _DIRECT if solver is None else isinstance(solver, (IterativeSolver, MinimumVariance))
     grid, surroundings = working_grid(scan, name) if iterates else scan.grid, None
     if grid != scan.grid and solver is not None and scan.blank is None and _keeps_its_grid(solver, scan.grid):
@@ -67,8 +70,7 @@ def choose(scan: Scan, options: Options, operators: dict[Grid, LinearOperator] |
             choose(replace(scan, notes=[]), replace(plain, sharded=options.sharded), operators),
         )
 
-    weights = weights_of(scan) if (name in WEIGHING if solver is None else _gains_from_weights(solver, scan)) else None
-    wide, A = replace(scan, grid=grid, weights=weights), operator(grid)
+    wide, A = replace(scan, grid=grid), operator(grid)
     guides = [padded(guide, scan.grid, grid) for guide in guides]
     if options.sharded:
         A = Sharded(A)
@@ -77,7 +79,7 @@ def choose(scan: Scan, options: Options, operators: dict[Grid, LinearOperator] |
     solver = _named(name, wide, A, options, bool(guides)) if solver is None else _adapted(solver, scan)
     _check_guides(solver, guides, scan)
     solver = _tuned(solver, wide, A, guides, options) if options.tune else solver
-    for text in (method_used(name, solver, weights is not None), *physics_left_out(scan, solver)):
+    for text in (method_used(name, solver, scan.weights is not None), *physics_left_out(scan, solver)):
         note(scan, text)
     return Plan(solver, A, wide, options.grid, guides, replace(options, method=name), surroundings)
 
@@ -109,7 +111,7 @@ def _named(name: str, scan: Scan, A: LinearOperator, options: Options, guided: b
 def _adapted(solver: Solver, scan: Scan) -> Solver:
     """A model or the caller's solver, which is not changed beyond its device."""
     if scan.blank is None and fits_counts(solver):
-        raise ValueError("TransmissionML needs counts; pass the file's path, or a scan with a blank")
+        raise ValueError(f"{type(solver).__name__} needs counts; pass the file's path, or a scan with a blank")
     if isinstance(solver, Diffusion) and solver.noise is None and _holds_emission_counts(scan):
         solver = shallow_copy(solver)
         solver.noise = "poisson"  # also if they were corrected, and so are no longer whole

@@ -15,10 +15,11 @@ from diffrecon.reconstruction._side_images import with_attenuation, with_field_m
 from diffrecon.scans import EMISSION, Scan, on_grid
 
 BYTES = 16  # for each pixel: the image, and the three or so that a solver holds beside it
+_FAINT, _BRIGHT = 1e3, 1e6  # a blank that may be in another unit than counts, and the most that it is scaled to
 
 
 def corrected(scan: Scan, options: Options) -> Scan:
-    scan = _within_frames(scan)
+    scan = _as_counts(_within_frames(scan))
     if (grid := _holding_grid(scan, options)) != scan.grid:
         scan = on_grid(scan, grid)
     if options.attenuation is not None:
@@ -54,6 +55,17 @@ def _holding_grid(scan: Scan, options: Options) -> Grid:
     advice = "lower `size`" if grid == options.grid else "raise `pixel_size`"
     _checks.fits_memory(f"an image of shape {grid.shape}", BYTES * math.prod(grid.shape), advice)
     return grid
+
+
+def _as_counts(scan: Scan) -> Scan:
+    """Readings in a unit that holds many photons are scaled up, or the darkest would be taken for empty bins."""
+    if scan.blank is None or not 0 < (brightest := float(scan.blank.detach().max())) < _FAINT:
+        return scan
+    least = float(scan.data.detach().where(scan.data > 0, 1).min())
+    if (factor := min(1 / least, _BRIGHT / brightest)) <= 1:
+        return scan
+    background = None if scan.background is None else factor * scan.background
+    return replace(scan, data=factor * scan.data, blank=factor * scan.blank, background=background)
 
 
 def _within_frames(scan: Scan) -> Scan:

@@ -18,6 +18,7 @@ from diffrecon.reconstruction._choose import Plan, choose
 from diffrecon.reconstruction._correct import corrected, some_events
 from diffrecon.reconstruction._data import background_for, data_for
 from diffrecon.reconstruction._read import LARGE, Source
+from diffrecon.reconstruction._weights import in_photons
 from diffrecon.reconstruction._widening import cropped, padded, starting_image
 from diffrecon.solvers import FBP, Diffusion, IterativeSolver, Solver, TransmissionML, weighing
 
@@ -111,10 +112,12 @@ def _slab_images(plan: Plan, source: Source) -> Iterator[Tensor]:
         for slab in source.slabs or ():
             if slab.attenuation is not None or slab.normalization is not None or len(operators) > _KEPT:
                 operators.clear()
+            slab = corrected(slab, options)
+            slab = in_photons(slab) if options.method == "transmission-ml" else slab
             solver = (
                 plan.solver
                 if slab.blank is None
                 else with_tensors(plan.solver, dict.fromkeys(map(id, blanks), slab.blank))
             )
-            yield solve(choose(corrected(slab, options), replace(options, solver=solver), operators)).x
+            yield solve(choose(slab, replace(options, solver=solver), operators)).x
             bar.update(len(slab.data))

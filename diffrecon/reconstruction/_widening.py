@@ -15,10 +15,12 @@ from diffrecon.priors import uses_guide
 from diffrecon.reconstruction._account import note
 from diffrecon.reconstruction._correct import BYTES
 from diffrecon.scans import Scan
-from diffrecon.solvers import FBP, SIRT, IterativeSolver, Solver, has_formula, multiplies
+from diffrecon.solvers import CGLS, FBP, SIRT, IterativeSolver, Solver, has_formula, multiplies
 
 _SMOOTH = 0.3  # of the highest frequency: enough for the object's outline, and little of the noise
 _SPREADING = 5  # iterations of SIRT, which gives voxels that few rays meet as much as the others
+# Weights keep CGLS long from what only dark rays see, such as metal. So some first iterations take this power of them.
+_OUTLINE, _MILDER = 5, 0.1
 _FLOOR = 0.01  # of the largest value, since a method that multiplies cannot leave zero
 
 
@@ -45,9 +47,12 @@ def cropped(x: Tensor, large: Grid, small: Grid) -> Tensor:
 
 def starting_image(solver: Solver, wide: Scan, A: LinearOperator, asked: Grid) -> Tensor | None:
     """The data do not determine what lies around the image, so a solver keeps much of what it starts from there."""
+    lines = wide.data if wide.blank is None else logged_counts(wide.data, wide.blank)
+    if isinstance(solver, CGLS) and wide.weights is not None and wide.modality == "ct" and wide.grid == asked:
+        return CGLS(_OUTLINE)(lines, A, weights=wide.weights**_MILDER)
     if wide.grid == asked or wide.modality != "ct" or not isinstance(solver, IterativeSolver) or uses_guide(solver):
         return None
-    y, x = wide.data if wide.blank is None else logged_counts(wide.data, wide.blank), None
+    y, x = lines, None
     if plane_of(wide.grid) != plane_of(asked) and not Processes(A).several and has_formula(A, y):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of streaks, which the solver then removes

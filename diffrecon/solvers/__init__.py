@@ -36,7 +36,7 @@ from diffrecon.solvers.em.transmission import TransmissionML, transmission_likel
 from diffrecon.solvers.least_squares.cgls import CGLS, damped_least_squares, squared_gain
 from diffrecon.solvers.least_squares.direct import BackProjection, LeastSquares, MinimumVariance
 from diffrecon.solvers.least_squares.landweber import Landweber
-from diffrecon.solvers.least_squares.weights import can_show_noise, likely_weights, local_mean
+from diffrecon.solvers.least_squares.weights import can_show_noise, likely_weights, local_mean, typical_noise
 from diffrecon.solvers.splitting.admm import ADMM
 from diffrecon.solvers.splitting.fista import FISTA
 from diffrecon.solvers.splitting.pdhg import PDHG

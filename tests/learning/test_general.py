@@ -221,6 +221,32 @@ def test_general_takes_counts_that_were_corrected_in_any_units(general, noise):
     )
 
 
+@pytest.mark.parametrize("told", [False, True])
+def test_general_weighs_rays_by_their_photons(general, told):
+    A = dr.projector(dr.ParallelBeam(90, 69, 2.0), GRID)
+    truth = 6 * TRUTH / A(TRUTH).max()
+    counts = dr.simulation.poisson_noise(3e3 * torch.exp(-A(truth)), seed=0).clamp_min(0.5)
+    y, even = (3e3 / counts).log(), copy.copy(general)
+    even.noise = float((y - A(truth)).std())
+    x = general(y, A, weights=counts if told else None)
+    assert error(x, truth) < 0.7 * min(error(even(y, A), truth), error(dr.FBP("hann")(y, A), truth))
+
+
+def test_general_tells_line_integrals_in_whole_numbers_from_counts(general):
+    A = dr.projector(dr.ParallelBeam(40, 69, 2.0), GRID)
+    y = (1e3 * (A(TRUTH) + torch.randn(40, 69))).clamp_min(0)
+    assert error(general(y.round(), A), general(y, A)) < 0.01
+
+
+def test_general_draws_no_ripples_beside_a_hot_spot(general):
+    A, tissue = dr.projector(dr.ParallelBeam(64, 69, 2.0), GRID), dr.GaussianBlur(GRID, 6.0)(TRUTH)
+    distances = torch.hypot(*torch.meshgrid(*GRID.coordinates(), indexing="ij"))
+    truth = 30 * (tissue + 100 * tissue.mean() * dr.GaussianBlur(GRID, 4.0)((distances < 7).float()))
+    y, away = dr.simulation.poisson_noise(A(truth), seed=0), distances > 16
+    filtered = dr.GaussianBlur(GRID, 4.0)(dr.MLEM(40)(y, A))
+    assert error(general(y, A)[away], truth[away]) < error(filtered[away], truth[away])
+
+
 def test_general_finds_noise_that_its_first_image_fits_exactly(general):
     A = dr.MRI(GRID)
     y = dr.simulation.gaussian_noise(A(TRUTH + 0j), 0.2 * float(TRUTH.max()), seed=0)

@@ -37,6 +37,13 @@ def compare_weighted(solver, whole, y, weights):
     assert all(error(a, b) < 1e-7 for a, b in zip(results[1], results[0])), solver
 
 
+def from_zero(solver):
+    """``MBIR`` starts from FBP only where one process has all views."""
+    if isinstance(solver, dr.MBIR):
+        solver.initial = lambda problem: problem.y.new_zeros(problem.A.domain_shape)
+    return solver
+
+
 def agree():
     torch.manual_seed(0)
     for name, build in SOLVERS.items():
@@ -47,7 +54,7 @@ def agree():
                 with pytest.raises(ValueError, match="sharded operator; use SIRT"):
                     build()(dr.Sharded(whole).local(y), dr.Sharded(whole))
             else:
-                compare(build().double(), whole, y)
+                compare(from_zero(build()).double(), whole, y)
     y = parallel()(torch.rand(2, *GRID.shape, dtype=torch.float64) + 0.5) + 0.1
     for name in ("SIRT", "CGLS", "BackProjection", "MinimumVariance", "FISTA", "ADMM", "PDHG"):
         for shape in (y.shape, y.shape[-1:]):

@@ -77,9 +77,10 @@ def test_pdhg_takes_an_emission_scan_for_counts():
     assert error(dr.reconstruct(scan, "pdhg").data, 10 * TRUTH) < error(dr.reconstruct(scan).data, 10 * TRUTH)
 
 
-def test_a_weight_of_zero_leaves_a_datum_out():
+@pytest.mark.parametrize("junk", [9.0, 1e6, torch.nan])
+def test_a_weight_of_zero_leaves_a_datum_out(junk):
     weights, spoilt = torch.ones(69), CLEAN.clone()
-    weights[30], spoilt[:, 30] = 0, 9
+    weights[30], spoilt[:, 30] = 0, junk
     image = dr.reconstruct(dr.Scan(spoilt, BEAM, GRID, weights=weights), "cgls")
     assert error(image.data, TRUTH) < 0.03
 
@@ -87,3 +88,26 @@ def test_a_weight_of_zero_leaves_a_datum_out():
 def test_a_trained_network_gets_the_data_as_in_its_training():
     solver = dr.learning.MoDL(dr.learning.ConvNet(2, 2), 2, steps=3).eval()
     assert torch.equal(dr.reconstruct(SCANS["weights"], solver).data, solver(LINES, A))
+
+
+@pytest.mark.parametrize(("weights", "message"), [(0.0, "all zero"), (-1.0, "weights must not be negative")])
+def test_impossible_weights_are_refused(weights, message):
+    with pytest.raises(ValueError, match=message):
+        dr.reconstruct(dr.Scan(LINES, BEAM, GRID, weights=torch.tensor(weights)), "tv")
+
+
+def test_fbp_bridges_bins_without_a_beam():
+    alive = torch.arange(69) % 20 != 10
+    dead = dr.Scan(alive * BLANK * torch.exp(-CLEAN), BEAM, GRID, blank=alive * BLANK)
+    assert error(dr.reconstruct(dead, "fbp").data, dr.FBP()(CLEAN, A)) < 0.03
+
+
+def test_slices_of_air_do_not_weaken_the_prior():
+    stack = torch.cat([LINES[None], 0.01 * torch.randn(4, *LINES.shape)])
+    weights = [dr.default_solver(dr.Scan(y, BEAM, GRID), "tv").weight.value for y in (stack, LINES)]
+    assert weights[0] == pytest.approx(weights[1], rel=1e-3)
+
+
+@pytest.mark.parametrize("prior", [dr.priors.TGV(60.0), dr.priors.TotalVariation(200.0, scale=0)])
+def test_fista_settles_under_a_strong_prior(prior):
+    assert error(dr.FISTA(prior, 200)(LINES, A), dr.PDHG(prior, 2000)(LINES, A)) < 0.015

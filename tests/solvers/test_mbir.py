@@ -58,3 +58,55 @@ def test_bins_without_a_beam_are_left_out():
     image = dr.reconstruct(dr.Scan(counts(A, TRUTH, blank), BEAM, GRID, blank=blank)).data
     whole = dr.reconstruct(dr.Scan(counts(A, TRUTH, 1e4), BEAM, GRID, blank=torch.tensor(1e4))).data
     assert error(image, TRUTH) < 1.2 * error(whole, TRUTH)
+
+
+def default_error(y, beam, blank, grid=GRID, truth=TRUTH, **fields):
+    return error(dr.reconstruct(dr.Scan(y, beam, grid, blank=torch.as_tensor(blank), **fields)).data, truth)
+
+
+UNEVEN = {
+    "repeated angles": (dr.ParallelBeam((torch.arange(240) % 12) * torch.pi / 12, 69, 4.0), 1e4),
+    "alternating dose": (BEAM, torch.tensor([1e3, 1e4] * 40)[:, None]),
+}
+
+
+@pytest.mark.parametrize("name", UNEVEN)
+def test_default_subsets_are_alike(name):
+    beam, blank = UNEVEN[name]
+    scan = dr.Scan(counts(dr.projector(beam, GRID), TRUTH, blank), beam, GRID, blank=torch.as_tensor(blank))
+    assert error(dr.reconstruct(scan).data, TRUTH) < 1.1 * error(dr.reconstruct(scan, subsets=1).data, TRUTH)
+
+
+def test_a_helix_gets_subsets_for_the_views_that_see_a_voxel():
+    grid = dr.Grid((12, 16, 16), 16.0)
+    helix = dr.ConeBeam(torch.arange(288) * torch.pi / 24, (5, 24), 28.0, 500, 1000, pitch=36.0)
+    truth = 0.02 * dr.phantoms.nema().rasterize(grid).clamp_max(1.5)
+    assert default_error(counts(dr.projector(helix, grid), truth, 1e4), helix, 1e4, grid, truth) < 0.1
+
+
+def test_it_warns_of_subsets_that_make_its_steps_grow():
+    beam, blank = UNEVEN["repeated angles"]
+    A = dr.projector(beam, GRID)
+    with pytest.warns(RuntimeWarning, match="take fewer"):
+        dr.MBIR(blank, 6, 12)(counts(A, TRUTH, blank), A)
+
+
+@pytest.mark.parametrize("gain", [1e-4, 30.0])
+def test_the_default_does_not_depend_on_the_detectors_gain(gain):
+    y = counts(dr.projector(BEAM, GRID), TRUTH, 1e4)
+    assert default_error(gain * y, BEAM, gain * 1e4) == pytest.approx(default_error(y, BEAM, 1e4), rel=0.05)
+
+
+def test_at_a_high_dose_it_does_not_fit_what_pixels_miss():
+    disc = dr.phantoms.Phantom([dr.phantoms.Ellipse((0, 0), 80)], unit=1)
+    grid, beam = dr.Grid((64, 64), 3.0), dr.ParallelBeam(100, 72, 3.0)
+    lines, truth = 0.04 * disc.project(beam), 0.04 * disc.rasterize(grid)
+    y = dr.simulation.poisson_noise(1e7 * torch.exp(-lines), seed=0)
+    assert default_error(y, beam, 1e7, grid, truth) < error(dr.FBP()(lines, dr.projector(beam, grid)), truth)
+
+
+def test_a_weight_of_zero_leaves_counts_out():
+    y, weights = counts(dr.projector(BEAM, GRID), TRUTH, 1e4), torch.ones(69)
+    whole = default_error(y, BEAM, 1e4)
+    weights[30], y[:, 30] = 0, 5
+    assert default_error(y, BEAM, 1e4, weights=weights) < 1.2 * whole

@@ -65,6 +65,7 @@ def _ct(x: Tensor) -> Rehearsal:
 
 
 def _with_photons(x: Tensor, A: LinearOperator) -> Rehearsal:
+    """In units in which the noise is one where the weight is."""
     depth = _each_between(_DEPTHS, x)
     x = x * safe_divide(depth, A(x).abs().amax((1, 2), keepdim=True))
     clean = A(x)

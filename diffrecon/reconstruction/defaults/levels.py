@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from diffrecon._tensors import square
+from diffrecon._tensors import last, square
 from diffrecon.operators import LinearOperator, Processes
 from diffrecon.preprocessing import logged_counts
 from diffrecon.scans import Scan
@@ -14,6 +14,7 @@ from diffrecon.solvers import BackProjection, Problem, mean_activity
 
 _SECOND_DIFFERENCE = 1.65  # the median magnitude of white noise's second difference: 0.6745 √6 standard deviations
 _RAYLEIGH = 0.83  # the median magnitude of complex noise: √(ln 2) standard deviations
+_EMPTY = 0.1  # of the largest datum; a slice with less holds only air, which has less noise than the object
 _LEAST_NOISE = 1e-3  # of the mean datum: about the projector's own error, which even exact data show
 
 
@@ -54,6 +55,8 @@ class Levels:
         else:  # air that was masked or clipped says nothing of the noise
             steps = y.diff()
             is_noisy = ((steps[..., 1:] != 0) | (steps[..., :-1] != 0)) & (roots[..., 1:-1] > 0)
+            largest = y.abs().amax(last(self.problem.data_ndim), keepdim=True)
+            is_noisy &= largest >= _EMPTY * largest.max()
             sizes = (roots[..., 1:-1] * steps.diff().abs())[is_noisy] / _SECOND_DIFFERENCE
         measured = self.mean(sizes.median()) if len(sizes) else 0.0
         return max(measured, _LEAST_NOISE * self.mean(y.abs())) or 1.0

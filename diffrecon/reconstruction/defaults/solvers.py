@@ -10,11 +10,11 @@ from torch import Tensor
 
 from diffrecon import _checks, priors, solvers
 from diffrecon._settings import Learned
-from diffrecon.geometry import central_beam, is_truncated, missing_lines, sampling_of, traits_of
+from diffrecon.geometry import is_truncated, sampling_of, traits_of
 from diffrecon.operators import LinearOperator, Processes
 from diffrecon.priors import POTENTIALS
 from diffrecon.reconstruction._account import note
-from diffrecon.reconstruction.defaults import weights
+from diffrecon.reconstruction.defaults import momentum, weights
 from diffrecon.reconstruction.defaults.levels import Levels
 from diffrecon.reconstruction.defaults.methods import ALL_METHODS, SETTINGS
 from diffrecon.scans import EMISSION, Scan
@@ -31,9 +31,7 @@ _UPDATES = 100  # over all subsets, for the other EM methods: as many as MLEM ta
 _RELAXATIONS = {"art": 0.25, "sart": 0.25, "mart": 0.05, "sirt": 1.5}
 _VIEWS_IN_A_SUBSET = 8  # fewer no longer see the image evenly
 _MOST_SUBSETS, _MOST_EVENT_SUBSETS = 12, 4  # a subset of events can miss a pixel altogether
-_VIEWS_WITH_MOMENTUM, _MOST_WITH_MOMENTUM = 20, 24  # in a subset of MBIR, and its subsets
-_FROM_FBP, _FROM_AFAR = 54, 200  # MBIR's updates, after which the error against the truth hardly falls
-_ENOUGH_VIEWS, _FEW_MISSING = 0.5, 0.01  # views for each pixel across, and a share of the lines, that leave no streaks
+_WEIGHTED_CGLS = 10  # iterations; it starts from an image that has had the others
 _FEWEST_PASSES = 30  # of PDHG, in which each subset's dual takes one step
 _SINGULAR = 0.01  # of the largest singular value; smaller ones would amplify the noise over a hundredfold
 _ORDER = 3  # of an extrapolation, which so jumps after every fourth step
@@ -66,7 +64,9 @@ def default_solver(
     method = default_method(scan, A, guided) if method is None else _checks.choice("method", method, ALL_METHODS)
     check_settings(method, settings)
     if scan.blank is not None and method != "transmission-ml":
-        raise ValueError(f"the scan holds counts, and {method} takes line integrals; load it with log=True")
+        raise ValueError(
+            f"the scan holds counts, and {method} takes line integrals; load it with log=True, or use dr.reconstruct"
+        )
     return Builder(replace(scan, notes=[], weights=None), A, settings, guided=guided)(method)
 
 
@@ -130,6 +130,12 @@ class Builder:
         self.given = {name: value for name, value in settings.items() if value is not None}
 
     def __call__(self, method: str) -> Solver:
+        if method in ("fista", "admm") and self.A.lists_events:
+            raise ValueError(f"{method} needs binned data, got list-mode events; use `method=pdhg`")
+        if method == "transmission-ml" and self.scan.blank is None:
+            raise ValueError(
+                "transmission-ml needs counts and their flats, got neither; pass `flats`, or use another method"
+            )
         given = {name: value for name, value in self.given.items() if name in ALL_METHODS[method]}
         options: dict[str, Any] = {"stop": given.get("tolerance")}
         solver = self._solver(method, given, options)
@@ -145,10 +151,6 @@ class Builder:
         steps = given.get("iterations", self._iterations(method, subsets, chosen="subsets" in given))
         relaxation = given.get("relaxation", _RELAXATIONS.get(method, 1.0))
         blank: Any = self.scan.blank
-        if method == "transmission-ml" and blank is None:
-            raise ValueError(
-                "transmission-ml needs counts and their flats, got neither; pass `flats`, or use another method"
-            )
         prior, is_positive = functools.partial(self._prior, method, given), self.scan.modality != "mri"
         likelihood = "poisson" if self._fits_emission(method) else "gaussian"
         makers: dict[str, Callable[[], Solver]] = {
@@ -191,13 +193,15 @@ class Builder:
         if method == "pdhg" and self.scan.modality == "mri":
             return 1
         if method == "transmission-ml":
-            return min(max(self.levels.views // _VIEWS_WITH_MOMENTUM, 1), _MOST_WITH_MOMENTUM)
+            return momentum.even_subsets(self.levels)
         most = _MOST_EVENT_SUBSETS if self.A.lists_events else _MOST_SUBSETS
         return min(max(self.levels.views // _VIEWS_IN_A_SUBSET, 1), most)
 
     def _iterations(self, method: str, subsets: int, chosen: bool) -> int:
         if method == "transmission-ml":
-            return math.ceil(self._transmission_updates() / subsets)
+            return math.ceil(momentum.updates(self.levels) / subsets)
+        if method == "cgls" and self.scan.weights is not None and self.scan.modality == "ct":
+            return _WEIGHTED_CGLS
         if method == "pdhg":
             return max(_ITERATIONS[method] // subsets, _FEWEST_PASSES)
         if method not in (*_ITERATIONS, "osem"):
@@ -205,16 +209,6 @@ class Builder:
         usual = _ITERATIONS.get(method, _OSEM_FOR_CT if self.scan.modality == "ct" else _OSEM_FOR_COUNTS)
         # Where few counts took subsets away, iterations make up for them.
         return usual if chosen else math.ceil(usual * self._subsets_for_views(method) / subsets)
-
-    def _transmission_updates(self) -> int:
-        """FBP is a close start only from complete views of the whole object."""
-        beam, has_views = (
-            central_beam(self.scan.geometry),
-            self.levels.views >= _ENOUGH_VIEWS * self.scan.grid.shape[-1],
-        )
-        if beam is None or Processes(self.A).several or not has_views or missing_lines(beam) > _FEW_MISSING:
-            return _FROM_AFAR
-        return _FROM_FBP if has_formula(self.A, self.levels.lines) and not self._extends() else _FROM_AFAR
 
     def _fits_emission(self, method: str) -> bool:
         return method == "pdhg" and self.scan.modality in EMISSION and self.scan.weights is None
@@ -247,6 +241,7 @@ class Builder:
             raise ValueError(f"`prior={name}` is not for `method={method}`, but for {', '.join(_SPLITTING)}")
         is_gaussian = splits and not self._fits_emission(method)
         pull = weights.gaussian_pull(levels) if is_gaussian else weights.poisson_pull(levels)
+        pull *= weights.WAVELETS_FOR_COUNTS if name == "wavelet" and not is_gaussian else 1
         edge = weights.TRANSMISSION_EDGE if method == "transmission-ml" else weights.EDGE
         scale = _checks.positive("scale", given.get("scale", edge * levels.image))
         weight = given.get("weight", weights.prior_weight(name, scale, pull, levels.problem.ndim))

@@ -17,6 +17,7 @@ _IN_AIR = 1e-6  # a line integral, so that a scan of nothing has a mean too
 _EMISSION = 0.03  # likewise; less, so that small hot regions keep their contrast
 _NO_STATISTICS = 0.001  # of the sensitivity, for line integrals, whose values say nothing of their noise
 _FEW_PAIRS = 2.4  # total variation has two or three pairs for each pixel, where Gibbs priors have four or thirteen
+WAVELETS_FOR_COUNTS = 4  # times the pull: a detail keeps all of its noise that exceeds the threshold
 _NEIGHBOURS_IN_3D = 3  # a voxel has 26 neighbours to a pixel's 8
 
 
@@ -28,7 +29,7 @@ def variation_weight(levels: Levels) -> float:
 
 def gaussian_pull(levels: Levels) -> float:
     """The slope of the penalty between two neighbours at an edge, beside a sum of squares."""
-    return variation_weight(levels) / _FEW_PAIRS * (1 if levels.problem.ndim == 2 else _NEIGHBOURS_IN_3D)
+    return variation_weight(levels) / _FEW_PAIRS
 
 
 def poisson_pull(levels: Levels) -> float:
@@ -47,9 +48,10 @@ def poisson_pull(levels: Levels) -> float:
 
 def prior_weight(name: str, scale: float, pull: float, ndim: int) -> float:
     """A Gibbs potential's slope at an edge is about ``weight / scale``."""
+    if name in ("total-variation", "tgv", "wavelet"):
+        return _FEW_PAIRS * pull
     factors = {
         "relative-difference": 6,  # its slope at such an edge is a sixth or so of its weight
-        **dict.fromkeys(("total-variation", "tgv", "wavelet"), _FEW_PAIRS),
         "bowsher": 0.1 * scale,  # it is quadratic, so nothing but the guide limits its pull at an edge
     }
     return factors.get(name, scale) * pull / (1 if ndim == 2 else _NEIGHBOURS_IN_3D)

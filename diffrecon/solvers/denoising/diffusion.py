@@ -59,8 +59,8 @@ class Diffusion(IterativeSolver):
             takes a volume slice by slice. In eval mode it counts as fixed, so no graph is kept for its sake.
         iterations: Calls of the network: about 20 for the mean, and 30 or more for samples.
         noise: ``"poisson"``, ``"gaussian"``, or a Gaussian's known standard deviation; for complex data, that of
-            each part. By default, data that are all whole multiples of one number are emission counts, and the level
-            of any other noise is measured.
+            each part. By default, data that are all whole multiples of one number are emission counts. Any other
+            noise is measured: its level, and unless the call has weights, how it grows with the data's value.
         weight: The prior's strength in the mean image. ``sample`` always uses one. Far below one, noise can break
             through.
         texture: The share, from 0 to 1, that the mean image keeps of what the denoiser takes for noise.

@@ -9,7 +9,7 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._kernels.fused import elementwise
 from diffrecon._settings import Real, Setting
-from diffrecon._tensors import Array, negligible, take_views
+from diffrecon._tensors import Array, negligible, safe_divide, take_views
 from diffrecon.geometry import fill_bins
 from diffrecon.priors import Prior
 from diffrecon.solvers.algebraic.base import view_order
@@ -25,6 +25,8 @@ State = tuple[Tensor, ...]
 
 _FEWEST = 0.5  # counts that an empty bin stands for in the first image
 _CUTOFF = 0.6  # of Hann's filter for the first image; the steps add detail sooner than they remove noise
+_WORSE = 3.0  # times the first image's misfit, which a prior's smoothing seldom brings about
+_GROWING = "MBIR's steps grew, so its image is wrong; its subsets are too unlike each other, so take fewer"
 _SPREADING = 10  # iterations of SIRT for the first image, where there is no formula
 
 
@@ -41,12 +43,13 @@ class MBIR(TransmissionML):
 
     It starts from FBP, and takes the same surrogate steps with Nesterov's momentum (Kim, Ramani and Fessler, IEEE
     Trans. Med. Imaging 34, 167, 2015). Each pass begins with the gradient of all views, and a subset only says how that
-    has changed since, as in ``SVRG``. So it converges, where plain subsets end in a cycle.
+    has changed since, as in ``SVRG``. So it has the exact limit, where plain subsets end in a cycle.
 
     Args:
         blank: The mean counts without the object: a number, or one for each bin.
         iterations: Passes over all subsets. Each costs about two and a half projector pairs.
-        subsets: Of the views. Leave each about 20 or more, or the momentum builds up their errors.
+        subsets: Of the views. Each should see a voxel from about 20 even directions, at the same dose. With fewer
+            the steps can grow, and it warns. ``dr.default_solver`` finds a number that a scan bears.
         prior: See ``dr.priors``. Its scale is per mm.
         momentum: The share of each step that is added to the next, below one.
         options: As for ``IterativeSolver``.
@@ -88,6 +91,10 @@ class MBIR(TransmissionML):
         misfit = fitted - primary
         slope, curvature = problem.A.H(torch.stack([misfit, ray_lengths(problem) * torch.maximum(primary, fitted)]))
         curvature = curvature.maximum(negligible(curvature, ndim))
+
+        if self.subsets > 1 and _checks.checkable(misfit):
+            size = problem.data_sum(safe_divide(misfit**2, torch.maximum(primary, fitted))).detach()
+            problem.warn(size > _WORSE * problem.once("first misfit", lambda: size), _GROWING)
 
         subsets, views = problem.subsets(self.subsets), problem.A.divide_views(self.subsets)
         change = torch.zeros_like(slope)

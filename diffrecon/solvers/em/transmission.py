@@ -46,8 +46,8 @@ class TransmissionML(IterativeSolver):
         self.prior = None if prior is None else check_prior(prior)
 
     def check(self, problem: Problem) -> None:
-        check_binned("TransmissionML", problem)
-        check_counts("TransmissionML", problem)
+        check_binned(type(self).__name__, problem)
+        check_counts(type(self).__name__, problem)
 
     def _blank(self, problem: Problem) -> Tensor:
         blank = self.blank(problem.y, problem.A.range_shape)

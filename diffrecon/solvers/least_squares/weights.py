@@ -50,9 +50,14 @@ def likely_weights(y: Tensor, ndim: int, given: Tensor | None = None) -> Tensor:
     y = y.detach()
     weights = _growing_weights(y, ndim) if given is None else _tempered(given, y, ndim)
     typical = level(y, ndim, "typical")
+    return weights / (1 + weights * safe_divide(_MODEL_ERROR * typical, typical_noise(y, weights, ndim)) ** 2)
+
+
+def typical_noise(y: Tensor, weights: Tensor, ndim: int) -> Tensor:
+    """The deviation of a datum of weight one, from the dense ones. It broadcasts against the data."""
+    typical = level(y, ndim, "typical")
     noise = usual_size(roughness(y / typical) * weights.detach().sqrt(), (weights > 0) & (y > _DENSE * typical), ndim)
-    floor = safe_divide(_MODEL_ERROR * torch.ones_like(noise), noise)[..., *(None,) * ndim]
-    return weights / (1 + weights * floor**2)
+    return typical * noise[..., *(None,) * ndim]
 
 
 def _tempered(weights: Tensor, y: Tensor, ndim: int) -> Tensor:

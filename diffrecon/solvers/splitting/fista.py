@@ -13,6 +13,10 @@ from diffrecon.solvers.splitting.base import SplittingSolver, inverse
 
 State = tuple[Tensor, ...]  # the image, its extrapolation, the momentum's age, and the prior's memory
 
+# Where a proximal point is found by a few ascents, the prior's force lags behind the image, and momentum would make the
+# two swing. So it starts anew when the force's change moves the image by more than this share of its step.
+_LAG = 0.1
+
 
 class FISTA(SplittingSolver):
     """Minimise ``Σ weights · |Ax - y|² / 2 + prior(x)`` by gradient steps with momentum, for real or complex data.
@@ -53,7 +57,8 @@ class FISTA(SplittingSolver):
         new, step, memory = self._descend(ahead, state[3:], problem, self.relaxation(problem.iteration))
         unit = problem.per_image(problem._image_unit(new))
         uphill = problem.image_sum(((ahead - new).conj() / unit * (new - x) / unit).real * inverse(step)) > 0
-        age = torch.where(uphill, 1, age)
+        lag = problem.image_norm(step * (memory[0] - state[3])) * (not self._splitting(x, problem).is_exact)
+        age = torch.where(uphill | (lag > _LAG * problem.image_norm(new - x)), 1, age)
         older = (1 + (1 + 4 * age**2).sqrt()) / 2
         return new, new + problem.per_image((age - 1) / older) * (new - x), older, *memory
 
