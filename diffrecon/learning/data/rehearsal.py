@@ -58,7 +58,7 @@ def _ct(x: Tensor) -> Rehearsal:
     views = round(_CT_VIEWS[int(torch.randint(len(_CT_VIEWS), ()))] * x.shape[-1])
     A = _scanner(views, x.shape[1:], x.device)
     if chance(_WITH_PHOTONS):
-        return _with_photons(x, A)
+        return _with_photons(x.abs(), A)
     x = safe_divide(x, _each_between(_CT_NOISE, x) * A(x).abs().mean((1, 2), keepdim=True))
     clean = A(x)
     return Rehearsal(x, clean + torch.randn_like(clean), A, 1.0)
@@ -67,14 +67,14 @@ def _ct(x: Tensor) -> Rehearsal:
 def _with_photons(x: Tensor, A: LinearOperator) -> Rehearsal:
     """In units in which the noise is one where the weight is."""
     depth = _each_between(_DEPTHS, x)
-    x = x * safe_divide(depth, A(x).abs().amax((1, 2), keepdim=True))
+    x = x * safe_divide(depth, A(x).amax((1, 2), keepdim=True))
     clean = A(x)
-    usual = clean.abs().mean((1, 2), keepdim=True)
+    usual = clean.mean((1, 2), keepdim=True)
     photons = safe_divide(usual.exp(), (_each_between(_CT_NOISE, x) * usual) ** 2).maximum(_STARVED * depth.exp())
     counts = torch.poisson(photons * torch.exp(-clean))
     y = logged_counts(counts, photons)
     weights = noise_weights(y, counts)
-    spread = level(weights.sqrt() * (y - clean) * (clean.abs() > usual), 2, "typical") / _TYPICAL_NORMAL
+    spread = level(weights.sqrt() * (y - clean) * (clean > usual), 2, "typical") / _TYPICAL_NORMAL
     return Rehearsal(x / spread, y / spread, A, 1.0, weights=weights)
 
 

@@ -13,6 +13,7 @@ from diffrecon.learning.networks.folding import BRANCH, check_widths, convolutio
 _MEAN, _SPREAD = 0.5, 0.5  # of images that are zero in air and about one in tissue
 _LEAST_NOISE = 1e-4  # stands in for none, which has no logarithm
 _USUAL_NOISE, _LOG_RANGE = 0.06, 2.0  # bring the logarithm of the noise level to about ±1
+_MOST = 10.0  # deviations, which no noise exceeds. Far outside its training's range, a network may answer anything.
 _EMBEDDING = 16  # features that tell each block the noise level
 
 
@@ -89,4 +90,5 @@ class NoiseUNet(nn.Module):
             features = _through(blocks, skip + up(features), noise)
         output = unfolded(self.leave(features))[:, None, : x.shape[2], : x.shape[3]].to(x.dtype)
 
-        return _MEAN + (_SPREAD / spread) ** 2 * (x - _MEAN) + (sigma * _SPREAD / spread) * output
+        removed = sigma / spread**2 * (x - _MEAN) - _SPREAD / spread * output
+        return x - sigma * removed.clamp(-_MOST, _MOST)
