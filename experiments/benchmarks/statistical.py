@@ -55,10 +55,9 @@ def mbir() -> Iterator[Row]:
     own, mark = race.error(race.ours()), race.error(race.svmbir(max_resolutions=2))
     counts = range(1, _MOST_ITERATIONS + 1)
     fewest = next((k for k in counts if race.error(race.svmbir_from_fbp(k)) <= 1.01 * mark), _MOST_ITERATIONS)
-    works = race.ours, lambda: race.svmbir(max_resolutions=2), lambda: race.svmbir_from_fbp(fewest)
-    ours, whole, from_fbp = in_turns(*works, rounds=3)
-    yield versus(f"`dr.reconstruct` with no options, {own:.1f} HU", ours, f"svmbir to its end, {mark:.1f} HU", whole)
-    yield versus("The same", ours, f"svmbir from a given FBP to within 1% of that, {fewest} iterations", from_fbp)
+    ours, theirs = in_turns(race.ours, lambda: race.svmbir_from_fbp(fewest), rounds=3)
+    peer = f"svmbir, {fewest} iterations from a given FBP to {mark:.1f} HU"
+    yield versus(f"`dr.reconstruct` with no options, to {own:.1f} HU", ours, peer, theirs)
 
 
 BENCHMARKS = [mbir]

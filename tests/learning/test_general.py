@@ -232,6 +232,32 @@ def test_general_weighs_rays_by_their_photons(general, told):
     assert error(x, truth) < 0.7 * min(error(even(y, A), truth), error(dr.FBP("hann")(y, A), truth))
 
 
+def test_general_draws_no_streaks_from_metal():
+    fine, beam = dr.Grid((192, 192), 0.5), dr.ParallelBeam(90, 69, 2.0)
+    rows, columns = torch.meshgrid(*fine.coordinates(), indexing="ij")
+    to_metal = torch.hypot(rows - 9, columns.abs() - 18)
+    body = 0.01 * (torch.hypot(rows, columns) < 42) + 0.4 * (to_metal < 4)
+    counts = dr.simulation.poisson_noise(1e5 * torch.exp(-dr.projector(beam, fine)(body)), seed=0)
+    scan = dr.Scan(counts, beam, GRID, blank=torch.tensor(1e5))
+    truth, distances = torch.nn.functional.avg_pool2d(torch.stack([body, to_metal]), 4)
+    ours, plain = (
+        error(dr.reconstruct(scan, name).data[distances > 9], truth[distances > 9]) for name in ("general", "fbp")
+    )
+    assert ours < 0.5 * plain
+
+
+@pytest.mark.parametrize("value", [10.0, 50.0])
+def test_general_keeps_a_dense_bead(general, value):
+    A, truth = dr.projector(dr.ParallelBeam(30, 69, 2.0), GRID), TRUTH.clone()
+    truth[20, 17] = value
+    assert general(A(truth) + 0.3 * torch.randn(30, 69), A)[20, 17] == pytest.approx(value, rel=0.25)
+
+
+def test_the_denoiser_stays_near_an_image_far_outside_its_range(general):
+    x = -300 * torch.rand(1, 1, 32, 32)
+    assert (general.network(x, 0.01) - x).abs().max() < 0.11
+
+
 def test_general_tells_line_integrals_in_whole_numbers_from_counts(general):
     A = dr.projector(dr.ParallelBeam(40, 69, 2.0), GRID)
     y = (1e3 * (A(TRUTH) + torch.randn(40, 69))).clamp_min(0)

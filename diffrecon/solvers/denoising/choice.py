@@ -16,7 +16,7 @@ from diffrecon.solvers.denoising.gaussian import Gaussian, with_likely_weights
 from diffrecon.solvers.denoising.likelihoods import Likelihood, has_data
 from diffrecon.solvers.denoising.poisson import Poisson, subsets_for
 from diffrecon.solvers.em.counts import are_sparse_counts, dispersion, lattice_sizes
-from diffrecon.solvers.least_squares.weights import can_show_noise, local_mean, roughness, usual_size
+from diffrecon.solvers.least_squares.weights import calm_size, can_show_noise, local_mean, roughness
 
 _OVERDISPERSED = 4.0  # times the variance of counts; a detector's blur lowers that, and nothing raises it this much
 _WIDE = 9  # bins in a row that are not empty; the trace of a point source is narrower, and rough without any noise
@@ -27,7 +27,8 @@ def _variance_over_mean(problem: Problem) -> Tensor:
     y = problem.y.detach()
     mean = local_mean(y, problem.data_ndim)
     is_wide = functional.pad(y > 0, (_WIDE // 2,) * 2).unfold(-1, _WIDE, 1).all(-1)
-    return usual_size(safe_divide(roughness(y), root(mean)), is_wide, problem.data_ndim) ** 2
+    size = calm_size(safe_divide(roughness(y).abs(), root(mean)), is_wide, problem.data_ndim)
+    return size.flatten(-problem.data_ndim)[..., 0] ** 2
 
 
 def _count_sizes(problem: Problem, noise: float | str | None) -> Tensor:

@@ -11,7 +11,7 @@ from diffrecon.solvers.core.problem import Problem
 from diffrecon.solvers.denoising.likelihoods import Likelihood, white_image
 from diffrecon.solvers.least_squares.cgls import damped_least_squares
 from diffrecon.solvers.least_squares.preconditioned import Preconditioned
-from diffrecon.solvers.least_squares.weights import can_show_noise, likely_weights
+from diffrecon.solvers.least_squares.weights import can_show_noise, likely_weights, sparing_edges
 
 _IN_AIR = 0.1  # of the typical datum
 _NOISY = 2.0  # times the usual weight; data with more show the model's error rather than their noise
@@ -23,6 +23,7 @@ def with_likely_weights(problem: Problem) -> Problem:
     if problem.y.is_complex() or not can_show_noise(problem.A.range_shape):
         return problem._fresh()
     weights = likely_weights(problem.y, problem.data_ndim, problem.weights)
+    weights = sparing_edges(weights, problem.y, problem.data_ndim) if is_unsigned(problem.A) else weights
     return Problem(problem.y, problem.A, problem.background, weights=weights)
 
 

@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from diffrecon._tensors import last, safe_divide
 from diffrecon.priors import level
@@ -15,8 +16,13 @@ _UNEVEN = 2.5  # a ratio of variances that neither chance nor the object's shape
 _MODEL_ERROR = 0.002  # of the typical datum: about what pixels miss of a real object, however many photons there are
 _DENSE = 0.9  # of the typical datum; above it, rays are noisy and their projection is smooth
 _LEAST_GROWTH = 0.1  # of the roughness, from the calmer half of the data to the noisier; less is within chance
+_SHARP, _CHANCE = 0.03, 4.0  # an edge is rougher than this share of the typical datum, plus so many deviations
+_MISSED = 0.1  # of an edge's roughness: about what pixels miss of it
+_MOST_MISSED = 3.0  # deviations. All rays through a small bead are edges, and with less weight it would fade.
+_STEEPER = 3.0  # times the mean step from group to group; the last one spans more values than the others
 _NORMAL = 0.92  # two estimates of a deviation agree this well for noise, and not for the rare large steps at edges
 _MEAN_SIZE = math.sqrt(2 / math.pi)  # a unit normal's mean magnitude
+_QUARTILE = 0.3186  # the lower one of a unit normal's magnitude
 _MEAN_ROOT = 2**0.25 * math.gamma(0.75) / math.sqrt(math.pi)  # the mean square root of a unit normal's magnitude
 
 
@@ -60,6 +66,23 @@ def typical_noise(y: Tensor, weights: Tensor, ndim: int) -> Tensor:
     return typical * noise[..., *(None,) * ndim]
 
 
+def sparing_edges(weights: Tensor, y: Tensor, ndim: int) -> Tensor:
+    """Lower for rays along very sharp edges, as of metal. Pixels cannot fit those, and would answer with streaks."""
+    y = y.detach() / level(y.detach(), ndim, "typical")
+    roots, rough = weights.detach().sqrt(), roughness(y).abs()
+    noise = calm_size(rough * roots, (roots > 0) & (y > _SHARP), ndim).maximum(_MODEL_ERROR * roots)
+    nearby = functional.pad(rough, (1, 1)).unfold(-1, 3, 1).amax(-1)
+    excess = (safe_divide((nearby - _SHARP) * roots, noise) - _CHANCE).clamp_min(0)
+    return weights / (1 + (_MISSED * excess).clamp_max(_MOST_MISSED) ** 2)
+
+
+def calm_size(sizes: Tensor, counted: Tensor, ndim: int) -> Tensor:
+    """A deviation from the lower quartile of the magnitudes that count, which holds even if half are outliers."""
+    ordered = sizes.where(counted, math.inf).flatten(-ndim).sort().values
+    quartile = ordered.gather(-1, counted.flatten(-ndim).sum(-1, keepdim=True) // 4)
+    return quartile.nan_to_num(posinf=0)[..., *(None,) * (ndim - 1)] / _QUARTILE
+
+
 def _tempered(weights: Tensor, y: Tensor, ndim: int) -> Tensor:
     """With a floor under the variances: the roughness that does not grow with them is detail that pixels miss."""
 
@@ -94,9 +117,12 @@ def _growing_weights(y: Tensor, ndim: int) -> Tensor:
     rough = rough.gather(-1, order).abs()
     places, roots = means(ordered), means(rough.sqrt())
     logs = 4 * roots.clamp_min(1e-30).log()
-    logs = logs.flip(-1).cummin(-1).values.flip(-1)  # what falls with the value is the object's shape
-
     normality = safe_divide((roots / _MEAN_ROOT) ** 2, means(rough) / _MEAN_SIZE)
+    logs = logs.flip(-1).cummin(-1).values.flip(-1)  # what falls with the value is the object's shape
+    # The largest data may be those of a small dense object, so the noise there grows no faster than before.
+    steady = logs[..., -2:-1] + _STEEPER * (logs[..., -2:-1] - logs[..., :1]) / (_GROUPS - 2)
+    logs = logs.minimum(steady)
+
     is_noise = normality[..., _GROUPS // 2 :].mean(-1, keepdim=True) > _NORMAL
     has_enough = inside.sum(-1, keepdim=True) >= _GROUPS * _IN_A_GROUP
     is_uneven = is_noise & has_enough & (logs[..., -1:] - logs[..., :1] > math.log(_UNEVEN))
