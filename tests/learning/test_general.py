@@ -232,7 +232,8 @@ def test_general_weighs_rays_by_their_photons(general, told):
     assert error(x, truth) < 0.7 * min(error(even(y, A), truth), error(dr.FBP("hann")(y, A), truth))
 
 
-def test_general_draws_no_streaks_from_metal():
+@pytest.mark.filterwarnings("ignore:the image misses")
+def test_general_lessens_the_streaks_from_metal(general):
     fine, beam = dr.Grid((192, 192), 0.5), dr.ParallelBeam(90, 69, 2.0)
     rows, columns = torch.meshgrid(*fine.coordinates(), indexing="ij")
     to_metal = torch.hypot(rows - 9, columns.abs() - 18)
@@ -240,10 +241,11 @@ def test_general_draws_no_streaks_from_metal():
     counts = dr.simulation.poisson_noise(1e5 * torch.exp(-dr.projector(beam, fine)(body)), seed=0)
     scan = dr.Scan(counts, beam, GRID, blank=torch.tensor(1e5))
     truth, distances = torch.nn.functional.avg_pool2d(torch.stack([body, to_metal]), 4)
-    ours, plain = (
-        error(dr.reconstruct(scan, name).data[distances > 9], truth[distances > 9]) for name in ("general", "fbp")
+    y, A, even = (1e5 / counts).log(), scan.projector(), copy.copy(general)
+    even.noise, tissue = float(counts.mean() ** -0.5), distances > 9
+    assert error(dr.reconstruct(scan, general).data[tissue], truth[tissue]) < 0.5 * error(
+        even(y, A)[tissue], truth[tissue]
     )
-    assert ours < 0.5 * plain
 
 
 @pytest.mark.parametrize("value", [10.0, 50.0])
