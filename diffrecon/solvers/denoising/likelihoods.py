@@ -24,6 +24,9 @@ class Likelihood:
     """``noise`` is, for each scan, the deviation of a Gaussian datum, or what one count is worth."""
 
     _taken_for = ""
+    #: The share of a noise level's variance that a denoised image keeps where the data say little. It sets the width
+    #: of the samples' intervals, and was chosen for that on validation scans.
+    doubt = 0.1
 
     def __init__(self, problem: Problem, steps: int, known_noise: Tensor | None = None) -> None:
         self.problem, self.steps, self.known_noise = problem, steps, known_noise

@@ -54,6 +54,7 @@ def subsets_for(problem: Problem) -> Tensor:
 
 class Poisson(Likelihood):
     known_noise: Tensor
+    doubt = 0.6  # activity has more contrast below the resolution than attenuation has
     _taken_for = ". The data were taken for emission counts; if they are not, set noise='gaussian'"
 
     def __init__(self, problem: Problem, steps: int, known_noise: Tensor) -> None:

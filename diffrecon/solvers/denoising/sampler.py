@@ -16,9 +16,6 @@ _SHARE, _LOWEST = 0.1, (0.002, 0.01)
 # last pull to the denoiser mends that. All of it would be exact for a Gaussian prior, but unstable with a network.
 _CARRIED = 0.7
 _CHURN = 3.0  # how fast old noise is replaced: 1 is ancestral sampling, and more forgets early errors sooner
-# Each step takes a mean image where it should draw one, and so loses that draw's variance (Bao et al., ICLR 2022).
-# Where the data say little, it is this share of the noise's. The share was chosen on validation scans.
-_DOUBT = 0.4
 
 
 def noise_levels(frame: Frame, steps: int, known: Sequence[float] | None) -> list[Tensor]:
@@ -48,7 +45,8 @@ def reverse_diffusion(
         x = likelihood.nearest(anchor, sigma * frame.scale, anchor + pull, frame.noise)
         pull = fall**2 * (x - anchor)
         kept = fall**_CHURN
-        doubt = _DOUBT * frame.pixel_noise**2 / (frame.pixel_noise**2 + sigma**2)
+        # x is a mean where it should be a draw, so that draw's variance is added (Bao et al., ICLR 2022).
+        doubt = likelihood.doubt * frame.pixel_noise**2 / (frame.pixel_noise**2 + sigma**2)
         fresh = fall**2 * (1 - kept**2) + doubt * (1 - fall * kept) ** 2
         noisy = x + fall * kept * (noisy - x) + fresh.sqrt() * noise(sigma)
     return x
