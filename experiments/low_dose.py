@@ -15,7 +15,7 @@ from experiments.general import CONTRASTS, lesions
 from experiments.runner import Result, main
 
 WATER, FIELD = 0.02, 384.0  # per mm, and mm
-PASSES, SUBSETS = 8, 12  # of the rival, which then has all but converged
+PASSES, SUBSETS = [4, 6, 9, 12, 16, 24, 36], 20  # of the rival, which does best before it has converged
 METHODS = ("FBP", "Penalised likelihood", "`general` from counts", "`general` from logarithms")
 
 
@@ -64,17 +64,22 @@ class Study:
     def fbp(self, counts: Tensor, filter: str) -> Tensor:
         return dr.FBP(filter)(self.logged(counts), self.A)
 
-    def likelihood(self, counts: Tensor, slope: float, scale: float) -> Tensor:
+    def likelihood(self, counts: Tensor, slope: float, scale: float, passes: int) -> Tensor:
         prior = dr.priors.Gibbs("log-cosh", slope * scale, scale)
-        return dr.MBIR(self.photons, PASSES, SUBSETS, prior)(counts, self.A)
+        start = self.fbp(counts, "hann").clamp_min(0)
+        return dr.TransmissionML(self.photons, passes, SUBSETS, prior)(counts, self.A, init=start)
 
     def tuned(self, method: Callable[..., Tensor], **choices: list) -> Callable[[Tensor], Tensor]:
         best = rivals.best_settings(lambda **settings: -self.error(method(self.counts, **settings)), choices)
         return functools.partial(method, **best)
 
     def methods(self, model: dr.Solver, small: bool) -> list[Callable[[Tensor], Tensor]]:
-        slopes, scales = rivals.around(3 * self.photons**0.5, 1.4), rivals.around(5e-4, 1.8)
-        choices = {"slope": slopes[4:5], "scale": scales[4:5]} if small else {"slope": slopes, "scale": scales}
+        choices = {
+            "slope": rivals.around(1.5 * self.photons**0.5, 1.4),
+            "scale": rivals.around(3e-4, 1.8),
+            "passes": PASSES,
+        }
+        choices = {name: [values[len(values) // 2]] if small else values for name, values in choices.items()}
         blank = torch.tensor(self.photons)
         return [
             self.tuned(self.fbp, filter=["ramp", "hann"]),

@@ -1,14 +1,12 @@
 """Simulated scans of patients whom the model ``general`` has not seen. A small run takes validation patients."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch.nn import functional
 
 import diffrecon as dr
-from diffrecon.learning.benchmarks import brain
-from diffrecon.learning.data.collection import UNSEEN_HEADS, chest_slices
-from diffrecon.learning.data.examples import Examples, collate
+from diffrecon.learning.data.collection import chest_slices
 
 GRID = dr.Grid((128, 128), 3.0)
 SCANNERS = {
@@ -44,17 +42,10 @@ def ct_cases(small: bool) -> dict[str, Case]:
     return cases
 
 
-def _unseen_slices(data: Any, count: int) -> dict[str, torch.Tensor]:
-    """Of two heads that have served ``general`` neither in training nor in any choice."""
-    slices = brain._Slices(brain.heads()[UNSEEN_HEADS], training=False)
-    examples = Examples(slices, list(range(len(slices))), data._parts[0].simulate, seed=0)
-    return collate([examples[k] for k in data._sample(len(slices), count)])
-
-
 def pet_cases(small: bool) -> dict[str, Case]:
     """The scans of the benchmark ``brain``, without their guides; and the same heads in a plainer scanner."""
     data = dr.learning.benchmark("brain")
-    batch = next(data._batches("validation", 1)) if small else _unseen_slices(data, 16)
+    batch = next(data._batches("validation", 1) if small else data._batches("test", 16))
     A = data.A.replace(attenuation=batch["attenuation"])
     cases = {"Brain PET, the benchmark's 500,000 counts": Case(batch["x"], batch["y"], A, batch["background"], True)}
     sharp = dr.projector(A.geometry, A.grid)

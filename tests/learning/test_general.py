@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader
 import diffrecon as dr
 from diffrecon.learning.data.collection import chest_slices
 from diffrecon.learning.data.sources import NativeSlices
+from diffrecon.solvers.denoising.halos import without_halos
 from experiments.uncertainty import region_ratios
 from tests.helpers import dense, error
 
@@ -327,3 +328,11 @@ def test_a_run_goes_on_from_its_pretraining(run, tmp_path):
     (tmp_path / "more.yaml").write_text("solver: run/model.safetensors\n" + text.split("\n", 2)[2])
     assert run("train", "more.yaml").exit_code == 0
     assert 0 < error(dr.load_model("more/model.safetensors").network.leave.weight, last) < 0.01
+
+
+def test_halos_are_taken_off_only_where_pixels_made_them():
+    disc, beam = dr.phantoms.Phantom([dr.phantoms.Ellipse((1, -2), 35)], unit=1), dr.ParallelBeam(120, 138, 1.0)
+    A, truth = dr.projector(beam, GRID), disc.rasterize(GRID)
+    overshooting = dr.CGLS(30)(disc.project(beam), A)
+    assert error(without_halos(overshooting, 2), truth) < 0.7 * error(overshooting, truth)
+    assert torch.equal(without_halos(truth, 2), truth)

@@ -15,8 +15,6 @@ from diffrecon.learning.data.sources import RandomPhantoms
 from diffrecon.preprocessing import CT_ENERGY, hounsfield_to_attenuation
 
 _CHEST_ROLES = (0, 0, 0, 0, 1, 0, 0, 0, 2)  # for each nine patients in the order of their names: 42, 6 and 6 in all
-#: Of the heads on which the benchmark ``brain`` trains, ``general`` trains on the first and is tested on the second.
-TRAINED_HEADS, UNSEEN_HEADS = slice(10), slice(10, 12)
 _WITH_BRAIN = ((30, 150), (35, 185), (30, 150))  # BrainWeb's slices along each axis
 _TISSUE_SPREAD = 0.2  # the deviation of the logarithm of a tissue's value from head to head
 _MARGIN = 20  # pixels of air around a head
@@ -49,7 +47,7 @@ class _Heads:
 def general_patches(
     count: int = 8000, batch_size: int = 8, workers: int = 0, seed: int = 0, scans: bool = False
 ) -> Patches:
-    """The liver, six chest patients and four heads are left for tests. The other sources are one patient each."""
+    """The liver, six chest patients and two heads are left for tests. The other sources are one patient each."""
     abdomen, volumes = datasets.fetch("image-abdomen"), heads()
     phantoms = RandomPhantoms(Grid((192, 192)), 600, "mixed", seed)
     drawn_once = [phantoms[k] for k in range(len(phantoms))]  # as that takes longer than a training step
@@ -59,7 +57,7 @@ def general_patches(
         (abdomen.with_name("example_mr_sm.nii.gz"), 0.04, 0.02),
         (datasets.fetch("image-mr-brain"), 0.1, 0.04),
         (datasets.fetch("image-pet-body"), 0.1, 0.28),
-        (_Heads(volumes[TRAINED_HEADS]), 0.16, 0.48),
+        (_Heads(volumes[HEADS[0]]), 0.16, 0.48),
         (drawn_once, 0.08, 0.07),
     ]
     sources, shares, in_emission = zip(*table)

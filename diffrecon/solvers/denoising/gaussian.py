@@ -8,6 +8,7 @@ from diffrecon._tensors import root, safe_divide, square
 from diffrecon.operators import is_unsigned
 from diffrecon.priors import level
 from diffrecon.solvers.core.problem import Problem
+from diffrecon.solvers.denoising.halos import without_halos
 from diffrecon.solvers.denoising.likelihoods import Likelihood, white_image
 from diffrecon.solvers.least_squares.cgls import damped_least_squares
 from diffrecon.solvers.least_squares.preconditioned import Preconditioned
@@ -58,6 +59,9 @@ class Gaussian(Likelihood):
             return damped_least_squares(problem.net, none, self.steps, problem)
         empty = problem.y.new_zeros(problem.A.domain_shape)
         return self.rays.nearest(empty, none, empty, self.steps, _SMOOTH)
+
+    def admitted(self, x: Tensor) -> Tensor:
+        return super().admitted(x if self.rays is None else without_halos(x, self.problem.ndim))
 
     def spread(self, expected: Tensor) -> Tensor | None:
         parts = 2 if expected.is_complex() else 1
