@@ -142,7 +142,7 @@ class Diffusion(IterativeSolver):
         likelihood = likelihood_of(problem, self.noise, self.steps)
         falling = math.floor((1 - _SETTLED) * self.iterations)
         split = self._alternate(split, (problem.iteration + 1) / (falling + 1), frame, likelihood, problem.iteration)
-        x = likelihood.admitted(split.clean + self.texture * split.pull)
+        x = self._result(split.clean + self.texture * split.pull, likelihood)
         averaged = max(problem.iteration + 1 - falling, 1)
         return mean + (x - mean) / averaged, *split, *frame
 
@@ -194,9 +194,13 @@ class Diffusion(IterativeSolver):
         together = max(_SAMPLED_AT_ONCE // max(first.numel(), problem.y.numel()), 1)
         groups = first.expand(count, *first.shape).split(together)
         drawn = [reverse_diffusion(x, denoise, likelihood, frame, levels, self._steps(), random) for x in groups]
-        samples = likelihood.admitted(torch.cat(drawn))
+        samples = self._result(torch.cat(drawn), likelihood)
         likelihood.warn_of_misfit(samples.mean(0))
         return samples
+
+    def _result(self, x: Tensor, likelihood: Likelihood) -> Tensor:
+        """Only an image that is scaled by its typical value is taken for an object in air."""
+        return likelihood.admitted(likelihood.finished(x) if self.normalize == "typical" else x)
 
     def _alternate(self, split: _Split, progress: float, frame: Frame, likelihood: Likelihood, turn: int) -> _Split:
         low = ((_SHARE * frame.pixel_noise) ** 2 + _FLOOR**2).sqrt()

@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from diffrecon._tensors import root, safe_divide, square
-from diffrecon.operators import is_unsigned
+from diffrecon.operators import image_model, is_unsigned
 from diffrecon.priors import level
 from diffrecon.solvers.core.problem import Problem
 from diffrecon.solvers.denoising.halos import without_halos
@@ -60,8 +60,10 @@ class Gaussian(Likelihood):
         empty = problem.y.new_zeros(problem.A.domain_shape)
         return self.rays.nearest(empty, none, empty, self.steps, _SMOOTH)
 
-    def admitted(self, x: Tensor) -> Tensor:
-        return super().admitted(x if self.rays is None else without_halos(x, self.problem.ndim))
+    def finished(self, x: Tensor) -> Tensor:
+        A, ndim = self.given.A, self.given.ndim
+        interpolates = image_model(A) == "joseph" and any(hasattr(part, "geometry") for part in A.modules())
+        return without_halos(x, ndim) if interpolates and ndim > 1 and not x.is_complex() else x
 
     def spread(self, expected: Tensor) -> Tensor | None:
         parts = 2 if expected.is_complex() else 1

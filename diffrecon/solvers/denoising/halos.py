@@ -10,7 +10,10 @@ from torch import Tensor
 from diffrecon._tensors import last, safe_divide
 from diffrecon.priors import level
 
-_EDGE, _AIR = 0.3, (-0.5, 0.0)  # of the typical value: the least curvature beside an edge, and the range of air there
+# Of the typical value: the least curvature beside an edge, the lowest value of air there, and the width of each limit.
+_EDGE, _DEEPEST, _SOFT = 0.3, 0.5, 0.02
+_CHANCE, _GAIN = 0.02, 1.4  # of the curvature, the dip that noise alone leaves; and what makes up for taking that off
+_FEW = 8  # pixels in a halo; so few may be the ringing of one bead
 _MOST = 1 / 8  # of the curvature: what turns the knots of a linear interpolation into its means over pixels
 
 
@@ -19,8 +22,11 @@ def without_halos(x: Tensor, ndim: int) -> Tensor:
     rows, columns = (_curvature(x, axis) for axis in (-2, -1))
     typical = level(x.detach(), ndim, "typical")
     values, bends = x / typical, (rows + columns) / typical
-    beside = bends * ((bends > _EDGE) & (values > _AIR[0]) & (values < _AIR[1]))
-    share = safe_divide(*((beside * part).sum(last(ndim), keepdim=True) for part in (-values, bends))).clamp(0, _MOST)
+    in_air = (-values / _SOFT).minimum((values + _DEEPEST) / _SOFT).clamp(0, 1)
+    beside = in_air * (bends - _EDGE).clamp_min(0)
+    dips, curvatures = ((beside * part).sum(last(ndim), keepdim=True) for part in (-values, bends))
+    count = (in_air * ((bends - _EDGE) / _SOFT).clamp(0, 1)).sum(last(ndim), keepdim=True)
+    share = (_GAIN * (safe_divide(dips, curvatures) - _CHANCE)).clamp(0, _MOST) * (count / _FEW - 1).clamp(0, 1)
     x = x + share * rows
     return x + share * _curvature(x, -1)
 

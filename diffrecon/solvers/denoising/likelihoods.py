@@ -43,6 +43,10 @@ class Likelihood:
         """Without data there are no units, and so no image."""
         return x * self.problem.per_image(has_data(self.problem))
 
+    def finished(self, x: Tensor) -> Tensor:
+        """The image of a physical object, without what the operator's model of pixels added to it."""
+        return x
+
     def spread(self, expected: Tensor) -> Tensor | None:
         """The standard deviation of each datum, if it is known."""
         raise NotImplementedError
