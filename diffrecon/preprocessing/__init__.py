@@ -3,10 +3,11 @@
 from diffrecon.geometry import arc_correct, fan_to_parallel, single_slice_rebin
 from diffrecon.preprocessing._center import Axis, find_center, locate_axis
 from diffrecon.preprocessing._completion import complete
-from diffrecon.preprocessing._flat_field import flat_field, logged_counts
+from diffrecon.preprocessing._flat_field import flat_field
 from diffrecon.preprocessing._hounsfield import CT_ENERGY, hounsfield_to_attenuation
 from diffrecon.preprocessing._stripes import remove_stripes
-from diffrecon.preprocessing._weights import about_one, noise_weights, steadied, without_left_out
+from diffrecon.preprocessing._weights import about_one, noise_weights, steadied
+from diffrecon.solvers import logged_counts
 
 __all__ = [
     "arc_correct",

@@ -6,10 +6,10 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry import fill_bins
+from diffrecon.solvers import HALF_A_COUNT
 
 _DEAD = 1e-3  # of the open beam's median; a pixel that sees less of it does not work
 _COUNTED = 20  # an open beam that reads more is in counts, and not scaled to one
-_HALF_A_COUNT = 0.5  # what an empty bin stands for, so that its logarithm is finite
 _SHADOW = 3.0  # a line integral from which a neighbour's empty reading is the object's doing: 5% get through
 _DROPOUT = 3  # bins in a row that may fail together; a wider empty run is a shadow
 _HARMLESS = 0.01  # of the readings; so few leave no trace once they are filled in
@@ -82,15 +82,5 @@ def _starved(empty: Tensor, good: Tensor, filled: Tensor) -> Tensor:
 
 def _least_reading(signal: Tensor, good: Tensor, beam: Tensor) -> Tensor | float:
     if beam.nanmedian() > _COUNTED:
-        return _HALF_A_COUNT
+        return HALF_A_COUNT
     return torch.where(good, signal, beam).amin((0, -1), keepdim=True) / 2  # of each slice, whatever slab it is in
-
-
-def logged_counts(counts: Tensor, blank: Tensor) -> Tensor:
-    """Line integrals from counts and the open beam's. An empty bin counts as half a photon.
-
-    Bins without a beam are interpolated.
-    """
-    blank = blank.to(counts)
-    lines = (blank.clamp_min(_HALF_A_COUNT) / counts.clamp_min(_HALF_A_COUNT)).log()
-    return lines if _checks.may_look(blank) and blank.all() else fill_bins(lines, (blank > 0).expand_as(lines))

@@ -4,8 +4,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, last, safe_divide
-from diffrecon.geometry import fill_bins
-from diffrecon.solvers import can_show_noise, likely_weights, local_mean
+from diffrecon.solvers import can_show_noise, likely_weights, local_mean, without_left_out
 
 # The logarithm of few counts is too large on average, and weighing it by those same counts makes it too small. With
 # this power of a ray's own counts, and the rest from its neighbours', the two cancel.
@@ -43,11 +42,6 @@ def noise_weights(lines: Array, counts: Array | None = None, ndim: int = 2) -> T
     if can_show_noise(lines.shape[-ndim:]):
         weights = likely_weights(lines, ndim, weights)
     return lines.new_ones(lines.shape) if weights is None else about_one(weights, lines, ndim)
-
-
-def without_left_out(lines: Tensor, weights: Tensor) -> Tensor:
-    """Data of weight zero may be anything, so they are interpolated."""
-    return lines if _checks.may_look(weights) and weights.all() else fill_bins(lines, (weights > 0).expand_as(lines))
 
 
 def steadied(counts: Tensor, ndim: int) -> Tensor:

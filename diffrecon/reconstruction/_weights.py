@@ -7,12 +7,11 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import safe_divide
-from diffrecon.preprocessing import about_one, logged_counts, noise_weights, steadied, without_left_out
+from diffrecon.preprocessing import about_one, logged_counts, noise_weights, steadied
 from diffrecon.scans import Scan
-from diffrecon.solvers import can_show_noise, typical_noise
+from diffrecon.solvers import HALF_A_COUNT, can_show_noise, typical_noise, without_left_out
 
 _EVEN = 1.2  # a ratio of the largest weight to the least that makes no visible difference
-_FEWEST = 0.5  # counts that an empty bin stands for, as in their logarithm
 _PHOTONS = 10.0  # on a typical ray, below which the logarithm's noise no longer tells the detector's gain
 
 
@@ -67,4 +66,4 @@ def _logged(scan: Scan) -> tuple[Tensor, Tensor]:
     y, blank = scan.data.detach(), scan.blank.detach().to(scan.data)
     net = y if scan.background is None else y - scan.background.detach().to(y)
     lines = logged_counts(net, blank if scan.weights is None else blank * (scan.weights.to(y) > 0))
-    return lines, net.clamp_min(_FEWEST) ** 2 / y.clamp_min(_FEWEST) * (blank > 0)
+    return lines, net.clamp_min(HALF_A_COUNT) ** 2 / y.clamp_min(HALF_A_COUNT) * (blank > 0)

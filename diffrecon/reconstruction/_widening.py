@@ -45,14 +45,17 @@ def cropped(x: Tensor, large: Grid, small: Grid) -> Tensor:
     return x if large == small else pad(x, [-margin for margin in _margins(small, large)])
 
 
+def _lines(scan: Scan) -> Tensor:
+    return scan.data if scan.blank is None else logged_counts(scan.data, scan.blank)
+
+
 def starting_image(solver: Solver, wide: Scan, A: LinearOperator, asked: Grid) -> Tensor | None:
     """The data do not determine what lies around the image, so a solver keeps much of what it starts from there."""
-    lines = wide.data if wide.blank is None else logged_counts(wide.data, wide.blank)
     if isinstance(solver, CGLS) and wide.weights is not None and wide.modality == "ct" and wide.grid == asked:
-        return CGLS(_OUTLINE)(lines, A, weights=wide.weights**_MILDER)
+        return CGLS(_OUTLINE)(_lines(wide), A, weights=wide.weights**_MILDER)
     if wide.grid == asked or wide.modality != "ct" or not isinstance(solver, IterativeSolver) or uses_guide(solver):
         return None
-    y, x = lines, None
+    y, x = _lines(wide), None
     if plane_of(wide.grid) != plane_of(asked) and not Processes(A).several and has_formula(A, y):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of streaks, which the solver then removes

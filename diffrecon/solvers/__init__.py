@@ -12,6 +12,7 @@ from diffrecon.solvers.analytic.filters import ramp_filter
 from diffrecon.solvers.analytic.fourier import DirectFourier
 from diffrecon.solvers.core.base import Solver, check_weights, multiplies, weighing
 from diffrecon.solvers.core.extrapolated import Extrapolated
+from diffrecon.solvers.core.lines import HALF_A_COUNT, logged_counts, without_left_out
 from diffrecon.solvers.core.loop import IterativeSolver, LoopOptions, check_wrapped, run_wrapped
 from diffrecon.solvers.core.problem import Problem, check_binned, check_broadcast, check_whole, part_of, pose
 from diffrecon.solvers.core.stopping import StoppingRule, Tolerance, VeklerovLlacer

@@ -10,12 +10,12 @@ from diffrecon import _checks
 from diffrecon._kernels.fused import elementwise
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import Array, negligible, safe_divide, take_views
-from diffrecon.geometry import fill_bins
 from diffrecon.priors import Prior
 from diffrecon.solvers.algebraic.base import view_order
 from diffrecon.solvers.algebraic.sirt import SIRT
 from diffrecon.solvers.analytic.fbp import FBP
 from diffrecon.solvers.analytic.fbp_formulas import has_formula
+from diffrecon.solvers.core.lines import logged_counts
 from diffrecon.solvers.core.loop import LoopOptions
 from diffrecon.solvers.core.problem import Problem
 from diffrecon.solvers.em.transmission import TransmissionML, primary_and_fitted, ray_lengths
@@ -23,7 +23,6 @@ from diffrecon.solvers.em.transmission import TransmissionML, primary_and_fitted
 #: The image, and the one further along its path at which the next gradient is taken.
 State = tuple[Tensor, ...]
 
-_FEWEST = 0.5  # counts that an empty bin stands for in the first image
 _CUTOFF = 0.6  # of Hann's filter for the first image; the steps add detail sooner than they remove noise
 _WORSE = 3.0  # times the first image's misfit, which a prior's smoothing seldom brings about
 _GROWING = "MBIR's steps grew, so its image is wrong; its subsets are too unlike each other, so take fewer"
@@ -72,10 +71,7 @@ class MBIR(TransmissionML):
         self.momentum = Setting("momentum", momentum, high=1)
 
     def initial(self, problem: Problem) -> Tensor:
-        blank = self._blank(problem)
-        lines = (blank.clamp_min(_FEWEST) / problem.net.clamp_min(_FEWEST)).log()
-        if blank.ndim and not (_checks.may_look(blank) and blank.all()):
-            lines = fill_bins(lines, (blank > 0).expand_as(lines))
+        lines = logged_counts(problem.net, self._blank(problem))
         if problem._processes.several or not has_formula(problem.A, lines):
             return SIRT(_SPREADING)(lines, problem.A)
         with warnings.catch_warnings():
