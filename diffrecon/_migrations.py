@@ -64,6 +64,9 @@ def upgrade_checkpoint(checkpoint: dict[str, Any]) -> None:
                 checkpoint[name] = {_weight_name(key): value for key, value in checkpoint[name].items()}
         if "diffrecon_arguments" in checkpoint:
             checkpoint["diffrecon_arguments"] = upgraded_solver(checkpoint["diffrecon_arguments"], 2)
+        for key, state in list(checkpoint.get("callbacks", {}).items()):  # our own were Lightning's class
+            if key.startswith("ModelCheckpoint") and Path(state["best_model_path"]).name in ("best.ckpt", "last.ckpt"):
+                checkpoint["callbacks"][key.replace("Model", "Own", 1)] = checkpoint["callbacks"].pop(key)
     checkpoint["diffrecon_format"] = FORMAT_VERSION
 
 

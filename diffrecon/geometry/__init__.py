@@ -61,7 +61,7 @@ from diffrecon.geometry.ct.beams import Beam, FanBeam, ParallelBeam, fan_angles
 from diffrecon.geometry.ct.coarsen import coarsened
 from diffrecon.geometry.ct.cone import ConeBeam, FreeConeBeam, central_beam, central_fan
 from diffrecon.geometry.ct.leaning import hides_its_axis, leans_into_the_beam, panel_offsets, tilt_of, untilted
-from diffrecon.geometry.ct.parallel_3d import ParallelBeam3D, row_beam
+from diffrecon.geometry.ct.parallel_3d import ParallelBeam3D, row_beam, view_shares
 from diffrecon.geometry.ct.planes import Radon3D, solid_angles
 from diffrecon.geometry.ct.redundancy import (
     detector_sides,

@@ -68,8 +68,10 @@ def distinct(angles: Tensor, period: float = TURN) -> tuple[Tensor, Tensor]:
 def coverage(angles: Tensor, period: float) -> Coverage:
     """Give each view the angles nearest to it. Repeated views split their share, and a missing wedge goes to none."""
     places, place_of = distinct(angles, period)
+    if angles.requires_grad:  # a place follows the mean of its views
+        places = places.index_add(0, place_of, (angles - angles.detach()) / place_of.bincount()[place_of])
     gaps = places.diff(append=places[:1] + period)
-    missing = _wedges(gaps)
+    missing = _wedges(gaps.detach())
     steps = torch.where(missing, gaps[~missing].mean(), gaps)  # a view beside a wedge gets an ordinary step
     share = ((steps + steps.roll(1)) / 2 / place_of.bincount())[place_of]
     if not missing.any():

@@ -4,7 +4,7 @@ from diffrecon.io._files import PathLike, atomic, check_size, existing, is_dicom
 from diffrecon.io._geometry import build_geometry, build_grid, read_angles, read_sections
 from diffrecon.io._inputs import check_not_read, remember_input
 from diffrecon.io._interfile import Header, is_interfile
-from diffrecon.io._load_image import NIFTI, holds_image, load_image, read_images
+from diffrecon.io._load_image import NIFTI, holds_image, load_image, read_images, read_with_patients
 from diffrecon.io._load_scan import load_scan, load_slabs, stack_layout, telling_and_all_slabs, with_collimator
 from diffrecon.io._save import image_format, save
 from diffrecon.io._yaml import read_yaml

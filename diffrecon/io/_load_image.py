@@ -39,22 +39,31 @@ def load_image(path: PathLike, *, variable: str | None = None) -> Image:
 
 def read_images(path: Path, variable: str | None = None) -> list[Image]:
     """The one image of a file, or each DICOM series of a folder or a zip."""
-    name = path.name.lower()
+    return [image for image, _ in read_with_patients(path, variable)]
+
+
+def read_with_patients(path: Path, variable: str | None = None) -> list[tuple[Image, str]]:
+    """Those images, each with its patient's identifier. Only DICOM has one, and an ``Image`` never keeps it."""
     check_variable(path, variable)
-    if path.is_dir() or (name.endswith(".zip") and zipfile.is_zipfile(path)) or is_dicom(path):
+    if path.is_dir() or (path.suffix.lower() == ".zip" and zipfile.is_zipfile(path)) or is_dicom(path):
         from diffrecon.io.images.dicom import read_series
 
         with reading(path, "DICOM"):
             return read_series(path)
+    return [(_read_file(path, variable), "")]
+
+
+def _read_file(path: Path, variable: str | None) -> Image:
+    name = path.name.lower()
     with reading(path, "an image"):
         if name.endswith(NIFTI):
             from diffrecon.io.images.nifti import read_nifti
 
-            return [read_nifti(path)]
+            return read_nifti(path)
         if name.endswith(pictures.TIFF):
-            return [pictures.read_tiff(path)]
+            return pictures.read_tiff(path)
         if name.endswith(pictures.PICTURES):
-            return [pictures.read_picture(path)]
+            return pictures.read_picture(path)
         if name.endswith((".h5", ".hdf5")):
             import h5py
 
@@ -63,14 +72,14 @@ def read_images(path: Path, variable: str | None = None) -> list[Image]:
             with h5py.File(path) as file:
                 if not is_native(file):
                     raise ValueError("it is HDF5 that diffrecon did not write; if it is a scan, use load_scan")
-                return [read_native(file, Image)]
+                return read_native(file, Image)
         if name.endswith(ARRAYS) and not is_interfile(path):
             notes: list[str] = []
             data = as_tensor("image", main_array(read_variables(path, notes), variable))
             data = data.movedim(2, 0) if name.endswith(".mat") and data.ndim == 3 else data  # MATLAB's slices are last
-            return [Image(data, Grid(data.shape[-3:]), notes=notes, sized=False)]
+            return Image(data, Grid(data.shape[-3:]), notes=notes, sized=False)
         if is_interfile(path):
-            return [interfile.read_image(Header(path))]
+            return interfile.read_image(Header(path))
         raise ValueError("expected NIfTI, DICOM, Interfile, TIFF, PNG, JPEG, HDF5, NumPy, MATLAB or CSV")
 
 

@@ -5,6 +5,13 @@ from .data.pairs import StoredPairs as StoredPairs
 from .data.patches import Patches as Patches
 from .data.sources import ImageFolder as ImageFolder
 from .data.sources import RandomPhantoms as RandomPhantoms
+from .losses.base import SelfSupervised as SelfSupervised
+from .losses.equivariant import Equivariant as Equivariant
+from .losses.held_out import HeldOut as HeldOut
+from .losses.held_out import held_out_loss as held_out_loss
+from .losses.noise2inverse import Noise2Inverse as Noise2Inverse
+from .losses.recorrupted import Recorrupted as Recorrupted
+from .losses.sure import SURE as SURE
 from .methods.baselines import FBPUNet as FBPUNet
 from .methods.baselines import LearnedPrimalDual as LearnedPrimalDual
 from .methods.cascade import Cascade as Cascade
@@ -19,7 +26,6 @@ from .storage.model_file import model_metadata as model_metadata
 from .storage.model_file import model_path as model_path
 from .storage.model_file import save_model as save_model
 from .storage.model_file import shipped_models as shipped_models
-from .training.held_out import held_out_loss as held_out_loss
 from .training.module import TrainingModule as TrainingModule
 from .training.run import run as run
 from .training.train import train as train

@@ -44,13 +44,21 @@ def guide_channels(guides: Tensor | None, count: int, x: Tensor, ndim: int, norm
     return [(guide / level(guide, ndim, normalize)).expand(x.shape) for guide in given[:count]]
 
 
+def _sees_neighbours(network: Any) -> bool:
+    """Whether it is one of our 2D networks that take volumes."""
+    return bool(getattr(network, "neighbours", 0)) and isinstance(getattr(network, "across", None), nn.Module)
+
+
 class _Layers:
     """What can be told about a network without calling it. Each attribute is None if that is unknown."""
 
     def __init__(self, network: Any) -> None:
-        parts = list(network.modules()) if isinstance(network, nn.Module) else [network]
+        parts: list[Any] = list(network.modules()) if isinstance(network, nn.Module) else [network]
         convolutions = [part for part in parts if isinstance(part, nn.modules.conv._ConvNd)]
         self.axes = len(convolutions[0].kernel_size) if convolutions else None
+        if mixers := [part for part in parts if _sees_neighbours(part)]:
+            mixing = {id(layer) for part in mixers for layer in part.across.modules()}
+            self.axes, convolutions = 3, [layer for layer in convolutions if id(layer) not in mixing]
         self.inputs = convolutions[0].in_channels if convolutions else None
         self.outputs = convolutions[-1].out_channels if convolutions else None
         declared = (getattr(part, "guides", None) for part in parts)

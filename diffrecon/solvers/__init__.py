@@ -13,7 +13,7 @@ from diffrecon.solvers.analytic.fourier import DirectFourier
 from diffrecon.solvers.core.base import Solver, check_weights, multiplies, weighing
 from diffrecon.solvers.core.extrapolated import Extrapolated
 from diffrecon.solvers.core.lines import HALF_A_COUNT, logged_counts, without_left_out
-from diffrecon.solvers.core.loop import IterativeSolver, LoopOptions, check_wrapped, run_wrapped
+from diffrecon.solvers.core.loop import IterativeSolver, LoopOptions, check_wrapped, greedy, run_wrapped
 from diffrecon.solvers.core.problem import Problem, check_binned, check_broadcast, check_whole, part_of, pose
 from diffrecon.solvers.core.stopping import StoppingRule, Tolerance, VeklerovLlacer
 from diffrecon.solvers.denoising.diffusion import Diffusion
@@ -37,7 +37,14 @@ from diffrecon.solvers.em.transmission import TransmissionML, transmission_likel
 from diffrecon.solvers.least_squares.cgls import CGLS, damped_least_squares, squared_gain
 from diffrecon.solvers.least_squares.direct import BackProjection, LeastSquares, MinimumVariance
 from diffrecon.solvers.least_squares.landweber import Landweber
-from diffrecon.solvers.least_squares.weights import can_show_noise, likely_weights, local_mean, typical_noise
+from diffrecon.solvers.least_squares.weights import (
+    calm_size,
+    can_show_noise,
+    likely_weights,
+    local_mean,
+    roughness,
+    typical_noise,
+)
 from diffrecon.solvers.splitting.admm import ADMM
 from diffrecon.solvers.splitting.fista import FISTA
 from diffrecon.solvers.splitting.pdhg import PDHG

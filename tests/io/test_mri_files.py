@@ -76,7 +76,9 @@ def test_fastmri(tmp_path):
     with h5py.File(tmp_path / "knee.h5", "w") as file:
         file["kspace"], file["ismrmrd_header"] = KSPACE.swapaxes(-1, -2), header()
     scan = dr.load_scan(tmp_path / "knee.h5")
-    assert scan.grid == dr.Grid((32, 24), (4, 5)) and error(dr.mri.root_sum_of_squares(scan.data), TRUTH.mT) < 1e-5
+    assert scan.grid == dr.Grid((24, 32), (5, 4)) and error(dr.mri.root_sum_of_squares(scan.data), TRUTH) < 1e-5
+    lines = dr.mri.random_mask(scan.grid.shape, 4, calibration=2, seed=0).mT  # as in the file: readout, then phase
+    assert lines.shape == (32, 24) and torch.equal(lines.any(0), lines.all(0))
 
 
 def test_the_brain_is_sharp_and_predicts_held_out_samples(run, data):

@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._settings import Real
+from diffrecon.geometry._angles import TURN, coverage
 from diffrecon.geometry._geometry import Invert, Traits
 from diffrecon.geometry._grid import Grid, centred
 from diffrecon.geometry._kept import kept
 from diffrecon.geometry._orbit import Orbit, plain, view_angles
 from diffrecon.geometry._slices import invert_slices
 from diffrecon.geometry.ct.beams import Angles, ParallelBeam
-from diffrecon.geometry.ct.cone import check_offset
+from diffrecon.geometry.ct.cone import central_beam, check_offset
 from diffrecon.geometry.ct.leaning import lean, leans_into_the_beam, panel_axes, panel_offsets, untilted
+from diffrecon.geometry.ct.redundancy import uses_whole_turn
 
 
 class ParallelBeam3D(Orbit):
@@ -84,3 +87,10 @@ def row_beam(panel: ParallelBeam3D) -> ParallelBeam:
     beam = ParallelBeam(1, panel.bins[1], panel.spacing[1], float(panel_offsets(panel)[1]))
     beam.angles = panel.angles
     return beam
+
+
+def view_shares(geometry: Any, angles: Tensor) -> Tensor:
+    """The angle that FBP lets each view stand for, as a differentiable function of the ``angles``."""
+    beam = row_beam(geometry) if isinstance(geometry, ParallelBeam3D) else central_beam(geometry)
+    is_half_turn = not leans_into_the_beam(geometry) and not uses_whole_turn(beam)
+    return coverage(angles, math.pi if is_half_turn else TURN).share

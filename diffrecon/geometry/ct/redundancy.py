@@ -49,10 +49,14 @@ def ray_weights(beam: Any) -> Tensor:
     """
     if beam._measured is not None:
         return _bridged_weights(beam)
-    turn = coverage(beam.angles, TURN)
-    if traits_of(beam).parallel and not (turn.complete and joins_halves(beam)):
+    if not uses_whole_turn(beam):
         return coverage(beam.angles, math.pi).share[:, None].expand(beam.shape)
-    return _split_weights(beam, turn)
+    return _split_weights(beam, coverage(beam.angles, TURN))
+
+
+def uses_whole_turn(beam: Any) -> bool:
+    """Whether opposite views are told apart. Parallel ones are the same view, unless they see different halves."""
+    return not traits_of(beam).parallel or (coverage(beam.angles, TURN).complete and joins_halves(beam))
 
 
 def _bridged_weights(beam: Any) -> Tensor:

@@ -177,7 +177,8 @@ def _is_by_product(data: Any) -> bool:
     return data.get("SamplesPerPixel", 1) != 1 or is_projections(data) or scout or (captured and not _is_placed(data))
 
 
-def read_series(path: Path) -> list[Image]:
+def read_series(path: Path) -> list[tuple[Image, str]]:
+    """Each series, and the text that tells its patient from others; empty if there is none."""
     series: dict[Any, tuple[list[_Slice], Any]] = {}
     by_products = []
 
@@ -206,4 +207,4 @@ def read_series(path: Path) -> list[Image]:
     for image in images if by_products else ():
         titles = ", ".join(sorted({_title(data) for _, data in by_products}))
         image.notes.append(f"left out {len(by_products)} files of screenshots, scout views or projections ({titles})")
-    return images
+    return [(image, str(first.get("PatientID") or "")) for image, (_, first) in zip(images, series.values())]

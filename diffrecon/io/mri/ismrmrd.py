@@ -84,7 +84,7 @@ def _cartesian(lines: Any, reference: Any, encoding: Encoding, matrix: Any, note
     def finished(kspace: Any, notes: list[str]) -> Tensor:
         if matrix is not None:
             kspace = np.moveaxis(np.tensordot(matrix, kspace, (1, -4)), 0, -4)
-        data = crop_readout(as_tensor("data", kspace), -1, encoding, notes)
+        data = crop_readout(as_tensor("data", kspace), encoding, notes)
         return data.reshape(*(n for n in data.shape[:-4] if n > 1), data.shape[-4], *data.shape[-ndim:])
 
     data = finished(_kspace(lines, counters, encoding, centres), notes)

@@ -58,32 +58,32 @@ class Encoding:
         return self.shape[2 - step] // 2 if text is None else int(text)
 
 
-def crop_readout(data: Tensor, axis: int, encoding: Encoding, notes: list[str]) -> Tensor:
+def crop_readout(data: Tensor, encoding: Encoding, notes: list[str]) -> Tensor:
     """Remove the readout's oversampling. What was not sampled stays zero."""
-    size = data.shape[axis]
+    size = data.shape[-1]
     kept = round(size * encoding.wanted[2] / encoding.view[2])
     if not 0 < kept < size:
         return data
     notes.append(f"removed the readout's oversampling, from {size} to {kept} samples")
     nearest = (torch.arange(kept) - kept // 2) * size // kept + size // 2
-    image = centred_fft(data, (axis,), inverse=True).narrow(axis, size // 2 - kept // 2, kept)
-    return centred_fft(image, (axis,)) * (data != 0).index_select(axis, nearest.clamp(0, size - 1))
+    image = centred_fft(data, (-1,), inverse=True).narrow(-1, size // 2 - kept // 2, kept)
+    return centred_fft(image, (-1,)) * (data != 0).index_select(-1, nearest.clamp(0, size - 1))
 
 
 def read_fastmri(file: Any) -> Scan:
-    """Its k-space is ``(slices, [coils,] readout, phase)``, so the readout runs down the rows."""
+    """Its k-space is ``(slices, [coils,] readout, phase)``. It is transposed, as our readout runs along x."""
     check_size("kspace", file["kspace"].shape, 16)
     data, notes, spacing, thickness = as_tensor("kspace", file["kspace"][()]), list[str](), [1.0, 1.0], None
     if not data.is_complex() or data.ndim not in (3, 4):
         raise ValueError(
             f"kspace must be complex, (slices, [coils,] rows, columns), got {data.dtype} of shape {tuple(data.shape)}"
         )
-    data = data[:, None] if data.ndim == 3 else data
+    data = (data[:, None] if data.ndim == 3 else data).mT.contiguous()
     if "ismrmrd_header" in file:
         encoding = Encoding(file["ismrmrd_header"][()])
         if encoding.trajectory != "cartesian":
             raise ValueError(f"its trajectory is {encoding.trajectory!r}, and this format holds none; use ISMRMRD")
-        spacing, thickness = [encoding.view[2] / data.shape[-2], encoding.view[1] / data.shape[-1]], encoding.thickness
-        data = crop_readout(data, -2, encoding, notes)
+        spacing, thickness = [encoding.view[1] / data.shape[-2], encoding.view[2] / data.shape[-1]], encoding.thickness
+        data = crop_readout(data, encoding, notes)
     scan = kspace_scan(data, Grid(data.shape[-2:], spacing), notes, thickness)
     return scan if "ismrmrd_header" in file else replace(scan, sized=False, guesses={"spacing": 1.0})

@@ -5,12 +5,18 @@ from typing import Any
 from diffrecon import _checks
 from diffrecon.io import PathLike
 from diffrecon.learning.benchmarks.base import Benchmark
-from diffrecon.learning.benchmarks.brain import Brain
+from diffrecon.learning.benchmarks.brain import Brain, Brain3D
 from diffrecon.learning.benchmarks.ellipses import Ellipses
 from diffrecon.learning.benchmarks.helsinki import Helsinki
 from diffrecon.learning.benchmarks.lodopab import LoDoPaB
 
-_KINDS: dict[str, type[Benchmark]] = {"ellipses": Ellipses, "brain": Brain, "helsinki": Helsinki, "lodopab": LoDoPaB}
+_KINDS: dict[str, type[Benchmark]] = {
+    "ellipses": Ellipses,
+    "brain": Brain,
+    "brain-3d": Brain3D,
+    "helsinki": Helsinki,
+    "lodopab": LoDoPaB,
+}
 
 
 def benchmark(

@@ -1,4 +1,7 @@
-"""Varied patches from few images. All draws come from torch's global generator, which the loader seeds."""
+"""Varied patches from few images. All draws come from torch's global generator, which the loader seeds.
+
+An image is a slice, or a slab whose slices are all cut alike.
+"""
 
 import math
 
@@ -33,6 +36,7 @@ def _smooth_field(size: int) -> Tensor:
 
 def _place_in_tissue(image: Tensor) -> Tensor:
     """A row and a column."""
+    image = image if image.ndim == 2 else image[len(image) // 2]
     places = torch.randint(image.numel(), (64,))
     best = places[(image.flatten()[places].abs() > _TISSUE).int().argmax()]
     return torch.stack([best // image.shape[1], best % image.shape[1]])
@@ -41,7 +45,7 @@ def _place_in_tissue(image: Tensor) -> Tensor:
 def cut(image: Tensor, size: int) -> Tensor:
     """A patch as it is. Zeros surround the image."""
     top, left = (_place_in_tissue(image) - size // 2).tolist()
-    return functional.pad(image, (-left, left + size - image.shape[1], -top, top + size - image.shape[0]))
+    return functional.pad(image, (-left, left + size - image.shape[-1], -top, top + size - image.shape[-2]))
 
 
 def _resampled(image: Tensor, size: int, step: float) -> Tensor:
@@ -50,18 +54,20 @@ def _resampled(image: Tensor, size: int, step: float) -> Tensor:
     offsets = (torch.arange(size * finer) - size * finer / 2) * (step / finer)
     turn = torch.tensor([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
     places = _place_in_tissue(image) + offsets[:, None, None] * turn[0] + offsets[:, None] * turn[1]
-    places = (2 * (places + 0.5) / torch.tensor(image.shape) - 1).flip(-1)
+    places = (2 * (places + 0.5) / torch.tensor(image.shape[-2:]) - 1).flip(-1)
     mode = "bicubic" if finer <= 2 else "bilinear"  # which would blur the patches that are not much shrunk
-    patch = functional.grid_sample(image[None, None], places[None], mode, align_corners=False)
-    return functional.avg_pool2d(patch, finer)[0, 0].clamp_min(image.min())
+    patch = functional.grid_sample(image.reshape(1, -1, *image.shape[-2:]), places[None], mode, align_corners=False)
+    return functional.avg_pool2d(patch, finer).view(*image.shape[:-2], size, size).clamp_min(image.min())
 
 
 def _with_lesions(patch: Tensor) -> Tensor:
     """A few small spots, mostly bright, so that the network does not take all such spots for noise."""
-    pixels = torch.arange(len(patch))
+    pixels = torch.arange(patch.shape[-1])
     for _ in range(int(torch.randint(1, 4, ()))):
         row, column = _place_in_tissue(patch) + torch.rand(2)
         distances = torch.hypot(pixels[:, None] - row, pixels - column)
+        if patch.ndim == 3:
+            distances = torch.hypot(distances, torch.arange(len(patch))[:, None, None] - len(patch) * torch.rand(()))
         radii, contrasts = (_HOT_RADII, _HOT_CONTRASTS) if (hot := chance(_HOT)) else (_LESION_RADII, _LESION_CONTRASTS)
         spot = ((between(*radii) - distances) / between(1, 3) + 0.5).clamp(0, 1)
         contrast = between(*contrasts)
@@ -71,13 +77,13 @@ def _with_lesions(patch: Tensor) -> Tensor:
 
 def varied(image: Tensor, size: int) -> Tensor:
     """A patch at a random place, angle and scale, and now and then with other contrast, lesions or a sign."""
-    step = between(1 / _ENLARGED, max(max(image.shape) / _ACROSS, _ENLARGED))
+    step = between(1 / _ENLARGED, max(max(image.shape[-2:]) / _ACROSS, _ENLARGED))
     if chance(_TURNED):
         patch = _resampled(image, size, step)
     else:  # binning keeps the sharpness that interpolation loses
         patch = functional.avg_pool2d(cut(image, size * round(step))[None], round(step))[0]
-        patch = patch.rot90(int(torch.randint(4, ())))
-    patch = patch.flip(0) if chance(0.5) else patch
+        patch = patch.rot90(int(torch.randint(4, ())), (-2, -1))
+    patch = patch.flip([axis for axis in range(patch.ndim - 1) if chance(0.5)])
 
     if chance(_BENT):
         patch = patch.sign() * patch.abs() ** between(*_POWERS)

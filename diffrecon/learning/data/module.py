@@ -12,8 +12,8 @@ from diffrecon.learning.data.examples import Examples
 from diffrecon.learning.data.random import mix
 from diffrecon.learning.data.seeded_data import SeededData, length_of
 from diffrecon.learning.data.simulation import Level, Simulation
-from diffrecon.learning.data.sources import RandomPhantoms, volumes_of
-from diffrecon.learning.data.splits import divide, is_share
+from diffrecon.learning.data.sources import RandomPhantoms, fingerprints
+from diffrecon.learning.data.splits import check_apart, divide, is_share, patients
 from diffrecon.operators import LinearOperator
 
 _CHECKED = 4  # examples that are simulated beforehand, to see whether the settings suit the images
@@ -51,8 +51,9 @@ class DataModule(SeededData):
         background: With ``counts``, add this many times as many randoms and scatter, evenly over the bins. Batches
             then hold their mean as ``"background"``.
         batch_size: Samples in a batch, for each process.
-        validation, test: A source of its own, or the fraction to hold out: as whole volumes if there are five or more,
-            else as blocks of slices with gaps between them. With a source for validation, ``test`` defaults to none.
+        validation, test: A source of its own, or the fraction to hold out: as whole patients, or from a lone one as
+            blocks of slices with gaps between them. Copies of an image stay together. With a source for validation, or
+            with only two patients, ``test`` defaults to none.
         augment: Flip, turn, shift and zoom each training image together with its maps and guides. Or your own
             transform of ``(slices, y, x)``, which is then applied to each of them alike.
         workers: ``DataLoader`` processes. They last for the whole run.
@@ -92,8 +93,9 @@ class DataModule(SeededData):
         self.A = A
         levels = {"counts": counts, "noise": noise, "photons": photons}
         simulation = Simulation(A, simulate, levels, background, scale)
+        length_of("source", source)
         if test is _USUAL_TEST:
-            test = test.value if is_share(validation) else 0.0
+            test = test.value if is_share(validation) and not (validation and len(patients(source)) == 2) else 0.0
         self._parts = _split(source, validation, test, simulation, self.seed, len(A.domain_shape))
 
         simulated = [part for part in self._parts if len(part) and "y" not in part.clean(0)]
@@ -108,23 +110,24 @@ class DataModule(SeededData):
         if not simulated and (unused := [name for name, value in options.items() if value is not None]):
             raise ValueError(f"the examples bring their own data y, so leave out {' and '.join(unused)}")
         self._parts[0].augment = _augmentation(augment, self._parts[0])
+        self._settings |= options | {"augment": augment if callable(augment) else self._parts[0].augment is not None}
 
 
 def _split(source: Any, validation: Any, test: Any, simulation: Simulation, seed: int, ndim: int) -> list[Examples]:
     """The examples for training, validation and test."""
-    length_of("source", source)
-    volumes, held_out = volumes_of(source), {"validation": validation, "test": test}
+    held_out = {"validation": validation, "test": test}
     shares = [_checks.number(name, v, 0, 1, closed=True) if is_share(v) else 0.0 for name, v in held_out.items()]
-    splits = divide(volumes, shares[0], shares[1], seed)
+    splits = divide(source, shares[0], shares[1], seed)
     if ndim > 2 and not hasattr(source, "volumes") and not isinstance(source, RandomPhantoms):
         # These are patients, not slices, so those beside a border resemble nothing that is held out.
-        splits[0] = sorted(set(range(len(volumes))) - {*splits[1], *splits[2]})
+        marks = fingerprints(source)
+        held = {marks[k] or k for k in (*splits[1], *splits[2])}
+        splits[0] = [k for k, mark in enumerate(marks) if (mark or k) not in held]
     parts = [Examples(source, indices, simulation, seed) for indices in splits]
     for role, (name, own) in enumerate(held_out.items(), 1):
         if not is_share(own):
             parts[role] = Examples(own, list(range(length_of(name, own))), simulation, mix(seed, role))
-            if own is source or (isinstance(own, RandomPhantoms) and own.seed == getattr(source, "seed", None)):
-                raise ValueError(f"{name} holds training images; give it other ones, another seed, or {name}=0")
+            check_apart(name, own, source)
     return parts
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from diffrecon import _checks
 from diffrecon._tensors import as_tensor
 from diffrecon.io import PathLike, existing, natural_order, reading
+from diffrecon.learning.data.patients import Volume, patients_of
 from diffrecon.learning.training.batches import DATA_KEYS, SOLVER_KEYS, physics_of
 from diffrecon.operators import LinearOperator
 
@@ -16,9 +17,9 @@ from diffrecon.operators import LinearOperator
 class StoredPairs:
     """Examples in ``.npz`` files: data ``y``, the true image ``x``, and any other arrays, which the batches keep.
 
-    A file holds one example, or a stack that counts as one volume. An array such as ``attenuation``, ``background``,
-    ``guide`` or ``mask`` has the stack's first axis, or else serves the whole stack. Without ``x``, train with
-    ``loss="held-out"``. Without ``y``, a ``DataModule`` simulates it.
+    A file holds one example, or a stack of one patient. Folders group files as for ``ImageFolder``. An array such as
+    ``attenuation``, ``background``, ``guide`` or ``mask`` has the stack's first axis, or else serves the whole stack.
+    Without ``x``, train with a loss that needs none. Without ``y``, a ``DataModule`` simulates it.
 
     Args:
         path: A folder of such files, or one.
@@ -35,8 +36,10 @@ class StoredPairs:
         folder = existing(path)
         self.examples: list[dict[str, Any]] = []
         self.volumes: list[int] = []
+        self.files: list[str] = []
         meaningful = {"y", "x", *SOLVER_KEYS, *physics_of(A)}
-        for number, file in enumerate(natural_order(folder.rglob("*.npz")) if folder.is_dir() else [folder]):
+        files = natural_order(folder.rglob("*.npz")) if folder.is_dir() else [folder]
+        for file, patient in zip(files, patients_of([Volume([], file) for file in files], folder)):
             with reading(file, "a training example"):
                 arrays = _read(file, meaningful)
                 wanted = meaningful & set(self.examples[0] if self.examples else arrays)
@@ -46,7 +49,8 @@ class StoredPairs:
                     )
                 examples = _unstack(arrays, A)
             self.examples += examples
-            self.volumes += [number] * len(examples)
+            self.volumes += [patient] * len(examples)
+            self.files += [file.relative_to(folder.parent).as_posix()] * len(examples)
         if not self.examples:
             raise ValueError(f"{path}: found no .npz files")
 

@@ -1,5 +1,6 @@
 """Batches of clean patches, on which a denoiser trains."""
 
+import itertools
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -13,8 +14,8 @@ from diffrecon.learning.data.cutting import cut, varied
 from diffrecon.learning.data.examples import as_example
 from diffrecon.learning.data.random import mix, seeded
 from diffrecon.learning.data.seeded_data import SeededData, length_of
-from diffrecon.learning.data.sources import NativeSlices, volumes_of
-from diffrecon.learning.data.splits import divide, is_share
+from diffrecon.learning.data.sources import NativeImages
+from diffrecon.learning.data.splits import check_apart, divide, is_share
 from diffrecon.priors import level
 
 _VALIDATED, _VALIDATED_WITH_SCANS = 256, 48  # patches
@@ -28,7 +29,13 @@ class _Draws(Dataset[dict[str, Tensor]]):
     """
 
     def __init__(
-        self, pools: list[Pool], shares: dict[str, list[float]], count: int, size: int, vary: bool, seed: int
+        self,
+        pools: list[Pool],
+        shares: dict[str, list[float]],
+        count: int,
+        size: tuple[int, ...],
+        vary: bool,
+        seed: int,
     ) -> None:
         self.pools, self.shares, self.size, self.vary, self.seed = pools, shares, size, vary, seed
         self.count = count if pools else 0
@@ -42,8 +49,9 @@ class _Draws(Dataset[dict[str, Tensor]]):
 
     def _patch(self, shares: list[float]) -> Tensor:
         source, indices = self.pools[int(torch.tensor(shares).multinomial(1))]
-        image = _slice_of(source[indices[int(torch.randint(len(indices), ()))]])
-        return (varied if self.vary else cut)(image / level(image, 2, "typical"), self.size)
+        item = source[indices[int(torch.randint(len(indices), ()))]]
+        image = _slice_of(item) if len(self.size) == 2 else _slab_of(item, self.size[0])
+        return (varied if self.vary else cut)(image / level(image, image.ndim, "typical"), self.size[-1])
 
 
 def _shares(name: str, given: Any, sources: int) -> list[float]:
@@ -54,21 +62,46 @@ def _shares(name: str, given: Any, sources: int) -> list[float]:
     return [_checks.positive(f"each of {name}", share) for share in given]
 
 
-def _slice_of(item: Any) -> Tensor:
+def _one_of(item: Any, ndim: int) -> Tensor:
     image = as_example(item)["x"]
-    if image.ndim < 2:
-        raise ValueError(f"each image must have two axes or more, got shape {tuple(image.shape)}")
+    if image.ndim < ndim:
+        raise ValueError(f"each image must have {ndim} axes or more, got shape {tuple(image.shape)}")
+    images = image.reshape(-1, *image.shape[-ndim:])
+    return images[int(torch.randint(len(images), ()))]
+
+
+def _checked(image: Tensor) -> Tensor:
     _checks.finite("each image", image)
-    slices = (image.abs() if image.is_complex() else image).float().reshape(-1, *image.shape[-2:])
-    return slices[int(torch.randint(len(slices), ()))]
+    return (image.abs() if image.is_complex() else image).float()
 
 
-def _sources(name: str, given: Any, held_out: bool = False) -> list[Any]:
+def _slice_of(item: Any) -> Tensor:
+    return _checked(_one_of(item, 2))
+
+
+def _slab_of(item: Any, slices: int) -> Tensor:
+    """Consecutive slices, the first of which is drawn at random. Only these are converted, however large the volume."""
+    volume = _one_of(item, 3)
+    if len(volume) < slices:
+        raise ValueError(f"patches of {slices} slices need volumes at least that thick, got {len(volume)}; lower size")
+    return _checked(volume.narrow(0, int(torch.randint(len(volume) - slices + 1, ())), slices))
+
+
+def _size(size: int | Sequence[int]) -> tuple[int, ...]:
+    *slices, height, width = size if isinstance(size, (list, tuple)) and len(size) > 1 else (size, size)
+    if len(slices) > 1 or height != width:
+        raise ValueError(f"size must be a square's side, or (slices, side, side), got {size!r}")
+    side = _checks.integer("size", width, 8, 4096)
+    return *(_checks.integer("the slices in size", count, 2, 4096) for count in slices), side, side
+
+
+def _sources(name: str, given: Any, ndim: int, held_out: bool = False) -> list[Any]:
     """A list of images is one source, and any other list is several."""
     several = isinstance(given, (list, tuple)) and given and not any(hasattr(item, "shape") for item in given)
     several = several and not isinstance(given[0], dict)
     sources = [
-        NativeSlices(s, held_out) if isinstance(s, (str, os.PathLike)) else s for s in (given if several else [given])
+        NativeImages(s, held_out, ndim) if isinstance(s, (str, os.PathLike)) else s
+        for s in (given if several else [given])
     ]
     for source in sources:
         length_of(name, source)
@@ -84,7 +117,8 @@ class Patches(SeededData):
     Args:
         source: A folder or file of pictures, NIfTI or DICOM, whose volumes are sliced along every axis that has about
             square pixels. Or ``RandomPhantoms``, or any sequence of images. Or a list of these.
-        size: A patch's side, in pixels.
+        size: A patch's side, in pixels. Or ``(slices, side, side)``, for a network with ``ndim=3`` or ``neighbours``.
+            Such patches are cut from volumes, and memory then follows the patch and not the volume.
         count: Patches in an epoch. Each epoch draws new ones.
         shares: How often each of several sources is drawn. By default, equally.
         validation: Sources of its own, or the fraction to hold out of each, as for ``DataModule``.
@@ -102,7 +136,7 @@ class Patches(SeededData):
     def __init__(
         self,
         source: Any,
-        size: int = 64,
+        size: int | Sequence[int] = 64,
         count: int = 8000,
         *,
         shares: Sequence[float] | None = None,
@@ -114,10 +148,13 @@ class Patches(SeededData):
         seed: int = 0,
     ) -> None:
         super().__init__(batch_size, workers, seed)
-        size, count = _checks.integer("size", size, 8, 4096), _checks.integer("count", count)
+        shape, count = _size(size), _checks.integer("count", count)
+        self.ndim = len(shape)
+        if scans is not False and self.ndim == 3:
+            raise ValueError("scans are simulated of slices only; leave it out, or give size one number")
         augment = _checks.choice("augment", augment, (True, False))
         by_share = is_share(validation) and not isinstance(validation, str)  # which here is a path
-        sources = _sources("source", source, by_share and validation != 0)
+        sources = _sources("source", source, self.ndim, by_share and validation != 0)
         drawn = {"x": _shares("shares", [1] * len(sources) if shares is None else list(shares), len(sources))}
         if scans is not False:
             drawn["activity"] = drawn["x"] if scans is True else _shares("scans", scans, len(sources))
@@ -125,15 +162,18 @@ class Patches(SeededData):
         held: list[Pool]
         if by_share:
             fraction = _checks.number("validation", validation, 0, 1, closed=True)
-            splits = [divide(volumes_of(s), fraction, 0.0, self.seed) for s in sources]
+            splits = [divide(s, fraction, 0.0, self.seed) for s in sources]
             training = [(s, split[0]) for s, split in zip(sources, splits)]
             held = [(s, split[1]) for s, split in zip(sources, splits) if split[1]]
         else:
             training = [(s, list(range(len(s)))) for s in sources]
-            held = [(s, range(len(s))) for s in _sources("validation", validation)]
+            held = [(s, range(len(s))) for s in _sources("validation", validation, self.ndim)]
+            for (own, _), other in itertools.product(held, sources):
+                check_apart("validation", own, other)
         validated = min(count, _VALIDATED_WITH_SCANS if "activity" in drawn else _VALIDATED)
+        self._settings |= {"size": shape, "count": count, "shares": list(drawn.values()), "augment": augment}
         self._parts = [
-            _Draws(list(training), drawn, count, size, augment, self.seed),
-            _Draws(held, dict.fromkeys(drawn, [1.0] * len(held)), validated, size, False, mix(self.seed, 1)),
+            _Draws(list(training), drawn, count, shape, augment, self.seed),
+            _Draws(held, dict.fromkeys(drawn, [1.0] * len(held)), validated, shape, False, mix(self.seed, 1)),
             [],
         ]

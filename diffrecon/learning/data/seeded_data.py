@@ -19,6 +19,7 @@ class SeededData(lightning.LightningDataModule):
         self._first_epoch = 0
         self.batch_size = _checks.integer("batch_size", batch_size)
         self.workers, self.seed = _checks.integer("workers", workers, 0), _checks.integer("seed", seed, 0)
+        self._settings: dict[str, Any] = {}  # the further arguments on which the batches depend
 
     def state_dict(self) -> dict[str, Any]:
         """The epoch that training has reached, for a checkpoint."""

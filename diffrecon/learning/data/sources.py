@@ -1,19 +1,23 @@
 """Where training examples come from. Each source has a length, items, and a ``volumes`` label for each item."""
 
+import hashlib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from diffrecon import _checks, phantoms
+from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid
-from diffrecon.io import NIFTI, PICTURES, TIFF, PathLike, existing, is_dicom, natural_order, read_images
+from diffrecon.io import PathLike, existing
+from diffrecon.learning.data.pairs import StoredPairs
+from diffrecon.learning.data.patients import Volume, patients_of, volumes_beneath
 from diffrecon.learning.data.random import mix
-from diffrecon.learning.data.splits import FEWEST_VOLUMES
 from diffrecon.preprocessing import CT_ENERGY, hounsfield_to_attenuation
 from diffrecon.scans import Image, in_hounsfield
 
@@ -54,19 +58,6 @@ class RandomPhantoms:
         return draw(6 + seed % 20, seed).rasterize(self.grid)
 
 
-def _volumes(path: Path) -> list[list[Image]]:
-    """Each volume beneath a path. The flat pictures of one folder may be neighbouring slices, so they count as one."""
-    if not path.is_dir():
-        return [[image] for image in read_images(path)]
-    entries = natural_order(path.iterdir())
-    if any(is_dicom(entry) and entry.name.upper() != "DICOMDIR" for entry in entries):
-        return [[image] for image in read_images(path)]
-    endings = (*NIFTI, *PICTURES, *TIFF, ".npy", ".zip", ".hv", ".dcm")
-    found = [v for entry in entries if entry.is_dir() or entry.name.lower().endswith(endings) for v in _volumes(entry)]
-    flat = [volume[0] for volume in found if len(volume) == 1 and volume[0].data.ndim == 2]
-    return [volume for volume in found if len(volume) > 1 or volume[0].data.ndim > 2] + [flat] * bool(flat)
-
-
 def _values(image: Image) -> Tensor:
     """Not negative, and for CT in attenuation per mm."""
     data = (image.data.abs() if image.data.is_complex() else image.data).float().nan_to_num(0, 0, 0)
@@ -96,12 +87,16 @@ def _slabs(parts: list[Image], grid: Grid) -> list[Tensor]:
 
 
 class _InMemory:
-    def __init__(self, path: PathLike, volumes: Iterable[list[Tensor]], depth: int = 1) -> None:
+    """``volumes`` gives each image its patient's number, and ``files`` says where it came from."""
+
+    def __init__(self, path: Path, found: list[Volume], cut: Callable[[Volume], list[Tensor]], depth: int = 1) -> None:
         self.images: list[Tensor] = []
         self.volumes: list[int] = []
-        for number, images in enumerate(volumes):
-            self.images += images
-            self.volumes += [number] * len(images)
+        self.files: list[str] = []
+        for volume, patient in zip(found, patients_of(found, path)):
+            self.images += (images := cut(volume))
+            self.volumes += [patient] * len(images)
+            self.files += [volume.path.relative_to(path.parent).as_posix()] * len(images)
         if not self.images:
             raise ValueError(
                 f"{path}: found no pictures, NIfTI or DICOM images{f' of at least {depth} slices' * (depth > 1)} with "
@@ -121,6 +116,9 @@ class ImageFolder(_InMemory):
     Hounsfield units become attenuation per mm, negative values become zero, and empty slices are left out. All is held
     in memory.
 
+    A patient's volumes stay in one split. They are told by DICOM's patient ID, by BIDS's ``sub-`` label, or else by the
+    folders: ``patient/scan.nii`` if there are as many folders as scans in one, or more, and else ``scan/patient.nii``.
+
     Args:
         path: A folder, or one file or zip.
         grid: The images' grid. A 3D one takes slabs of consecutive slices.
@@ -132,36 +130,66 @@ class ImageFolder(_InMemory):
     """
 
     def __init__(self, path: PathLike, grid: Grid) -> None:
-        self.grid = grid
-        volumes = (_slabs(parts, grid) for parts in _volumes(existing(path)))
-        super().__init__(path, volumes, depth=math.prod(grid.shape[:-2]))
+        self.grid, path = grid, existing(path)
+        super().__init__(
+            path, volumes_beneath(path), lambda found: _slabs(found.parts, grid), math.prod(grid.shape[:-2])
+        )
 
 
-def _slices(image: Image, crosswise: bool) -> list[Tensor]:
-    """Those that are not empty, and with ``crosswise`` also across the other axes if they look like the image's own."""
+def _views_of(image: Image, crosswise: bool, ndim: int) -> list[Tensor]:
+    """The volume, or its slices. With ``crosswise`` also those across the other axes, if they look like its own."""
     data, spacing = _values(image), image.grid.spacing
+    if ndim == 3:
+        return _not_empty(data.reshape(-1, *data.shape[-3:])) if data.ndim > 2 else []
     data = data.reshape(-1, *data.shape[-2:])
     cubic = len(spacing) == 3 and max(spacing) <= _SQUARE * min(spacing) and len(data) >= _THICK
     axes = range(3 if crosswise and cubic else 1)
     return [each for axis in axes for each in _not_empty(data.movedim(axis, 0).contiguous())]
 
 
-class NativeSlices(_InMemory):
-    """The slices beneath a folder, each at its own size.
+class NativeImages(_InMemory):
+    """The slices or the volumes beneath a folder, each at its own size.
 
-    If some are to be ``held_out`` of only a few volumes, the other planes are left out, as they would cross those.
+    If some slices of a lone patient are to be ``held_out``, the other planes are left out, as they would cross those.
     """
 
-    def __init__(self, path: PathLike, held_out: bool = False) -> None:
-        volumes = _volumes(existing(path))
-        crosswise = not held_out or len(volumes) >= FEWEST_VOLUMES
-        super().__init__(path, ([each for part in parts for each in _slices(part, crosswise)] for parts in volumes))
+    def __init__(self, path: PathLike, held_out: bool = False, ndim: int = 2) -> None:
+        found = volumes_beneath(path := existing(path))
+        crosswise = not held_out or len(set(patients_of(found, path))) > 1
+
+        def cut(volume: Volume) -> list[Tensor]:
+            return [each for part in volume.parts for each in _views_of(part, crosswise, ndim)]
+
+        super().__init__(path, found, cut, depth=1 if ndim == 2 else 2)
 
 
-def volumes_of(source: Any) -> Sequence[int]:
-    """For each item, the label of the volume that it comes from."""
+FROM_FILES = (_InMemory, StoredPairs)
+
+
+def is_in_memory(source: Any) -> bool:
+    return isinstance(source, (list, tuple, Tensor, np.ndarray, *FROM_FILES))
+
+
+def fingerprints(source: Any) -> list[Hashable]:
+    """For each item, what is the same only for an exact copy. It is None for a flat image, which anyone may have, and
+    for all items of a source that is not in memory, since reading those can take hours."""
+
+    def of(item: Any) -> Hashable:
+        if isinstance(item, Mapping):
+            item = next((item[key] for key in ("x", "image", "y") if item.get(key) is not None), None)
+        if not isinstance(item, (Tensor, np.ndarray)):
+            return None
+        values = as_tensor("each image", item).detach().cpu().resolve_conj().contiguous()
+        is_flat = bool((values == values.flatten()[:1]).all())
+        return None if is_flat else hashlib.sha1(values.flatten().view(torch.uint8).numpy().data).digest()
+
+    return [of(source[k]) if is_in_memory(source) else None for k in range(len(source))]
+
+
+def volumes_of(source: Any) -> list[Any]:
+    """For each item, the label of the patient that it shows."""
     count = len(source)
-    volumes = range(count) if isinstance(source, RandomPhantoms) else getattr(source, "volumes", [0] * count)
+    volumes: Any = range(count) if isinstance(source, RandomPhantoms) else getattr(source, "volumes", [0] * count)
     if len(volumes) != count:
         raise ValueError(f"source.volumes must hold a label for each of its {count} items, got {len(volumes)}")
-    return volumes
+    return volumes.tolist() if hasattr(volumes, "tolist") else list(volumes)

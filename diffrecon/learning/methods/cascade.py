@@ -14,6 +14,7 @@ from diffrecon._tensors import last, mirrors
 from diffrecon.learning.networks.convolutional import check_guides
 from diffrecon.learning.networks.folding import check_widths
 from diffrecon.learning.networks.guide_net import GuideNet, fitted, in_own_units
+from diffrecon.learning.networks.neighbours import check_neighbours
 from diffrecon.learning.networks.recurrent import RecurrentNet
 from diffrecon.priors import Guided, guide_channels, guides_of, level
 from diffrecon.solvers import (
@@ -59,6 +60,8 @@ class Cascade(Guided, IterativeSolver):
         mirror: In eval mode, average over the runs in which the network sees each mirror image. In 2D that is four
             times the work. It helps if mirrored scans are as likely as the originals.
         ndim: How many axes the convolutions span. A 2D network takes a volume slice by slice.
+        neighbours: In a volume, each 2D network also sees this many slices on either side. Untrained, they add
+            nothing, so such a cascade can start from the weights of one that was trained on slices.
         options: As for ``IterativeSolver``.
 
     Example:
@@ -68,6 +71,7 @@ class Cascade(Guided, IterativeSolver):
     """
 
     solvers: nn.ModuleList
+    neighbours = 0
     _restarts = False  # its stages are trained to follow one another
 
     def __init__(
@@ -83,6 +87,7 @@ class Cascade(Guided, IterativeSolver):
         ceiling: float | None = None,
         mirror: bool = False,
         ndim: int = 2,
+        neighbours: int = 0,
         **options: Unpack[LoopOptions],
     ) -> None:
         super().__init__(_checks.integer("iterations", iterations, 1, 256), **options)
@@ -93,6 +98,7 @@ class Cascade(Guided, IterativeSolver):
         self.widths = check_widths(widths)
         self.blocks, self.shared = _checks.integer("blocks", blocks, 1, 16), _checks.integer("shared", shared)
         self.guides, self.ndim = check_guides(guides), _checks.integer("ndim", ndim, 1, 3)
+        self.neighbours = check_neighbours(neighbours, ndim)
         self.ceiling = None if ceiling is None else _checks.positive("ceiling", ceiling)
         self.optional_guide, self.mirror = bool(optional_guide), bool(mirror)
         if optional_guide and not guides:
@@ -105,8 +111,8 @@ class Cascade(Guided, IterativeSolver):
         # An assignment would give the copies' settings a value for each stage, and they count their own iterations.
         self.add_module("solvers", nn.ModuleList(copy.deepcopy(solver) for _ in range(iterations)))
         count, inputs = math.ceil(iterations / shared), 2 + 3 * guides
-        self.networks = nn.ModuleList(RecurrentNet(inputs, self.widths, blocks, ndim) for _ in range(count))
-        self.guide_network = GuideNet(guides, ndim) if guides else None
+        self.networks = nn.ModuleList(RecurrentNet(inputs, self.widths, blocks, ndim, neighbours) for _ in range(count))
+        self.guide_network = GuideNet(guides, ndim, neighbours) if guides else None
 
     @property
     def solver(self) -> IterativeSolver:
@@ -127,6 +133,8 @@ class Cascade(Guided, IterativeSolver):
         self.solver.check(problem)
         if problem.ndim < self.ndim:
             raise ValueError(f"this Cascade convolves in {self.ndim}D, got {problem.ndim}D images; lower its ndim")
+        if self.neighbours and problem.ndim < 3:
+            raise ValueError("this Cascade sees neighbouring slices, so it needs volumes, got 2D images")
         if self.ceiling is not None and problem.y.is_complex():
             raise ValueError("ceiling needs real data, got complex ones; pass ceiling=None")
         if self.iterations != len(self.solvers):
@@ -171,6 +179,9 @@ class Cascade(Guided, IterativeSolver):
         """For each run, the axes that are reversed."""
         return mirrors(self.ndim if self.mirror and not self.training else 0)
 
+    def _slices(self, problem: Problem) -> int:
+        return problem.A.domain_shape[-3] if self.neighbours else 1
+
     def _stage(self, chain: Chain, unit: Tensor, mirrored: tuple[int, ...], problem: Problem) -> Chain:
         before, *memory = chain
         x = run_wrapped(self._solver_of(problem.iteration), before, problem)
@@ -199,7 +210,7 @@ class Cascade(Guided, IterativeSolver):
             guides = torch.stack(guide_channels(given, self.guides, x, problem.ndim, None))
             guides = in_own_units(guides, problem.ndim)
             flat = guides.reshape(self.guides, -1, *x.shape[-self.ndim :]).movedim(0, 1).flip(mirrored)
-            features = network(flat.to(next(network.parameters()).dtype))
+            features = network(flat.to(next(network.parameters()).dtype), self._slices(problem))
             return list(zip(guides, features.flip(mirrored).to(guides).movedim(1, 0).reshape(guides.shape)))
 
         return problem.once(("guide channels", id(network), mirrored), encode)
@@ -210,13 +221,16 @@ class Cascade(Guided, IterativeSolver):
         """Call the stage's network. To it, slices and the parts of a complex image are further samples."""
         network = self.networks[problem.iteration // self.shared]
         batch, shape = seen.shape[1 : -problem.ndim], seen.shape[-self.ndim :]
-        parts = torch.stack([seen.real, seen.imag], -self.ndim - 1) if seen.is_complex() else seen
+        apart = -self.ndim - 1 - bool(self.neighbours)  # a volume's slices stay side by side
+        parts = torch.stack([seen.real, seen.imag], apart) if seen.is_complex() else seen
         images = parts.reshape(len(seen), -1, *shape).to(next(network.parameters()).dtype)
         flat_memory = [features.flatten(0, len(batch)) for features in memory]
 
-        correction, flat_memory = network(images.flip(mirrored) if mirrored else images, flat_memory)
+        correction, flat_memory = network(
+            images.flip(mirrored) if mirrored else images, flat_memory, self._slices(problem)
+        )
 
         correction = (correction.flip(mirrored) if mirrored else correction).to(parts.dtype).reshape(parts.shape[1:])
         if seen.is_complex():
-            correction = torch.complex(*correction.unbind(-self.ndim - 1))
+            correction = torch.complex(*correction.unbind(apart))
         return correction, [features.unflatten(0, (*batch, -1)) for features in flat_memory]

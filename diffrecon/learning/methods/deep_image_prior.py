@@ -12,8 +12,8 @@ from tqdm import tqdm
 
 from diffrecon import _checks
 from diffrecon._tensors import safe_divide, square
+from diffrecon.learning.losses.splitting import split
 from diffrecon.learning.networks.convolutional import channels_last
-from diffrecon.learning.training.held_out import split
 from diffrecon.priors import level
 from diffrecon.solvers import CGLS, MLEM, Gaussian, Likelihood, Poisson, Problem, Solver, check_whole, count_sizes
 

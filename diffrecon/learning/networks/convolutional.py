@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from diffrecon import _checks
+from diffrecon.learning.networks.neighbours import AcrossSlices, as_slices, as_volumes, check_neighbours
 
 
 def layers(ndim: int, *widths: int, final: bool = False) -> nn.Sequential:
@@ -42,6 +43,8 @@ class ConvNet(nn.Module):
             zero, as an ``Energy`` or a ``Gradient`` should.
         guides: How many side images follow the image's own channels.
         channels: Of the image: 2 for a complex one with ``complex="channels"``.
+        neighbours: A 2D network then takes volumes, and sees this many slices on either side of each. Untrained, they
+            add nothing, so it can start from the weights of one that was trained on slices.
 
     Example:
         >>> dr.learning.ConvNet()(torch.ones(1, 1, 2, 2)).detach()
@@ -49,20 +52,34 @@ class ConvNet(nn.Module):
                   [1., 1.]]]])
     """
 
-    guides, channels = 0, 1
+    guides, channels, neighbours = 0, 1, 0
 
     def __init__(
-        self, width: int = 24, depth: int = 5, ndim: int = 2, residual: bool = True, guides: int = 0, channels: int = 1
+        self,
+        width: int = 24,
+        depth: int = 5,
+        ndim: int = 2,
+        residual: bool = True,
+        guides: int = 0,
+        channels: int = 1,
+        neighbours: int = 0,
     ) -> None:
         super().__init__()
         self.width, self.depth = _checks.integer("width", width, 1, 1024), _checks.integer("depth", depth, 2, 64)
         self.ndim, self.residual = _checks.integer("ndim", ndim, 1, 3), residual
         self.guides, self.channels = check_guides(guides), _checks.integer("channels", channels, 1, 64)
         self.layers = layers(ndim, channels + guides, *[width] * (depth - 1), channels, final=True)
+        self.neighbours = check_neighbours(neighbours, ndim)
+        self.across = AcrossSlices(width, neighbours) if neighbours else None
 
     def forward(self, x: Tensor) -> Tensor:
         """From ``(samples, channels + guides, *image)`` to ``(samples, channels, *image)``."""
-        change = self.layers(channels_last(x))
+        if self.neighbours and self.across is not None:
+            enter, activate, *others = self.layers
+            features = activate(self.across(enter(channels_last(as_slices(x))), x.shape[2]))
+            change = as_volumes(nn.Sequential(*others)(features), x.shape[2])
+        else:
+            change = self.layers(channels_last(x))
         return x[:, : self.channels] + change if self.residual else change
 
 
@@ -72,17 +89,24 @@ class UNet(nn.Module):
     Args:
         width: Channels at full resolution. Each level below has twice as many.
         depth: How many resolutions.
-        ndim, residual, guides, channels: As for ``ConvNet``.
+        ndim, residual, guides, channels, neighbours: As for ``ConvNet``.
 
     Example:
         >>> dr.learning.UNet(ndim=3)(torch.ones(1, 1, 5, 6, 7)).shape
         torch.Size([1, 1, 5, 6, 7])
     """
 
-    guides, channels = 0, 1
+    guides, channels, neighbours = 0, 1, 0
 
     def __init__(
-        self, width: int = 12, depth: int = 3, ndim: int = 2, residual: bool = True, guides: int = 0, channels: int = 1
+        self,
+        width: int = 12,
+        depth: int = 3,
+        ndim: int = 2,
+        residual: bool = True,
+        guides: int = 0,
+        channels: int = 1,
+        neighbours: int = 0,
     ) -> None:
         super().__init__()
         self.depth = _checks.integer("depth", depth, 1, 8)
@@ -94,14 +118,20 @@ class UNet(nn.Module):
         self.narrow = nn.ModuleList(layers(ndim, 2 * w, w) for w in reversed(widths[:-1]))
         self.up = nn.ModuleList(layers(ndim, w, w) for w in reversed(widths[:-1]))
         self.last = layers(ndim, width, channels, final=True)
+        self.neighbours = check_neighbours(neighbours, ndim)
+        self.across = AcrossSlices(width, neighbours) if neighbours else None
 
     def forward(self, x: Tensor) -> Tensor:
         """From ``(samples, channels + guides, *image)`` to ``(samples, channels, *image)``."""
-        pool, features, kept = (functional.max_pool2d, functional.max_pool3d)[self.ndim - 2], channels_last(x), []
-        for k, block in enumerate(self.down):
-            kept.append(features := block(pool(features, 2, ceil_mode=True) if k else features))
+        pool, (first, *others) = (functional.max_pool2d, functional.max_pool3d)[self.ndim - 2], self.down
+        features = first(channels_last(as_slices(x) if self.neighbours else x))
+        if self.neighbours and self.across is not None:
+            features = self.across(features, x.shape[2])
+        kept = [features]
+        for block in others:
+            kept.append(features := block(pool(features, 2, ceil_mode=True)))
         for narrow, block, skip in zip(self.narrow, self.up, reversed(kept[:-1])):
             doubled = functional.interpolate(narrow(features), scale_factor=2)
             features = block(skip + doubled[tuple(map(slice, skip.shape))])
-        change = self.last(features)
+        change = as_volumes(self.last(features), x.shape[2]) if self.neighbours else self.last(features)
         return x[:, : self.channels] + change if self.residual else change

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from diffrecon._tensors import safe_divide, smoothed
+from diffrecon.learning.networks.neighbours import AcrossSlices
 from diffrecon.priors import level
 
 _CONTRAST = 3.0  # tissues differ by about a third
@@ -41,7 +42,7 @@ def fitted(features: Tensor, x: Tensor, ndim: int) -> Tensor:
 class GuideNet(nn.Module):
     """At full resolution, an image of features for each guide. It first sorts the values by soft thresholds."""
 
-    def __init__(self, guides: int, ndim: int) -> None:
+    def __init__(self, guides: int, ndim: int, neighbours: int = 0) -> None:
         super().__init__()
         convolution = (nn.Conv1d, nn.Conv2d, nn.Conv3d)[ndim - 1]
         self.slopes = nn.Parameter(_STEEPNESS * torch.eye(guides)[torch.arange(_WIDTH) % guides])
@@ -53,10 +54,12 @@ class GuideNet(nn.Module):
             for size in _SIZES
         )
         self.leave = nn.Linear(_WIDTH, guides)
+        self.across = nn.ModuleList(AcrossSlices(_WIDTH, neighbours) for _ in _SIZES) if neighbours else None
 
-    def forward(self, guides: Tensor) -> Tensor:
-        """Both are ``(samples, guides, *image)``."""
+    def forward(self, guides: Tensor, slices: int = 1) -> Tensor:
+        """Both are ``(samples, guides, *image)``. Each run of ``slices`` samples is one volume."""
         features = torch.tanh(functional.linear(guides.movedim(1, -1), self.slopes, self.offsets)).movedim(-1, 1)
-        for block in self.blocks:
+        for k, block in enumerate(self.blocks):
+            features = features if self.across is None else self.across[k](features, slices)
             features = features + block(features)
         return self.leave(features.movedim(1, -1)).movedim(-1, 1)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks, _migrations
+from diffrecon.learning.storage.comparing import without_arrays
 from diffrecon.learning.storage.description import build, describe, foreign_part
 
 KEY = "diffrecon_arguments"
@@ -38,12 +39,19 @@ def pack(value: Any) -> dict[str, Any]:
     description = describe(value, tensors, operators=True)
     if (foreign := foreign_part(description)) is None:
         return {"description": description, "tensors": {key: t.detach().cpu() for key, t in tensors.items()}}
-    buffer = io.BytesIO()
+    packed, buffer = {"foreign": foreign, "settings": without_arrays(description, tensors)}, io.BytesIO()
     try:
         torch.save(value, buffer)
     except (pickle.PickleError, AttributeError, TypeError, RuntimeError):  # such as a lambda
-        return {"foreign": foreign}
-    return {"foreign": foreign, "pickled": torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8).clone()}
+        return packed
+    return packed | {"pickled": torch.frombuffer(buffer.getbuffer(), dtype=torch.uint8).clone()}
+
+
+def settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """What a checkpoint tells of each argument, in the form of ``settings_of``."""
+    arguments = checkpoint.get(KEY, {}).items()
+    described = {name: without_arrays(a["description"], a["tensors"]) for name, a in arguments if "description" in a}
+    return {"optimizer": "adam"} | described | {name: a["settings"] for name, a in arguments if "settings" in a}
 
 
 @_checks.tolerating(_checks.warn)

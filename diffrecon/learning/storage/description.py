@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from diffrecon import _config, geometry, priors, solvers
 from diffrecon._settings import Field, Learned, Setting
+from diffrecon.learning.losses import NAMED, SelfSupervised
 from diffrecon.learning.methods.baselines import FBPUNet, LearnedPrimalDual
 from diffrecon.learning.methods.cascade import Cascade
 from diffrecon.learning.methods.deep_image_prior import DeepImagePrior
@@ -34,6 +35,7 @@ KINDS: dict[str, Callable[..., Any]] = {
             MoDL,
             Cascade,
             StandardFrame,
+            *NAMED.values(),
         )
     },
 }
@@ -64,7 +66,16 @@ def describe(value: Any, tensors: dict[str, Tensor], operators: bool = False) ->
             for key, tensor in followed.items():
                 entry["geometry"][key] = special(tensor)  # type: ignore[index]
             return entry
-        return {"type": "Custom", "name": getattr(value, "__name__", type(value).__name__)}
+        entry = {"type": "Custom", "name": getattr(value, "__name__", type(value).__name__)}
+        return entry | ({"settings": settings} if (settings := own_settings(value)) else {})
+
+    def own_settings(value: Any) -> dict[str, Any]:
+        """Those arguments of a user's class that it keeps under their names. They serve only to tell two apart."""
+        if not isinstance(value, (nn.Module, SelfSupervised)) or isinstance(value, LinearOperator):
+            return {}
+        names = [*_config.arguments_of(type(value)), *["iterations"] * isinstance(value, solvers.IterativeSolver)]
+        plain = (bool, int, float, str, solvers.Solver, priors.Prior, Setting)
+        return {name: nested(kept) for name in names if isinstance(kept := getattr(value, name, None), plain)}
 
     return nested(value)
 

@@ -2,13 +2,16 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 import safetensors.torch
 import torch
+from torch import nn
 
 from diffrecon import _checks
 from diffrecon._migrations import FORMAT_VERSION, check_version, upgraded_solver
 from diffrecon.io import PathLike, atomic, existing, reading
+from diffrecon.learning.storage.comparing import WITHOUT_EFFECT, difference, settings_of, without_arrays
 from diffrecon.learning.storage.description import build, describe, foreign_part
 from diffrecon.solvers import Solver
 
@@ -67,7 +70,8 @@ def load_model(path: PathLike, into: Solver | None = None) -> Solver:
         path: A file from ``save_model``, or the name of a model that ships with the package: ``"general"``,
             ``"ct-ellipses"``, ``"pet-brain"``, ``"ct-helsinki"``, ``"pet-small"`` or ``"ct-small"``.
             ``diffrecon info NAME`` states their training data and limits.
-        into: A solver to fill with the weights. It is needed if the saved one held your own classes or functions.
+        into: A solver to fill with the weights. It is needed if the saved one held your own classes or functions. It
+            must have the saved one's settings; to run the weights with others, change those afterwards.
 
     Example:
         >>> type(dr.load_model("pet-small")).__name__
@@ -88,5 +92,32 @@ def load_model(path: PathLike, into: Solver | None = None) -> Solver:
             solver = build("solver", configuration, tensors, state.values())
             if not isinstance(solver, Solver):
                 raise ValueError("it does not describe a solver")
+        else:
+            _check_same(without_arrays(json.loads(metadata["solver"]), tensors), settings_of(solver))
         solver.load_state_dict(state, assign=into is None)
+    _mark_as_trained(solver)
     return solver.eval()
+
+
+def _check_same(saved: Any, given: Any) -> None:
+    if found := difference(saved, given, (*WITHOUT_EFFECT, "name"), "solver"):  # a class of the user's may be renamed
+        raise ValueError(f"it was saved with {found}; build `into` with the same settings")
+
+
+def _layers(solver: nn.Module) -> list[Any]:
+    return [part for part in solver.modules() if isinstance(part, (nn.Linear, nn.modules.conv._ConvNd))]
+
+
+def _mark_as_trained(solver: Solver) -> None:
+    """Our networks begin with a layer of zeros, and so show whether they were saved before any training."""
+    if all(layer.weight.any() for layer in _layers(solver)):
+        for layer in _layers(solver):
+            layer._was_loaded = True
+
+
+def is_trained(solver: nn.Module) -> bool:
+    """Whether most of the networks' weights that can learn came from a trained model's file."""
+    sizes = [0, 0]
+    for layer in _layers(solver):
+        sizes[hasattr(layer, "_was_loaded")] += sum(p.numel() for p in layer.parameters() if p.requires_grad)
+    return sizes[True] > sizes[False]

@@ -4,6 +4,7 @@ A batch is a dict. ``"y"`` is the data and ``"x"`` the truth. ``"background"``, 
 solver, and the keys that ``A.replace`` takes go to the operator. Its arrays count their samples on the first axis.
 """
 
+import math
 from collections import UserDict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -199,3 +200,24 @@ def _is_short_of_axes(key: str, array: Tensor, shape: tuple[int, ...]) -> bool:
         f"the batch's {key!r} has shape {tuple(array.shape)}, which fits both one for each sample and one for all; "
         f"give it {len(shape)} axes after the batch's, of size 1 where it is the same"
     )
+
+
+def one_by_one(batch: Batch, source: OperatorSource) -> list[Batch]:
+    """A batch of one for each sample. It stays whole if its operator has a batch of its own."""
+    call = unpack(batch, source)
+    samples = tuple(call.y.shape[: -len(call.A.range_shape)])
+    if not samples or (isinstance(source, LinearOperator) and source.own_batch(call.y)):
+        return [batch]
+    shapes = physics_of(call.A) | dict.fromkeys(("y", "background", "weights"), call.A.range_shape)
+    shapes |= dict.fromkeys(("x", "guide", "init", "loss_weight"), call.A.domain_shape)
+
+    def part(key: str, value: Any, k: int) -> Any:
+        if key == "guide" and isinstance(value, (list, tuple)):
+            return [part(key, image, k) for image in value]
+        value, axes = line_up(key, value, shapes.get(key), samples), len(shapes.get(key) or ())
+        has_samples = isinstance(value, (list, tuple)) or getattr(value, "ndim", 0) > axes
+        return value[k : k + 1] if has_samples and len(value) == samples[0] else value
+
+    singles = [{key: part(key, value, k) for key, value in batch.items()} for k in range(samples[0])]
+    first = unpack(singles[0], source)
+    return [batch] if math.prod(first.A.own_batch(first.y)[:1]) > 1 else singles

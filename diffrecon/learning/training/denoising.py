@@ -1,19 +1,19 @@
 """Training the network of a ``Diffusion`` solver to remove noise."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import as_tensor, exact, generator
+from diffrecon._tensors import as_tensor, exact, generator, per_sample
 from diffrecon.learning.data.random import mix
 from diffrecon.learning.data.rehearsal import log_error, random_scan
 from diffrecon.learning.training.batches import Batch, check_keys, samples_of, unknown_keys, unused
 from diffrecon.learning.training.module import TrainingModule
-from diffrecon.priors import level
+from diffrecon.priors import axes_and_dtype, level
 from diffrecon.solvers import Diffusion
 
 # Noise levels are log-normal: 19 in 20 lie between 0.005 and 0.8 of the image's unit, where detail is decided.
@@ -33,16 +33,17 @@ def _no_operator(batch: Any) -> NoReturn:
 
 def _part_of(noise: Tensor, random: torch.Generator | None) -> Tensor:
     """A random low band of unit white noise, such that what remains is independent of it."""
-    height, reach = noise.new_empty(2, len(noise), 1, 1).uniform_(generator=random)
-    narrowest, widest = _BANDWIDTHS
-    rows, columns = torch.fft.fftfreq(noise.shape[1]).to(noise), torch.fft.rfftfreq(noise.shape[2]).to(noise)
-    share = height * torch.exp(-(rows[:, None] ** 2 + columns**2) / (narrowest * (widest / narrowest) ** reach) ** 2)
-    given, other = torch.fft.rfft2(torch.stack([noise, torch.empty_like(noise).normal_(generator=random)]))
-    return torch.fft.irfft2(share * given + (share * (1 - share)).sqrt() * other, noise.shape[1:])
+    (narrowest, widest), shape = _BANDWIDTHS, noise.shape[1:]
+    height, reach = (per_sample(draws, noise) for draws in noise.new_empty(2, len(noise)).uniform_(generator=random))
+    frequencies = *map(torch.fft.fftfreq, shape[:-1]), torch.fft.rfftfreq(shape[-1])
+    squares = torch.stack(torch.meshgrid(*frequencies, indexing="ij")).square().sum(0).to(noise)
+    share = height * torch.exp(-squares / (narrowest * (widest / narrowest) ** reach) ** 2)
+    given, other = torch.fft.rfftn(torch.stack([noise, torch.empty_like(noise).normal_(generator=random)]), shape)
+    return torch.fft.irfftn(share * given + (share * (1 - share)).sqrt() * other, shape)
 
 
 def _error(x: Tensor, truth: Tensor, sigma: Tensor) -> Tensor:
-    return ((x - truth).square().mean((1, 2)) / sigma.clamp_max(_DROWNED) ** _POWER).sum()
+    return ((x - truth).square().flatten(1).mean(1) / sigma.clamp_max(_DROWNED) ** _POWER).sum()
 
 
 class DenoisingModule(TrainingModule):
@@ -54,29 +55,41 @@ class DenoisingModule(TrainingModule):
     solver: Diffusion
 
     def __init__(
-        self, solver: Diffusion, loss: Any, learning_rate: float, seed: int, optimizer: str, ignore: Sequence[str]
+        self,
+        solver: Diffusion,
+        loss: Any,
+        learning_rate: float | None,
+        seed: int,
+        optimizer: str,
+        ignore: Sequence[str],
     ) -> None:
         if loss != "mse":
             raise ValueError(f"a denoiser for Diffusion must give the mean, so it needs loss='mse', got {loss!r}")
         super().__init__(solver, _no_operator, loss, learning_rate, "all", seed, optimizer=optimizer)
         self._dropped = check_keys(ignore)  # before this module adds a "y" of its own
-        self._image_axes = 2
+        self._image_axes = axes_and_dtype(solver.network)[0] or 2
 
-    def _noisy(self, batch: Any, seed: int) -> Batch:
+    def _clean(self, batch: Any) -> Batch:
         batch = samples_of(batch, self._dropped)[0] if isinstance(batch, Mapping) else {"x": batch}
         if "x" not in batch:
             raise ValueError(f'to train a denoiser, a batch must hold clean images "x", got {", ".join(batch)}')
         for key in unknown_keys(batch, ("x", "unit", "activity")):
             raise unused(key, "a denoiser learns from clean images; to train on scans, pass A=")
-        x = as_tensor("x", batch["x"])
+        return {key: as_tensor(key, batch[key]) for key in ("x", "unit", "activity") if key in batch}
+
+    def _noisy(self, batch: Any, seed: int) -> Batch:
+        batch = self._clean(batch)
+        x = batch["x"]
         _checks.finite("x", x)
-        unit = batch["unit"][..., None, None] if "unit" in batch else level(x, 2, self.solver.normalize)
-        x = (x / unit).reshape(-1, *x.shape[-2:]).to(torch.promote_types(x.dtype, next(self.parameters()).dtype))
+        if x.ndim < (axes := self._image_axes):
+            raise ValueError(f"the network takes images with {axes} axes, got x of shape {tuple(x.shape)}")
+        unit = per_sample(batch["unit"], x) if "unit" in batch else level(x, axes, self.solver.normalize)
+        x = (x / unit).reshape(-1, *x.shape[-axes:]).to(torch.promote_types(x.dtype, next(self.parameters()).dtype))
         scanned = {"images": x, "activity": batch["activity"].reshape(x.shape).to(x)} if "activity" in batch else {}
         x = torch.cat(list(scanned.values())) if scanned else x
         random = generator(seed, x.device)
         sigma = _MEDIAN_NOISE * (_LOG_SPREAD * x.new_empty(len(x)).normal_(generator=random)).exp()
-        y = x + sigma[:, None, None] * torch.empty_like(x).normal_(generator=random)
+        y = x + per_sample(sigma, x) * torch.empty_like(x).normal_(generator=random)
         return {"x": x, "y": y, "sigma": sigma} | scanned
 
     def forward(self, batch: Any) -> Tensor:
@@ -95,7 +108,7 @@ class DenoisingModule(TrainingModule):
         if x is not None:  # in validation
             return _error(x, clean, sigma) / len(x)
         levels, again = sigma.topk(math.ceil(len(sigma) / _SHOWN_AGAIN))
-        spread = levels[:, None, None]
+        spread = per_sample(levels, clean)
         with exact(clean):
             part = spread * _part_of((batch["y"] - clean)[again] / spread, generator(seed + 1, clean.device))
         both = self({"y": torch.cat([batch["y"], clean[again] + part]), "sigma": torch.cat([sigma, levels])})
@@ -103,12 +116,15 @@ class DenoisingModule(TrainingModule):
         return (_error(x, clean, sigma) + _error(of_part, x[again].detach(), levels)) / len(x)
 
     def training_step(self, batch: Any, index: int) -> Tensor:
-        return super().training_step(
-            self._noisy(batch, mix(self.seed, self.global_step, index, self.global_rank)), index
-        )
+        seed = mix(self.seed, self.global_step, index, self.global_rank)
+        return super().training_step(self._noisy(batch, seed), index)
 
-    def validation_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> None:
-        super().validation_step(self._noisy(batch, mix(self.seed, index)), index, dataloader_idx)
+    def _count(self, batch: Batch) -> int:
+        return len(batch["x"])
 
-    def test_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> None:
-        super().test_step(self._noisy(batch, mix(self.seed, index)), index, dataloader_idx)
+    def _scored(self, batch: Any) -> Iterator[Batch]:
+        """Each image by itself, with noise that follows from its place in the set."""
+        batch = self._clean(batch)
+        count = len(batch["x"]) if batch["x"].ndim > self._image_axes else 0
+        singles = [{key: value[k : k + 1] for key, value in batch.items()} for k in range(count)]
+        return (self._noisy(single, mix(self.seed, self._judged)) for single in singles or [batch])

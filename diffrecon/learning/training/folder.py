@@ -6,13 +6,15 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from diffrecon.io import atomic, reading
 
 MODEL, LAST, BEST = "model.safetensors", "last.ckpt", "best.ckpt"
+RECORD = "run.json"
 RESULTS = (MODEL, LAST, BEST)
-_ASIDE = {LAST: "last.overwritten.ckpt", BEST: "best.overwritten.ckpt"}
+_ASIDE = {LAST: "last.overwritten.ckpt", BEST: "best.overwritten.ckpt", RECORD: "run.overwritten.json"}
 
 
 def check_folder(folder: Path, resume: bool, overwrite: bool) -> None:
@@ -31,6 +33,19 @@ def check_spared(source: Path, folder: Path) -> None:
     """Refuse a run that would replace a file that it reads, under any name."""
     if any((folder / name).exists() and (folder / name).samefile(source) for name in RESULTS):
         raise ValueError(f"{source}: the run starts from this file, and would replace it; choose another folder")
+
+
+class OwnCheckpoint(ModelCheckpoint):
+    """Lightning tells callbacks apart by their class and settings, so a user's plain one never clashes with these."""
+
+    def __init__(self, folder: Path, name: str, monitor: str | None = None) -> None:
+        super().__init__(folder, Path(name).stem, monitor, enable_version_counter=False, save_on_train_epoch_end=True)
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        """A trainer may validate only every few epochs. In between there is no new score to go by."""
+        has_validated = (trainer.current_epoch + 1) % (trainer.check_val_every_n_epoch or 1) == 0
+        if self.monitor is None or (has_validated and self.monitor in trainer.callback_metrics):
+            super().on_train_epoch_end(trainer, module)
 
 
 class WholeCheckpoints(TorchCheckpointIO):

@@ -61,6 +61,11 @@ def _loader(given: Any) -> Any:
     return given
 
 
+def given_loaders(data: lightning.LightningDataModule) -> dict[str, Any] | None:
+    """The loaders by split, if the user gave loaders and not a module."""
+    return data.loaders if isinstance(data, _Loaders) else None
+
+
 def has_split(data: lightning.LightningDataModule, split: str) -> bool:
     """Whether there is something for ``"val"`` or for ``"test"``."""
     if isinstance(data, _Loaders):

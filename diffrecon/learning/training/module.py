@@ -4,7 +4,8 @@ import contextlib
 import inspect
 import io
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,33 +13,42 @@ import lightning
 import torch
 from torch import Tensor
 
-from diffrecon import _checks, evaluation, plot
+from diffrecon import _checks, plot, solvers
 from diffrecon._migrations import FORMAT_VERSION, upgrade_checkpoint
 from diffrecon._settings import Setting
-from diffrecon._tensors import as_tensor, exact, last, safe_divide, square
-from diffrecon.evaluation import SSIM_WINDOW
+from diffrecon._tensors import as_tensor, exact
 from diffrecon.io import atomic
 from diffrecon.learning.data.random import mix
+from diffrecon.learning.losses import NAMED, SelfSupervised
+from diffrecon.learning.losses.base import weights_for
 from diffrecon.learning.storage import checkpoint as stored
+from diffrecon.learning.storage.comparing import check_resumed, settings_of
+from diffrecon.learning.storage.model_file import is_trained
+from diffrecon.learning.training import supervised
 from diffrecon.learning.training.batches import (
     Batch,
     Call,
     OperatorSource,
     check_keys,
     line_up,
+    one_by_one,
     samples_of,
     unpack,
     unused,
 )
-from diffrecon.learning.training.held_out import held_out_loss
+from diffrecon.learning.training.greedy import check_greedy, stage_by_stage
 from diffrecon.learning.training.muon import Muon
 from diffrecon.operators import LinearOperator
 from diffrecon.priors import uses_guide
-from diffrecon.solvers import Solver
+from diffrecon.solvers import Solver, weighing
 
-LOSSES = ("mse", "l1", "psnr", "held-out")
+LOSSES = (*supervised.NAMES, *NAMED)
 OPTIMIZERS = ("adam", "muon")
-_OTHER_UNITS = 20  # a factor that neither an untrained solver nor a background explains
+_USUAL_RATE = 2e-3
+# Adam's first steps move every weight by the whole rate. At the usual one, that wrecks a trained network.
+_FINE_TUNING_RATE = 4e-5
+EPOCH_LOSS = "mean_train_loss"
+Loss = str | SelfSupervised | Callable[[Tensor, Tensor], Tensor]
 _ARGUMENTS = ("solver", "A", "loss", "learning_rate", "steps", "seed")
 
 
@@ -54,14 +64,18 @@ class TrainingModule(lightning.LightningModule):
     Args:
         solver: Any solver with parameters.
         A: The operator, or a function that makes one from a batch. The keys that it reads are left to it.
-        loss: ``"mse"`` or ``"l1"``, relative to each truth, so that count levels weigh alike; ``"psnr"``;
-            ``"held-out"``, which needs no truth; or a function of the images and the truths.
-        learning_rate: For networks and filters. With Adam, ``Learned`` settings, which are stored as logarithms, get 20
-            times this.
+        loss: ``"mse"`` or ``"l1"``, relative to each truth, so that count levels weigh alike; ``"psnr"``; or a
+            function of the images and the truths. A named loss compares a complex image's magnitude with a real truth
+            that is nowhere negative. These need no truth: ``"held-out"``, ``"noise2inverse"``, ``"equivariant"``,
+            ``"recorrupted"``, ``"sure"``, and any ``SelfSupervised`` loss.
+        learning_rate: For networks and filters. By default 0.002, or 0.00004 for networks from ``load_model``. With
+            Adam, ``Learned`` settings, which are stored as logarithms, get 20 times this.
         steps: If given, the rate falls to zero along a cosine over this many steps, or over ``"all"`` the trainer's.
         seed: For whatever a step draws at random.
         optimizer: ``"adam"``, or ``"muon"``, which takes small networks further in the same time.
         ignore: Keys of a batch to leave unused, such as a patient's number, or a guide for a solver that takes none.
+        greedy: Give each stage's image its own loss, and pass no gradient between stages. Memory is then that of one
+            stage. It suits a ``Cascade``, and serves any iterative solver.
 
     Example:
         >>> A = dr.projector(dr.ParallelBeam(30, 23), dr.Grid((16, 16)))
@@ -69,30 +83,40 @@ class TrainingModule(lightning.LightningModule):
     """
 
     _ignored: Sequence[str] = ()
+    _data_axes = 1
+    _judged = 0  # how many batches, or single samples, of this loader were scored before
+    greedy = False
 
     def __init__(
         self,
         solver: Solver,
         A: OperatorSource,
-        loss: str | Callable[[Tensor, Tensor], Tensor] = "mse",
-        learning_rate: float = 2e-3,
+        loss: Loss = "mse",
+        learning_rate: float | None = None,
         steps: int | str | None = None,
         seed: int = 0,
         *,
         optimizer: str = "adam",
         ignore: Sequence[str] = (),
+        greedy: bool = False,
     ) -> None:
         super().__init__()
         if not callable(A):
             raise TypeError(f"A must be an operator, or a function that makes one from a batch, got {type(A).__name__}")
         self.solver, self.A = solver, A
         self.loss = loss if callable(loss) else _checks.choice("loss", loss, LOSSES)
-        self.learning_rate = _checks.positive("learning_rate", learning_rate)
+        usual = _FINE_TUNING_RATE if is_trained(solver) else _USUAL_RATE
+        self.learning_rate = usual if learning_rate is None else _checks.positive("learning_rate", learning_rate)
         self.steps = steps if steps in (None, "all") else _checks.integer("steps", steps)
         self.seed = _checks.integer("seed", seed, 0)
         self._optimizer_name = _checks.choice("optimizer", optimizer, OPTIMIZERS)
         self._ignored = check_keys(ignore)
         self._image_axes = len(A.domain_shape) if isinstance(A, LinearOperator) else 0
+        self.greedy = _checks.choice("greedy", greedy, (True, False))
+        if greedy:
+            check_greedy(solver)
+        if greedy and self._self_supervised is not None:
+            raise ValueError("greedy training compares each stage's image with a truth; use gradient='checkpoint'")
         if not any(p.requires_grad for p in self.parameters()):
             raise ValueError(f"{type(solver).__name__} has nothing to learn; give it a dr.Learned setting or a network")
 
@@ -103,13 +127,23 @@ class TrainingModule(lightning.LightningModule):
 
     def forward(self, batch: Batch | list[Batch]) -> Tensor:
         """The solver's images for a batch."""
-        calls = map(self._call_for, samples_of(batch, self._ignored))
-        images = [self.solver(call.y, call.A, **{"background": None} | call.arguments) for call in calls]
+        images = [self._image(self._call_for(sample)) for sample in samples_of(batch, self._ignored)]
         return images[0] if isinstance(batch, Mapping) else torch.stack(images)
+
+    @property
+    def _self_supervised(self) -> SelfSupervised | None:
+        loss = NAMED[self.loss]() if isinstance(self.loss, str) and self.loss in NAMED else self.loss
+        return loss if isinstance(loss, SelfSupervised) else None
+
+    def _image(self, call: Call) -> Tensor:
+        arguments = {"background": None} | call.arguments
+        if self._self_supervised is not None and "weights" in arguments:
+            arguments |= weighing(weights_for(self.solver, as_tensor("weights", arguments.pop("weights"))))
+        return self.solver(call.y, call.A, **arguments)
 
     def _call_for(self, batch: Batch) -> Call:
         call = unpack(batch, self.A)
-        self._image_axes = len(call.A.domain_shape)
+        self._image_axes, self._data_axes = len(call.A.domain_shape), len(call.A.range_shape)
         if "guide" in call.arguments and not may_use_guide(self.solver):
             raise unused("guide", "no prior or network takes one, as ConvNet(guides=1) would")
         return call
@@ -134,54 +168,43 @@ class TrainingModule(lightning.LightningModule):
             yield
 
     def _loss(self, batch: Batch, seed: int, x: Tensor | None = None) -> Tensor:
+        """``x`` is the solver's image, if that is known already."""
         with self._seeded(seed):
-            if self.loss == "held-out":
-                call = self._call_for(batch)
-                if "init" in call.arguments:
-                    raise unused("init", "it saw the data that loss='held-out' holds out")
-                if batch.get("loss_weight") is not None:
-                    raise unused("loss_weight", "loss='held-out' compares data, and not images")
-                return held_out_loss(self.solver, call.y, call.A, **call.arguments).mean().to(call.y.real.dtype)
-            x = self(batch) if x is None else x
-        with exact(x):
-            truth = self._truth(batch, x)
-            if not self.global_step and not callable(self.loss):
-                self._check_units(batch, x, truth)
-            return self._error(x, truth, self._loss_weight(batch, x))
+            if (loss := self._self_supervised) is not None:
+                return self._without_truth(loss, batch)
+            if x is None and self.greedy:
+                return self._stage_by_stage(batch)
+            return self._error(batch, self(batch) if x is None else x)
 
-    @torch.no_grad()
-    def _check_units(self, batch: Batch, x: Tensor, truth: Tensor) -> None:
-        """Refuse only if the solver's image and the data both disagree with the truth, as either alone may be right."""
-        if not _checks.checkable(x) or not _differ_in_scale(x, truth):
-            return
+    def _without_truth(self, loss: SelfSupervised, batch: Batch) -> Tensor:
         call = self._call_for(batch)
-        background = as_tensor("background", call.arguments.get("background", 0.0)).to(call.y)
-        if _differ_in_scale(call.A(truth.to(x)) + background, call.y):
-            ratio = float(truth.abs().mean() / x.abs().mean())
-            raise ValueError(f"the truth x is {ratio:.3g} times the solver's image; scale it so that A(x) is about y")
+        if "init" in call.arguments:
+            raise unused("init", "it has seen the noise that a loss without truths must keep from the solver")
+        if batch.get("loss_weight") is not None:
+            raise unused("loss_weight", "this loss compares no image with a truth")
+        return loss(self.solver, call.y, call.A, **call.arguments).mean()
 
-    def _loss_weight(self, batch: Batch, x: Tensor) -> Tensor | float:
-        if batch.get("loss_weight") is None:
-            return 1.0
-        if callable(self.loss):
-            raise unused("loss_weight", "a loss of your own gets only the images and the truths")
-        samples, shape = tuple(x.shape[: -self._image_axes]), tuple(x.shape[-self._image_axes :])
-        weight = as_tensor("loss_weight", batch["loss_weight"])
-        _checks.trailing_shape("loss_weight", weight, shape)
-        _checks.finite("loss_weight", weight)
-        _checks.non_negative("loss_weight", weight, "give zero to the pixels that do not count")
-        if _checks.checkable(weight) and not weight.any():
-            raise ValueError(
-                "the batch's loss_weight is zero everywhere, so it teaches nothing; leave such samples out"
-            )
-        return line_up("loss_weight", weight, shape, samples)
+    def _stage_by_stage(self, batch: Batch) -> Tensor:
+        call, parameters = self._call_for(batch), [p for p in self.parameters() if p.requires_grad]
+        scaler = getattr(self._trainer and self.trainer.precision_plugin, "scaler", None)
+        images = solvers.greedy(self.solver).iterate(call.y, call.A, **call.arguments)  # type: ignore[arg-type]
+        return stage_by_stage(images, partial(self._error, batch), parameters, scaler.get_scale() if scaler else 1.0)
 
-    def _error(self, x: Tensor, truth: Tensor, weight: Tensor | float) -> Tensor:
-        if callable(self.loss):
-            return self.loss(x, truth).mean()
-        size, axes = torch.abs if self.loss == "l1" else square, last(self._image_axes)
-        relative = safe_divide((weight * size(x - truth)).sum(axes), (weight * size(truth)).sum(axes))
-        return (10 * (relative + 1e-12).log10() if self.loss == "psnr" else relative).mean()
+    def _error(self, batch: Batch, x: Tensor) -> Tensor:
+        with exact(x):
+            truth, weight = self._truth(batch, x), batch.get("loss_weight")
+            if callable(self.loss):
+                if weight is not None:
+                    raise unused("loss_weight", "a loss of your own gets only the images and the truths")
+                return self.loss(x, truth).mean()  # type: ignore[arg-type]
+            if not self.global_step and _checks.checkable(x) and supervised.differ_in_scale(x, truth):
+                supervised.check_units(self._call_for(batch), x, truth)
+            weight = 1.0 if weight is None else supervised.checked_weight(weight, x, self._image_axes)
+            return supervised.error(self.loss, x, truth, weight, self._image_axes)
+
+    def _count(self, batch: Batch) -> int:
+        """The samples of a batch that has just been solved."""
+        return math.prod(batch["y"].shape[: -self._data_axes]) if hasattr(batch["y"], "shape") else 1
 
     def training_step(self, batch: Batch | list[Batch], index: int) -> Tensor:
         """The batch's loss, which is also logged as ``train_loss``."""
@@ -189,6 +212,8 @@ class TrainingModule(lightning.LightningModule):
         loss = torch.stack([self._loss(sample, seed + k) for k, sample in enumerate(samples)]).mean()
         self._check_finite("loss", loss)
         self.log("train_loss", loss, prog_bar=True, batch_size=1)
+        count = sum(map(self._count, samples))
+        self.log(EPOCH_LOSS, loss, logger=False, on_step=False, on_epoch=True, batch_size=count, sync_dist=True)
         if self._trainer is not None and self.trainer.world_size > 1:
             # Processes wait for every gradient, also of a parameter that cannot matter, such as an energy's offset.
             loss = loss + 0 * sum(p.sum().real for p in self.parameters() if p.requires_grad)
@@ -226,32 +251,38 @@ class TrainingModule(lightning.LightningModule):
 
     def validation_step(self, batch: Batch | list[Batch], index: int, dataloader_idx: int = 0) -> None:
         """Log ``val_loss``, and with a truth ``val_psnr`` and ``val_ssim``. Draw the first batch's first image."""
-        samples = samples_of(batch, self._ignored)
-        images = [self._judge("val", sample, index, dataloader_idx) for sample in samples]
-        first = index == 0 and dataloader_idx == 0
-        if first and self.trainer.is_global_zero and not self.trainer.sanity_checking:
-            self._draw(samples[0], images[0])
+        self._judge("val", batch, index, dataloader_idx)
 
     def test_step(self, batch: Batch | list[Batch], index: int, dataloader_idx: int = 0) -> None:
         """Log ``test_loss``, and with a truth ``test_psnr`` and ``test_ssim``."""
-        for sample in samples_of(batch, self._ignored):
-            self._judge("test", sample, index, dataloader_idx)
+        self._judge("test", batch, index, dataloader_idx)
 
-    def _judge(self, stage: str, batch: Batch, index: int, loader: int) -> Tensor:
-        """Log the scores of one batch, and return its images. Those of a second loader are ``val1_loss`` and so on."""
-        x = self(batch)
-        scores = {"loss": self._loss(batch, mix(self.seed, index), x)}
-        axes = self._image_axes
-        if batch.get("x") is not None and (truth := self._truth(batch, x)).shape[-axes:] == x.shape[-axes:]:
-            scores |= _quality(x, truth, axes)
-        named = {f"{stage}{loader or ''}_{name}": score for name, score in scores.items()}
-        count = x.shape[:-axes].numel()
-        self.log_dict(named, prog_bar=True, batch_size=count, sync_dist=True, add_dataloader_idx=False)
-        return x
+    def _scored(self, batch: Any) -> Iterable[Batch]:
+        """A loss that draws at random takes one sample at a time, so that its draws do not follow the batch's size."""
+        samples = samples_of(batch, self._ignored)
+        if self._self_supervised is None:
+            return samples
+        return [single for sample in samples for single in one_by_one(sample, self.A)]
+
+    def _judge(self, stage: str, batch: Any, index: int, loader: int) -> None:
+        """Log the scores as means over the samples that have them. A second loader's are ``val1_loss`` and so on."""
+        self._judged = self._judged if index else 0
+        for sample in self._scored(batch):
+            x = self(sample)
+            axes = self._image_axes
+            scores = {"loss": self._loss(sample, mix(self.seed, self._judged), x).expand(x.shape[:-axes].numel())}
+            if sample.get("x") is not None and (truth := self._truth(sample, x)).shape[-axes:] == x.shape[-axes:]:
+                scores |= supervised.quality(x, truth, axes)
+            for name, values in scores.items():
+                options: dict[str, Any] = {"batch_size": len(values), "sync_dist": True, "add_dataloader_idx": False}
+                self.log(f"{stage}{loader or ''}_{name}", values.mean(), prog_bar=True, **options)
+            if (stage, loader, self._judged) == ("val", 0, 0) and self.trainer.is_global_zero:
+                self._draw(sample, x)
+            self._judged += 1
 
     def _draw(self, batch: Batch, x: Tensor) -> None:
         axes = self._image_axes
-        if self.logger is None or self.trainer.fast_dev_run or axes < 2:  # type: ignore[attr-defined]
+        if self.logger is None or self.trainer.fast_dev_run or self.trainer.sanity_checking or axes < 2:  # type: ignore[attr-defined]
             return
         images = {"truth": as_tensor("x", batch["x"])} if batch.get("x") is not None else {}
         images[f"epoch {self.current_epoch}"] = x.detach()
@@ -281,23 +312,21 @@ class TrainingModule(lightning.LightningModule):
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
+    def _arguments(self) -> dict[str, Any]:
+        arguments = {name: getattr(self, name) for name in _ARGUMENTS}
+        return arguments | {"optimizer": self._optimizer_name, "ignore": self._ignored, "greedy": self.greedy}
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Store the module's arguments, so that ``load_from_checkpoint`` can build it again."""
-        arguments = {name: getattr(self, name) for name in _ARGUMENTS}
-        arguments |= {"optimizer": self._optimizer_name, "ignore": self._ignored}
-        checkpoint[stored.KEY] = {name: stored.pack(value) for name, value in arguments.items()}
+        checkpoint[stored.KEY] = {name: stored.pack(value) for name, value in self._arguments().items()}
         checkpoint["diffrecon_format"] = FORMAT_VERSION
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Check the checkpoint's format, and that a resumed run keeps its optimiser and learning rate."""
+        """Check the checkpoint's format, and that a resumed run keeps its solver, operator, loss and optimiser."""
+        saved = stored.settings(checkpoint)
         upgrade_checkpoint(checkpoint)
-        if self._trainer is None or self.trainer.state.fn != "fit":
-            return
-        saved = {name: packed.get("description") for name, packed in checkpoint.get(stored.KEY, {}).items()}
-        if (optimizer := saved.get("optimizer") or "adam") != self._optimizer_name:
-            raise ValueError(f"this run began with optimizer={optimizer!r}, so resume it with the same")
-        if (rate := saved.get("learning_rate") or self.learning_rate) != self.learning_rate:
-            raise ValueError(f"this run began with learning_rate={rate}; resume with that, or start from its model")
+        if self._trainer is not None and self.trainer.state.fn == "fit":
+            check_resumed(saved, settings_of(self._arguments()), ignore=["steps"])
 
     @classmethod
     def load_from_checkpoint(
@@ -332,11 +361,6 @@ class TrainingModule(lightning.LightningModule):
         return super().load_from_checkpoint(checkpoint_path, map_location, hparams_file, strict, weights_only, **kwargs)
 
 
-def _differ_in_scale(first: Tensor, second: Tensor) -> bool:
-    low, high = sorted(float(values.abs().mean()) for values in (first, second))
-    return 0 < _OTHER_UNITS * low < high
-
-
 def may_use_guide(solver: torch.nn.Module) -> bool:
     """A user's own solver may read ``problem.guide``."""
     solvers: list[Any] = [part for part in solver.modules() if isinstance(part, Solver)] or [solver]
@@ -348,16 +372,3 @@ def may_use_guide(solver: torch.nn.Module) -> bool:
 def _accepts_guide(method: Callable[..., Any]) -> bool:
     arguments = inspect.signature(method).parameters.values()
     return any(argument.name == "guide" or argument.kind is argument.VAR_KEYWORD for argument in arguments)
-
-
-def _quality(x: Tensor, truth: Tensor, axes: int) -> dict[str, Tensor]:
-    """The mean PSNR and SSIM of the samples whose truth has a range."""
-    x, truth = (t.reshape(-1, *t.shape[-axes:]) for t in torch.broadcast_tensors(x, truth))
-    varied = (truth.abs().flatten(1).diff() != 0).any(1)
-    if not varied.any():
-        return {}
-    x, truth = x[varied], truth[varied]
-    scores = {"psnr": evaluation.psnr(x, truth, axes).mean()}
-    if axes in (2, 3) and min(x.shape[1:]) >= SSIM_WINDOW:
-        scores["ssim"] = evaluation.ssim(x, truth, axes).mean()
-    return scores

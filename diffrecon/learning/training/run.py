@@ -26,12 +26,23 @@ from diffrecon.learning.training.train import check_training, train
 from diffrecon.operators import MRI, LinearOperator, projector
 from diffrecon.solvers import Solver
 
-_SECTIONS = ("grid", "geometry", "solver", "data", "projector", "training", "trainer", "description", "pretraining")
+_SECTIONS = (
+    "grid",
+    "geometry",
+    "solver",
+    "data",
+    "projector",
+    "training",
+    "trainer",
+    "description",
+    "pretraining",
+    "start",
+)
 _SCANNER = ("grid", "geometry", "projector")
 _RECIPES = Path(__file__).parents[1] / "recipes"
 _SOURCES = ("phantoms", "images", "pairs")
-_TRAINING = ("epochs", "loss", "learning_rate", "optimizer", "average", "ignore")
-_SET_HERE = ("max_epochs", "callbacks", "enable_progress_bar", "logger")
+_TRAINING = ("epochs", "loss", "learning_rate", "optimizer", "average", "ignore", "greedy")
+_SET_HERE = ("callbacks",)  # which are objects, and have no form in a file
 
 
 def _operator(where: str, options: Any, geometry: Any, grid: Grid) -> LinearOperator:
@@ -139,13 +150,25 @@ def _naming(stage: str) -> Iterator[None]:
         raise
 
 
+def _stored(name: str, folder: Path, outputs: list[Path]) -> Solver:
+    model = model_path(own if (own := folder / Path(name).expanduser()).is_file() else name)
+    for output in outputs:
+        check_spared(model, output)
+    return load_model(model)
+
+
+def _start_from(solver: Solver, model: Solver) -> None:
+    """Give the solver all of a model's weights. It may have more, such as those for neighbouring slices."""
+    own, given = solver.state_dict(), model.state_dict()
+    if others := [key for key, value in given.items() if key not in own or own[key].shape != value.shape]:
+        raise ValueError(f"start: the solver has no place for that model's {others[0]}; give both the same settings")
+    solver.load_state_dict(given, strict=False)
+
+
 def _solver(entry: Any, folder: Path, seed: int, outputs: list[Path]) -> Solver:
     """A new one, or a model to go on from. ``outputs`` are the folders that the run writes to."""
     if isinstance(entry, str):
-        model = model_path(own if (own := folder / Path(entry).expanduser()).is_file() else entry)
-        for output in outputs:
-            check_spared(model, output)
-        return load_model(model)
+        return _stored(entry, folder, outputs)
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(seed)
         solver = _config.build("solver", entry, KINDS)
@@ -171,10 +194,15 @@ def run(path: Path, folder: Path, resume: bool, seed: int | None, progress: bool
     for name, stage in stages.items():
         with _naming(name):
             data[name] = _builder(stage)(stage, path.parent, seed)
-    solver = _solver(config["solver"], path.parent, data[""].seed, [folder / name for name in stages])
+    outputs = [folder / name for name in stages]
+    solver = _solver(config["solver"], path.parent, data[""].seed, outputs)
+    if "start" in config:
+        _start_from(solver, _stored(str(config["start"]), path.parent, outputs))
     for name, stage in stages.items():
         with _naming(name):
             training[name] = _config.check_keys("training", stage.get("training", {}), _TRAINING)
+            if isinstance(loss := training[name].get("loss"), dict):
+                training[name] = training[name] | {"loss": _config.build("training.loss", loss, KINDS)}
             check_training(solver, data[name], **training[name])
 
     try:

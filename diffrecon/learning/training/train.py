@@ -6,13 +6,13 @@ import inspect
 import logging
 import signal
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint, WeightAveraging
+from lightning.pytorch.callbacks import ProgressBar, WeightAveraging
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor
@@ -23,6 +23,7 @@ from diffrecon.io import PathLike
 from diffrecon.learning.benchmarks.base import Benchmark
 from diffrecon.learning.data.patches import Patches
 from diffrecon.learning.data.seeded_data import SeededData
+from diffrecon.learning.storage import checkpoint as stored
 from diffrecon.learning.storage.model_file import model_metadata, save_model
 from diffrecon.learning.training.allocator import keeping_memory
 from diffrecon.learning.training.batches import OperatorSource, check_keys
@@ -31,15 +32,19 @@ from diffrecon.learning.training.folder import (
     BEST,
     LAST,
     MODEL,
+    OwnCheckpoint,
     SetAside,
     WholeCheckpoints,
     check_folder,
     forget_old_run,
 )
 from diffrecon.learning.training.loaders import RandomState, as_data_module, has_split
-from diffrecon.learning.training.module import TrainingModule, may_use_guide
+from diffrecon.learning.training.module import EPOCH_LOSS, Loss, TrainingModule, may_use_guide
+from diffrecon.learning.training.record import Record
+from diffrecon.priors import axes_and_dtype
 from diffrecon.solvers import Diffusion, Solver
 
+_EPOCHS = 10
 _TERMINATED = 128 + signal.SIGTERM  # the status that a shell gives
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -48,14 +53,15 @@ def train(
     solver: Solver,
     data: Any,
     folder: PathLike,
-    epochs: int = 10,
+    epochs: int | None = None,
     *,
     A: OperatorSource | None = None,
-    loss: str | Callable[[Tensor, Tensor], Tensor] = "mse",
-    learning_rate: float = 2e-3,
+    loss: Loss = "mse",
+    learning_rate: float | None = None,
     optimizer: str = "adam",
     average: float = 0.0,
     ignore: Sequence[str] = (),
+    greedy: bool = False,
     description: str = "",
     resume: bool = False,
     overwrite: bool = False,
@@ -72,18 +78,20 @@ def train(
         data: A ``DataModule``, any ``LightningDataModule``, one ``DataLoader`` or list of batches, or a tuple of those
             for training, validation and perhaps test. ``TrainingModule`` says what a batch holds. Without validation,
             it ends with the last weights and writes no ``best.ckpt``.
-        folder: Receives ``model.safetensors``, the checkpoints ``last.ckpt`` and ``best.ckpt``, and ``logs`` with the
-            metrics and sample images.
-        epochs: Passes over the training set, in all. The learning rate falls to zero over them.
+        folder: Receives ``model.safetensors``, the checkpoints ``last.ckpt`` and ``best.ckpt``, the record
+            ``run.json``, and ``logs`` with the metrics and sample images.
+        epochs: Passes over the training set, in all. The learning rate falls to zero over them. By default ten,
+            unless ``max_epochs``, ``max_steps`` or ``max_time`` ends the run.
         A: The operator, or a function that makes one from a batch. By default ``data.A``.
-        loss, learning_rate, optimizer, ignore: As for ``TrainingModule``.
+        loss, learning_rate, optimizer, ignore, greedy: As for ``TrainingModule``.
         average: Validate and keep a moving average of the weights, which keeps this share of itself at each step,
             such as 0.999.
         description: A note for the model file, on its data and its limits.
-        resume: Go on from ``last.ckpt``, exactly as if the run had not stopped.
+        resume: Go on from ``last.ckpt``, exactly as if the run had not stopped. Other settings or data are
+            refused, but ``epochs`` may grow.
         overwrite: Start afresh in a folder that holds a run. That run's files go only when this one has ended well.
         progress: Show progress bars, and Lightning's notes on the hardware.
-        trainer: Arguments of ``lightning.Trainer``, such as ``devices``, ``num_nodes`` and ``strategy``. Beside
+        trainer: Any arguments of ``lightning.Trainer``, such as ``devices``, ``num_nodes`` and ``strategy``. Beside
             its own values, ``precision="auto"`` runs the networks in bfloat16 where the hardware has it.
 
     Example:
@@ -91,43 +99,34 @@ def train(
         >>> data = dr.learning.DataModule(dr.learning.RandomPhantoms(A.grid, 8), A, counts=1e5)
         >>> scores = dr.learning.train(dr.MLEM(3, dr.Learned(1.0)), data, "run", epochs=1, progress=False)
     """
-    folder, epochs = Path(folder), _checks.integer("epochs", epochs)
+    folder = Path(folder)
     check_folder(folder, resume, overwrite)
     model = folder / MODEL
     if not isinstance(description, str):
         raise TypeError(f"description must be text, got {type(description).__name__}")
     if resume and not description and model.exists():
         description = model_metadata(model).get("description", "")
+    if resume and learning_rate is None:  # the default depends on where the first weights came from
+        learning_rate = stored.settings(stored.peek(folder / LAST, trusted=False)).get("learning_rate")
     data = as_data_module(data)
     solver = solver if solver.training else solver.train()
-    module = _module(solver, data, A, loss, learning_rate, optimizer, ignore)
+    module = _module(solver, data, A, loss, learning_rate, optimizer, ignore, greedy)
     average = _checks.number("average", average, 0, 1, closed=True)
 
-    if trainer.get("precision") == "auto":
-        trainer["precision"] = "bf16-mixed" if _has_bfloat16(trainer.get("accelerator", "auto")) else "32-true"
-    validates = has_split(data, "val") and trainer.get("limit_val_batches") != 0
-    saving: dict[str, Any] = {"enable_version_counter": False, "save_on_train_epoch_end": True}
-    callbacks: list[Any] = [ModelCheckpoint(folder, "best", "val_loss", **saving)] if validates else []
-    if average:
-        callbacks.append(_averaging(average))
-    if overwrite:
-        callbacks.append(SetAside(folder))
-    callbacks = [*callbacks, ModelCheckpoint(folder, "last", **saving), RandomState(), *trainer.pop("callbacks", [])]
-    options: dict[str, Any] = {
-        "logger": CSVLogger(folder, "logs"),
-        "gradient_clip_val": 1.0,
-        "log_every_n_steps": 1,
-        "num_sanity_val_steps": 0,
-        "enable_model_summary": False,
-        "limit_val_batches": None if validates else 0,
-    }
+    callbacks = trainer.get("callbacks") or []
+    callbacks = [callbacks] if isinstance(callbacks, lightning.Callback) else list(callbacks)
+    options = _options(folder, epochs, progress, trainer | {"callbacks": callbacks})
+    validates = has_split(data, "val") and options.get("limit_val_batches") != 0
+    own: list[Any] = [SetAside(folder)] * overwrite + [_averaging(average)] * bool(average)
+    if options.get("enable_checkpointing") is not False and not options.get("barebones"):
+        own = [OwnCheckpoint(folder, BEST, "val_loss")] * validates + own + [OwnCheckpoint(folder, LAST)]
+    own += [RandomState(), Record(folder, data, {"average": average}, trainer)]
+    options |= {"callbacks": [*own, *callbacks]} | ({} if validates else {"limit_val_batches": 0})
     with warnings.catch_warnings(), keeping_memory(), _chatty(progress), _naming_a_full_disk(folder):
         # Both are by design: resuming reuses the folder, and the projector already uses every core.
         warnings.filterwarnings("ignore", ".*(exists and is not empty|does not have many workers)")
         warnings.filterwarnings("ignore", ".*LeafSpec")  # between Lightning and torch
-        runner = lightning.Trainer(
-            max_epochs=epochs, callbacks=callbacks, enable_progress_bar=progress, **options | trainer
-        )
+        runner = lightning.Trainer(**options)
         if type(runner.strategy.checkpoint_io) is TorchCheckpointIO:  # and not a plug-in of the user's
             runner.strategy.checkpoint_io = WholeCheckpoints()
         if isinstance(data, SeededData):
@@ -141,6 +140,24 @@ def train(
             save_model(model, solver, description)
             forget_old_run(folder)
     return scores
+
+
+def _options(folder: Path, epochs: int | None, progress: bool, given: dict[str, Any]) -> dict[str, Any]:
+    """The trainer's arguments: the user's, and ours where those are silent."""
+    ours: dict[str, Any] = {"gradient_clip_val": 1.0, "num_sanity_val_steps": 0, "default_root_dir": folder}
+    if not given.get("barebones"):  # which refuses them all
+        own_bar = any(isinstance(c, ProgressBar) for c in given["callbacks"])
+        ours |= {"logger": CSVLogger(folder, "logs"), "log_every_n_steps": 1, "enable_model_summary": False}
+        ours["enable_progress_bar"] = progress or own_bar
+    if epochs is not None and given.get("max_epochs") not in (None, epochs):
+        raise ValueError(f"epochs={epochs} and max_epochs={given['max_epochs']} are the same setting; give one")
+    if epochs is not None:
+        given = given | {"max_epochs": _checks.integer("epochs", epochs)}
+    elif given.get("max_epochs") is None and given.get("max_time") is None and given.get("max_steps", -1) == -1:
+        given = given | {"max_epochs": _EPOCHS}
+    if given.get("precision") == "auto":
+        given = given | {"precision": "bf16-mixed" if _has_bfloat16(given.get("accelerator", "auto")) else "32-true"}
+    return ours | given
 
 
 @contextlib.contextmanager
@@ -182,13 +199,20 @@ def _chatty(wanted: bool) -> Iterator[None]:
 def check_training(solver: Solver, data: Any, **settings: Any) -> None:
     """Raise what ``train`` would for these settings."""
     given = {name: argument.default for name, argument in inspect.signature(train).parameters.items()} | settings
-    _checks.integer("epochs", given["epochs"])
+    _checks.integer("epochs", _EPOCHS if given["epochs"] is None else given["epochs"])
     _checks.number("average", given["average"], 0, 1, closed=True)
-    _module(solver, data, *(given[name] for name in ("A", "loss", "learning_rate", "optimizer", "ignore")))
+    _module(solver, data, *(given[name] for name in ("A", "loss", "learning_rate", "optimizer", "ignore", "greedy")))
 
 
 def _module(
-    solver: Solver, data: Any, A: Any, loss: Any, learning_rate: float, optimizer: str, ignore: Sequence[str]
+    solver: Solver,
+    data: Any,
+    A: Any,
+    loss: Any,
+    learning_rate: float | None,
+    optimizer: str,
+    ignore: Sequence[str],
+    greedy: bool,
 ) -> TrainingModule:
     A = getattr(data, "A", None) if A is None else A
     seed = data.seed if isinstance(data, SeededData) else 0
@@ -199,11 +223,17 @@ def _module(
             raise ValueError("Patches hold no scans, so leave out A")
         if solver.normalize != "typical":
             raise ValueError(f"Patches are scaled for normalize='typical', got {solver.normalize!r}")
+        if (axes := axes_and_dtype(solver.network)[0] or 2) != data.ndim:
+            raise ValueError(f"the network takes {axes}D images, and the Patches are {data.ndim}D; change their size")
     if isinstance(data, Benchmark) and not may_use_guide(solver):  # a protocol only offers its guide
         ignore = [*check_keys(ignore), "guide"]
     if A is not None:
-        return TrainingModule(solver, A, loss, learning_rate, "all", seed, optimizer=optimizer, ignore=ignore)
+        return TrainingModule(
+            solver, A, loss, learning_rate, "all", seed, optimizer=optimizer, ignore=ignore, greedy=greedy
+        )
     if isinstance(solver, Diffusion):
+        if greedy:
+            raise ValueError("a denoiser that learns from clean images has no stages; leave out greedy")
         return DenoisingModule(solver, loss, learning_rate, seed, optimizer, ignore)
     raise ValueError("train needs the operator of these batches; pass A=, or a function that makes it from a batch")
 
@@ -238,6 +268,7 @@ def _scores(
             results = runner.validate(module, datamodule=data, verbose=False)
     else:
         results = [{name: float(value) for name, value in runner.callback_metrics.items()}]
+        results[0] |= {"train_loss": results[0].pop(EPOCH_LOSS)} if EPOCH_LOSS in results[0] else {}
     if has_split(data, "test") and runner.limit_test_batches:
         with _ending_if_terminated(runner):
             results += runner.test(module, datamodule=data, verbose=False)

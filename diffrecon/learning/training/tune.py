@@ -11,10 +11,10 @@ from tqdm import tqdm
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, Seed
-from diffrecon.learning.training.held_out import HeldViews, split
+from diffrecon.learning.losses.splitting import HeldViews, split
 from diffrecon.operators import LinearOperator
 from diffrecon.priors import GivenGuide
-from diffrecon.solvers import IterativeSolver, Solver, pose, weighing
+from diffrecon.solvers import IterativeSolver, Solver, check_weights, pose, weighing
 
 _MOST_SETTINGS = 6  # beyond which a simplex search needs hundreds of reconstructions
 _FIRST_STEP, _CLOSE_ENOUGH = 1.5, 0.1  # in the settings' logarithms: a factor of 4.5, and 10 %
@@ -58,7 +58,8 @@ def tune(
 
     solver = copy.deepcopy(solver)
     settings = [p for p in solver.parameters() if p.requires_grad]
-    kept, loss = split(solver, pose(y, A, background, weights=weights), fraction, seed, stopping=not settings)
+    check_weights(solver, whole := pose(y, A, background, weights=weights))
+    kept, loss = split(solver, whole, fraction, seed, stopping=not settings)
     arguments: dict[str, Any] = {"background": kept.background, "guide": guide} | weighing(kept.weights)
     scans = [kept.y, loss.nudged()] if isinstance(loss, HeldViews) else [kept.y]
 

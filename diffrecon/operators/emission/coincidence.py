@@ -11,7 +11,7 @@ from diffrecon import _checks
 from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon._modules import hold
 from diffrecon._tensors import match, safe_divide, take_views
-from diffrecon.geometry import Grid, Invert, rays_in_each_bin
+from diffrecon.geometry import Grid, Invert, learned_tensors, rays_in_each_bin
 from diffrecon.operators._blur import GaussianBlur
 from diffrecon.operators.compiling.outside import eagerly
 from diffrecon.operators.core.arguments import broadcastable
@@ -85,7 +85,7 @@ class CoincidenceProjector(LinearOperator):
         return self._clip(self._from_line_integrals(y if factors is None else safe_divide(y, factors), invert))
 
     def _from_line_integrals(self, y: Tensor, invert: Invert) -> Tensor:
-        return super().analytic_inverse(y, invert)
+        return (self.rays if learned_tensors(self.geometry) else super()).analytic_inverse(y, invert)
 
     def _clip(self, x: Tensor) -> Tensor:
         return x if self.inside is None else x * self.inside.to(x.device)

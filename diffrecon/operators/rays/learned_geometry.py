@@ -15,11 +15,12 @@ from diffrecon._kernels.tables.cone_views import ConeViews
 from diffrecon._kernels.tables.rays_3d import Rays3D
 from diffrecon._modules import hold
 from diffrecon._tensors import exact_place
-from diffrecon.geometry import PIECE, Grid, cone_views, frozen_at, in_graph, learned_tensors, rays_3d_at_once
+from diffrecon.geometry import PIECE, Grid, Invert, cone_views, frozen_at, in_graph, learned_tensors, rays_3d_at_once
 from diffrecon.operators.core.kernel_autograd import CompiledMap, is_transformed
 from diffrecon.operators.core.linear import LinearOperator
 from diffrecon.operators.core.views import Views
 from diffrecon.operators.rays.base import KernelProjector
+from diffrecon.operators.rays.formula_gradients import inverse_with_gradients
 from diffrecon.operators.rays.rays_3d import fixed_projector
 
 _ON_A_DEVICE = 1 << 21  # rays at once: enough to fill a GPU, and their graph takes under 1 GB
@@ -97,6 +98,10 @@ class MovingProjector(KernelProjector):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._map(y, True, *(getattr(self, name) for name in learned_tensors(self.geometry)))
+
+    def analytic_inverse(self, y: Tensor, invert: Invert) -> Tensor:
+        tensors = [getattr(self, name) for name in learned_tensors(self.geometry)]
+        return inverse_with_gradients(y, self.geometry, tensors, self.grid, invert)
 
     def _subset(self, views: Views) -> LinearOperator:
         part = self._shallow_copy()

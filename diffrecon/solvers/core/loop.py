@@ -1,5 +1,6 @@
 """The one iteration loop."""
 
+import copy
 from collections.abc import Iterable, Iterator
 from typing import Any, TypedDict
 
@@ -56,6 +57,7 @@ class IterativeSolver(Solver):
     """
 
     _restarts = True  # whether it can go on from any image, as wrappers that change the image between steps need
+    _is_greedy = False  # whether each step's graph ends at the state that it was given
 
     def __init__(
         self,
@@ -133,6 +135,7 @@ class IterativeSolver(Solver):
             problem.iteration = iteration
             if iteration:
                 yield image_of(state)
+                state = state_of([part.detach() for part in parts_of(state)]) if self._is_greedy else state
             previous, state = state, take(state)
             if self.stop is not None:
                 state, done = _stopped(self.stop, state, previous, done, problem)
@@ -155,6 +158,13 @@ def check_wrapped(wrapper: str, solver: Any, example: str) -> IterativeSolver:
             f"works on coefficients or a memory of its own; use {example}"
         )
     return solver
+
+
+def greedy(solver: IterativeSolver) -> IterativeSolver:
+    """The solver with the same weights, whose ``iterate`` keeps only the graph of its latest step."""
+    other = copy.copy(solver)
+    other._is_greedy = True
+    return other
 
 
 def run_wrapped(solver: IterativeSolver, x: Tensor, problem: Problem) -> Tensor:

@@ -1,0 +1,45 @@
+"""One set of views as the target of the others."""
+
+import torch
+from torch import Tensor
+
+from diffrecon import _checks
+from diffrecon._tensors import safe_divide, square
+from diffrecon.learning.losses.base import SelfSupervised, check_linear, solved
+from diffrecon.learning.losses.metric import has_views
+from diffrecon.solvers import FBP, Problem, Solver, part_of
+
+
+class Noise2Inverse(SelfSupervised):
+    """The solver's image from most views must match the FBP of the others.
+
+    Hendriksen, Pelt and Batenburg, IEEE Trans. Comput. Imaging 6, 1320 (2020). It needs no model of the noise, which
+    may be of any kind that is independent from view to view. It removes noise, and not what FBP of all views gets wrong
+    without noise, so the scan should have enough of them.
+
+    Args:
+        splits: How many interleaved sets the views make. Each call takes one at random as the target.
+
+    Example:
+        >>> A = dr.projector(dr.ParallelBeam(32, 23), dr.Grid((16, 16)))
+        >>> dr.learning.Noise2Inverse()(dr.learning.FBPUNet(), A(torch.ones(2, 16, 16)), A).shape
+        torch.Size([2])
+    """
+
+    def __init__(self, splits: int = 4) -> None:
+        self.splits = _checks.integer("splits", splits, 2)
+
+    def measure(self, solver: Solver, problem: Problem, random: torch.Generator | None) -> Tensor:
+        check_linear(self, solver, problem)
+        if not has_views(problem.A):
+            raise ValueError("the loss Noise2Inverse needs a sinogram's views; for other data, use loss='held-out'")
+        views = torch.arange(problem.A.range_shape[0], device="cpu")
+        if len(views) < 2 * self.splits:
+            raise ValueError(f"splits={self.splits} needs {2 * self.splits} views or more, got {len(views)}")
+        chosen = int(torch.randint(self.splits, (), generator=random, device=problem.y.device))
+        is_target = views % self.splits == chosen
+
+        x = solved(solver, part_of(problem, views[~is_target]))
+        with torch.no_grad():
+            target, whole = (solved(FBP(), scan) for scan in (part_of(problem, views[is_target]), problem))
+        return safe_divide(problem.image_sum(square(x - target)), problem.image_sum(square(whole)))
