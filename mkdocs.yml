@@ -47,6 +47,7 @@ nav:
   - Recipes:
       - All recipes: recipes/index.md
       - recipes/own-training.md
+      - recipes/one-scan.md
       - recipes/guided-pet.md
       - recipes/spect.md
       - recipes/learned-mri.md

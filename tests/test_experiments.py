@@ -27,6 +27,7 @@ CLAIMS = {
     "measured": lambda n: all(ours < 0.5 * plain for plain, ours in n.values()),
     "general": lambda n: all(ours > rival + 1.5 and contrast > 0.7 for rival, ours, _, contrast in n.values()),
     "low_dose": lambda n: all(max(case["errors"][2:]) < case["errors"][1] < case["errors"][0] for case in n.values()),
+    "no_truth": lambda n: all(scores["mse"] > scores["untrained"] for scores in n.values()),
     "uncertainty": lambda n: max((bias := n["Gaussian, 30"])[:2]) < 0.25 and 0.8 < bias[2] < bias[3] < 1.05,
     "motion": lambda n: min(n["known motion"], n["estimated motion"]) > 0.9 * n["still"] > 1.5 * n["moving"],
     "patlak": lambda n: all(direct < 0.85 * fitted for fitted, direct in n.values()),
@@ -36,7 +37,16 @@ CLAIMS = {
     "tubes": lambda n: n[10]["found"] > 0.8,
     "calibration": lambda n: abs(n["axis"][-1] - 296) < 0.5 and n["angles"][-1] < 0.25,
 }
-MEASURED = {"calibration", "general", "limited_angle", "low_dose", "measured", "transmission", "uncertainty"}
+MEASURED = {
+    "calibration",
+    "general",
+    "limited_angle",
+    "low_dose",
+    "measured",
+    "no_truth",
+    "transmission",
+    "uncertainty",
+}
 
 
 @pytest.mark.parametrize("name", CLAIMS)

@@ -18,7 +18,13 @@ from diffrecon.cli._shell import (
     table,
 )
 
-_SHIPPED = {"ellipses": ["ct-ellipses"], "brain": ["pet-brain"], "helsinki": ["ct-helsinki"], "lodopab": []}
+_SHIPPED = {
+    "ellipses": ["ct-ellipses"],
+    "brain": ["pet-brain"],
+    "brain-3d": ["pet-brain-3d"],
+    "helsinki": ["ct-helsinki"],
+    "lodopab": [],
+}
 
 
 @click.command(no_args_is_help=True)

@@ -26,7 +26,8 @@ def train(
 ) -> None:
     """Train a solver, as a YAML file describes.
 
-    CONFIG may also name the recipe of a model that ships: general, ct-ellipses, pet-brain or ct-helsinki.
+    CONFIG may also name the recipe of a model that ships: general, ct-ellipses, pet-brain, pet-brain-3d or
+    ct-helsinki.
 
     \b
     Example CONFIG:

@@ -68,7 +68,7 @@ def arc_correct(y: Array, scanner: PETScanner) -> tuple[Tensor, ParallelBeam]:
     Returns the sinogram and its geometry.
 
     Args:
-        y: Line integrals, with all the scanner's views.
+        y: Line integrals.
         scanner: The ring that measured them.
 
     Example:
@@ -82,12 +82,28 @@ def arc_correct(y: Array, scanner: PETScanner) -> tuple[Tensor, ParallelBeam]:
 
 def evenly_spaced(y: Tensor, scanner: PETScanner) -> tuple[Tensor, ParallelBeam]:
     """``arc_correct``, with the scanner's own copy of the beam."""
-    if len(scanner.angles) != (views := (scanner.detectors + 1) // 2 // scanner.mashing):
-        raise ValueError(f"arc correction needs all {views} views, got {len(scanner.angles)}")
     _checks.trailing_shape("y", y, (len(scanner.angles), scanner.bins))
+    if not scanner._is_whole():
+        return _evenly_spaced_views(y, scanner)
     live, taps, beam = kept(scanner, "arcs", y, lambda: _arc_tables(scanner, y.real))
     y = fill_bins(y, live).repeat_interleave(scanner.mashing, -2).flatten(-2)
     return sum((y[..., tube] * weight for tube, weight in taps), y.new_zeros(())), beam
+
+
+def _evenly_spaced_views(y: Tensor, part: PETScanner) -> tuple[Tensor, ParallelBeam]:
+    """For some of the views. A parallel ray lies between a view's tubes and its neighbours', of which any may lack."""
+
+    def build() -> tuple[PETScanner, Tensor, Tensor, Tensor, Tensor, ParallelBeam]:
+        whole = part.replace(detectors=part.detectors)  # which starts again from all views
+        views = part._views.to(y.device)
+        present = y.real.new_zeros(len(whole._views), part.bins).index_fill(0, views, 1)
+        (seen, beam), (full, _) = evenly_spaced(present, whole), evenly_spaced(torch.ones_like(present), whole)
+        rows = (part._views[:, None] * part.mashing + torch.arange(part.mashing, device="cpu")).flatten()
+        return whole, views, present, rows.to(y.device), safe_divide(full, seen), beam.subset(rows)
+
+    whole, views, present, rows, gain, beam = kept(part, "some arcs", y, build)
+    spread = y.new_zeros(*y.shape[:-2], *present.shape).index_copy(-2, views, y)
+    return (evenly_spaced(spread, whole)[0] * gain)[..., rows, :], beam
 
 
 def _arc_tables(scanner: PETScanner, like: Tensor) -> tuple[Tensor, list[tuple[Tensor, Tensor]], ParallelBeam]:

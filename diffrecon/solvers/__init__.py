@@ -44,6 +44,7 @@ from diffrecon.solvers.least_squares.weights import (
     local_mean,
     roughness,
     typical_noise,
+    usual_size,
 )
 from diffrecon.solvers.splitting.admm import ADMM
 from diffrecon.solvers.splitting.fista import FISTA

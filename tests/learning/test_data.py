@@ -166,7 +166,10 @@ def test_the_command_trains_with_the_files_maps_and_guides(run, tmp_path, measur
     x = torch.stack(IMAGES)
     mu = 0.02 * (x > 0)
     arrays = {"x": x, "attenuation": mu, "guide": x} | ({"y": A.replace(attenuation=mu)(x)} if measured else {})
-    np.savez("train.npz", **arrays), np.savez("val.npz", **arrays)
+    (
+        np.savez("train.npz", **arrays),
+        np.savez("val.npz", **arrays | {key: 1.1 * arrays[key] for key in {"x", "y"} & {*arrays}}),
+    )
     (tmp_path / "run.yaml").write_text(f"""
 grid: {{shape: [16, 16], spacing: 8}}
 geometry: {{type: PETScanner, detectors: 48, radius: 100}}

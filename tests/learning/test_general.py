@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 
 import diffrecon as dr
 from diffrecon.learning.data.collection import chest_slices
-from diffrecon.learning.data.sources import NativeSlices
+from diffrecon.learning.data.sources import NativeImages
 from diffrecon.solvers.denoising.halos import without_halos
 from experiments.uncertainty import region_ratios
 from tests.helpers import dense, error
@@ -114,7 +114,7 @@ def test_no_patient_is_in_two_splits(data):
 
 def test_a_single_volume_is_held_out_only_along_its_own_axis(tmp_path):
     dr.save(tmp_path / "one.nii.gz", torch.rand(40, 34, 36))
-    assert len(NativeSlices(tmp_path / "one.nii.gz")) == 40 + 34 + 36
+    assert len(NativeImages(tmp_path / "one.nii.gz")) == 40 + 34 + 36
     training, validation, _ = dr.learning.Patches(tmp_path / "one.nii.gz", 16)._parts
     shapes = {tuple(source[k].shape) for part in (training, validation) for source, ks in part.pools for k in ks}
     assert shapes == {(34, 36)}

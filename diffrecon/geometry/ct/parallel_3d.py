@@ -91,6 +91,6 @@ def row_beam(panel: ParallelBeam3D) -> ParallelBeam:
 
 def view_shares(geometry: Any, angles: Tensor) -> Tensor:
     """The angle that FBP lets each view stand for, as a differentiable function of the ``angles``."""
-    beam = row_beam(geometry) if isinstance(geometry, ParallelBeam3D) else central_beam(geometry)
+    beam = central_beam(geometry) or row_beam(geometry)
     is_half_turn = not leans_into_the_beam(geometry) and not uses_whole_turn(beam)
     return coverage(angles, math.pi if is_half_turn else TURN).share

@@ -20,16 +20,18 @@ _KINDS: dict[str, type[Benchmark]] = {
 
 
 def benchmark(
-    name: str, folder: PathLike | None = None, *, batch_size: int = 8, workers: int = 0, seed: int = 0
+    name: str, folder: PathLike | None = None, *, batch_size: int | None = None, workers: int = 0, seed: int = 0
 ) -> Benchmark:
     """A ``DataModule`` with a protocol's splits, for ``train``. Its ``score(solver, split, count)`` gives the scores.
 
     Args:
-        name: ``"ellipses"`` is DIVal's sparse-view CT. ``"brain"`` is MR-guided PET at low counts. ``"helsinki"`` is
-            measured CT over short arcs; its ``A`` is a function of the batch, and its models belong in a
-            ``StandardFrame``. ``"lodopab"`` is low-dose chest CT. ``brain`` and ``helsinki`` download their data.
+        name: ``"ellipses"`` is DIVal's sparse-view CT. ``"brain"`` is MR-guided PET at low counts, and
+            ``"brain-3d"`` the same in volumes. ``"helsinki"`` is measured CT over short arcs; its ``A`` is a function
+            of the batch, and its models belong in a ``StandardFrame``. ``"lodopab"`` is low-dose chest CT. The brains
+            and ``helsinki`` download their data.
         folder: Your own download: of LoDoPaB's HDF5 files, or of the test scans of the Helsinki challenge.
-        batch_size, workers: As for ``DataModule``.
+        batch_size: By default eight slices, or one volume.
+        workers: As for ``DataModule``.
         seed: For the training data. The scans for validation and test never change.
 
     Example:
@@ -39,7 +41,9 @@ def benchmark(
     """
     kind = _KINDS[_checks.choice("name", str(name).lower(), _KINDS)]
     options: dict[str, Any] = {
-        "batch_size": _checks.integer("batch_size", batch_size),
+        "batch_size": (1 if kind is Brain3D else 8)
+        if batch_size is None
+        else _checks.integer("batch_size", batch_size),
         "workers": workers,
         "seed": seed,
     }

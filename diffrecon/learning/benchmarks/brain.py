@@ -4,7 +4,6 @@ In the manner of Mehranian and Reader, IEEE Trans. Radiat. Plasma Med. Sci. 5, 5
 """
 
 import functools
-import itertools
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -16,19 +15,17 @@ from torch.nn import functional
 from diffrecon import datasets
 from diffrecon.evaluation import relative_error
 from diffrecon.geometry import Grid, PETScanner
-from diffrecon.learning.benchmarks.base import Benchmark, Choices, Method, Rival, Scores
-from diffrecon.learning.benchmarks.rivals import around
+from diffrecon.learning.benchmarks.base import Benchmark, Choices, Rival, Scores
+from diffrecon.learning.benchmarks.rivals import around, bowsher, filtered_mlem
 from diffrecon.learning.data.examples import collate
 from diffrecon.learning.data.simulation import Example, resized
 from diffrecon.learning.training.batches import Batch
-from diffrecon.operators import GaussianBlur, projector
-from diffrecon.priors import Denoiser
-from diffrecon.solvers import MAPEM, MLEM
+from diffrecon.operators import projector
 
 _PIXELS, _SLICES, HEADS = 256, slice(45, 130), (slice(12), slice(12, 14), slice(14, 16))
 _RESOLUTION, _COUNTS, _BACKGROUND = 4.5, 5e5, 0.5
+_RING = 320, 200.0  # detectors, and their radius
 _SLAB, _RINGS, _SLAB_COUNTS = slice(56, 120), 16, 16e6
-_SCORED = slice(4, 28)  # the outer slices are seen by few lines
 _DRAWS = 4  # scans of each head that is scored, so that its lesions' mean does not rest on a few
 _FIELD_STEP = 32  # mm between the random values of the uptake's field
 
@@ -114,36 +111,6 @@ class _Heads:
         return example | {"guide": guide * (torch.rand(()) > _UNGUIDED), "loss_weight": weight}
 
 
-def filtered_mlem(iterations: int, fwhm: float) -> Method:
-    def solve(y: Tensor, A: Any, **arguments: Any) -> Tensor:
-        return GaussianBlur(A.grid, fwhm)(MLEM(iterations)(y, A, **arguments))
-
-    return solve
-
-
-def _bowsher(weight: float, nearest: int, size: int, iterations: int) -> Method:
-    """The asymmetric form, in which a pixel is drawn only toward the neighbours that it chose.
-
-    It has no energy, unlike ``dr.priors.Bowsher``, but it scores better here.
-    """
-
-    def solve(y: Tensor, A: Any, background: Tensor, guide: Tensor) -> Tensor:
-        pixels = torch.arange(guide[0].numel(), device=guide.device).view(guide[0].shape)
-        shifts = [shift for shift in itertools.product(range(-(size // 2), size // 2 + 1), repeat=2) if any(shift)]
-        neighbours = torch.stack([pixels.roll(shift, (0, 1)).flatten() for shift in shifts], 1)  # the edges are air
-        unlikeness = (guide.flatten(1)[:, neighbours] - guide.flatten(1)[:, :, None]).abs()
-        ranks = unlikeness.topk(nearest, largest=False).indices
-        chosen = neighbours.expand_as(unlikeness).gather(2, ranks).mT.flatten(1)
-
-        def halfway(x: Tensor) -> Tensor:  # De Pierro's target for a quadratic penalty
-            values = x.flatten(1).gather(1, chosen).unflatten(1, (nearest, -1))
-            return (x + values.mean(1).view_as(x)) / 2
-
-        return MAPEM(Denoiser(halfway, weight), iterations, subsets=8)(y, A, background=background)
-
-    return solve
-
-
 def _unguided(batch: Batch) -> Batch:
     return {key: value for key, value in batch.items() if key != "guide"}
 
@@ -152,58 +119,71 @@ def _shifted(batch: Batch, pixels: int) -> Batch:
     return {**batch, "guide": batch["guide"].roll(pixels, -1)}
 
 
-class Brain(Benchmark):
+class _Brains(Benchmark):
+    """What the slices and the volumes share."""
+
     _variants: ClassVar = {
         "without the guide": _unguided,
         "guide shifted by 2 mm": functools.partial(_shifted, pixels=1),
         "guide shifted by 4 mm": functools.partial(_shifted, pixels=2),
     }
+    _scored: ClassVar[slice] = slice(None)  # of an image's first axis
+    _filtered: ClassVar[Choices]
+    _guided: ClassVar[Choices]
 
-    def __init__(self, **options: Any) -> None:
-        volumes = heads()
-        splits = [
-            _Heads([labels for head in volumes[chosen] for labels in head[_SLICES]], training=role == 0)
-            for role, chosen in enumerate(HEADS)
-        ]
-        scanner = PETScanner(320, 200.0)
-        A = projector(scanner, Grid((_PIXELS // 2,) * 2, 2.0), resolution=_RESOLUTION)
-        finer = projector(scanner, Grid((_PIXELS,) * 2, 1.0), resolution=_RESOLUTION)
-        super().__init__(splits, A, counts=_COUNTS, background=_BACKGROUND, simulate=finer, **options)
+    def __init__(self, splits: list[Any], scanner: PETScanner, shape: tuple[int, ...], **options: Any) -> None:
+        """``shape`` is that of the heads, at 1 mm."""
+        A = projector(scanner, Grid([size // 2 for size in shape], 2.0), resolution=_RESOLUTION)
+        finer = projector(scanner, Grid(shape, 1.0), resolution=_RESOLUTION)
+        super().__init__(splits, A, background=_BACKGROUND, simulate=finer, **options)
 
     @staticmethod
     def _collate(examples: list[Example]) -> Any:
         return {key: value for key, value in collate(examples).items() if key not in _REGIONS}
 
     def _measure(self, x: Tensor, batch: Batch) -> dict[str, Tensor]:
-        return {name: relative_error(x * batch[name], batch["x"] * batch[name], 2) for name in _REGIONS}
+        def error(region: Tensor) -> Tensor:
+            return relative_error((x * region)[:, self._scored], (batch["x"] * region)[:, self._scored], x.ndim - 1)
+
+        return {name: error(batch[name]) for name in _REGIONS}
 
     def _merit(self, scores: Scores) -> float:
         return -scores["tissue"]
 
     def _rivals(self) -> dict[str, Rival]:
-        filtered: Choices = {"iterations": [30, 50, 70, 100, 140], "fwhm": [2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.0]}
-        guided: Choices = {
-            "weight": around(1.6, 1.3),
-            "nearest": [4, 6, 8, 12, 16, 20, 24, 32],
-            "size": [5, 7, 9, 11, 13, 15],
-            "iterations": [40],
-        }
-        return {"Filtered MLEM": Rival(filtered_mlem, filtered), "Bowsher": Rival(_bowsher, guided)}
+        return {"Filtered MLEM": filtered_mlem(self._filtered), "Bowsher": Rival(bowsher, self._guided)}
 
 
-class Brain3D(Brain):
-    _scored_together, _tuned_on = 1, 2
+class Brain(_Brains):
+    _filtered: ClassVar = {"iterations": [30, 50, 70, 100, 140], "fwhm": [2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.0]}
+    _guided: ClassVar = {
+        "weight": around(1.6, 1.3),
+        "nearest": [4, 6, 8, 12, 16, 20, 24, 32],
+        "size": [5, 7, 9, 11, 13, 15],
+        "iterations": [40],
+    }
 
     def __init__(self, **options: Any) -> None:
         volumes = heads()
-        splits = [
-            _Heads([head[_SLAB] for head in volumes[chosen] for _ in range(_DRAWS if role else 1)], training=role == 0)
-            for role, chosen in enumerate(HEADS)
-        ]
-        scanner, slices = PETScanner(320, 200.0, _RINGS, 4.0, span=3), _SLAB.stop - _SLAB.start
-        A = projector(scanner, Grid((slices // 2, _PIXELS // 2, _PIXELS // 2), 2.0), resolution=_RESOLUTION)
-        finer = projector(scanner, Grid((slices, _PIXELS, _PIXELS), 1.0), resolution=_RESOLUTION)
-        Benchmark.__init__(self, splits, A, counts=_SLAB_COUNTS, background=_BACKGROUND, simulate=finer, **options)
+        slices = [[labels for head in volumes[chosen] for labels in head[_SLICES]] for chosen in HEADS]
+        splits = [_Heads(labels, training=role == 0) for role, labels in enumerate(slices)]
+        super().__init__(splits, PETScanner(*_RING), (_PIXELS, _PIXELS), counts=_COUNTS, **options)
 
-    def _measure(self, x: Tensor, batch: Batch) -> dict[str, Tensor]:
-        return {name: relative_error(*((v * batch[name])[:, _SCORED] for v in (x, batch["x"])), 3) for name in _REGIONS}
+
+class Brain3D(_Brains):
+    _scored_together, _tuned_on = 1, 2  # one scan of each head is as much as 48 slices
+    _scored = slice(4, 28)  # few lines cross the outer slices
+    _filtered: ClassVar = {"iterations": [70, 100, 140, 200, 280, 400, 560], "fwhm": [3.0, 3.5, 4.0, 4.5, 5.0]}
+    _guided: ClassVar = {
+        "weight": around(1.6, 1.5),
+        "nearest": [4, 6, 8, 12, 16, 24, 32],
+        "size": [3, 5, 7, 9, 11],
+        "iterations": [40],
+    }
+
+    def __init__(self, **options: Any) -> None:
+        volumes = heads()
+        slabs = [[head[_SLAB] for head in volumes[chosen]] for chosen in HEADS]
+        scored = [_Heads([slab for slab in own for _ in range(_DRAWS)], training=False) for own in slabs[1:]]
+        splits, shape = [_Heads(slabs[0], training=True), *scored], (len(slabs[0][0]), _PIXELS, _PIXELS)
+        super().__init__(splits, PETScanner(*_RING, _RINGS, 4.0, span=3), shape, counts=_SLAB_COUNTS, **options)

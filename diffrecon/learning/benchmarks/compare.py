@@ -78,7 +78,8 @@ def _draw(data: Benchmark, methods: Mapping[str, Method], batches: list[Batch]) 
 
 
 def beside_the_truth(rows: Sequence[Sequence[Tensor]], titles: Sequence[str]) -> Any:
-    """Each row begins with its truth, and is shown in units of that one's largest value."""
+    """Each row begins with its truth, and is in units of that one's largest value. Volumes show their middle slice."""
+    rows = [[x[len(x) // 2] if x.ndim == 3 else x for x in row] for row in rows]
     figure = plot.images([x / row[0].max() for row in rows for x in row], columns=len(rows[0]), window=(0, 1))
     for panel, title in zip(figure.axes, titles):
         plot.set_title(panel, title)

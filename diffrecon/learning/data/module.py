@@ -122,7 +122,7 @@ def _split(source: Any, validation: Any, test: Any, simulation: Simulation, seed
         # These are patients, not slices, so those beside a border resemble nothing that is held out.
         marks = fingerprints(source)
         held = {marks[k] or k for k in (*splits[1], *splits[2])}
-        splits[0] = [k for k, mark in enumerate(marks) if (mark or k) not in held]
+        splits[0] = [k for k, mark in enumerate(marks) if (mark or k) not in held] or splits[0]
     parts = [Examples(source, indices, simulation, seed) for indices in splits]
     for role, (name, own) in enumerate(held_out.items(), 1):
         if not is_share(own):

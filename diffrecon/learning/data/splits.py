@@ -48,8 +48,10 @@ def divide(source: Any, validation: float, test: float, seed: int) -> list[list[
 
 
 def _without_copies(source: Any) -> list[int]:
+    """One image that is repeated throughout is meant so: its scans then differ only in their noise."""
     first: dict[Any, int] = {}
-    return [k for k, mark in enumerate(fingerprints(source)) if mark is None or first.setdefault(mark, k) == k]
+    kept = [k for k, mark in enumerate(fingerprints(source)) if mark is None or first.setdefault(mark, k) == k]
+    return kept if len(kept) > 1 else list(range(len(source)))
 
 
 def _by_blocks(order: list[int], validation: float, test: float) -> list[list[int]]:

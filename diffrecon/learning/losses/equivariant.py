@@ -52,9 +52,7 @@ class Equivariant(SelfSupervised):
         truth = truth.clamp_min(0) if noise.poisson else truth
         y = noise.added_to(problem.expected(truth), random)
         y = y.clamp_min(0) if multiplies(solver) else y
-        again = Problem(
-            y, problem.A, problem.background, tuple(g.real for g in guides) or None, problem.weights
-        )
+        again = Problem(y, problem.A, problem.background, tuple(g.real for g in guides) or None, problem.weights)
         error = problem.image_sum(square(solved(solver, again) - truth))
         return fit + self.weight * safe_divide(error, problem.image_sum(square(truth)))
 

@@ -16,8 +16,8 @@ class HeldOut(SelfSupervised):
     """Reconstruct from part of the data, and score each sample's prediction of the rest.
 
     Whole counts for an emission solver are split by binomial thinning, which gives two independent scans, and the loss
-    is the negative log-likelihood per count. Other data lose some of their rays, as whole views where the scanner has
-    them, and the loss is the relative squared error on those. It needs no model of the noise.
+    is the negative log-likelihood per count; after FBP, the relative squared error. Other data lose some of their
+    rays, as whole views where the scanner has them, and the loss is that error on those. It needs no model of noise.
 
     Args:
         fraction: The share of the data that is held out.

@@ -2,9 +2,14 @@
 
 from torch import Tensor
 
-from diffrecon._tensors import safe_divide
+from diffrecon._tensors import root, safe_divide
 from diffrecon.operators import LinearOperator
+from diffrecon.preprocessing import about_one
 from diffrecon.solvers import Problem, ramp_filter
+
+# Of the usual weight: only data with less count less. Weighing all would let the rays through air decide, and not the
+# error in the object.
+_DOUBTFUL = 0.01
 
 
 def mask_shape(A: LinearOperator) -> tuple[int, ...]:
@@ -23,7 +28,8 @@ def has_views(A: LinearOperator) -> bool:
 def product(first: Tensor, second: Tensor, problem: Problem) -> Tensor:
     """Each sample's inner product of data. In a sinogram the ramp weighs it, or only the smooth part would count."""
     if problem.weights is not None:
-        first, second = (values * (problem.weights > 0) for values in (first, second))
+        trust = root(about_one(problem.weights, problem.y, problem.data_ndim) / _DOUBTFUL).clamp_max(1)
+        first, second = trust * first, trust * second
     if first.is_complex() or second.is_complex():
         return problem.data_sum((first.conj() * second).real)
     return problem.data_sum(first * (ramp_filter(second, 1.0, "ramp", 1.0, 0) if has_views(problem.A) else second))

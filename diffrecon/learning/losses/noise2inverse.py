@@ -9,6 +9,8 @@ from diffrecon.learning.losses.base import SelfSupervised, check_linear, solved
 from diffrecon.learning.losses.metric import has_views
 from diffrecon.solvers import FBP, Problem, Solver, part_of
 
+_SHARPEST = 10  # steps; more only amplify noise
+
 
 class Noise2Inverse(SelfSupervised):
     """The solver's image from most views must match the FBP of the others.
@@ -19,6 +21,8 @@ class Noise2Inverse(SelfSupervised):
 
     Args:
         splits: How many interleaved sets the views make. Each call takes one at random as the target.
+        sharpen: Steps that undo the blur of FBP's interpolation in the target, which the solver would otherwise learn.
+            With none, it is the authors' loss.
 
     Example:
         >>> A = dr.projector(dr.ParallelBeam(32, 23), dr.Grid((16, 16)))
@@ -26,8 +30,9 @@ class Noise2Inverse(SelfSupervised):
         torch.Size([2])
     """
 
-    def __init__(self, splits: int = 4) -> None:
+    def __init__(self, splits: int = 2, sharpen: int = 2) -> None:
         self.splits = _checks.integer("splits", splits, 2)
+        self.sharpen = _checks.integer("sharpen", sharpen, 0, _SHARPEST)
 
     def measure(self, solver: Solver, problem: Problem, random: torch.Generator | None) -> Tensor:
         check_linear(self, solver, problem)
@@ -41,5 +46,8 @@ class Noise2Inverse(SelfSupervised):
 
         x = solved(solver, part_of(problem, views[~is_target]))
         with torch.no_grad():
-            target, whole = (solved(FBP(), scan) for scan in (part_of(problem, views[is_target]), problem))
+            target = blurred = solved(FBP(), part_of(problem, views[is_target]))
+            for _ in range(self.sharpen):  # van Cittert's steps, which are linear and never look at the other views
+                target = target + blurred - FBP(extend=False)(problem.A(target), problem.A)
+            whole = solved(FBP(), problem)
         return safe_divide(problem.image_sum(square(x - target)), problem.image_sum(square(whole)))

@@ -10,7 +10,6 @@ from diffrecon import _checks
 from diffrecon._tensors import Seed, generator, precise, safe_divide, scrambled, square
 from diffrecon.learning.losses.metric import energy, has_views, mask_shape, relative
 from diffrecon.learning.losses.noise import are_counts
-from diffrecon.preprocessing import about_one
 from diffrecon.solvers import (
     AnalyticSolver,
     PoissonSolver,
@@ -19,6 +18,7 @@ from diffrecon.solvers import (
     TransmissionML,
     check_binned,
     mean_activity,
+    multiplies,
     part_of,
     transmission_likelihood,
 )
@@ -94,15 +94,7 @@ def _split_views(whole: Problem, fraction: float, random: torch.Generator | None
     phase = float(torch.rand((), generator=random, device=whole.y.device))
     chosen = (torch.arange(whole.A.range_shape[0] + 1, device="cpu") * fraction + phase).floor().diff() > 0
     kept, held = (part_of(whole, views.nonzero()[:, 0]) for views in (~chosen, chosen))
-    return kept, HeldViews(_evened(held), kept)
-
-
-def _evened(held: Problem) -> Problem:
-    """Noisy rays count less. Calm ones count no more than the object's usual ray, or the air would decide."""
-    if held.weights is None:
-        return held
-    weights = about_one(held.weights, held.y, held.data_ndim).clamp_max(1)
-    return Problem(held.y, held.A, held.background, weights=weights).whitened
+    return kept, HeldViews(held, kept)
 
 
 def _split_rays(solver: Solver, whole: Problem, fraction: float, random: torch.Generator | None) -> Split:
@@ -128,7 +120,8 @@ def split(solver: Solver, whole: Problem, fraction: float, seed: Seed, stopping:
     """The problem to solve, and each sample's loss on the ``fraction`` of the data that it lacks."""
     fraction, random = _checks.number("fraction", fraction, 0, 1), generator(seed, whole.y.device)
     if whole.weights is None and _thins(solver, whole.y):
-        return _split_counts(whole, fraction, random, by_ramp=stopping and has_views(whole.A))
+        is_signed = not multiplies(solver)  # and so its image has no likelihood
+        return _split_counts(whole, fraction, random, by_ramp=(stopping or is_signed) and has_views(whole.A))
     check_binned("holding out rays", whole)
     views = whole.A.range_shape[0]
     if has_views(whole.A) and any(isinstance(part, AnalyticSolver) for part in solver.modules()):

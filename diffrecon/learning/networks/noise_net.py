@@ -10,7 +10,7 @@ from torch.nn import functional
 from diffrecon import _checks
 from diffrecon._tensors import per_sample
 from diffrecon.learning.networks.folding import BRANCH, check_widths, convolution, enlargement, folded, unfolded
-from diffrecon.learning.networks.neighbours import as_slices, as_volumes, check_neighbours
+from diffrecon.learning.networks.neighbours import AcrossSlices, as_slices, as_volumes, check_neighbours
 
 _MEAN, _SPREAD = 0.5, 0.5  # of images that are zero in air and about one in tissue
 _LEAST_NOISE = 1e-4  # stands in for none, which has no logarithm

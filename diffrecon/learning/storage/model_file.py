@@ -68,8 +68,8 @@ def load_model(path: PathLike, into: Solver | None = None) -> Solver:
 
     Args:
         path: A file from ``save_model``, or the name of a model that ships with the package: ``"general"``,
-            ``"ct-ellipses"``, ``"pet-brain"``, ``"ct-helsinki"``, ``"pet-small"`` or ``"ct-small"``.
-            ``diffrecon info NAME`` states their training data and limits.
+            ``"ct-ellipses"``, ``"pet-brain"``, ``"pet-brain-3d"``, ``"ct-helsinki"``, ``"pet-small"`` or
+            ``"ct-small"``. ``diffrecon info NAME`` states their training data and limits.
         into: A solver to fill with the weights. It is needed if the saved one held your own classes or functions. It
             must have the saved one's settings; to run the weights with others, change those afterwards.
 

@@ -58,8 +58,8 @@ class Record(lightning.Callback):
         start |= {"weights": sum(map(checksum, module.parameters())), "device": module.device.type}
         self.starts.append(start | {"threads": torch.get_num_threads(), "trainer": self.given, "versions": versions})
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any, **__: Any) -> None:
-        """Only once a step has worked, so that a start that fails leaves an old run's record."""
+    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        """Beside the first checkpoint, so that a start that fails leaves nothing."""
         if trainer.is_global_zero and not self.written:
             record = settings_of(module._arguments()) | self.settings
             record |= {"files": _files(self.data), "starts": self.starts}
