@@ -9,7 +9,7 @@ from torch.nn import functional
 
 import diffrecon as dr
 from diffrecon.evaluation import relative_error
-from diffrecon.learning.benchmarks import brain, rivals
+from diffrecon.learning.benchmarks import rivals
 from diffrecon.learning.benchmarks.base import Rival
 from diffrecon.learning.benchmarks.compare import beside_the_truth
 from diffrecon.priors._network_user import level
@@ -39,7 +39,7 @@ def simulated(case: Case, model: dr.Solver, small: bool) -> tuple[list[float], l
 
     if case.counts:
         choices = {"iterations": [10, 15, 20, 30, 45, 70, 100, 150, 220, 330], "fwhm": rivals.around(3.5, 1.25)}
-        rival = Rival(brain.filtered_mlem, choices)
+        rival = rivals.filtered_mlem(choices)
     else:
         rival = rivals.total_variation(0.6 if case.A.range_shape[0] > 100 else 0.06, 300)
     if small:

@@ -153,7 +153,7 @@ def test_resuming_with_other_settings_is_refused(stopped, tmp_path, changes, nam
 def test_resuming_on_other_scans_is_refused(tmp_path):
     batches = [{"x": x[None], "y": A(x[None])} for x in RandomPhantoms(A.grid, 3)]
     train(steps(), batches[:2], tmp_path, 1, A=A, **QUIET)
-    with pytest.raises(ValueError, match="data.training.checksum"):
+    with pytest.raises(ValueError, match=r"data.training.checksum"):
         train(steps(), batches[1:], tmp_path, 2, A=A, resume=True, **QUIET)
 
 
