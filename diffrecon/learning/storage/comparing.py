@@ -62,7 +62,7 @@ def difference(saved: Any, given: Any, ignore: Collection[str] = WITHOUT_EFFECT,
 
 def _brief(value: Any) -> str:
     if isinstance(value, dict) and "type" in value:
-        return value.get("name", value["type"])
+        return str(value.get("name", value["type"]))
     text = json.dumps(value) if isinstance(value, (dict, list)) else repr(value)
     return text if len(text) <= 60 else f"{text[:57]}..."
 

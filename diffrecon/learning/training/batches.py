@@ -218,6 +218,6 @@ def one_by_one(batch: Batch, source: OperatorSource) -> list[Batch]:
         has_samples = isinstance(value, (list, tuple)) or getattr(value, "ndim", 0) > axes
         return value[k : k + 1] if has_samples and len(value) == samples[0] else value
 
-    singles = [{key: part(key, value, k) for key, value in batch.items()} for k in range(samples[0])]
+    singles: list[Batch] = [{key: part(key, value, k) for key, value in batch.items()} for k in range(samples[0])]
     first = unpack(singles[0], source)
     return [batch] if math.prod(first.A.own_batch(first.y)[:1]) > 1 else singles

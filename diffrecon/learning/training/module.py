@@ -196,7 +196,7 @@ class TrainingModule(lightning.LightningModule):
             if callable(self.loss):
                 if weight is not None:
                     raise unused("loss_weight", "a loss of your own gets only the images and the truths")
-                return self.loss(x, truth).mean()  # type: ignore[arg-type]
+                return self.loss(x, truth).mean()  # type: ignore[arg-type, call-arg]
             if not self.global_step and _checks.checkable(x) and supervised.differ_in_scale(x, truth):
                 supervised.check_units(self._call_for(batch), x, truth)
             weight = 1.0 if weight is None else supervised.checked_weight(weight, x, self._image_axes)

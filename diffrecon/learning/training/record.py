@@ -54,9 +54,10 @@ class Record(lightning.Callback):
 
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
         versions = {"diffrecon": __version__, "python": platform.python_version()} | {n: version(n) for n in _PACKAGES}
-        start = {"step": trainer.global_step, "epochs": trainer.max_epochs, "torch_seed": torch.initial_seed()}
-        start |= {"weights": sum(map(checksum, module.parameters())), "device": module.device.type}
-        self.starts.append(start | {"threads": torch.get_num_threads(), "trainer": self.given, "versions": versions})
+        start: dict[str, Any] = {"step": trainer.global_step, "epochs": trainer.max_epochs}
+        start |= {"torch_seed": torch.initial_seed(), "weights": sum(map(checksum, module.parameters()))}
+        start |= {"device": module.device.type, "threads": torch.get_num_threads()}
+        self.starts.append(start | {"trainer": self.given, "versions": versions})
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
         """Beside the first checkpoint, so that a start that fails leaves nothing."""

@@ -267,8 +267,10 @@ def _scores(
         with _ending_if_terminated(runner):
             results = runner.validate(module, datamodule=data, verbose=False)
     else:
-        results = [{name: float(value) for name, value in runner.callback_metrics.items()}]
-        results[0] |= {"train_loss": results[0].pop(EPOCH_LOSS)} if EPOCH_LOSS in results[0] else {}
+        latest = {name: float(value) for name, value in runner.callback_metrics.items()}
+        if EPOCH_LOSS in latest:
+            latest["train_loss"] = latest.pop(EPOCH_LOSS)
+        results = [latest]
     if has_split(data, "test") and runner.limit_test_batches:
         with _ending_if_terminated(runner):
             results += runner.test(module, datamodule=data, verbose=False)

@@ -85,7 +85,9 @@ class CoincidenceProjector(LinearOperator):
         return self._clip(self._from_line_integrals(y if factors is None else safe_divide(y, factors), invert))
 
     def _from_line_integrals(self, y: Tensor, invert: Invert) -> Tensor:
-        return (self.rays if learned_tensors(self.geometry) else super()).analytic_inverse(y, invert)
+        if learned_tensors(self.geometry):  # whose gradients the rays give
+            return self.rays.analytic_inverse(y, invert)
+        return super().analytic_inverse(y, invert)
 
     def _clip(self, x: Tensor) -> Tensor:
         return x if self.inside is None else x * self.inside.to(x.device)
