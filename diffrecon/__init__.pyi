@@ -1,4 +1,5 @@
 from . import datasets as datasets
+from . import emission as emission
 from . import evaluation as evaluation
 from . import io as io
 from . import learning as learning
@@ -27,6 +28,8 @@ from .geometry import ListMode as ListMode
 from .geometry import ParallelBeam as ParallelBeam
 from .geometry import ParallelBeam3D as ParallelBeam3D
 from .geometry import PETScanner as PETScanner
+from .geometry import Photopeak as Photopeak
+from .geometry import PinholeCamera as PinholeCamera
 from .geometry import Radon3D as Radon3D
 from .geometry import Scatter as Scatter
 from .geometry import SPECTCamera as SPECTCamera
@@ -49,6 +52,7 @@ from .operators import stack as stack
 from .preprocessing import find_center as find_center
 from .reconstruction import default_solver as default_solver
 from .reconstruction import reconstruct as reconstruct
+from .scans import Exam as Exam
 from .scans import Image as Image
 from .scans import Scan as Scan
 from .solvers import ADMM as ADMM

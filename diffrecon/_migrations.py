@@ -1,6 +1,7 @@
 """Opening what earlier releases stored. Each function takes a part of a file to the present format.
 
-Version 2 only added to version 1. Version 3 adds a scan's weights, place and guesses, and whether a size was stated.
+Version 2 only added to version 1. Version 3 adds a scan's weights, place and guesses, the exam, and whether a size
+was stated.
 """
 
 import importlib

@@ -55,17 +55,32 @@ scan_options = together(
         "--stripes", type=click.IntRange(min=3), help="Remove rings, with a median over this many bins, such as 11."
     ),
     click.option("--variable", help="Which array of a .mat or .npz file."),
-    click.option("--energy-window", type=COUNT, help="Which of a SPECT file's. By default, the photopeak."),
+    click.option(
+        "--energy-window",
+        type=COUNT,
+        multiple=True,
+        callback=lambda _, __, chosen: chosen[0] if len(chosen) == 1 else chosen or None,
+        help="Which of a SPECT file's. By default, the photopeak. Repeat it to add several peaks.",
+    ),
     click.option("--trajectory-unit", help="Of an ISMRMRD file, such as 'cycles per pixel'. By default, judged."),
     click.option("--collimator", type=(float, float), metavar="SLOPE INTERCEPT", help="For SPECT: σ against distance."),
+    click.option(
+        "--holes",
+        type=(float, float),
+        metavar="DIAMETER LENGTH",
+        help="In place of --collimator: those of its lead holes.",
+    ),
 )
 
 model_options = together(
     click.option("--size", type=COUNT, help="Pixels across the image. By default, one for each bin."),
     click.option("--pixel-size", type=float, help="By default, what keeps the field of view."),
     click.option("--image-model", help="joseph (default), pixel, strip, bilinear, biquadratic, blob or angle-of-view."),
+    click.option("--attenuation", type=PATH, help="For PET and SPECT: a map per mm or cm, or a CT."),
     click.option(
-        "--attenuation", type=PATH, help="For PET and SPECT: a map per mm or cm, or a CT, centred on the scanner."
+        "--scatter/--no-scatter",
+        default=None,
+        help="Model scatter. By default, in PET with a map and in SPECT with side windows.",
     ),
     click.option("--field-map", type=PATH, help="For MRI: an image of the off-resonance in Hz."),
     click.option(
@@ -73,4 +88,16 @@ model_options = together(
         type=float,
         help="In keV, to convert a CT. By default 511 for PET, and the window's or 140 for SPECT.",
     ),
+)
+
+unit_options = together(
+    click.option("--calibration-factor", type=float, help="The Bq/ml for one count per mm and second in the image."),
+    click.option("--sensitivity", type=float, help="In its place, for SPECT: a head's counts per second for each MBq."),
+    click.option("--duration", type=float, help="Seconds of a PET scan, or of a SPECT view. By default, the file's."),
+    click.option("--half-life", type=float, help="The tracer's, in seconds. By default, the file's."),
+    click.option("--suv", is_flag=True, help="Give standardised uptake values. The next three default to the file's."),
+    click.option("--dose", type=float, help="What was injected, in MBq."),
+    click.option("--delay", type=float, help="Seconds from the injection to the scan's start."),
+    click.option("--body-weight", type=float, help="In kg."),
+    click.option("--beds", type=float, multiple=True, help="For each bed position, its height along the slices in mm."),
 )

@@ -6,14 +6,16 @@ from typing import Any
 
 import click
 
-from diffrecon.cli._options import method_options, model_options, scan_options
+from diffrecon.cli._options import method_options, model_options, scan_options, unit_options
 from diffrecon.cli._shell import COUNT, PATH, check_outputs, choose_device, leads, processes, report, run_options, say
 from diffrecon.reconstruction import ALL_METHODS
 
 
 @click.command(no_args_is_help=True)
-@click.argument("path", metavar="SCAN", type=PATH)
-@click.option("-o", "--output", required=True, type=PATH, help="A .nii.gz, .h5, .hv, .tif, .png or .npy file.")
+@click.argument("paths", metavar="SCAN...", nargs=-1, required=True, type=PATH)
+@click.option(
+    "-o", "--output", required=True, type=PATH, help="A .nii.gz, .h5, .hv, .tif, .png or .npy file, or a .dcm folder."
+)
 @click.option(
     "--method",
     type=click.Choice(list(ALL_METHODS), case_sensitive=False),
@@ -31,18 +33,22 @@ from diffrecon.reconstruction import ALL_METHODS
 @method_options
 @scan_options
 @model_options
+@unit_options
 @click.option(
     "--slab", type=COUNT, help="Take a parallel-beam stack this many slices at a time. Large ones always are."
 )
 @run_options
-def reconstruct(path: Path, output: Path, uncertainty: Path | None, as_json: bool, force: bool, **flags: Any) -> None:
-    """Reconstruct a scan: a file, a folder, or the name of a sample.
+def reconstruct(
+    paths: tuple[Path, ...], output: Path, uncertainty: Path | None, as_json: bool, force: bool, **flags: Any
+) -> None:
+    """Reconstruct a scan: a file, a folder, or the name of a sample. Several are bed positions, which are joined.
 
     \b
     Examples:
       diffrecon reconstruct ct-tooth -o tooth.png
       diffrecon reconstruct projections/ --arc 360 --spacing 0.05 -o volume.nii.gz
       diffrecon reconstruct spect.dcm --attenuation ct/ --collimator 0.016 1.5 -o spect.nii.gz
+      diffrecon reconstruct bed1.hs bed2.hs --attenuation ct/ --calibration-factor 2.1e4 --suv -o pet.dcm
       diffrecon reconstruct pet.hs --method map-em --tune -o pet.h5
       diffrecon reconstruct pet.hs --attenuation mu.nii.gz --guide t1.nii.gz -o pet.nii.gz
       diffrecon reconstruct few-views.h5 --model general -o image.nii.gz --uncertainty deviation.nii.gz
@@ -54,9 +60,14 @@ def reconstruct(path: Path, output: Path, uncertainty: Path | None, as_json: boo
     from diffrecon.io import image_format
 
     ending, device, started = image_format(output), choose_device(flags["device"]), time.perf_counter()
-    flags |= {"device": device, "guide": flags["guide"] or None, "progress": None if leads() else False}
+    flags |= {
+        "device": device,
+        "guide": flags["guide"] or None,
+        "beds": flags["beds"] or None,
+        "progress": None if leads() else False,
+    }
     with processes(device) as several:
-        image = dr.reconstruct(path, uncertainty=uncertainty, scratch=output.parent, sharded=several, **flags)
+        image = dr.reconstruct(paths, uncertainty=uncertainty, scratch=output.parent, sharded=several, **flags)
     if image.data.is_complex() and ending not in (".npy", ".h5", ".hdf5"):
         image.data = image.data.abs()
         say("took the magnitude; .npy and .h5 keep the phase")

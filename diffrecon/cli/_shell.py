@@ -136,7 +136,7 @@ def check_outputs(force: bool, **outputs: Path | None) -> None:
 def _check_output(path: Path, force: bool, inputs: list[Any]) -> None:
     if not path.parent.is_dir():
         raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist")
-    if path.is_dir():
+    if path.is_dir() and path.suffix.lower() != ".dcm":
         raise IsADirectoryError(f"{path} is a folder; give a file name")
     for target in (path, *[path.with_suffix(".v")] * (path.suffix.lower() == ".hv")):
         if target.exists() and not force:

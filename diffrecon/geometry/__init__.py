@@ -9,6 +9,7 @@ from diffrecon.geometry._geometry import (
     ListedRays,
     bore_of,
     checked_rays,
+    chords_of,
     events_in_all,
     follows_from_arguments,
     is_sinogram,
@@ -89,12 +90,15 @@ from diffrecon.geometry.pet.rings import (
     TOF,
     PETScanner,
     detector_places,
+    live_members,
     live_tubes,
     ring_pairs_in_planes,
     segment_of,
 )
 from diffrecon.geometry.spect.camera import SPECTCamera
-from diffrecon.geometry.spect.response import Collimator, Scatter
+from diffrecon.geometry.spect.materials import attenuation_of
+from diffrecon.geometry.spect.pinhole import PinholeCamera, hole_places, hole_views
+from diffrecon.geometry.spect.response import Collimator, Photopeak, Scatter, mean_energy
 
 __all__ = [
     "TOF",
@@ -112,6 +116,8 @@ __all__ = [
     "PETScanner",
     "ParallelBeam",
     "ParallelBeam3D",
+    "Photopeak",
+    "PinholeCamera",
     "Radon3D",
     "SPECTCamera",
     "Scatter",

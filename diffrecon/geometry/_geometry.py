@@ -232,3 +232,8 @@ def is_sinogram(geometry: Any) -> bool:
 def follows_from_arguments(geometry: Geometry) -> bool:
     """False for a subset whose arguments no longer say which views it has."""
     return geometry._is_whole()
+
+
+def chords_of(geometry: Geometry) -> tuple[Tensor, Tensor, Tensor] | None:
+    """For a sinogram of rings, both ends of each line of a ring, and their heights in each plane."""
+    return geometry._chords()

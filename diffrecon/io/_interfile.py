@@ -13,7 +13,7 @@ from diffrecon.geometry import Frames
 from diffrecon.io._files import check_size
 from diffrecon.io._text import decode, parse_number, plain_key, read_text
 
-_HALF_LIVES = ("radionuclide halflife (sec)", "isotope gamma halflife (sec)")
+HALF_LIVES = ("radionuclide halflife (sec)", "isotope gamma halflife (sec)")
 _SLOPES = ("NUD/rescale slope", "data rescale slope", "quantification units")
 _INTERCEPTS = ("NUD/rescale intercept", "data rescale offset")
 
@@ -160,8 +160,8 @@ class Header:
             return None
         keys = [f"image relative start time (sec)[{k}]" for k in numbers]
         starts = [self.number(key) for key in keys] if all(key in self for key in keys) else None
-        half_life = next((self.number(key) for key in _HALF_LIVES if key in self), 0)
-        decays = half_life > 0 and self.word("decay corrected") not in ("y", "yes")
-        return Frames(
-            durations, starts, half_life if decays and "decay" not in self.word("applied corrections") else None
-        )
+        half_life = next((self.number(key) for key in HALF_LIVES if key in self), 0)
+        return Frames(durations, starts, half_life if half_life > 0 and not self.is_decay_corrected() else None)
+
+    def is_decay_corrected(self) -> bool:
+        return self.word("decay corrected") in ("y", "yes") or "decay" in self.word("applied corrections")

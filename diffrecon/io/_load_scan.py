@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -29,6 +29,7 @@ from diffrecon.io.mri.ismrmrd import read_ismrmrd
 from diffrecon.io.mri.ismrmrd_trajectories import Shots
 from diffrecon.io.mri.kspace import read_fastmri
 from diffrecon.io.pet.interfile_sinogram import read_sinogram
+from diffrecon.io.pet.petric import PROMPTS, is_petric, read_petric
 from diffrecon.io.pet.petsird import is_petsird, read_petsird
 from diffrecon.io.pet.siemens_list_mode import read_petlink
 from diffrecon.io.spect.camera import CameraViews
@@ -49,7 +50,7 @@ def load_scan(
     log: bool = True,
     stripes: int | None = None,
     variable: str | None = None,
-    energy_window: int | None = None,
+    energy_window: int | Sequence[int] | None = None,
     collimator: Collimator | None = None,
     values: str | None = None,
     trajectory_unit: str | None = None,
@@ -59,7 +60,7 @@ def load_scan(
     Args:
         path: A file or a folder, in one of the formats that the manual's page on files lists.
         geometry: For projections whose file does not give it, or not all of it: a geometry, a YAML file, or a
-            dictionary like that file's content, with angles in degrees.
+            dictionary like that file's content, with angles in degrees. For SPECT, a ``PinholeCamera``.
         flats, darks: Frames that lie apart from the projections.
         center: The column at which the rotation axis falls, if it should not be found from the data.
         rows: Read only these slices of a parallel-beam stack.
@@ -67,6 +68,7 @@ def load_scan(
         stripes: Remove stripes, and so rings, with a median over this many bins.
         variable: Which array of a ``.mat`` or ``.npz`` file holds the data.
         energy_window: Which of a SPECT file's, from 1. By default DICOM's photopeak, or Interfile's first.
+            A list adds DICOM's windows, and each of their peaks keeps its own attenuation.
         collimator: A SPECT camera's blur, which files do not record.
         values: What CT data are, if the reader should not judge that itself: ``"counts"``, ``"transmission"``
             (divided by the flats already) or ``"integrals"`` (logged too).
@@ -85,7 +87,7 @@ def load_scan(
         if energy_window is not None and not isinstance(found, CameraViews):
             raise ValueError("`energy_window` is for SPECT in DICOM and Interfile; leave it out")
         if isinstance(found, CameraViews):
-            found = camera_scan(found)
+            found, given = camera_scan(found, given["geometry"]), given | {"geometry": {}}
         elif isinstance(found, Shots):
             found = trajectory_scan(found, trajectory_unit)
         if isinstance(found, Projections):
@@ -100,7 +102,7 @@ def load_scan(
 
 def with_collimator(scan: Scan, collimator: Collimator) -> Scan:
     if not hasattr(scan.geometry, "collimator"):
-        raise ValueError(f"`collimator` is for SPECT, got a {scan.modality.upper()} scan")
+        raise ValueError(f"`collimator` is for SPECT with parallel holes, got a {type(scan.geometry).__name__}")
     camera = copy.copy(scan.geometry)
     camera.collimator = collimator
     return replace(scan, geometry=camera)
@@ -192,7 +194,7 @@ def telling_and_all_slabs(
             yield replace(scan, notes=telling.notes, guesses=telling.guesses, sized=telling.sized)
 
 
-def _interfile(header: Header, energy_window: int | None) -> Scan | CameraViews:
+def _interfile(header: Header, energy_window: int | Sequence[int] | None) -> Scan | CameraViews:
     if is_image(header):
         raise ValueError("it holds an image, not a scan")
     if header.word("data format") == "coincidencelist":
@@ -246,7 +248,7 @@ def _opened(
     path: Path,
     given: dict[str, Any],
     variable: str | None,
-    energy_window: int | None = None,
+    energy_window: int | Sequence[int] | None = None,
     lazy: bool = False,
 ) -> Iterator[Any]:
     """What the file says: a finished scan, or one with gaps. Projections can be read for as long as the block lasts."""
@@ -254,9 +256,12 @@ def _opened(
 
     if path.is_dir() and len(files := [file for file in natural_order(path.iterdir()) if is_dicom(file)]) == 1:
         path = files[0]
+    path = path / PROMPTS if path.is_dir() and is_petric(path / PROMPTS) else path
     check_variable(path, variable)
     with reading(path, "a scan"):
-        if path.is_dir():
+        if is_petric(path):
+            yield read_petric(path)
+        elif path.is_dir():
             yield stacks.read_folder(path)
         elif is_dicom(path):
             from diffrecon.io.spect.dicom_nm import read_nm

@@ -29,6 +29,12 @@ def _nifti(path: Path, image: Image) -> None:
     write_nifti(path, image)
 
 
+def _dicom(path: Path, image: Image) -> None:
+    from diffrecon.io.images.dicom_series import write_series
+
+    write_series(path, image)
+
+
 def _native(path: Path, item: Image | Scan) -> None:
     from diffrecon.io.own_formats.hdf5 import write_native
 
@@ -41,6 +47,7 @@ _WRITERS: dict[str, Callable[[Path, Image], None]] = {
     ".h5": _native,
     ".hdf5": _native,
     ".hv": interfile.write_image,
+    ".dcm": _dicom,
     ".tif": pictures.write_tiff,
     ".tiff": pictures.write_tiff,
     ".png": pictures.write_png,
@@ -61,6 +68,9 @@ def save(path: PathLike, item: Scan | Image | Phantom | Array) -> None:
     ``.h5`` keeps everything about a scan or an image. NIfTI, Interfile (``.hv``) and TIFF keep an image's values,
     grid, place and unit, and ``.npy`` its values. ``.png`` is a picture of the middle slice, with grey levels from
     the 0.1th to the 99.9th percentile. A phantom is a table in ``.txt``.
+
+    ``.dcm`` is a folder with a DICOM series of PET or NM. It keeps the study and the frame of reference of the DICOM
+    that the image was made from, and so the patient's name, which no other format holds.
 
     Args:
         path: A file in a folder that exists. An earlier file of that name is replaced, but an image never replaces
@@ -97,7 +107,7 @@ def _save(path: Path, item: Scan | Image | Phantom | Array) -> None:
     else:
         data = as_tensor("image", item)
         item = Image(data, Grid(data.shape[-3:]), sized=False)
-    if ending == ".hv":  # two files, which name each other
+    if ending in (".hv", ".dcm"):  # several files, which belong together
         _WRITERS[ending](path, item)
         return
     with atomic(path) as temporary:

@@ -13,6 +13,7 @@ from diffrecon.geometry import (
     KSpace,
     ListMode,
     PETScanner,
+    PinholeCamera,
     Radon3D,
     SPECTCamera,
     check_rays,
@@ -23,6 +24,7 @@ from diffrecon.operators.core.linear import LinearOperator
 from diffrecon.operators.emission.coincidence import CoincidenceProjector
 from diffrecon.operators.emission.list_mode import ListModeProjector
 from diffrecon.operators.emission.pet import PETProjector, angle_of_view_matrix
+from diffrecon.operators.emission.pinhole import PinholeProjector
 from diffrecon.operators.emission.spect import SPECTProjector
 from diffrecon.operators.rays.image_models import IMAGE_MODELS, ModelProjector
 from diffrecon.operators.rays.learned_geometry import ray_projector
@@ -101,11 +103,12 @@ def _list_mode(events: ListMode, grid: Grid, model: str, backend: str, physics: 
     return ListModeProjector(events, grid, backend).replace(**physics)
 
 
-def _spect(camera: SPECTCamera, grid: Grid, model: str, backend: str, physics: Physics) -> LinearOperator:
+def _spect(camera: Any, grid: Grid, model: str, backend: str, physics: Physics) -> LinearOperator:
     _stored_matrix(camera, grid, model, backend)  # likewise
     if physics.keys() - {"attenuation"}:
         raise ValueError("normalization and resolution are for PET; for SPECT use weights * A and a dr.Collimator")
-    return SPECTProjector(camera, grid, backend, physics.get("attenuation"))
+    kind = PinholeProjector if isinstance(camera, PinholeCamera) else SPECTProjector
+    return kind(camera, grid, backend, physics.get("attenuation"))
 
 
 def _planes(planes: Radon3D, grid: Grid, model: str, backend: str, physics: Physics) -> LinearOperator:
@@ -120,6 +123,7 @@ _BUILDERS: dict[type[Geometry], Callable[..., LinearOperator]] = {
     DetectorArray: _pet,
     ListMode: _list_mode,
     SPECTCamera: _spect,
+    PinholeCamera: _spect,
     Radon3D: _planes,
     Geometry: _along_rays,
 }

@@ -55,7 +55,8 @@ def physics_left_out(scan: Scan, solver: Solver) -> list[str]:
     """Of an emission scan, as a list of at most one sentence."""
     if scan.modality not in EMISSION:
         return []
-    absent = {"attenuation (`attenuation`)": scan.attenuation is None and not isinstance(solver, MLAA)}
+    is_bare = scan.attenuation is None and not scan.attenuated
+    absent = {"attenuation (`attenuation`)": is_bare and not isinstance(solver, MLAA)}
     if scan.modality == "pet":
         # One weight for each plane, as a reader may give, says nothing of single detectors.
         is_coarse = scan.normalization is None or scan.normalization.squeeze().ndim < 2
@@ -64,9 +65,11 @@ def physics_left_out(scan: Scan, solver: Solver) -> list[str]:
             is_coarse = scan.normalization is None and scanner.efficiencies is None
         absent["the detectors' efficiencies"] = is_coarse
         absent["randoms and scatter"] = scan.background is None
+        absent["scatter"] = scan.randoms_only
     else:
         if not isinstance(solver, AnalyticSolver):
-            absent["the collimator's blur (`collimator`)"] = getattr(scan.geometry, "collimator", None) is None
+            is_sharp = getattr(scan.geometry, "collimator", None) is None and not hasattr(scan.geometry, "holes")
+            absent["the collimator's blur (`collimator`)"] = is_sharp
         else:
             absent[f"the collimator's blur, which {type(solver).__name__} cannot undo"] = True
         absent["scatter"] = scan.background is None and getattr(scan.geometry, "scatter", None) is None

@@ -11,7 +11,9 @@ from diffrecon import _checks
 from diffrecon.geometry import Grid, events_by_frame, traits_of
 from diffrecon.reconstruction._account import note
 from diffrecon.reconstruction._options import Options
+from diffrecon.reconstruction._scatter import with_scatter
 from diffrecon.reconstruction._side_images import with_attenuation, with_field_map
+from diffrecon.reconstruction._units import with_exam
 from diffrecon.scans import EMISSION, Scan, on_grid
 
 BYTES = 16  # for each pixel: the image, and the three or so that a solver holds beside it
@@ -19,8 +21,8 @@ _FAINT, _BRIGHT = 1e3, 1e6  # a blank that may be in another unit than counts, a
 
 
 def corrected(scan: Scan, options: Options) -> Scan:
-    scan = _as_counts(_within_frames(scan))
-    if (grid := _holding_grid(scan, options)) != scan.grid:
+    scan = with_exam(_as_counts(_within_frames(scan)), options)
+    if (grid := holding_grid(scan, options)) != scan.grid:
         scan = on_grid(scan, grid)
     if options.attenuation is not None:
         scan = with_attenuation(scan, options.attenuation, options.energy, options.grid)
@@ -28,7 +30,7 @@ def corrected(scan: Scan, options: Options) -> Scan:
         raise ValueError("`energy` has no effect without `attenuation`")
     if options.field_map is not None:
         scan = with_field_map(scan, options.field_map)
-    return replace(scan, data=scan.data.to(options.device or scan.data.device))
+    return with_scatter(replace(scan, data=scan.data.to(options.device or scan.data.device)), options.scatter)
 
 
 def asked_grid(scan: Scan, options: Options) -> Grid:
@@ -43,7 +45,7 @@ def asked_grid(scan: Scan, options: Options) -> Grid:
     return Grid((*grid.shape[:-2], *shape), (*grid.spacing[:-2], side, side), grid.center)
 
 
-def _holding_grid(scan: Scan, options: Options) -> Grid:
+def holding_grid(scan: Scan, options: Options) -> Grid:
     """The image's grid. In emission it must also hold the whole body, which attenuates even what is seen of it."""
     grid = options.grid
     if scan.modality in EMISSION:

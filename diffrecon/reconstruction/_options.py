@@ -46,9 +46,11 @@ class Options:
     darks: GivenImage = None
     stripes: int | None = None
     variable: str | None = None
-    energy_window: int | None = None
+    energy_window: int | Sequence[int] | None = None
     trajectory_unit: str | None = None
     collimator: Any = None
+    holes: Sequence[Any] | None = None
+    beds: Sequence[float] | None = None
 
     # The image and the physics
     size: int | None = None
@@ -57,6 +59,17 @@ class Options:
     attenuation: GivenImage = None
     energy: float | None = None
     field_map: GivenImage = None
+    scatter: bool | None = None
+
+    # The unit
+    calibration_factor: float | None = None
+    sensitivity: float | None = None
+    duration: float | None = None
+    half_life: float | None = None
+    dose: float | None = None
+    delay: float | None = None
+    body_weight: float | None = None
+    suv: bool = False
 
     # Running
     slab: int | None = None
@@ -77,7 +90,7 @@ def checked_options(method: Any, given: dict[str, Any]) -> Options:
         raise ValueError("a `model` is a method of its own, so leave out `method`")
     for name in given.keys() & {"size", "slab", "samples"}:
         _checks.integer(f"`{name}`", given[name], 2 if name == "samples" else 1, _MOST)
-    for name in given.keys() & {"tune", "sharded", "progress"}:
+    for name in given.keys() & {"tune", "sharded", "progress", "scatter", "suv"}:
         _checks.choice(name, given[name], (False, True))
     settings = {name: given.pop(name) for name in SETTINGS if name in given}
     method = given.pop("model", method)

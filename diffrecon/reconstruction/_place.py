@@ -11,6 +11,7 @@ from diffrecon.io import save
 from diffrecon.reconstruction._account import note
 from diffrecon.reconstruction._choose import Plan
 from diffrecon.reconstruction._solve import Solution
+from diffrecon.reconstruction._units import calibrated
 from diffrecon.scans import EMISSION, Image, Scan
 
 _EACH_FRAME = "each frame is solved by itself, and given per second and corrected for any decay"
@@ -26,11 +27,12 @@ def placed(solution: Solution, scan: Scan, plan: Plan, source: str) -> Image:
 
     x, deviation = per_second(solution.x), None if solution.deviation is None else per_second(solution.deviation)
     image = replace(scan.image(x, plan.grid), data=x, unit=_unit(scan), frames=scan.frames, uncertainty=deviation)
+    image = calibrated(image, scan, plan.options.suv)
     image.solver = " ".join(repr(plan.solver).split())
     image.notes.append(f"reconstructed from {source} by diffrecon {__version__} with {image.solver}")
-    if deviation is not None and isinstance(plan.options.uncertainty, (str, Path)):
+    if image.uncertainty is not None and isinstance(plan.options.uncertainty, (str, Path)):
         notes = [*image.notes, "each pixel's standard deviation over posterior samples"]
-        save(plan.options.uncertainty, replace(image, data=deviation, uncertainty=None, notes=notes))
+        save(plan.options.uncertainty, replace(image, data=image.uncertainty, uncertainty=None, notes=notes))
     return image
 
 
@@ -39,4 +41,5 @@ def _unit(scan: Scan) -> str | None:
     if scan.modality == "mri":
         return None
     per_length = f"{'1' if scan.modality == 'ct' else 'counts'}/{'mm' if scan.sized else 'pixel'}"
+    per_length = "photons/mm³" if hasattr(scan.geometry, "holes") else per_length
     return per_length if scan.frames is None or scan.modality == "ct" else f"{per_length}/s"

@@ -26,6 +26,7 @@ from diffrecon.reconstruction._account import log
 from diffrecon.reconstruction._correct import asked_grid
 from diffrecon.reconstruction._data import fits_counts
 from diffrecon.reconstruction._options import Options
+from diffrecon.reconstruction._side_images import TECHNETIUM
 from diffrecon.reconstruction.defaults.methods import METHODS
 from diffrecon.scans import Image, Scan
 
@@ -64,6 +65,8 @@ def read(given: Scan | PathLike, options: Options, slabs: bool = True) -> Source
                 raise ValueError(
                     f"`{name}` needs the whole scan at once, and this one is taken in slabs; crop it first"
                 )
+    if options.holes is not None:
+        source = replace(source, scan=_with_holes(source.scan, options))
     for note in source.scan.notes:
         log.info(note)
     return replace(source, options=replace(source.options, grid=asked_grid(source.scan, options)))
@@ -139,6 +142,22 @@ def located(name: Path, options: Options) -> tuple[Path, dict[str, Any]]:
     known = datasets.sample_options(str(name), path := datasets.fetch(str(name)))
     geometry = _geometry(options, known.pop("geometry", {}))
     return path, arguments | {key: v for key, v in known.items() if arguments[key] is None} | {"geometry": geometry}
+
+
+def _with_holes(scan: Scan, options: Options) -> Scan:
+    """A collimator for each of the camera's energies, from its holes' diameter, their length and perhaps their metal."""
+    holes: Any = options.holes
+    if options.collimator is not None or np.size(holes) not in (2, 3):
+        raise ValueError(
+            f"`holes` takes a diameter, a length and perhaps a metal, in place of `collimator`, got {holes}"
+        )
+    scan = with_collimator(scan, Collimator.from_holes(*holes, energy=options.energy or scan.energy or TECHNETIUM))
+    if scan.geometry.peaks is not None:  # the camera is a copy by now
+        own = (
+            replace(peak, collimator=Collimator.from_holes(*holes, energy=peak.energy)) for peak in scan.geometry.peaks
+        )
+        scan.geometry.peaks = tuple(own)
+    return scan
 
 
 def _collimator(given: Any) -> Collimator:

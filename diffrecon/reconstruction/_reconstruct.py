@@ -1,8 +1,10 @@
 """The one path from a scan to its image."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from diffrecon.io import PathLike
+from diffrecon.reconstruction._beds import as_beds
 from diffrecon.reconstruction._choose import choose
 from diffrecon.reconstruction._correct import corrected
 from diffrecon.reconstruction._options import checked_options
@@ -13,7 +15,9 @@ from diffrecon.scans import Image, Scan
 from diffrecon.solvers import Solver
 
 
-def reconstruct(scan: Scan | PathLike, method: str | PathLike | Solver | None = None, **options: Any) -> Image:
+def reconstruct(
+    scan: Scan | PathLike | Sequence[Scan | PathLike], method: str | PathLike | Solver | None = None, **options: Any
+) -> Image:
     """A scan's image, with its unit, its place in the patient, and notes on all that was done or guessed.
 
     The options are the flags of ``diffrecon reconstruct``, with underscores. Those that name an image's file also take
@@ -21,7 +25,8 @@ def reconstruct(scan: Scan | PathLike, method: str | PathLike | Solver | None = 
     volume is so large that it goes to disk.
 
     Args:
-        scan: A ``dr.Scan``, which is not changed; a file or a folder; or the name of a sample.
+        scan: A ``dr.Scan``, which is not changed; a file or a folder; or the name of a sample. A list of them
+            is the bed positions of one PET or SPECT scan, which are joined.
         method: A name such as ``"osem"``, a shipped model such as ``"general"``, a model's file, or any solver. By
             default one that suits the scan.
         options: Beside the flags, ``uncertainty=True`` fills the image's field of that name, ``progress`` turns the
@@ -35,7 +40,10 @@ def reconstruct(scan: Scan | PathLike, method: str | PathLike | Solver | None = 
         >>> image.data.shape, image.unit
         (torch.Size([32, 32]), '1/mm')
     """
-    source = read(scan, checked_options(method, options))
+    asked, several = checked_options(method, options), isinstance(scan, (list, tuple)) and len(scan) > 0
+    source, *others = (read(one, asked) for one in (scan if several else [scan]))  # type: ignore[union-attr, arg-type]
+    if (image := as_beds(source, others)) is not None:
+        return image
     scan = corrected(source.scan, source.options)
     plan = choose(scan, source.options)
     solution = solve(plan) if source.slabs is None else solve_slabs(plan, source)

@@ -16,12 +16,13 @@ from diffrecon.operators import tissue_of
 from diffrecon.preprocessing import hounsfield_to_attenuation
 from diffrecon.reconstruction._account import note
 from diffrecon.reconstruction._options import GivenImage
-from diffrecon.scans import Image, Scan, has_place, image_grid, in_hounsfield, place_of_middle, placement_of
+from diffrecon.scans import Exam, Image, Scan, has_place, image_grid, in_hounsfield, place_of_middle, placement_of
 
 # Water has 0.096 per cm at 511 keV and 0.38 at 30 keV. Bone has 0.06 per mm at 60 keV, and soft tissue a third of that.
 _PER_CM, _DENSEST = 0.07, 0.5
 _PER_CM_IN_INTERFILE = 0.03  # where STIR's unit is the usual one
-_ENERGIES = {"pet": 511.0, "spect": 140.0}  # keV, of annihilation and of technetium
+TECHNETIUM = 140.0  # keV
+_ENERGIES = {"pet": 511.0, "spect": TECHNETIUM}
 _MIDDLE = 0.8  # of a guide's width; an origin outside that is a corner of its file, and not a scanner's centre
 _NARROWEST = 0.2  # of the image's width; a head's CT has a quarter of a PET scanner's field, and a map in cm a tenth
 _COVERED = 0.01  # of the image's grid; an image that covers less is of another place
@@ -31,7 +32,11 @@ def with_attenuation(scan: Scan, given: GivenImage, energy: float | None, asked:
     """A scan without a place takes that of the map, whose centre is then the scanner's."""
     if scan.modality not in _ENERGIES:
         raise ValueError(f"`attenuation` is for PET and SPECT, got a {scan.modality.upper()} scan")
+    if scan.attenuated:
+        raise ValueError("the scan's normalisation holds its attenuation already, so leave out `attenuation`")
     image, name = _loaded(given, "the attenuation map", scan)
+    if has_place(image) and not is_located(scan):
+        scan = _in_frame_of(image, scan)
     if image.unit == "1/pixel":
         raise ValueError(f"{name} is per pixel, and not per mm; reconstruct it again with its `spacing`")
     _check_width(image, name, scan)
@@ -48,7 +53,7 @@ def with_attenuation(scan: Scan, given: GivenImage, energy: float | None, asked:
         note(scan, "took the attenuation map as per cm, and converted it to per mm")
         image = replace(image, data=image.data / 10)
     if scan.place is not None and has_place(image):
-        if not _is_located(scan) and not from_stir:  # whose maps lie in the scanner's own frame
+        if not is_located(scan) and not from_stir:  # whose maps lie in the scanner's own frame
             scan = replace(scan, place=_moved_to(scan.place, place_of_middle(image)))
             note(scan, f"{name}: took its centre for the scanner's, since the scan states only how the patient lies")
         return replace(scan, attenuation=_by_place(image, name, scan))
@@ -56,11 +61,22 @@ def with_attenuation(scan: Scan, given: GivenImage, energy: float | None, asked:
     return replace(scan, attenuation=image.data, place=place_of_middle(image) if has_place(image) else scan.place)
 
 
+def _in_frame_of(image: Image, scan: Scan) -> Scan:
+    """For a scan that takes its place from this image. The patient and the study come with that."""
+    if image.exam is None:
+        return scan
+    exam = scan.exam or Exam()
+    subject = {key: value for key, value in image.exam.subject.items() if not key.startswith("Series")} | dict(
+        exam.subject
+    )
+    return replace(scan, exam=replace(exam, frame_of_reference=image.exam.frame_of_reference, subject=subject))
+
+
 def _is_interfile(given: GivenImage) -> bool:
     return isinstance(given, (str, Path)) and is_interfile(Path(given))
 
 
-def _is_located(scan: Scan) -> bool:
+def is_located(scan: Scan) -> bool:
     """Interfile says how the patient lies and not where, which leaves an emission scan's place at the origin."""
     return scan.place is not None and (scan.modality not in _ENERGIES or bool(scan.place[:3, 3].any()))
 
@@ -110,7 +126,7 @@ def _guide(scan: Scan, given: GivenImage, asked: Grid) -> Tensor:
         guide = replace(guide, data=guide.data.abs())
     if not has_place(guide) or not scan.sized or (scan.place is None and _is_interfile(given)):
         return _centred(guide, name, scan, asked).data
-    if _is_located(scan) or _is_interfile(given) or _surrounds_origin(guide):
+    if is_located(scan) or _is_interfile(given) or _surrounds_origin(guide):
         return _by_place(guide, name, scan)
     raise ValueError(
         f"{name} lies off the origin, and the scan has no place in the patient to align it by; give an `attenuation` "
@@ -165,6 +181,11 @@ def _surrounds_origin(guide: Image) -> bool:
 
 
 def _by_place(image: Image, name: str, scan: Scan) -> Tensor:
+    if len({exam.frame_of_reference for exam in (image.exam, scan.exam) if exam and exam.frame_of_reference}) > 1:
+        raise ValueError(
+            f"{name} has another frame of reference than the scan, so its place says nothing of the scan's; register "
+            "it first, or if they do lie alike, pass it as NIfTI"
+        )
     target = scan.image(torch.zeros(()).expand((grid := image_grid(scan)).shape))
     image, volume = _as_volume(image), _as_volume(replace(target, affine=placement_of(target)))
     if image.grid.shape[0] == volume.grid.shape[0] == 1:  # two single slices are taken for the same one

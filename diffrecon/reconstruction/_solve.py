@@ -18,6 +18,7 @@ from diffrecon.reconstruction._choose import Plan, choose
 from diffrecon.reconstruction._correct import corrected, some_events
 from diffrecon.reconstruction._data import background_for, data_for
 from diffrecon.reconstruction._read import LARGE, Source
+from diffrecon.reconstruction._scatter import with_scatter
 from diffrecon.reconstruction._weights import in_photons
 from diffrecon.reconstruction._widening import cropped, padded, starting_image
 from diffrecon.solvers import FBP, Diffusion, IterativeSolver, Solver, TransmissionML, weighing
@@ -49,6 +50,7 @@ def _frame_plans(plan: Plan) -> Iterator[Plan]:
     ):
         frame = replace(some_events(scan, chosen), frames=None)
         frame.background = None if frame.background is None else frame.background * float(share)
+        frame = with_scatter(frame, options.scatter)
         operators = {} if options.sharded else {scan.grid: plan.A.replace(events=frame.geometry)}
         yield replace(choose(frame, options, operators), grid=plan.grid)
 

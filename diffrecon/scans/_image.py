@@ -11,6 +11,7 @@ from diffrecon import _checks
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Frames, Grid
 from diffrecon.preprocessing import hounsfield_to_attenuation
+from diffrecon.scans._exam import Exam
 from diffrecon.scans._resample import average_onto, sample_onto
 
 _AIR = -1000  # in Hounsfield units
@@ -24,7 +25,7 @@ def summary(record: Any) -> str:
         if isinstance(value, Tensor)
         else f"{name}={reprlib.repr(value) if isinstance(value, dict) else repr(value)}"
         for name, value in vars(record).items()
-        if value is not None and value is not True
+        if value is not None and value is not (name == "sized")
     )
     return f"{type(record).__name__}({', '.join(shown)})"
 
@@ -51,6 +52,7 @@ class Image:
         frames: The times of the first axis, if it holds frames.
         uncertainty: Each pixel's standard deviation, if ``dr.reconstruct`` was asked for it. ``resample`` drops it.
         solver: The solver that ``dr.reconstruct`` used, with its settings, as text.
+        exam: What is known of the tracer, the patient and the frame of reference.
 
     Example:
         >>> dr.Image(torch.zeros(4, 6), dr.Grid((4, 6), spacing=0.5))
@@ -66,6 +68,7 @@ class Image:
     frames: Frames | None = field(default=None, kw_only=True)
     uncertainty: Tensor | None = field(default=None, kw_only=True)
     solver: str | None = field(default=None, kw_only=True)
+    exam: Exam | None = field(default=None, kw_only=True)
 
     __repr__ = summary
 
@@ -98,6 +101,18 @@ class Image:
         if self.affine is not None:
             moved.affine = self.affine @ torch.linalg.solve(centred_placement(self.grid), centred_placement(grid))
         return moved
+
+    def suv(self, **known: float) -> "Image":
+        """An image in Bq/ml as standardised uptake values, by body weight.
+
+        Args:
+            known: What its ``exam`` lacks or has wrong, of ``dose``, ``body_weight``, ``half_life`` and ``delay``.
+        """
+        if self.unit != "Bq/ml":
+            raise ValueError(f"an SUV needs an image in Bq/ml, got {self.unit}; give a `calibration_factor`")
+        factor = (exam := replace(self.exam or Exam(), **known)).suv_factor()  # type: ignore[arg-type]
+        spread = None if self.uncertainty is None else factor * self.uncertainty
+        return replace(self, data=factor * self.data, unit="SUV", uncertainty=spread, exam=exam, notes=list(self.notes))
 
     def to_attenuation(self, target: "Grid | Image", energy: float = 511.0) -> "Image":
         """A CT in Hounsfield units as a map per mm for photons of ``energy`` keV, resampled onto the emission grid."""

@@ -13,6 +13,7 @@ from diffrecon.geometry import Frames, Grid, ParallelBeam, object_grid, plane_of
 from diffrecon.mri import estimate_coil_maps
 from diffrecon.operators import MRI, LinearOperator, projector
 from diffrecon.preprocessing import logged_counts
+from diffrecon.scans._exam import Exam
 from diffrecon.scans._image import Image, centred_placement, checked_matrix, placement_of, summary
 from diffrecon.scans._resample import average_onto
 
@@ -46,6 +47,9 @@ class Scan:
             None if it is unknown.
         sized: False if no detector or pixel size was stated, so that lengths count in pixels.
         guesses: What the file left open and was guessed, under the option of ``dr.reconstruct`` that overrules it.
+        exam: The times, the tracer and the patient, as far as the file gives them.
+        randoms_only: True if the ``background`` is known to lack scatter, which ``dr.reconstruct`` then estimates.
+        attenuated: True if the ``normalization`` holds the attenuation too.
         notes: What the reader did or decided, a sentence each.
 
     Example:
@@ -72,6 +76,9 @@ class Scan:
     place: Tensor | None = field(default=None, kw_only=True)
     sized: bool = field(default=True, kw_only=True)
     guesses: dict[str, Any] = field(default_factory=dict, kw_only=True)
+    exam: Exam | None = field(default=None, kw_only=True)
+    randoms_only: bool = field(default=False, kw_only=True)
+    attenuated: bool = field(default=False, kw_only=True)
 
     __repr__ = summary
 
@@ -126,6 +133,8 @@ class Scan:
         y = self.data if self.blank is None else logged_counts(self.data, self.blank)
         if self.modality != "spect" or not traits_of(self.geometry).panel:
             return object_grid(y, self.geometry, self.grid)
+        if hasattr(self.geometry, "holes"):  # whose orbit bounds the object
+            return self.grid
         beam = ParallelBeam(self.geometry.angles, self.geometry.bins[1], self.geometry.spacing[1])
         net = y if self.background is None else y - self.background.to(y)
         plane = object_grid(net.mean(-2), beam, plane_of(self.grid))
@@ -139,8 +148,15 @@ class Scan:
         grid = grid or self.grid
         if self.slice_spacing is not None and grid.ndim == 2 and data.ndim > 2:
             grid = volume_of(Grid(data.shape[-2:], grid.spacing, grid.center), data.shape[-3], self.slice_spacing)
-        affine = None if self.place is None else self.place @ _TO_PATIENT @ centred_placement(grid)
-        return Image(data.detach(), grid, affine=affine, notes=list(self.notes), sized=self.sized)
+        is_placed = self.place is not None and not has_several_beds(self)
+        affine = self.place @ _TO_PATIENT @ centred_placement(grid) if is_placed else None
+        exam = replace(self.exam or Exam(), modality=self.modality, beds=None)
+        return Image(data.detach(), grid, affine=affine, notes=list(self.notes), sized=self.sized, exam=exam)
+
+
+def has_several_beds(scan: Scan) -> bool:
+    """Whether the data's first axis counts bed positions. The scan's place is then that of the first."""
+    return scan.exam is not None and len(scan.exam.beds or ()) > 1
 
 
 def image_grid(scan: Scan) -> Grid:

@@ -240,13 +240,16 @@ class PETScanner(Orbit):
 
     def _live_pairs(self) -> Tensor:
         """``(views, bins)``: how many pairs of one ring's detectors each bin sums."""
+        return self._live_members().sum(-1)
+
+    def _live_members(self) -> Tensor:
         first, second = (end[..., None] + torch.arange(self.mashing, device="cpu") for end in self.detector_pairs())
         present = torch.ones(self.detectors, dtype=torch.bool, device="cpu")
         present[list(self.gaps)] = False
         # With an odd count, the last view repeats every other pair of the first.
         is_last = 2 * self._views[:, None, None] + 1 == self.detectors
         repeated = is_last & ((first - second) % self.detectors % 2 == self.detectors // 2 % 2)
-        return (present[first % self.detectors] & present[second % self.detectors] & ~repeated).sum(-1)
+        return present[first % self.detectors] & present[second % self.detectors] & ~repeated
 
     def _gains(self) -> Tensor:
         """How many pairs of detectors each bin sums. It broadcasts against the data."""
@@ -314,3 +317,8 @@ def detector_places(scanner: PETScanner, detectors: Tensor) -> Tensor:
 def live_tubes(scanner: PETScanner) -> Tensor:
     """``(views, bins)``: the bins that join two detectors, each pair once."""
     return scanner._live_pairs() > 0
+
+
+def live_members(scanner: PETScanner) -> Tensor:
+    """``(views, bins, mashing)``: the same for each of the pairs that a bin sums."""
+    return scanner._live_members()

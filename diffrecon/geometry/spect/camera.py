@@ -12,7 +12,7 @@ from diffrecon.geometry._geometry import Traits
 from diffrecon.geometry._grid import Grid, centred
 from diffrecon.geometry._orbit import Orbit, view_angles
 from diffrecon.geometry.ct.beams import Angles
-from diffrecon.geometry.spect.response import Collimator, Scatter
+from diffrecon.geometry.spect.response import Collimator, Photopeak, Scatter
 
 _NEAREST = 1 / 8  # of the grid's width; an orbit about a head has a fifth of a large camera's
 
@@ -29,6 +29,8 @@ class SPECTCamera(Orbit):
         radius: From the axis to the collimator's face in mm: one number, or one per view for a non-circular orbit.
         collimator: A ``dr.Collimator``, for blur that grows with distance.
         scatter: A ``dr.Scatter``. It needs an attenuation map.
+        peaks: A ``dr.Photopeak`` for each energy, if the data sum several. The attenuation map is then that for their
+            mean energy, and is scaled to each as water's would be.
 
     Example:
         >>> dr.SPECTCamera(120, bins=(64, 128), spacing=3.3, radius=150, collimator=dr.Collimator(0.016, 1.5)).shape
@@ -38,6 +40,7 @@ class SPECTCamera(Orbit):
     modality = "spect"
     _traits = Traits(panel=True)
     _per_view = ("angles", "radius")
+    peaks: tuple[Photopeak, ...] | None = None
 
     def __init__(
         self,
@@ -47,6 +50,7 @@ class SPECTCamera(Orbit):
         radius: float | Sequence[float] | Array,
         collimator: Collimator | None = None,
         scatter: Scatter | None = None,
+        peaks: Sequence[Photopeak] | None = None,
     ) -> None:
         if getattr(angles, "requires_grad", False) or getattr(radius, "requires_grad", False):
             raise ValueError(
@@ -61,6 +65,12 @@ class SPECTCamera(Orbit):
             if value is not None and not isinstance(value, kind):
                 raise TypeError(f"{name} must be a dr.{kind.__name__} or None, got {value!r}")
         self.collimator, self.scatter = collimator, scatter
+        if peaks is not None:
+            if not peaks or not all(isinstance(peak, Photopeak) for peak in peaks):
+                raise TypeError(f"peaks must be a list of dr.Photopeak, got {peaks!r}")
+            if scatter is not None:
+                raise ValueError("a dr.Scatter describes one energy; with peaks, give scatter as a background")
+            self.peaks = tuple(peaks)
 
     @property
     def shape(self) -> tuple[int, ...]:

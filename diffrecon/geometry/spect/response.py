@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,11 @@ from torch import Tensor, nn
 from diffrecon import _checks
 from diffrecon._settings import Real, Setting
 from diffrecon._tensors import Array, as_tensor
+from diffrecon.geometry.pet.rings import FWHM
+from diffrecon.geometry.spect.materials import attenuation_of
 
 Floats = NDArray[np.float64]
+_BEHIND = 9.0  # mm from the collimator to where photons stop: a gap, and part of the crystal
 
 
 def _measurements(images: Array, minimum: int, **lists: Sequence[float] | Array) -> list[Floats]:
@@ -49,19 +53,51 @@ class Collimator(nn.Module):
     Args:
         slope: How much the standard deviation grows for each mm from the collimator's face.
         intercept: The standard deviation at the face, in mm.
+        intrinsic: The standard deviation of the crystal's own blur, in mm. It adds in quadrature.
 
     Example:
         >>> dr.Collimator(slope=0.02, intercept=1.5).sigma(torch.tensor(100.0))
         tensor(3.5000)
     """
 
-    def __init__(self, slope: Real, intercept: Real) -> None:
+    intrinsic = 0.0
+
+    def __init__(self, slope: Real, intercept: Real, intrinsic: float = 0.0) -> None:
         super().__init__()
+        self.intrinsic = _checks.number("intrinsic", intrinsic, 0, closed=True)
         self.slope, self.intercept = Setting("slope", slope, closed=True), Setting("intercept", intercept, closed=True)
 
     def sigma(self, distance: Tensor) -> Tensor:
         """The width at a distance from the collimator's face."""
-        return self.slope() * distance + self.intercept()
+        geometric = self.slope() * distance + self.intercept()
+        return (geometric**2 + self.intrinsic**2) ** 0.5 if self.intrinsic else geometric
+
+    @classmethod
+    def from_holes(
+        cls, diameter: float, length: float, material: str = "lead", energy: float = 140.0, resolution: float = 3.8
+    ) -> "Collimator":
+        """From a data sheet, by Anger's formula: the FWHM is ``diameter * (1 + distance / length)``.
+
+        Photons pass through the corners of the septa, which shortens the holes by two mean free paths. Those that
+        cross whole septa, as from iodine-131, are not modelled.
+
+        Args:
+            diameter, length: Of a hole, in mm. A hexagon's diameter is that across its flats.
+            material: ``"lead"`` or ``"tungsten"``.
+            energy: Of the photons, in keV.
+            resolution: The crystal's intrinsic FWHM in mm at 140 keV. It falls as the root of the energy.
+
+        Example:
+            >>> (2.355 * dr.Collimator.from_holes(1.11, 24.05).sigma(torch.tensor(100.0))).round(decimals=1)
+            tensor(7.4000)
+        """
+        metal = attenuation_of(_checks.choice("material", str(material).lower(), ("lead", "tungsten")), energy)
+        diameter, reach = _checks.positive("diameter", diameter), _checks.positive("length", length) - 2 / metal
+        if reach < 2 * diameter:
+            raise ValueError(f"holes {diameter:g} mm wide and {length:g} mm long do not collimate {energy:g} keV")
+        slope = diameter / (reach * FWHM)
+        intrinsic = _checks.number("resolution", resolution, 0, closed=True) * math.sqrt(140 / energy) / FWHM
+        return cls(slope, slope * (reach + _BEHIND), intrinsic)
 
     @classmethod
     def fit(cls, images: Array, distances: Sequence[float] | Array, spacing: float) -> "Collimator":
@@ -79,7 +115,38 @@ class Collimator(nn.Module):
         return cls(*nnls(np.stack([far, np.ones_like(far)], 1), widths)[0])
 
     def __repr__(self) -> str:
-        return f"Collimator({self.slope.extra_repr()}, {self.intercept.extra_repr()})"
+        crystal = f", intrinsic={self.intrinsic:.4g}" if self.intrinsic else ""
+        return f"Collimator({self.slope.extra_repr()}, {self.intercept.extra_repr()}{crystal})"
+
+
+@dataclass(frozen=True)
+class Photopeak:
+    """One of several energies that a camera counts together. Each is attenuated and blurred in its own way.
+
+    Args:
+        energy: In keV.
+        share: Of the counts from a source in air. Only the ratios between the peaks matter.
+        collimator: Its blur. By default the camera's.
+
+    Example:
+        >>> dr.SPECTCamera(60, 64, 6.0, radius=200, peaks=[dr.Photopeak(171, 0.6), dr.Photopeak(245, 0.4)]).shape
+        (60, 64, 64)
+    """
+
+    energy: float
+    share: float
+    collimator: Collimator | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "energy", _checks.number("energy in keV", self.energy, 60, 600, closed=True))
+        object.__setattr__(self, "share", _checks.positive("share", self.share))
+        if self.collimator is not None and not isinstance(self.collimator, Collimator):
+            raise TypeError(f"collimator must be a dr.Collimator or None, got {self.collimator!r}")
+
+
+def mean_energy(peaks: Sequence[Photopeak]) -> float:
+    """In keV. The attenuation map of a camera with several peaks is that for this energy."""
+    return sum(peak.share * peak.energy for peak in peaks) / sum(peak.share for peak in peaks)
 
 
 class Scatter(nn.Module):

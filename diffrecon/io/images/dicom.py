@@ -14,6 +14,7 @@ from pydicom.pixels import apply_modality_lut
 from pydicom.uid import SecondaryCaptureImageStorage
 
 from diffrecon import _checks
+from diffrecon.io._dicom_exam import exam_of
 from diffrecon.io._dicom_pixels import is_projections, stored_frames
 from diffrecon.io._files import check_size, is_dicom, natural_order, reading
 from diffrecon.io.images.nifti import placed
@@ -69,7 +70,7 @@ def _scale(data: Any, frame: int) -> tuple[float, float, str | None]:
         unit = (mapping.get("MeasurementUnitsCodeSequence") or [{}])[0].get("CodeValue")
         return mapping.RealWorldValueSlope, mapping.get("RealWorldValueIntercept", 0.0), unit
     if data.get("Modality") != "CT":
-        return slope, intercept, {"BQML": "Bq/ml"}.get(data.get("Units"), data.get("Units"))
+        return slope, intercept, {"BQML": "Bq/ml", "GML": "SUV"}.get(data.get("Units"), data.get("Units"))
     stated = data.get("RescaleType")
     return slope, intercept, "HU" if stated in (None, "", "US") or stated.startswith("HU") else stated
 
@@ -150,7 +151,7 @@ def _volume(slices: list[_Slice], first: Any) -> Image:
     affine = np.eye(4)
     affine[:3] = np.stack([*axes, step, slices[0].position], 1) * [[-1], [-1], [1]]
     sized = _find(first, 0, "PixelMeasuresSequence", "PixelSpacing") is not None
-    return placed(values.T, affine, unit=_scale(first, 0)[2], notes=notes, sized=sized)
+    return placed(values.T, affine, unit=_scale(first, 0)[2], notes=notes, sized=sized, exam=exam_of(first))
 
 
 def _gated_volume(slices: list[_Slice], first: Any) -> Image:

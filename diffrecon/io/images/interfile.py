@@ -34,7 +34,7 @@ def _step(header: Header, axis: int, default: float | None = None) -> float:
     return header.number(siemens if siemens in header else f"scaling factor (mm/pixel) [{axis}]", default)
 
 
-def _grid(header: Header) -> Grid:
+def grid_of(header: Header) -> Grid:
     dx = _step(header, 1)
     shape = [header.count("matrix size [2]"), header.count("matrix size [1]")]
     spacing = [_step(header, 2, dx), dx]
@@ -94,7 +94,7 @@ def read_image(header: Header) -> Image:
             f"its slices are {header.word('slice orientation')}, and the format does not say which way they face; to "
             "read them as they are stored, write 'slice orientation := Transverse'"
         )
-    grid, stamp, notes = _grid(header), _stamp(header), list[str]()
+    grid, stamp, notes = grid_of(header), _stamp(header), list[str]()
     data = header.read(grid.shape, notes, header.frame_count(notes)).squeeze(0)
     unit = unit_and_notes(stamp, data.numpy())["unit"]
     sized = was_sized(stamp, grid.spacing, "diffrecon format" not in header) or set(grid.spacing) != {1.0}

@@ -20,12 +20,12 @@ from diffrecon.io._geometry import build_geometry, build_grid, describe_geometry
 from diffrecon.io._hdf5 import values
 from diffrecon.io._stamp import checksum, unit_and_notes
 from diffrecon.operators import from_outside
-from diffrecon.scans import Image, Scan
+from diffrecon.scans import Exam, Image, Scan, known_of
 
 _MAPS = ("attenuation", "normalization", "calibration", "field_map")
 _ARRAYS = {Scan: ("data", "background", "blank", "weights", "place", *_MAPS), Image: ("data", "affine", "uncertainty")}
 _PLAIN = {
-    Scan: ("modality", "slice_spacing", "energy", "notes", "sized", "guesses"),
+    Scan: ("modality", "slice_spacing", "energy", "notes", "sized", "guesses", "randoms_only", "attenuated"),
     Image: ("unit", "notes", "sized", "solver"),
 }
 _CHECKED_VIEWS = 8  # of a user's geometry, whose rays may be too many to list
@@ -86,6 +86,8 @@ def write_native(path: Path, item: Scan | Image) -> None:
                 _check_rebuilt(item.geometry, _geometry(file, details["geometry"]))
         else:
             details["checksum"] = checksum(item.data.numpy(force=True))
+        if item.exam is not None:
+            details["exam"] = known_of(item.exam)
         if item.frames is not None:
             details["frames"] = {name: plain(value) for name, value in vars(item.frames).items()}
         arrays = {name: array for name in _ARRAYS[kind] if (array := getattr(item, name)) is not None}
@@ -133,6 +135,8 @@ def read_native(file: h5py.File, kind: type[Any]) -> Any:
         arguments |= unit_and_notes(details, arguments["data"].numpy())
     arguments["grid"] = grid = build_grid(details["grid"])
     arguments["sized"] = scan_was_sized(details) if kind is Scan else was_sized(details, grid.spacing, "affine" in file)
+    if "exam" in details:
+        arguments["exam"] = Exam(**details["exam"])
     if "frames" in details:
         arguments["frames"] = Frames(**details["frames"])
     return kind(**arguments, **({"geometry": _geometry(file, details["geometry"])} if kind is Scan else {}))

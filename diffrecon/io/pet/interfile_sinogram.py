@@ -7,17 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from diffrecon.geometry import TOF, Grid, ParallelBeam, PETScanner, live_tubes, ring_pairs_in_planes
+from diffrecon._tensors import safe_divide
+from diffrecon.emission import estimate_randoms
+from diffrecon.geometry import TOF, Grid, ParallelBeam, PETScanner, ring_pairs_in_planes
 from diffrecon.io._files import check_size
 from diffrecon.io._interfile import Header
+from diffrecon.io._interfile_exam import exam_of
 from diffrecon.io._interfile_place import stir_place
 from diffrecon.io.pet.blocks import has_blocks, in_blocks
 from diffrecon.io.pet.segments import Segment, axial_arguments, listed_segments, planes_of
 from diffrecon.preprocessing import single_slice_rebin
-from diffrecon.scans import Scan
+from diffrecon.scans import Exam, Scan
 
 #: The Siemens mMR: 56 blocks of 8 crystals and a gap; photons interact 7 mm inside crystals that begin at 328 mm.
 MMR: dict[str, Any] = {"detectors": 504, "radius": 335.0, "rings": 64, "ring_spacing": 4.0625, "gaps": range(0, 504, 9)}
+_MMR_WINDOW, _MMR_RESOLUTION = (430.0, 610.0), 0.145
 _MMR_BIN = 0.208626  # cm, once arc-corrected
 _MM_PER_PS = 0.149896229  # half the speed of light
 _WINDOW = 5  # planes, whose fourth difference is blind to a smooth object
@@ -26,6 +30,13 @@ _ARC = ("arccorrection", "arccorrected", "radialarccorrection")
 
 def is_mmr(header: Header) -> bool:
     return header.word("originating system") in ("2008", "siemensmmr", "mmr")
+
+
+def pet_exam(header: Header) -> Exam:
+    exam = exam_of(header)
+    if not is_mmr(header):
+        return exam
+    return replace(exam, window=exam.window or _MMR_WINDOW, energy_resolution=exam.energy_resolution or _MMR_RESOLUTION)
 
 
 def _hardware(header: Header) -> dict[str, Any]:
@@ -71,7 +82,7 @@ def _values(header: Header, notes: list[str]) -> tuple[Tensor, list[Segment], Te
     names = [header.word(f"scan data type description [{k + 1}]") for k in range(kinds)]
     if names[0] != "prompts" or names[1:] not in (["randoms"], ["delayeds"], ["delays"]):
         raise ValueError(f"its kinds of data must be prompts and randoms, got {', '.join(names)}")
-    notes.append("took the delayed coincidences, averaged over the views, as the randoms")
+    notes.append("took the randoms from each crystal's delayed coincidences")
     return data[:1], segments, data[1:]
 
 
@@ -144,7 +155,7 @@ def read_sinogram(header: Header) -> Scan:
             f"it holds {header.text('PET data type')} data, and only emission is read; to take its values as they are, "
             "write 'PET data type := Emission'"
         )
-    scan = replace(_on_a_cylinder(header), place=stir_place(header))
+    scan = replace(_on_a_cylinder(header), place=stir_place(header), exam=pet_exam(header))
     return in_blocks(header, scan) if has_blocks(header) else scan
 
 
@@ -173,23 +184,24 @@ def _on_a_cylinder(header: Header) -> Scan:
         weights = weights / pairs
     background = None
     if delayeds is not None:
-        background = _smooth_randoms(_in_planes(delayeds, planes, len(pairs))[0, 0], scanner).reshape(scanner.shape)
+        background = _randoms(_in_planes(delayeds, planes, len(pairs))[0, 0], scanner, weights)
     return Scan(
         data.movedim(1, -1).reshape(-1, *scanner.shape).squeeze(0),
         scanner,
         scanner.default_grid(),
         "pet",
         background=background,
+        randoms_only=background is not None,
         normalization=None if (weights == 1).all() else weights.view(-1, 1, *(1,) * bool(tof)),
         frames=header.frames() if len(data) > 1 else None,
         notes=notes,
     )
 
 
-def _smooth_randoms(delayeds: Tensor, scanner: PETScanner) -> Tensor:
-    """Most bins hold no delayed count at all, and a background of zero would call each random there a true one."""
-    live = live_tubes(scanner).float()[:, None]
-    return delayeds.sum(0) / live.sum(0).clamp_min(1) * live
+def _randoms(delayeds: Tensor, scanner: PETScanner, weights: Tensor) -> Tensor:
+    """``weights`` are zero for the planes that the file lacks."""
+    randoms = estimate_randoms(delayeds.reshape(scanner.shape), scanner).view_as(delayeds) * (weights > 0)[:, None]
+    return (randoms * safe_divide(delayeds.sum(), randoms.sum())).view(scanner.shape)
 
 
 def _as_parallel_beam(header: Header, data: Tensor, scanner: PETScanner, weights: Tensor, notes: list[str]) -> Scan:

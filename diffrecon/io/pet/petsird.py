@@ -83,5 +83,10 @@ def read_petsird(path: Path) -> Scan:
     if delayeds := blocks.delayeds.sum():
         randoms = _randoms(events, array, blocks)
         notes.append(f"spread {delayeds:,} delayeds evenly as the randoms")
-    known: Any = {"background": randoms, "place": _place(scanner, blocks.pose), "notes": notes}
+    known: Any = {
+        "background": randoms,
+        "randoms_only": randoms is not None,
+        "place": _place(scanner, blocks.pose),
+        "notes": notes,
+    }
     return Scan(torch.ones(len(events)), events, array.default_grid(), "pet", **known)

@@ -1,50 +1,51 @@
 """The Siemens mMR's list mode: 32-bit PETLINK words behind an Interfile header."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from diffrecon import _checks
-from diffrecon.geometry import ListMode, PETScanner, live_tubes
+from diffrecon.emission import estimate_randoms
+from diffrecon.geometry import ListMode, PETScanner, could_record
 from diffrecon.io._files import check_size
 from diffrecon.io._interfile import Header
 from diffrecon.io._interfile_place import stir_place
-from diffrecon.io.pet.interfile_sinogram import MMR, is_mmr
+from diffrecon.io.pet.interfile_sinogram import MMR, is_mmr, pet_exam
 from diffrecon.scans import Scan
 
 _TAG, _PROMPT = 1 << 31, 1 << 30
 _AT_ONCE = 1 << 18  # words; the steps to an event take some fifty bytes for each
 
 
-def _coincidences(header: Header, count: int) -> Iterator[tuple[Any, int]]:
-    """For each piece of so many words: the bin of each prompt, and the number of delayeds."""
+def _coincidences(header: Header, count: int, flag: int) -> Iterator[Any]:
+    """For each piece of so many words, the bin of each prompt; or with a ``flag`` of zero, of each delayed."""
     with header.data_file().open("rb") as file:
         file.seek(header.offset())
         for start in range(0, count, _AT_ONCE):
             words = np.fromfile(file, "<u4", min(_AT_ONCE, count - start))
-            yield words[(words >= _PROMPT) & (words < _TAG)] - _PROMPT, int((words < _PROMPT).sum())
+            yield words[words & (_TAG | _PROMPT) == flag] - flag
 
 
-def _events(header: Header, count: int, scanner: PETScanner) -> tuple[Any, int]:
-    """The prompts as ring, detector, ring, detector; and the number of delayeds."""
-    prompts, delayeds = np.reshape([(len(bins), n) for bins, n in _coincidences(header, count)], (-1, 2)).sum(0)
-    if not prompts:
-        raise ValueError("it holds no prompts")
-    check_size("its events", (prompts, 4), 6)  # our own list, and the copy that ListMode makes
+def _events(header: Header, count: int, scanner: PETScanner, flag: int) -> Any:
+    """As ring, detector, ring, detector."""
+    total = sum(map(len, _coincidences(header, count, flag)))
+    check_size("its events", (total, 4), 6)  # our own list, and the copy that ListMode makes
     table, tubes = scanner.michelogram().numpy(), torch.stack(scanner.detector_pairs(), -1).flatten(0, 1).numpy()
     rings = np.argwhere(table >= 0)[table[table >= 0].argsort()]  # the first and the second of each plane
-    events, start = np.empty((prompts, 4), np.int16), 0
-    for bins, _ in _coincidences(header, count):
+    events, start = np.empty((total, 4), np.int16), 0
+    for bins in _coincidences(header, count, flag):
         plane, tube = np.divmod(bins, len(tubes))
         if (beyond := plane >= len(rings)).any():
             raise ValueError(
-                f"prompt {start + beyond.argmax()} is outside the scanner's {len(rings)} planes; is the file damaged?"
+                f"{'prompt' if flag else 'delayed'} {start + beyond.argmax()} is outside the scanner's {len(rings)} "
+                "planes; is the file damaged?"
             )
         part, start = events[start : start + len(bins)], start + len(bins)
         part[:, ::2], part[:, 1::2] = rings[plane], tubes[tube]
-    return events, int(delayeds)
+    return events
 
 
 def read_petlink(header: Header) -> Scan:
@@ -67,9 +68,14 @@ def read_petlink(header: Header) -> Scan:
     present, ragged = divmod(max(file.stat().st_size - header.offset(), 0), 4)
     if present < (declared := header.count("total listmode word counts", present, 0)) or ragged:
         _checks.warn(f"{file.name} ends early, after {present:,} of {declared:,} words; read as far as it goes")
-    place, (events, delayeds) = stir_place(header), _events(header, present, scanner)
-    listmode = ListMode(scanner, events)
-    randoms = torch.tensor(delayeds / (int(live_tubes(scanner).sum()) * scanner.shape[1]))
-    notes = [f"read {len(events):,} prompts, and spread {delayeds:,} delayeds evenly as the randoms"]
-    known: Any = {"background": randoms, "place": place, "notes": notes}
-    return Scan(torch.ones(len(listmode)), listmode, scanner.default_grid(), "pet", **known)
+    place, prompts = stir_place(header), ListMode(scanner, _events(header, present, scanner, _PROMPT))
+    if not len(prompts):
+        raise ValueError("it holds no prompts")
+    delayeds = _events(header, present, scanner, 0)
+    delayeds = ListMode(scanner, delayeds[could_record(scanner, torch.from_numpy(delayeds)).numpy()])
+    notes = [
+        f"read {len(prompts):,} prompts, and took the randoms from each crystal's share of {len(delayeds):,} delayeds"
+    ]
+    exam = pet_exam(header) if present >= declared else replace(pet_exam(header), duration=None)
+    known: Any = {"background": estimate_randoms(delayeds, prompts), "randoms_only": True, "place": place, "exam": exam}
+    return Scan(torch.ones(len(prompts)), prompts, scanner.default_grid(), "pet", notes=notes, **known)

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from diffrecon.geometry import Photopeak
+
 
 @dataclass
 class CameraViews:
@@ -17,6 +19,7 @@ class CameraViews:
     spacing: Any
     radius: Any | None
     known: dict[str, Any]
+    peaks: list[Photopeak] | None = None
 
 
 def recentred(frames: Tensor, offsets: Tensor, axis: int = -1) -> Tensor:

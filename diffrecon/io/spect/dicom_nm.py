@@ -1,6 +1,8 @@
 """SPECT projections in DICOM NM (PS3.3, C.8.4.8 to C.8.4.12)."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,10 +12,11 @@ import torch
 
 from diffrecon import _checks
 from diffrecon._tensors import as_tensor
+from diffrecon.io._dicom_exam import exam_of
 from diffrecon.io._dicom_pixels import is_projections, stored_frames
 from diffrecon.io.spect.camera import CameraViews, recentred
 from diffrecon.io.spect.energy_windows import Windows, numbers
-from diffrecon.scans import place_at
+from diffrecon.scans import Exam, place_at
 
 #: Those whose holes are not parallel.
 _COLLIMATORS = {"FANB": "fan-beam", "CONE": "cone-beam", "PINH": "pinhole", "SLNT": "slant-hole"}
@@ -46,13 +49,24 @@ def _vector(data: Any, name: str, frames: int) -> Any:
 
 
 def _start(rotation: Any, heads: Any, head: int, first_rotation: Any) -> float:
-    """A head's first angle. If only the rotation gives one, the heads are evenly spaced."""
+    """A head's first angle. If only the rotation gives one, that is the first head's."""
     own, start, first = (numbers(item, "StartAngle") for item in (heads[head], rotation, first_rotation))
     if len(own):
         return float(own[0] + (start[0] - first[0] if len(start) and len(first) else 0))
     if not len(start):
         raise ValueError("it has no StartAngle")
-    return float(start[0] + 360 * head / len(heads))
+    return float(start[0] + _from_first_head(heads, head))
+
+
+def _from_first_head(heads: Any, head: int) -> float:
+    """In degrees, by the directions of their rows. Heads that state none, or all the same, are evenly spaced."""
+    rows = [numbers(item, "ImageOrientationPatient") for item in heads]
+    if all(len(row) == 6 for row in rows):
+        turns = np.array([complex(-row[0], row[1]) for row in rows])
+        apart = np.degrees(np.angle(turns * turns[0].conjugate()))
+        if (np.abs(apart[1:]) > _UPRIGHT).all():
+            return float(apart[head])
+    return 360 * head / len(heads)
 
 
 def _rise(data: Any, turn: int) -> float:
@@ -188,7 +202,21 @@ def _place(data: Any, first: _View, spacing: list[float]) -> Any:
     return place_at((position[0] + half, position[1] + half, z)) if maker == ["GE"] else None
 
 
-def read_nm(path: Path, energy_window: int | None) -> CameraViews:
+def _exam(data: Any, seconds: float, layout: tuple[int, ...], heads: int) -> Exam:
+    """A gate has only its share of a view's time, which the file does not give."""
+    _, positions, beats, gates, views = layout
+    rotations, exam = data.RotationInformationSequence, exam_of(data)
+    if positions > 1:
+        firsts = np.unique(_table_places(rotations), return_index=True)[1]
+        exam = replace(exam, beds=tuple(_first(rotations[k], "TableTraverse") for k in firsts[:positions]))
+    if not seconds or beats * gates > 1:
+        return exam
+    return replace(
+        exam, duration=seconds, span=0.0 if "DECY" in (data.get("CorrectedImage") or []) else seconds * views / heads
+    )
+
+
+def read_nm(path: Path, energy_window: int | Sequence[int] | None) -> CameraViews:
     data: Any = pydicom.dcmread(path)
     if not is_projections(data):
         kind = "/".join(data.get("ImageType", []))
@@ -219,9 +247,8 @@ def read_nm(path: Path, energy_window: int | None) -> CameraViews:
     notes.insert(0, f"took {windows}, from {index[:, 0].max() + 1} heads")
     if done := [name for name in ("ATTN", "SCAT") if name in corrections]:
         notes.append(f"the frames are corrected already ({', '.join(done)}), so do not model that again")
-    scatter = None if "SCAT" in done else windows.scatter(notes)
-    background = None if scatter is None else as_tensor("scatter", scatter).float().clamp_min(0)
-    counts = as_tensor("data", windows.counts[windows.peak]).float()
-    place = _place(data, views[0], spacing) if order.shape[1] == 1 else None
-    known = {"background": background, "energy": windows.energy, "place": place, "notes": notes}
-    return CameraViews(counts, shared % (2 * math.pi), spacing, radius, known)
+    background = None if "SCAT" in done else windows.scatter(spacing, notes)
+    exam = _exam(data, views[0].seconds, order.shape, int(index[:, 0].max()) + 1)
+    known = {"background": background, "energy": windows.energy, "place": _place(data, views[0], spacing), "exam": exam}
+    counts = as_tensor("data", windows.total).float()
+    return CameraViews(counts, shared % (2 * math.pi), spacing, radius, known | {"notes": notes}, windows.peaks)

@@ -1,5 +1,6 @@
 """SPECT projections in Interfile. Its writers agree on the keys, but not on what the angles and the rows mean."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -7,9 +8,11 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon.io._interfile import Header
+from diffrecon.io._interfile_exam import energy_limits, exam_of
 from diffrecon.io._interfile_place import position, stir_place
 from diffrecon.io._text import parse_number, plain_key
 from diffrecon.io.spect.camera import CameraViews, recentred
+from diffrecon.scans import Exam
 
 #: STIR signs none of its SPECT files. It leaves out these keys, which the standard requires and other writers give.
 _NOT_FROM_STIR = ("originating system", "total number of images", "number of detector heads", "program author")
@@ -84,13 +87,14 @@ def _radius(header: Header, views: int, heads: int, window: int, width: float, n
     return radius.repeat(heads) if len(radius) == views else radius
 
 
-def _energy(header: Header, window: int) -> float | None:
-    keys = [f"energy window {end} level [{window + 1}]" for end in ("lower", "upper")]
-    limits = [parse_number(header.text(key, header.text(key.removesuffix(" [1]"), ""))) for key in keys]
-    return (limits[0] + limits[1]) / 2 if limits[0] and limits[1] and 0 < limits[0] < limits[1] else None
+def _exam(header: Header, views: int) -> Exam:
+    """All heads count at once."""
+    exam, seconds = exam_of(header), parse_number(header.text("time per projection (sec)", "")) or None
+    span = exam.span if exam.span is not None or seconds is None else views * seconds
+    return replace(exam, duration=seconds, span=span, window=None, energy_resolution=None)
 
 
-def read_spect(header: Header, energy_window: int | None) -> CameraViews:
+def read_spect(header: Header, energy_window: Any) -> CameraViews:
     if header.word("type of data") in ("gspect", "gated", "dynamic", "static"):
         raise ValueError(f"it holds {header.text('type of data')} data, and only plain tomography is read")
     views, rows, bins = (header.count(key) for key in ("number of projections", "matrix size [2]", "matrix size [1]"))
@@ -111,7 +115,8 @@ def read_spect(header: Header, energy_window: int | None) -> CameraViews:
 
     # Our angles count counter-clockwise from the front.
     start, turned = _degrees(header, views, heads, window, notes)
-    known: dict[str, Any] = {"energy": _energy(header, window), "notes": notes}
+    limits = energy_limits(header, window)
+    known: dict[str, Any] = {"energy": limits and sum(limits) / 2, "exam": _exam(header, views), "notes": notes}
     if _is_stirs(header):
         degrees, known["place"] = 180 + start + turned, stir_place(header)
     else:

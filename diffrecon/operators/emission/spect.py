@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from diffrecon import _checks
@@ -15,10 +15,12 @@ from diffrecon._kernels.tables.camera_planes import CameraPlanes
 from diffrecon._modules import hold
 from diffrecon._tensors import exact, match, safe_divide
 from diffrecon.geometry import (
+    Collimator,
     Grid,
     Invert,
     ParallelBeam,
     SPECTCamera,
+    attenuation_of,
     centred,
     corner_radius,
     height_of,
@@ -26,6 +28,7 @@ from diffrecon.geometry import (
     indices_of,
     invert_slices,
     kept,
+    mean_energy,
     overlaps,
     plane_of,
 )
@@ -41,6 +44,8 @@ from diffrecon.operators.emission.attenuation import attenuation_map, on_grid
 _DEPTHS = (0.0, 25.0, 55.0, 90.0, 135.0, 200.0, 300.0)
 _WIDEST_BLUR = 1000.0  # mm, which is more than a whole camera
 _ABOUT_EQUAL = 0.1  # a bin that is this much wider than a voxel errs no more than an equal one does at 45°
+
+Taps = tuple[Tensor, Tensor]  # of a blur across the bins and along the rows, for each view and depth
 
 
 def _kernel(planes: CameraPlanes, backend: str, dtype: torch.dtype, device: torch.device) -> Any:
@@ -61,7 +66,7 @@ class _Tables:
         width = self.width
 
         # Empty slices carry the blur to rows beyond the grid.
-        blurred = geometry.collimator is not None or geometry.scatter is not None
+        blurred = any(part is not None for part in (geometry.collimator, geometry.scatter, geometry.peaks))
         beyond = math.ceil((rows * height + 2 * abs(height_of(grid)) - grid.extent[0]) / (2 * grid.spacing[0]) - 1e-6)
         self.extra = max(beyond, 0) if blurred else 0
         slices, step = grid.shape[0] + 2 * self.extra, min(plane.spacing)
@@ -111,6 +116,8 @@ class SPECTProjector(LinearOperator):
         super().__init__(grid.shape, geometry.shape)
         self.geometry, self.grid, self.backend = geometry, grid, backend
         self.collimator, self.scatter = geometry.collimator, geometry.scatter
+        if geometry.peaks is not None:
+            self.of_peaks = nn.ModuleList(peak.collimator for peak in geometry.peaks if peak.collimator is not None)
         self._change({"attenuation": attenuation})
         self._tables = _Tables(geometry, grid, backend)
         self._radius = self._blur_radius()
@@ -131,9 +138,9 @@ class SPECTProjector(LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         x, mu = self._broadcast(self._extend(x))
         blurs, channels = self._response(x.real)
-        y = self._tables.map(x, False, mu, *blurs, mu.new_empty(0))
+        y = self._unscattered(x, False, mu, blurs)
         for weights, spread in channels:
-            y = y + blur(self._tables.map(x, False, mu, *blurs, weights), spread)
+            y = y + blur(self._tables.map(x, False, mu, *blurs[0], weights), spread)
         if self._tables.parts > 1:
             y = y.unflatten(-1, (-1, self._tables.parts)).mean(-1)
         with exact(y):
@@ -145,10 +152,25 @@ class SPECTProjector(LinearOperator):
         if self._tables.parts > 1:
             y = y.repeat_interleave(self._tables.parts, -1) / self._tables.parts
         blurs, channels = self._response(y.real)
-        x = self._tables.map(y, True, mu, *blurs, mu.new_empty(0))
+        x = self._unscattered(y, True, mu, blurs)
         for weights, spread in channels:
-            x = x + self._tables.map(blur(y, spread), True, mu, *blurs, weights)
+            x = x + self._tables.map(blur(y, spread), True, mu, *blurs[0], weights)
         return x.narrow(-3, self._tables.extra, self.grid.shape[0])
+
+    def _unscattered(self, given: Tensor, transposed: bool, mu: Tensor, blurs: list[Taps]) -> Tensor:
+        if (peaks := self.geometry.peaks) is None:
+            return self._tables.map(given, transposed, mu, *blurs[0], mu.new_empty(0))
+        total, usual = sum(peak.share for peak in peaks), attenuation_of("water", mean_energy(peaks))
+        maps = [mu * (attenuation_of("water", peak.energy) / usual) for peak in peaks]
+        parts = (self._tables.map(given, transposed, own, *taps, mu.new_empty(0)) for own, taps in zip(maps, blurs))
+        return sum((peak.share / total * part for peak, part in zip(peaks, parts)), given.new_zeros(()))
+
+    def _collimators(self) -> list[Collimator | None]:
+        """One for each peak."""
+        if self.geometry.peaks is None:
+            return [self.collimator]
+        own: Any = iter(self.of_peaks)
+        return [self.collimator if peak.collimator is None else next(own) for peak in self.geometry.peaks]
 
     def analytic_inverse(self, y: Tensor, invert: Invert) -> Tensor:
         """Each voxel is divided by the mean share of its photons that reach the camera. The blur stays."""
@@ -178,31 +200,34 @@ class SPECTProjector(LinearOperator):
         return x.expand(*batch, -1, -1, -1), mu.reshape(-1, mu.shape[-3:].numel())
 
     def _blur_radius(self) -> int:
-        if self.collimator is None:
+        farthest = self._tables.distances.max().float()
+        if not (widths := [float(own.sigma(farthest).detach()) for own in self._collimators() if own is not None]):
             return 0
-        widest = float(self.collimator.sigma(self._tables.distances.max().float()).detach())
+        widest = max(widths)
         if not widest <= _WIDEST_BLUR:
             raise ValueError(
                 f"the collimator must blur by at most {_WIDEST_BLUR:g} mm, got {widest:.3g}; check its units"
             )
         return max(math.ceil(REACH * widest / min(self._tables.width, self.grid.spacing[0])), 2)
 
-    def _response(self, like: Tensor) -> tuple[tuple[Tensor, Tensor], list[tuple[Tensor, list[Tensor]]]]:
-        """The collimator's taps, and the weights and blur matrices of each depth's scatter."""
+    def _response(self, like: Tensor) -> tuple[list[Taps], list[tuple[Tensor, list[Tensor]]]]:
+        """Each peak's taps, and the weights and blur matrices of each depth's scatter."""
 
         def compute() -> Any:
-            across = along = like.new_ones(*self._tables.distances.shape, 1)
-            if self.collimator is not None:
-                variance = self.collimator.sigma(self._tables.beside("distances", like)).to(like) ** 2
-                if _checks.readable(variance) and not _checks.is_captured(variance):
-                    self._radius = self._blur_radius()
-                remaining = (variance - self._tables.beside("interpolation", like)).clamp_min(0)
-                across = gaussian_taps(remaining / self._tables.width**2, self._radius)
-                along = gaussian_taps(variance / self.grid.spacing[0] ** 2, self._radius)
             depths = range(0 if self.scatter is None else len(_DEPTHS))
-            return (across, along), [self._channel(k, like) for k in depths]
+            return [self._taps(own, like) for own in self._collimators()], [self._channel(k, like) for k in depths]
 
         return remembered(self, "response", like, compute)
+
+    def _taps(self, collimator: Collimator | None, like: Tensor) -> Taps:
+        if collimator is None:
+            return (like.new_ones(*self._tables.distances.shape, 1),) * 2
+        variance = collimator.sigma(self._tables.beside("distances", like)).to(like) ** 2
+        if _checks.readable(variance) and not _checks.is_captured(variance):
+            self._radius = self._blur_radius()
+        remaining = (variance - self._tables.beside("interpolation", like)).clamp_min(0)
+        across = gaussian_taps(remaining / self._tables.width**2, self._radius)
+        return across, gaussian_taps(variance / self.grid.spacing[0] ** 2, self._radius)
 
     def _channel(self, k: int, like: Tensor) -> tuple[Tensor, list[Tensor]]:
         assert self.scatter is not None
