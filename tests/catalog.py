@@ -46,6 +46,11 @@ def spect(collimator=(0.08, 1.1), scatter=None, **options):
     return dr.projector(camera, VOLUME, **{"attenuation": mu(VOLUME)} | options)
 
 
+def pinhole(**options):
+    camera = dr.PinholeCamera(ANGLES[:6], (7, 9), (8.0, 9.0), 40, 50, 5.0, holes=[(1, -3), (-2, 4)], resolution=6.0)
+    return dr.projector(camera, VOLUME, **{"attenuation": mu(VOLUME)} | options)
+
+
 def cone(angles=ANGLES[:7], pitch=0.0, **options):
     return dr.projector(dr.ConeBeam(angles, (7, 9), (4.1, 6.0), 60, 100, (0.7, -1.1), pitch), VOLUME, **options)
 
@@ -101,6 +106,7 @@ PROJECTORS = {
     "rings": lambda **options: dr.projector(SCANNER, VOLUME, attenuation=mu(VOLUME), resolution=5.0, **options),
     "steep rings": lambda **options: dr.projector(dr.PETScanner(10, 20.0, 3, 30.0), VOLUME, **options),
     "list mode": listmode,
+    "pinhole": pinhole,
     "cone": cone,
     "helix": partial(cone, pitch=9.0),
     "free cone": tumbling,

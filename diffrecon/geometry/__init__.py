@@ -84,7 +84,7 @@ from diffrecon.geometry.mri.trajectory import check_reach, checked_trajectory, l
 from diffrecon.geometry.pet.blocks import normals_of
 from diffrecon.geometry.pet.detectors import DetectorArray, chance_of, faces_of, timing_of
 from diffrecon.geometry.pet.list_mode import ListMode, Scanner, could_record, events_by_frame, sinogram_index
-from diffrecon.geometry.pet.ring_tables import angle_of_view_table, axial_slabs
+from diffrecon.geometry.pet.ring_tables import angle_of_view_table, axial_slabs, sampled_planes
 from diffrecon.geometry.pet.rings import (
     FWHM,
     TOF,

@@ -145,7 +145,7 @@ def located(name: Path, options: Options) -> tuple[Path, dict[str, Any]]:
 
 
 def _with_holes(scan: Scan, options: Options) -> Scan:
-    """A collimator for each of the camera's energies, from its holes' diameter, their length and perhaps their metal."""
+    """A collimator for each of the camera's energies, from the holes' diameter, length and perhaps metal."""
     holes: Any = options.holes
     if options.collimator is not None or np.size(holes) not in (2, 3):
         raise ValueError(

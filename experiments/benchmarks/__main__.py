@@ -16,6 +16,7 @@ from experiments.benchmarks import (
     learning,
     limits,
     memory,
+    petric,
     solvers,
     statistical,
     volumes,
@@ -23,7 +24,7 @@ from experiments.benchmarks import (
 from experiments.benchmarks.harness import DEVICE
 from experiments.report import markdown, update_docs
 
-MODULES = (ct, volumes, emission, fourier, solvers, convergence, statistical, learning, limits, memory)
+MODULES = (ct, volumes, emission, fourier, solvers, convergence, petric, statistical, learning, limits, memory)
 BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 
 

@@ -1,9 +1,10 @@
 """The paths of a PET sinogram's rays through the volume, by Joseph's method.
 
 All planes of one line of the ring lie in a vertical sheet. In each slice that it crosses, the sheet passes between two
-columns of voxels, so those are blended once. Planes that rise alike and lie whole slices apart form a bundle: they take
-the same path through the sheet, shifted in z, so that is located once too. Each step of a path weights two neighbours
-along z. Rays that run mostly along z leave the sheet, and take four paths through the volume, one for each corner.
+columns of voxels, so those are blended once. Planes that rise alike form a bundle: they take the same path through
+the sheet, shifted in z by whole slices and a phase, so that is located once too. Each step of a path weights two
+neighbours along z. Rays that run mostly along z leave the sheet, and take four paths through the volume, one for each
+corner.
 
 The volume and the sheet have z innermost. Their columns begin with zeros as long as the widest bundle, which also end
 the column before. The volume has a border of empty columns.

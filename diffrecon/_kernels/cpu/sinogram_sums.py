@@ -51,13 +51,21 @@ def one_plane(memory: Any, path: Any, plane: int, work: Any, data: Any, transpos
     data[plane, 0] += v.total(rest) * abs(apart)
 
 
+@inline
+def _spread(members: Any, data: Any, length: float, values: Any, lead: int) -> None:
+    """Each plane's datum at its shift, after ``lead`` zeros."""
+    v.store(values, 0, v.full(values, 0, _W))
+    v.store(values, lead, v.full(values, 0, _W))
+    for shift, plane in enumerate(members):
+        if plane >= 0:
+            values[shift + lead] = data[plane, 0] * length
+
+
 @kernel
 def many_planes(memory: Any, path: Any, members: Any, work: Any, data: Any, transposed: bool) -> None:
     (count, _, apart), (offsets, weights, values) = path, work[:3]
     if transposed:
-        values[0] = 0
-        for shift, plane in enumerate(members):
-            values[shift + 1] = data[plane, 0] * abs(apart) if plane >= 0 else 0
+        _spread(members, data, abs(apart), values, 1)
         lower, upper = v.load(values, 1, _W), v.load(values, 0, _W)
         for k in range(count):
             total = v.fma(weights[k, 0], lower, v.fma(weights[k, 1], upper, v.load(memory, offsets[k], _W)))
@@ -72,6 +80,47 @@ def many_planes(memory: Any, path: Any, members: Any, work: Any, data: Any, tran
     for shift, plane in enumerate(members):
         if plane >= 0:
             data[plane, 0] += (values[shift] + values[WIDE + shift + 1]) * abs(apart)
+
+
+@kernel
+def planes_between(memory: Any, path: Any, members: Any, phases: Any, work: Any, data: Any, transposed: bool) -> None:
+    """Each plane lies its phase above its shift. So it reads two of three slices, as the step's own height decides.
+
+    With ``room = 1 - height`` and ``m = max(room, phase)``, their weights are ``m - phase``, ``1 + room + phase - 2 m``
+    and ``m - room``.
+    """
+    (count, _, apart), (offsets, weights, values) = path, work[:3]
+    first, second, third = v.load(phases, 2, _W), v.load(phases, 1, _W), v.load(phases, 0, _W)
+    zero = v.full(memory, 0, _W)
+    if transposed:
+        _spread(members, data, abs(apart), values, 2)
+        low, middle, high = v.load(values, 2, _W), v.load(values, 1, _W), v.load(values, 0, _W)
+        level, slope, middle = v.fma(middle, second, middle) - low * first, middle - high, -2 * middle
+        for k in range(count):
+            room = v.full(memory, weights[k, 0], _W)
+            total = v.fma(v.maximum(room, first), low, v.fma(room, slope, level))
+            other = v.fma(v.maximum(room, second), middle, v.load(memory, offsets[k], _W))
+            v.store(memory, offsets[k], v.fma(v.maximum(room, third), high, other) + total)
+        return
+    low = middle = high = plain = sloped = zero
+    for k in range(count):
+        column, room = v.load(memory, offsets[k], _W), v.full(memory, weights[k, 0], _W)
+        plain, sloped = plain + column, v.fma(room, column, sloped)
+        low, middle = v.fma(v.maximum(room, first), column, low), v.fma(v.maximum(room, second), column, middle)
+        high = v.fma(v.maximum(room, third), column, high)
+    v.store(values, 0, low - first * plain)
+    v.store(values, WIDE, v.fma(second, plain, plain) + sloped - 2 * middle)
+    v.store(values, 2 * WIDE, high - sloped)
+    for shift, plane in enumerate(members):
+        if plane >= 0:
+            data[plane, 0] += (values[shift] + values[WIDE + shift + 1] + values[2 * WIDE + shift + 2]) * abs(apart)
+
+
+@inline
+def _raised(offsets: Any, weights: Any, k: int, shift: int, phase: Any) -> tuple[Any, Any]:
+    """A step's lower slice for a plane, and the way to the next."""
+    height = weights[k, 1] + phase
+    return offsets[np.uintp(k)] + shift + int(height), height - np.floor(height)
 
 
 @inline
@@ -93,11 +142,15 @@ def _share_among_times(path: Any, timing: Any, shares: Any, spans: Any) -> None:
 
 
 @kernel
-def timed_planes(memory: Any, path: Any, members: Any, timing: Any, work: Any, data: Any, transposed: bool) -> None:
+def timed_planes(
+    memory: Any, path: Any, members: Any, phases: Any, timing: Any, work: Any, data: Any, transposed: bool
+) -> None:
     """The shares serve all planes, and a plane's samples serve all its times."""
-    (offsets, weights, samples, shares, spans), count, zero = work, path[0], v.full(memory, 0, _S)
+    (offsets, weights, samples, shares, spans, _), count, zero = work, path[0], v.full(memory, 0, _S)
     _share_among_times(path, timing, shares, spans)
+    flat = memory.reshape(-1)
     for shift, plane in enumerate(members):
+        phase = phases[shift + 2]
         if plane >= 0 and transposed:
             for k in range(0, count, STEPS):
                 v.store(samples, k, zero)
@@ -106,11 +159,18 @@ def timed_planes(memory: Any, path: Any, members: Any, timing: Any, work: Any, d
                 for k in range(spans[t, 0], spans[t, 1], STEPS):
                     share = v.load(shares, t * shares.shape[1] + k, _S)
                     v.store(samples, k, v.fma(value, share, v.load(samples, k, _S)))
-            for k in range(count):
+            for k in range(0 if phase else count):
                 _add_pair(memory, offsets, weights, k, shift, samples[k])
+            for k in range(count if phase else 0):
+                at, up = _raised(offsets, weights, k, shift, phase)
+                flat[at] += samples[k] - up * samples[k]
+                flat[at + 1] += up * samples[k]
         elif plane >= 0:
-            for k in range(count):
+            for k in range(0 if phase else count):
                 samples[k] = v.total(_pair(memory, offsets, k, shift) * v.load(weights, 2 * k, _PAIR))
+            for k in range(count if phase else 0):
+                at, up = _raised(offsets, weights, k, shift, phase)
+                samples[k] = flat[at] + up * (flat[at + 1] - flat[at])
             v.store(samples, count, zero)
             for t in range(len(spans)):
                 total = zero

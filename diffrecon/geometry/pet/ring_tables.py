@@ -9,9 +9,12 @@ from torch import Tensor
 
 from diffrecon._kernels.tables.rays_3d import Rays3D
 from diffrecon.geometry._grid import Grid, centred, height_of, index_rates, indices_of
-from diffrecon.geometry.pet.rings import PETScanner, detector_places, live_tubes
+from diffrecon.geometry.pet.rings import PETScanner, detector_places, live_tubes, segment_of
 
 _MOST_SAMPLES = 15  # along a pixel's side
+_FEWEST_SEGMENTS = 8  # in a view
+_AT_THE_ENDS = 2  # rings from an end, for each step in the stride between segments
+_GOLDEN = 0.382  # of the stride, by which the segments move from view to view, to spread evenly
 
 
 class AngleOfView(NamedTuple):
@@ -60,3 +63,33 @@ def axial_slabs(scanner: PETScanner, grid: Grid) -> Iterator[Slab]:
         points = indices_of(grid, points) + points.new_tensor([reach - below[planes[0]], 0, 0])
         rays = Rays3D.through(points, index_rates(grid, directions), (2 * reach + 1, *grid.shape[1:]))
         yield Slab(rays, [(int(below[plane]) - reach, int(scanner._pair_counts[plane])) for plane in planes])
+
+
+class Sample(NamedTuple):
+    """Some views and some planes of a scanner, and for how many planes each of those stands."""
+
+    scanner: PETScanner
+    views: slice
+    planes: Tensor
+    weights: Tensor
+
+
+def sampled_planes(scanner: PETScanner, rays: float) -> Iterator[Sample]:
+    """About so many ``rays`` that stand for all. Each view takes every few segments, and the next view others.
+
+    Few planes cross the voxels at the scanner's ends, so more of those are taken.
+    """
+    middles, segments = (
+        scanner._plane_rings.mean(1),
+        segment_of(scanner, scanner._plane_rings.diff()[:, 0].round().long()),
+    )
+    wanted = min(math.prod(scanner.shape) / rays, len(segments.unique()) / _FEWEST_SEGMENTS, scanner.shape[0])
+    widest = 1 << max(math.ceil(math.log2(wanted)), 0)
+    inward = torch.minimum(middles, scanner.rings - 1 - middles) / (_AT_THE_ENDS * scanner.span)
+    strides = (2 ** inward.clamp(1, widest).log2().floor()).long()  # which nest, as powers of two
+    for first in range(min(widest, scanner.shape[0])):
+        views, offset = slice(first, None, widest), first * (round(_GOLDEN * widest) | 1)
+        planes = ((segments + offset) % strides == 0).nonzero()[:, 0]
+        part = scanner.subset(views)
+        part._plane_rings, part._pair_counts = scanner._plane_rings[planes], scanner._pair_counts[planes]
+        yield Sample(part, views, planes, strides[planes])

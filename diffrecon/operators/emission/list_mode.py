@@ -9,8 +9,8 @@ from torch import Tensor
 
 from diffrecon._kernels.chunks import split_views
 from diffrecon._modules import with_tensors
-from diffrecon._tensors import match, take_views
-from diffrecon.geometry import Grid, Invert, ListMode, Scanner, without_timing
+from diffrecon._tensors import match, smoothed, take_views
+from diffrecon.geometry import Grid, Invert, ListMode, Scanner, sampled_planes, without_timing
 from diffrecon.operators.compiling.outside import eagerly
 from diffrecon.operators.core.memory import learns, sensitivity_of
 from diffrecon.operators.core.replacing import Shapes
@@ -19,6 +19,8 @@ from diffrecon.operators.emission.coincidence import CoincidenceProjector
 from diffrecon.operators.emission.pet import PETProjector, axial_sensitivity, rays_and_lines
 
 _BINS_AT_ONCE = 1 << 22  # of the scanner's sinogram, which is too large to hold
+_MOST_RAYS = 7e8  # for a sensitivity; they take some minutes on two cores
+_ALIGNED = 1.01  # slices to a ring
 
 
 class _Sinogram:
@@ -99,6 +101,8 @@ class ListModeProjector(PETProjector):
             # The bins of a line sum to the line.
             scanner = without_timing(scanner)
             normalization = normalization if normalization is None or not normalization.ndim else normalization[..., 0]
+        if getattr(scanner, "rings", 1) > 1 and not scanner.tof and math.prod(scanner.shape) > 2 * _MOST_RAYS:
+            return self._to_image(self._sampled(scanner, normalization, like))
         if self.attenuation is None and normalization is None and getattr(scanner, "rings", 1) > 1:
             return self._to_image(axial_sensitivity(scanner, self.grid, self.backend, like))
         total = like.new_zeros(())
@@ -108,6 +112,20 @@ class ListModeProjector(PETProjector):
                 weights = weights * match(take_views(normalization, views, len(scanner.shape)), like)
             total = total + self._with_own_places(part.to(like.device)).replace(attenuation=self.attenuation).H(weights)
         return self._to_image(total)
+
+    def _sampled(self, scanner: Any, normalization: Tensor | None, like: Tensor) -> Tensor:
+        """For a scanner with too many lines to project."""
+        total = like.new_zeros(())
+        for part, views, planes, weights in sampled_planes(scanner, _MOST_RAYS):
+            factors = weights.to(like)[:, None]
+            if normalization is not None:
+                own = match(take_views(normalization, views, 3), like)
+                factors = factors * (own[..., planes, :] if own.ndim > 1 and own.shape[-2] > 1 else own)
+            A = PETProjector(part, part, self.grid, self.backend).to(like.device).replace(attenuation=self.attenuation)
+            total = total + A.H(factors.expand(torch.broadcast_shapes(factors.shape, A.range_shape)))
+        # One segment's planes lie a ring apart, and leave a ripple in thinner slices that all segments would even out.
+        slices = scanner.ring_spacing / self.grid.spacing[0]
+        return total if slices < _ALIGNED else smoothed(total.movedim(-3, -1), 1, slices / 2).movedim(-1, -3)
 
     def _with_own_places(self, part: CoincidenceProjector) -> CoincidenceProjector:
         """Learned positions may have been swapped for other tensors, as ``torch.func.functional_call`` does."""
