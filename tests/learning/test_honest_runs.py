@@ -1,13 +1,15 @@
 """What a published score rests on: the split, the means, the record, and the trainer's own arguments."""
 
+import itertools
 import json
 import shutil
 
 import lightning
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, TQDMProgressBar
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Subset
 
 import diffrecon as dr
 from diffrecon.learning import DataModule, ImageFolder, Patches, RandomPhantoms, train
@@ -33,7 +35,12 @@ def owners(data):
         ["p{}.nii"],
         ["p{}/t1.nii", "p{}/t2.nii"],
         ["all/p{}/first/ct.nii", "all/p{}/second/ct.nii"],
-        ["sub-0{}_T1w.nii", "sub-0{}_T2w.nii"],
+        ["sub-0{}_T1w.nii", "derivatives/sub-0{}_T2w.nii"],
+        ["imagesTr/case_00{}_0000.nii.gz", "imagesTr/case_00{}_0001.nii.gz", "labelsTr/case_00{}.nii.gz"],
+        ["IXI-T1/IXI00{}-Guys-T1.nii", "IXI-T2/IXI00{}-Guys-T2.nii"],
+        [f"BraTS20_00{{}}/{kind}.nii" for kind in ("t1", "t1ce", "t2", "flair", "seg")],
+        ["full/L0{}.nii", "quarter/L0{}.nii"],
+        [f"visit{k}/pat{{}}_ct.nii" for k in range(3)],
     ],
 )
 def test_no_patient_is_in_two_splits(tmp_path, count, names):
@@ -55,6 +62,45 @@ def test_folders_of_modalities_and_copies_under_other_names_stay_together(tmp_pa
         dr.save(tmp_path / "pet" / f"{patient}.nii.gz", volume(patient, 1))
     for seed in range(4):
         assert sum(map(len, owners(DataModule(ImageFolder(tmp_path, A.grid), A, augment=False, seed=seed)))) == 6
+
+
+@pytest.mark.parametrize("name", ["p{}/slice{}.npz", "p{}_{}.npz", "p{}_s{}.npy"])
+def test_a_patients_slices_in_files_of_their_own_stay_together(tmp_path, name):
+    for patient, k in itertools.product(range(4), range(6)):
+        (path := tmp_path / name.format(patient, k)).parent.mkdir(exist_ok=True)
+        np.savez(path, x=volume(patient, k)[0]) if path.suffix == ".npz" else np.save(path, volume(patient, k)[0])
+    source = dr.learning.StoredPairs(tmp_path, A) if name.endswith(".npz") else ImageFolder(tmp_path, A.grid)
+    for given in (
+        source,
+        Subset(source, range(1, 24)),
+        [{"x": volume(k % 4, k)[0], "patient": f"p{k % 4}"} for k in range(24)],
+    ):
+        assert sorted(map(len, owners(DataModule(given, A, augment=False)))) == [1, 1, 2]
+
+
+def test_an_ambiguous_layout_needs_a_rule(tmp_path):
+    for patient, name in enumerate(("ann", "bob", "cy")):
+        (tmp_path / name).mkdir()
+        for scan in range(4):
+            dr.save(tmp_path / name / f"{scan}.nii", volume(patient, scan))
+    with pytest.raises(ValueError, match="either may be the patient"):
+        ImageFolder(tmp_path, A.grid)
+    for rule in (r"(\w+)/\d.nii", lambda path: path.parent):
+        assert list(map(len, owners(DataModule(ImageFolder(tmp_path, A.grid, rule), A, augment=False)))) == [1, 1, 1]
+
+
+def test_a_moved_run_keeps_its_best_epoch_and_takes_defaults_spelt_out(tmp_path):
+    def run(folder, epochs, **options):
+        return train(steps(), phantoms(), tmp_path / folder, epochs, learning_rate=0.3, **QUIET | options)["val_loss"]
+
+    best = run("here", 1)
+    shutil.move(tmp_path / "here", tmp_path / "there")
+    kept = []
+    peek = lightning.pytorch.callbacks.LambdaCallback(
+        on_train_start=lambda t, _: kept.append(t.checkpoint_callback.best_model_score)
+    )
+    assert run("there", 2, resume=True, gradient_clip_val=1.0, precision="32-true", callbacks=peek) <= best
+    assert kept == [pytest.approx(best)]
 
 
 def test_dicom_series_go_by_their_patient(tmp_path):
@@ -140,7 +186,7 @@ def stopped(tmp_path_factory):
         ({"data": phantoms(batch_size=2)}, "data.batch_size"),
         ({"data": phantoms(validation=0.3)}, r"data.training\[0\].items"),
         ({"data": DataModule(RandomPhantoms(A.grid, 12, seed=1), A, counts=1e4)}, r"data.training\[0\].seed"),
-        ({"accumulate_grad_batches": 2}, "trainer.accumulate_grad_batches=None, got 2"),
+        ({"accumulate_grad_batches": 2}, "trainer.accumulate_grad_batches=1, got 2"),
     ],
 )
 def test_resuming_with_other_settings_is_refused(stopped, tmp_path, changes, named):
@@ -216,6 +262,11 @@ class Own(dr.IterativeSolver):
         (lambda n=4: dr.PlugAndPlay(dr.OSEM(1, n), torch.nn.Conv2d(1, 1, 1), 6), 1, "solver.solver.subsets=4, got 1"),
         (lambda n=4: Own(n), 2, "solver.iterations=4, got 2"),
         (lambda n=0.5: Own(3, n), 0.9, "solver.damping=0.5, got 0.9"),
+        (
+            lambda f=torch.nn.ReLU: dr.learning.FBPUNet(torch.nn.Sequential(torch.nn.Conv2d(1, 1, 1), f())),
+            torch.nn.Tanh,
+            "ReLU",
+        ),
     ],
 )
 def test_loading_into_other_settings_is_refused(tmp_path, build, other, named):

@@ -169,6 +169,16 @@ def test_the_noise_of_k_space_is_found_where_it_was_sampled():
     assert error(noise_of(pose(y, A, None), None).deviation, 0.05 * mask.expand(4, -1, -1)) < 0.12
 
 
+def test_a_mask_says_nothing_of_the_noise():
+    counts, mask = torch.poisson(9 * CT(IMAGES[0])), (torch.arange(23) != 20).float()
+    assert torch.equal(noise_of(pose(counts, CT, None, weights=mask), None).deviation, counts.sqrt() * mask)
+
+
+def test_air_teaches_the_equivariant_loss_no_object():
+    air = dr.simulation.gaussian_noise(torch.zeros(4, 32, 23), 0.1, seed=0)
+    assert torch.equal(*(Equivariant(0.1, weight)(dr.FBP(), air, CT, seed=0) for weight in (1, 100)))
+
+
 def noisy_scans(kind):
     if kind == "pet":
         A = 0.3 * dr.projector(dr.PETScanner(48, 14.0), GRID)
@@ -219,6 +229,7 @@ def test_the_score_does_not_depend_on_the_batch_size_and_the_loss_is_stored(tmp_
         (lambda: SURE()(dr.FBP(), CT(IMAGES), CT, weights=torch.arange(23.0)), "cannot leave data out"),
         (lambda: Recorrupted()(dr.TransmissionML(1e3, 2), CT(IMAGES).round(), CT), "held-out"),
         (lambda: Noise2Inverse()(dr.CGLS(1), torch.ones(1, 16, 16), dr.MRI(GRID)), "views"),
+        (lambda: HeldOut()(dr.learning.FBPUNet(), torch.ones(1, 16, 16), dr.MRI(GRID)), "iterative solver"),
         (lambda: Noise2Inverse(20)(dr.FBP(), CT(IMAGES), CT), "40 views"),
     ],
 )
@@ -236,4 +247,4 @@ def test_fbp_takes_a_part_of_a_rings_views(options):
     A, views = dr.projector(scanner, grid), torch.arange(scanner.shape[0])
     for chosen in (views[1::2], views[views % 5 > 0]):
         part, whole = dr.FBP()(A(blob)[chosen], A.subset(chosen)), dr.FBP()(A(blob), A)
-        assert error(part[blob > 0.05], whole[blob > 0.05]) < 0.02  # few views leave streaks further out
+        assert error(part[blob > 0.05], whole[blob > 0.05]) < 0.05  # every other bin lies half a view aside

@@ -117,5 +117,6 @@ def test_a_denoiser_learns_from_patches_of_volumes(tmp_path, options):
     train(solver, data, tmp_path / "run", 2, learning_rate=0.005, limit_val_batches=1, **QUIET)
     assert clean.shape == (8, 1, 4, 16, 16) and error(solver.network(noisy, 0.2), clean) < 0.9 * before
     assert solver(CONE(torch.rand(CONE.domain_shape)), CONE).isfinite().all()
+    assert len(Patches([torch.rand(30, 16, 16)], (4, 8, 8)).val_dataloader())
     with pytest.raises(ValueError, match="takes 3D images, and the Patches are 2D"):
         train(solver, Patches(tmp_path / "volumes", 16), tmp_path / "flat")

@@ -12,7 +12,7 @@ from diffrecon.learning.data.examples import Examples
 from diffrecon.learning.data.random import mix
 from diffrecon.learning.data.seeded_data import SeededData, length_of
 from diffrecon.learning.data.simulation import Level, Simulation
-from diffrecon.learning.data.sources import RandomPhantoms, fingerprints
+from diffrecon.learning.data.sources import RandomPhantoms, fingerprints, volumes_of
 from diffrecon.learning.data.splits import check_apart, divide, is_share, patients
 from diffrecon.operators import LinearOperator
 
@@ -118,7 +118,7 @@ def _split(source: Any, validation: Any, test: Any, simulation: Simulation, seed
     held_out = {"validation": validation, "test": test}
     shares = [_checks.number(name, v, 0, 1, closed=True) if is_share(v) else 0.0 for name, v in held_out.items()]
     splits = divide(source, shares[0], shares[1], seed)
-    if ndim > 2 and not hasattr(source, "volumes") and not isinstance(source, RandomPhantoms):
+    if ndim > 2 and not hasattr(source, "volumes") and len(set(volumes_of(source))) == 1:
         # These are patients, not slices, so those beside a border resemble nothing that is held out.
         marks = fingerprints(source)
         held = {marks[k] or k for k in (*splits[1], *splits[2])}
@@ -128,6 +128,8 @@ def _split(source: Any, validation: Any, test: Any, simulation: Simulation, seed
         if not is_share(own):
             parts[role] = Examples(own, list(range(length_of(name, own))), simulation, mix(seed, role))
             check_apart(name, own, source)
+    if not is_share(validation) and not is_share(test):
+        check_apart("test", test, validation, "validation")
     return parts
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from diffrecon import _checks
 from diffrecon._tensors import as_tensor
 from diffrecon.io import PathLike, existing, natural_order, reading
-from diffrecon.learning.data.patients import Volume, patients_of
+from diffrecon.learning.data.patients import Rule, Volume, identities, patients_of
 from diffrecon.learning.training.batches import DATA_KEYS, SOLVER_KEYS, physics_of
 from diffrecon.operators import LinearOperator
 
@@ -24,6 +24,7 @@ class StoredPairs:
     Args:
         path: A folder of such files, or one.
         A: Their operator, which tells an example's shape.
+        patients: As for ``ImageFolder``.
 
     Example:
         >>> import numpy
@@ -32,14 +33,16 @@ class StoredPairs:
         5
     """
 
-    def __init__(self, path: PathLike, A: LinearOperator) -> None:
+    def __init__(self, path: PathLike, A: LinearOperator, patients: Rule = None) -> None:
         folder = existing(path)
         self.examples: list[dict[str, Any]] = []
         self.volumes: list[int] = []
         self.files: list[str] = []
         meaningful = {"y", "x", *SOLVER_KEYS, *physics_of(A)}
         files = natural_order(folder.rglob("*.npz")) if folder.is_dir() else [folder]
-        for file, patient in zip(files, patients_of([Volume([], file) for file in files], folder)):
+        found = [Volume([], file) for file in files]
+        self._identities = set(identities(found, folder)) - {""}
+        for file, patient in zip(files, patients_of(found, folder, patients)):
             with reading(file, "a training example"):
                 arrays = _read(file, meaningful)
                 wanted = meaningful & set(self.examples[0] if self.examples else arrays)

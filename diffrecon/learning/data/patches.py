@@ -19,6 +19,7 @@ from diffrecon.learning.data.splits import check_apart, divide, is_share
 from diffrecon.priors import level
 
 _VALIDATED, _VALIDATED_WITH_SCANS = 256, 48  # patches
+_PARTS = 5
 Pool = tuple[Any, Sequence[int]]  # a source, and those of its items that belong to a split
 
 
@@ -85,6 +86,12 @@ def _slab_of(item: Any, slices: int) -> Tensor:
     if len(volume) < slices:
         raise ValueError(f"patches of {slices} slices need volumes at least that thick, got {len(volume)}; lower size")
     return _checked(volume.narrow(0, int(torch.randint(len(volume) - slices + 1, ())), slices))
+
+
+def _in_slabs(item: Any, slices: int) -> list[Tensor]:
+    """A lone volume in parts, of which some can be held out."""
+    volume = _one_of(item, 3)
+    return list(volume.tensor_split(min(max(len(volume) // slices, 1), _PARTS)))
 
 
 def _size(size: int | Sequence[int]) -> tuple[int, ...]:
@@ -162,6 +169,8 @@ class Patches(SeededData):
         held: list[Pool]
         if by_share:
             fraction = _checks.number("validation", validation, 0, 1, closed=True)
+            if self.ndim == 3 and fraction:
+                sources = [_in_slabs(s[0], shape[0]) if len(s) == 1 else s for s in sources]
             splits = [divide(s, fraction, 0.0, self.seed) for s in sources]
             training = [(s, split[0]) for s, split in zip(sources, splits)]
             held = [(s, split[1]) for s, split in zip(sources, splits) if split[1]]

@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.utils.data import ConcatDataset, Subset
 
 from diffrecon import _checks, phantoms
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid
 from diffrecon.io import PathLike, existing
 from diffrecon.learning.data.pairs import StoredPairs
-from diffrecon.learning.data.patients import Volume, patients_of, volumes_beneath
+from diffrecon.learning.data.patients import Rule, Volume, identities, patients_of, volumes_beneath
 from diffrecon.learning.data.random import mix
 from diffrecon.preprocessing import CT_ENERGY, hounsfield_to_attenuation
 from diffrecon.scans import Image, in_hounsfield
@@ -89,11 +90,14 @@ def _slabs(parts: list[Image], grid: Grid) -> list[Tensor]:
 class _InMemory:
     """``volumes`` gives each image its patient's number, and ``files`` says where it came from."""
 
-    def __init__(self, path: Path, found: list[Volume], cut: Callable[[Volume], list[Tensor]], depth: int = 1) -> None:
+    def __init__(
+        self, path: Path, found: list[Volume], cut: Callable[[Volume], list[Tensor]], depth: int, rule: Rule = None
+    ) -> None:
+        self._identities = set(identities(found, path)) - {""}
         self.images: list[Tensor] = []
         self.volumes: list[int] = []
         self.files: list[str] = []
-        for volume, patient in zip(found, patients_of(found, path)):
+        for volume, patient in zip(found, patients_of(found, path, rule)):
             self.images += (images := cut(volume))
             self.volumes += [patient] * len(images)
             self.files += [volume.path.relative_to(path.parent).as_posix()] * len(images)
@@ -117,11 +121,13 @@ class ImageFolder(_InMemory):
     in memory.
 
     A patient's volumes stay in one split. They are told by DICOM's patient ID, by BIDS's ``sub-`` label, or else by the
-    folders: ``patient/scan.nii`` if there are as many folders as scans in one, or more, and else ``scan/patient.nii``.
+    first numbered word in their paths that differs, and that names no slice, session or kind of image.
 
     Args:
         path: A folder, or one file or zip.
         grid: The images' grid. A 3D one takes slabs of consecutive slices.
+        patients: Your own rule: a pattern whose group finds the patient in a file's path, such as ``r"(P\\d+)"``, or a
+            function of that path.
 
     Example:
         >>> dr.save("volume.nii.gz", torch.rand(10, 40, 40))
@@ -129,11 +135,10 @@ class ImageFolder(_InMemory):
         10
     """
 
-    def __init__(self, path: PathLike, grid: Grid) -> None:
+    def __init__(self, path: PathLike, grid: Grid, patients: Rule = None) -> None:
         self.grid, path = grid, existing(path)
-        super().__init__(
-            path, volumes_beneath(path), lambda found: _slabs(found.parts, grid), math.prod(grid.shape[:-2])
-        )
+        found, depth = volumes_beneath(path, patients), math.prod(grid.shape[:-2])
+        super().__init__(path, found, lambda volume: _slabs(volume.parts, grid), depth, patients)
 
 
 def _views_of(image: Image, crosswise: bool, ndim: int) -> list[Tensor]:
@@ -167,6 +172,8 @@ FROM_FILES = (_InMemory, StoredPairs)
 
 
 def is_in_memory(source: Any) -> bool:
+    if isinstance(source, (Subset, ConcatDataset)):
+        return all(map(is_in_memory, [source.dataset] if isinstance(source, Subset) else source.datasets))
     return isinstance(source, (list, tuple, Tensor, np.ndarray, *FROM_FILES))
 
 
@@ -179,16 +186,34 @@ def fingerprints(source: Any) -> list[Hashable]:
             item = next((item[key] for key in ("x", "image", "y") if item.get(key) is not None), None)
         if not isinstance(item, (Tensor, np.ndarray)):
             return None
-        values = as_tensor("each image", item).detach().cpu().resolve_conj().contiguous()
+        values = as_tensor("each image", item).detach().cpu().resolve_conj()
+        values = values.to(torch.complex64 if values.is_complex() else torch.float32).contiguous()
         is_flat = bool((values == values.flatten()[:1]).all())
         return None if is_flat else hashlib.sha1(values.flatten().view(torch.uint8).numpy().data).digest()
 
     return [of(source[k]) if is_in_memory(source) else None for k in range(len(source))]
 
 
+def _names_patients(source: Any) -> bool:
+    return isinstance(source, (list, tuple)) and all(isinstance(item, Mapping) and "patient" in item for item in source)
+
+
+def marks_of(source: Any) -> set[Hashable]:
+    """What another source must not share: its images, and the patients that it knows by name."""
+    names = volumes_of(source) if _names_patients(source) else getattr(source, "_identities", ())
+    return {*fingerprints(source), *names} - {None}
+
+
 def volumes_of(source: Any) -> list[Any]:
     """For each item, the label of the patient that it shows."""
     count = len(source)
+    if isinstance(source, Subset):
+        whole = volumes_of(source.dataset)
+        return [whole[k] for k in source.indices]
+    if isinstance(source, ConcatDataset):
+        return [(k, label) for k, part in enumerate(source.datasets) for label in volumes_of(part)]
+    if _names_patients(source):
+        return [str(item["patient"]) for item in source]
     volumes: Any = range(count) if isinstance(source, RandomPhantoms) else getattr(source, "volumes", [0] * count)
     if len(volumes) != count:
         raise ValueError(f"source.volumes must hold a label for each of its {count} items, got {len(volumes)}")

@@ -5,7 +5,7 @@ import random
 from typing import Any
 
 from diffrecon.learning.data.patients import joined
-from diffrecon.learning.data.sources import RandomPhantoms, fingerprints, volumes_of
+from diffrecon.learning.data.sources import RandomPhantoms, fingerprints, marks_of, volumes_of
 
 _GAP = 2  # slices left out on each side of a border between blocks
 
@@ -65,11 +65,13 @@ def _by_blocks(order: list[int], validation: float, test: float) -> list[list[in
     return parts
 
 
-def check_apart(name: str, held: Any, source: Any) -> None:
+def check_apart(name: str, held: Any, source: Any, role: str = "training") -> None:
     """Refuse a source for validation or test that holds images of the one for training."""
     same_phantoms = isinstance(held, RandomPhantoms) and held.seed == getattr(source, "seed", None)
-    if held is source or same_phantoms or set(fingerprints(held)) & set(fingerprints(source)) - {None}:
-        raise ValueError(f"{name} holds training images; give it other ones, another seed, or {name}=0")
+    if held is source or same_phantoms or marks_of(held) & marks_of(source):
+        raise ValueError(
+            f"{name} holds {role} images, or their patients; give it other ones, another seed, or {name}=0"
+        )
 
 
 def is_share(value: Any) -> bool:

@@ -51,11 +51,11 @@ class SelfSupervised:
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
 
 
-def weights_for(solver: Solver, weights: Tensor | None) -> Tensor | None:
+def weights_for(solver: Solver, weights: Tensor | None, y: Tensor) -> Tensor | None:
     """Those that the solver gets. If it takes none they serve the loss alone, which cannot hide a bad datum from it."""
     if weights is None or not isinstance(solver, Solver) or solver.takes_weights():
         return weights
-    if _checks.checkable(weights) and not weights.all():
+    if _checks.checkable(weights) and ((weights == 0) & (y != 0) if y.is_complex() else weights == 0).any():
         raise ValueError(
             f"some weights are zero, but {type(solver).__name__} cannot leave data out; fill those in and give them a "
             "small weight, or use a solver that takes weights"
@@ -66,7 +66,7 @@ def weights_for(solver: Solver, weights: Tensor | None) -> Tensor | None:
 def solved(solver: Solver, problem: Problem, y: Tensor | None = None) -> Tensor:
     """The solver's image of the problem's data, or of others in their place."""
     guide = {} if problem.guide is None else {"guide": problem.guide}
-    weights = weighing(weights_for(solver, problem.weights))
+    weights = weighing(weights_for(solver, problem.weights, problem.y))
     return solver(problem.y if y is None else y, problem.A, background=problem.background, **guide, **weights)
 
 

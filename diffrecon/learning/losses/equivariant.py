@@ -8,9 +8,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from diffrecon import _checks
-from diffrecon._tensors import exact, safe_divide, square
+from diffrecon._tensors import exact, safe_divide, scrambled, square
 from diffrecon.learning.losses.base import SelfSupervised, check_linear, solved
-from diffrecon.learning.losses.noise import GivenNoise, check_noise, noise_of
+from diffrecon.learning.losses.metric import energy
+from diffrecon.learning.losses.noise import GivenNoise, Noise, check_noise, noise_of
 from diffrecon.learning.losses.sure import SURE, risk
 from diffrecon.priors import images_of
 from diffrecon.solvers import Problem, Solver, multiplies
@@ -54,7 +55,15 @@ class Equivariant(SelfSupervised):
         y = y.clamp_min(0) if multiplies(solver) else y
         again = Problem(y, problem.A, problem.background, tuple(g.real for g in guides) or None, problem.weights)
         error = problem.image_sum(square(solved(solver, again) - truth))
-        return fit + self.weight * safe_divide(error, problem.image_sum(square(truth)))
+        return fit + self.weight * _trust(problem, noise) * safe_divide(error, problem.image_sum(square(truth)))
+
+
+def _trust(problem: Problem, noise: Noise) -> Tensor:
+    """One for a scan with more signal than noise, and zero for one of air, whose image is no object to learn from."""
+    whole = energy(problem.y, problem)
+    signs = (scrambled(problem.A.range_shape, problem.y) - 0.5).sign()
+    signal = safe_divide(whole - energy(noise.deviation * signs, problem), whole)
+    return (4 * signal.detach() - 1).clamp(0, 1)
 
 
 def _turned(images: Tensor, problem: Problem, random: torch.Generator | None) -> Tensor:

@@ -47,8 +47,11 @@ def noise_of(problem: Problem, given: GivenNoise) -> Noise:
     y, weights = problem.y.detach(), problem.weights
     if given == "poisson" and not are_counts(y):
         raise ValueError("noise='poisson' needs whole counts; pass the counts as measured, or leave out noise")
-    if given == "poisson" or (given is None and weights is None and are_counts(y)):
-        return Noise(y.sqrt(), poisson=True)
+    is_mask = weights is None or bool(
+        ((weights == 0) | (weights == 1)).all()
+    )  # and so says nothing of the noise's size
+    if given == "poisson" or (given is None and is_mask and are_counts(y)):
+        return Noise(y.sqrt() if weights is None else y.sqrt() * (weights > 0), poisson=True)
 
     measured = y != 0 if y.is_complex() else torch.ones_like(y, dtype=torch.bool)  # k-space is zero where not sampled
     measured = measured if weights is None else measured & (weights > 0)
@@ -58,7 +61,7 @@ def noise_of(problem: Problem, given: GivenNoise) -> Noise:
     shown, axes = shown_deviation(y, stated, problem), last(problem.data_ndim)
     if weights is not None:
         are_relative = shown.sum(axes, keepdim=True) < _TOO_CALM * stated.sum(axes, keepdim=True)
-        return Noise(torch.where(are_relative, shown, stated), poisson=False)
+        return Noise(torch.where((are_relative | is_mask) & shown.isfinite(), shown, stated), poisson=False)
     if (shown.isnan() & measured).any():
         raise ValueError("too few neighbouring data were measured to show their noise; give weights, or noise=")
     return Noise(shown.nan_to_num(), poisson=False)

@@ -27,7 +27,12 @@ Split = tuple[Problem, Callable[..., Tensor]]
 
 _FEWEST_VIEWS = 2  # held out; one alone says too little, so single rays are drawn instead
 _DARK = 1e-3  # of the mean activity, so that one count on a ray that the image leaves dark does not outweigh all others
+_STRONG = 1e-3  # of the energy of k-space, in one sample
 _NUDGE = 0.3  # of the noise: small enough to act linearly, and far above rounding
+
+
+def _has_formula(solver: Solver) -> bool:
+    return any(isinstance(part, AnalyticSolver) for part in solver.modules())
 
 
 def _thins(solver: Solver, y: Tensor) -> bool:
@@ -73,7 +78,7 @@ def thinned(whole: Problem, fraction: float, random: torch.Generator | None) -> 
 
     def scan(counts: Tensor, share: float) -> Problem:
         background = None if whole.background is None else share * whole.background
-        return Problem(counts, share * whole.A, background, whole.guide)
+        return Problem(counts, share * whole.A, background, whole.guide, whole.weights)
 
     part = torch.binomial(whole.y.detach(), torch.full_like(whole.y, fraction), random)
     return scan(whole.y - part, 1 - fraction), scan(part, fraction)
@@ -102,6 +107,9 @@ def _split_rays(solver: Solver, whole: Problem, fraction: float, random: torch.G
     shape = A.range_shape if has_views(A) else mask_shape(A)
     draws = torch.rand(shape, generator=random, device=y.device)
     held = ((draws < fraction) | (draws == draws.min())) & (draws < draws.max())  # neither part may be empty
+    if _has_formula(solver):  # whose image would lose its level with the middle of k-space
+        power = square(y).reshape(-1, *A.range_shape).sum(0).sum_to_size(shape)
+        held = held & (power < _STRONG * power.sum())
     held = held.to(y.real)
     kept = 1 - held
     if isinstance(solver, TransmissionML):
@@ -124,8 +132,13 @@ def split(solver: Solver, whole: Problem, fraction: float, seed: Seed, stopping:
         return _split_counts(whole, fraction, random, by_ramp=(stopping or is_signed) and has_views(whole.A))
     check_binned("holding out rays", whole)
     views = whole.A.range_shape[0]
-    if has_views(whole.A) and any(isinstance(part, AnalyticSolver) for part in solver.modules()):
+    if _has_formula(solver) and not whole.y.is_complex():
         return _split_views(whole, max(fraction, 1 / views), random)  # a formula needs all rays of a view
+    if isinstance(solver, AnalyticSolver):
+        raise ValueError(
+            f"{type(solver).__name__} is not held to the samples of k-space that it sees, so others cannot judge it; "
+            "use an iterative solver, or the loss 'recorrupted' or 'equivariant'"
+        )
     if has_views(whole.A) and views * fraction >= _FEWEST_VIEWS and not isinstance(solver, TransmissionML):
         return _split_views(whole, fraction, random)
     return _split_rays(solver, whole, fraction, random)

@@ -1,5 +1,6 @@
 """Solvers and operators as plain data and tensors. Only classes from fixed tables are ever built from them."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -71,11 +72,16 @@ def describe(value: Any, tensors: dict[str, Tensor], operators: bool = False) ->
 
     def own_settings(value: Any) -> dict[str, Any]:
         """Those arguments of a user's class that it keeps under their names. They serve only to tell two apart."""
+        if isinstance(value, functools.partial):
+            return {"function": nested(value.func), "arguments": nested([*value.args, *value.keywords.values()])}
         if not isinstance(value, (nn.Module, SelfSupervised)) or isinstance(value, LinearOperator):
             return {}
         names = [*_config.arguments_of(type(value)), *["iterations"] * isinstance(value, solvers.IterativeSolver)]
         plain = (bool, int, float, str, solvers.Solver, priors.Prior, Setting)
-        return {name: nested(kept) for name in names if isinstance(kept := getattr(value, name, None), plain)}
+        settings = {name: nested(kept) for name in names if isinstance(kept := getattr(value, name, None), plain)}
+        kinds = (type(part) for part in (value.modules() if isinstance(value, nn.Module) else ()))
+        activations = [kind.__name__ for kind in kinds if kind.__module__ == nn.ReLU.__module__]
+        return settings | ({"activations": activations} if activations else {})
 
     return nested(value)
 

@@ -41,6 +41,16 @@ class OwnCheckpoint(ModelCheckpoint):
     def __init__(self, folder: Path, name: str, monitor: str | None = None) -> None:
         super().__init__(folder, Path(name).stem, monitor, enable_version_counter=False, save_on_train_epoch_end=True)
 
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Lightning would forget the best score of a run whose folder has been moved."""
+
+        def here(path: str) -> str:
+            return path and str(Path(self.dirpath or "", Path(path).name))
+
+        moved: dict[str, Any] = {name: here(state_dict[name]) for name in ("best_model_path", "kth_best_model_path")}
+        moved["best_k_models"] = {here(path): score for path, score in state_dict["best_k_models"].items()}
+        super().load_state_dict(state_dict | moved | {"dirpath": self.dirpath})
+
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         """A trainer may validate only every few epochs. In between there is no new score to go by."""
         has_validated = (trainer.current_epoch + 1) % (trainer.check_val_every_n_epoch or 1) == 0

@@ -138,7 +138,7 @@ class TrainingModule(lightning.LightningModule):
     def _image(self, call: Call) -> Tensor:
         arguments = {"background": None} | call.arguments
         if self._self_supervised is not None and "weights" in arguments:
-            arguments |= weighing(weights_for(self.solver, as_tensor("weights", arguments.pop("weights"))))
+            arguments |= weighing(weights_for(self.solver, as_tensor("weights", arguments.pop("weights")), call.y))
         return self.solver(call.y, call.A, **arguments)
 
     def _call_for(self, batch: Batch) -> Call:
@@ -326,7 +326,8 @@ class TrainingModule(lightning.LightningModule):
         saved = stored.settings(checkpoint)
         upgrade_checkpoint(checkpoint)
         if self._trainer is not None and self.trainer.state.fn == "fit":
-            check_resumed(saved, settings_of(self._arguments()), ignore=["steps"])
+            both = [_spelt_out(settings) for settings in (saved, settings_of(self._arguments()))]
+            check_resumed(both[0], both[1], ignore=["steps"])
 
     @classmethod
     def load_from_checkpoint(
@@ -359,6 +360,12 @@ class TrainingModule(lightning.LightningModule):
             torch.save(checkpoint, checkpoint_path := io.BytesIO())
             checkpoint_path.seek(0)
         return super().load_from_checkpoint(checkpoint_path, map_location, hparams_file, strict, weights_only, **kwargs)
+
+
+def _spelt_out(settings: dict[str, Any]) -> dict[str, Any]:
+    """A loss by its name is the same as one of its class with the usual settings."""
+    loss = settings.get("loss")
+    return settings | {"loss": settings_of(NAMED[loss]())} if isinstance(loss, str) and loss in NAMED else settings
 
 
 def may_use_guide(solver: torch.nn.Module) -> bool:

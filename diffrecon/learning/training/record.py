@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Subset
 
 from diffrecon import __version__
+from diffrecon.geometry import Grid
 from diffrecon.io import atomic
 from diffrecon.learning.data.examples import Examples
 from diffrecon.learning.data.seeded_data import SeededData
@@ -36,12 +37,13 @@ class Record(lightning.Callback):
     def __init__(self, folder: Path, data: Any, settings: dict[str, Any], trainer: dict[str, Any]) -> None:
         self.path, self.data, self.given = folder / RECORD, data, settings_of(trainer)
         self.settings = settings_of(settings) | {"data": _data(data)}
-        self.settings["trainer"] = {name: self.given.get(name) for name in _DECISIVE}
         self.starts: list[dict[str, Any]] = []
         self.written = False
 
     def setup(self, trainer: lightning.Trainer, module: Any, stage: str) -> None:
-        self.settings["trainer"]["processes"] = trainer.world_size
+        names = [name for name in _DECISIVE if self.given.get(name) != "auto"]  # which follows the hardware
+        used = {name: getattr(trainer, name) for name in names} | {"processes": trainer.world_size}
+        self.settings.setdefault("trainer", json.loads(json.dumps(used)))
 
     def on_load_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:
         if _KEY in checkpoint:
@@ -91,7 +93,7 @@ def _items(source: Any, indices: Iterable[int]) -> dict[str, Any]:
     if is_in_memory(source):
         return {"items": _runs(indices), "checksum": sum(_checksum(source[k]) for k in indices)}
     is_ours = type(source).__module__.startswith("diffrecon.")
-    plain = {k: v for k, v in vars(source).items() if isinstance(v, (int, str))} if is_ours else {}
+    plain = settings_of({k: v for k, v in vars(source).items() if isinstance(v, (int, str, Grid))}) if is_ours else {}
     return {"items": _runs(indices), "source": type(source).__name__} | plain
 
 
@@ -107,6 +109,8 @@ def _loader(loader: Any) -> Any:
         return None if loader is None else type(loader).__name__
     record = {"batch_size": loader.batch_size, "drop_last": loader.drop_last, "order": type(loader.sampler).__name__}
     source: Any = loader.dataset
+    if hasattr(loader.sampler, "indices"):
+        source = Subset(source, loader.sampler.indices)
     if isinstance(source, Subset):
         return record | _items(source.dataset, [int(k) for k in source.indices])
     return record | (_items(source, range(len(source))) if hasattr(source, "__len__") else {})

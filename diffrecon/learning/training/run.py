@@ -52,12 +52,12 @@ def _operator(where: str, options: Any, geometry: Any, grid: Grid) -> LinearOper
     return _config.call(where, projector, options, {}, geometry=geometry, grid=grid)
 
 
-def _source(kind: str, entry: Any, folder: Path, A: LinearOperator, grid: Grid) -> Any:
+def _source(kind: str, entry: Any, folder: Path, A: LinearOperator, grid: Grid, patients: str | None) -> Any:
     if kind == "phantoms":
         arguments = entry if isinstance(entry, dict) else {"count": entry}
         return _config.call("data.phantoms", RandomPhantoms, arguments, {}, grid=grid)
     path = folder / Path(str(entry)).expanduser()
-    return ImageFolder(path, grid) if kind == "images" else StoredPairs(path, A)
+    return ImageFolder(path, grid, patients) if kind == "images" else StoredPairs(path, A, patients)
 
 
 def _data(config: dict[str, Any], folder: Path, seed: int | None) -> DataModule:
@@ -66,7 +66,7 @@ def _data(config: dict[str, Any], folder: Path, seed: int | None) -> DataModule:
     for name, shape in (("grid", grid.shape), ("geometry", geometry.shape)):
         check_size(name, shape, 64)
     A = _operator("projector", config.get("projector", {}), geometry, grid)
-    keys = [*_SOURCES, *list(_config.arguments_of(DataModule))[2:]]
+    keys = [*_SOURCES, "patients", *list(_config.arguments_of(DataModule))[2:]]
     options = dict(_config.check_keys("data", config["data"], keys))
     if seed is not None:
         options["seed"] = seed
@@ -75,15 +75,16 @@ def _data(config: dict[str, Any], folder: Path, seed: int | None) -> DataModule:
         raise ValueError(f"data needs one of {', '.join(_SOURCES)}, got {' and '.join(named) or 'none'}")
 
     built: dict[str, Any] = {"A": A}
+    patients = options.pop("patients", None)
     if "simulate" in options:
         finer = _config.check_keys("data.simulate", options.pop("simulate"), ("grid", "projector"), ("grid",))
         grid = build_grid(finer["grid"])
         physics = finer.get("projector", config.get("projector", {}))
         built["simulate"] = _operator("data.simulate.projector", physics, geometry, grid)
-    built["source"] = _source(named[0], options.pop(named[0]), folder, A, grid)
+    built["source"] = _source(named[0], options.pop(named[0]), folder, A, grid, patients)
     for split in ("validation", "test"):
         if isinstance(options.get(split), (str, dict)):
-            built[split] = _source(named[0], options.pop(split), folder, A, grid)
+            built[split] = _source(named[0], options.pop(split), folder, A, grid, patients)
     return _config.call("data", DataModule, options, {}, **built)
 
 
