@@ -49,6 +49,8 @@ nav:
       - recipes/own-training.md
       - recipes/one-scan.md
       - recipes/guided-pet.md
+      - recipes/pet-activity.md
+      - recipes/spect-activity.md
       - recipes/spect.md
       - recipes/learned-mri.md
       - recipes/diffusion.md
@@ -72,6 +74,7 @@ nav:
       - reference/learning.md
       - reference/files.md
       - reference/preprocessing.md
+      - reference/emission.md
       - reference/phantoms.md
       - reference/evaluation.md
       - reference/commands.md

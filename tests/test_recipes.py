@@ -13,6 +13,8 @@ CLAIMS = {
     "one-scan": lambda n: n["scores"]["trained"] < n["scores"]["FBP"],
     "guided-pet": lambda n: n["errors"]["pet-brain"][0] < n["errors"]["Bowsher"][0] < n["errors"]["OSEM"][0],
     "spect": lambda n: 3 * n["means"]["largest rod"] < n["means"]["middle"] == pytest.approx(n["means"]["edge"], 0.2),
+    "pet-activity": lambda n: n["means"] == pytest.approx({"lesion": 2e4, "tissue": 4e3}, 0.1),
+    "spect-activity": lambda n: n["means"] == pytest.approx({"lesion": 1e5, "tissue": 2e4}, 0.1),
     "learned-mri": lambda n: n["scores"]["MoDL"] > n["scores"]["zero-filled"],
     "diffusion": lambda n: n["covered"] > 0.6 and (n["mean"] - n["truth"]).norm() < 0.1 * n["truth"].norm(),
     "motion": lambda n: n["values"]["corrected"] > 0.9 * n["values"]["first gate"] > n["values"]["gates summed"],

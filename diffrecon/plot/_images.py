@@ -13,13 +13,14 @@ from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry import Grid, edges_of, timing_windows
 from diffrecon.plot._figure import Figure, panels
 from diffrecon.plot._text import set_title
-from diffrecon.scans import Image
+from diffrecon.scans import Image, in_hounsfield, placement_of
 
 Shown = Array | Image
 Named = Mapping[str, Shown] | Sequence[Shown] | Shown
 
 _SIDE, _TITLE, _BAR = 2.5, 0.35, 0.8  # inches: an image's width, and the room for its title and for the colour bar
 _PROPORTIONS = (0.4, 1.5)  # of a panel's height to its width; beyond these, the image shrinks instead
+_SOFT_TISSUE, _OPACITY = (-160, 240), 0.6  # a radiologist's window in HU; and of colours that let it show
 
 
 def picture(name: str, image: Shown, ndim: int = 2) -> NDArray[Any]:
@@ -118,16 +119,62 @@ def slices(
         >>> figure = dr.plot.slices(torch.rand(6, 8, 8), dr.Grid((6, 8, 8), spacing=(3, 2, 2)))
     """
     data = picture("volume", volume, 3)
-    x, y, z = edges_of(grid or Grid(data.shape))
+    low, high = window or (np.nanmin(data), np.nanmax(data))
+    figure, axes = panels(1, 3, 3.6)
+    shown = _draw_cuts(axes, data, grid or Grid(data.shape), at, cmap=cmap, vmin=low, vmax=high)
+    figure.colorbar(shown, ax=axes, shrink=0.8)
+    return figure
+
+
+def overlay(
+    image: Image,
+    anatomy: Image,
+    at: Sequence[int] | None = None,
+    *,
+    window: tuple[float, float] | None = None,
+    cmap: str = "inferno",
+) -> Figure:
+    """Three orthogonal slices of an image in colour, over a CT or an MR volume, matched by their places in the patient.
+
+    Args:
+        image: Such as an activity.
+        anatomy: A CT is shown in the window for soft tissue.
+        at: The anatomy's voxel ``(slice, row, column)``. By default, where the image is largest.
+        window: The values at the ends of the colours. By default from zero to the largest.
+        cmap: A matplotlib colour map.
+
+    Example:
+        >>> grid = dr.Grid((6, 8, 8), spacing=3)
+        >>> figure = dr.plot.overlay(dr.Image(torch.rand(6, 8, 8), grid), dr.Image(torch.rand(6, 8, 8), grid))
+    """
+    if not (isinstance(image, Image) and isinstance(anatomy, Image)):
+        raise TypeError("overlay takes two of dr.Image, which know their places; read them with dr.load_image")
+    grey = picture("anatomy", anatomy, 3)
+    colour = picture("image", _placed(image).resample(_placed(anatomy)), 3)
+    if image.data.any() and not colour.any():
+        raise ValueError("the image lies outside the anatomy; are they of one examination?")
+    at = at or [int(n) for n in np.unravel_index(np.nanargmax(colour), colour.shape)]
+    black, white = _SOFT_TISSUE if in_hounsfield(anatomy) else (np.nanmin(grey), np.nanmax(grey))
+    low, high = window or (0, np.nanmax(colour))
+    figure, axes = panels(1, 3, 4.0, 3.4)
+    _draw_cuts(axes, grey, anatomy.grid, at, cmap="gray", vmin=black, vmax=white)
+    shown = _draw_cuts(axes, colour, anatomy.grid, at, cmap=cmap, vmin=low, vmax=high, alpha=_OPACITY)
+    set_title(figure.colorbar(shown, ax=axes, shrink=0.8).ax, image.unit or "")
+    return figure
+
+
+def _placed(image: Image) -> Image:
+    return Image(image.data.detach().cpu(), image.grid, affine=placement_of(image))
+
+
+def _draw_cuts(axes: Any, data: NDArray[Any], grid: Grid, at: Sequence[int] | None, **style: Any) -> Any:
+    x, y, z = edges_of(grid)
     k, i, j = (
         _checks.integer("each index in at", n, 0, size - 1)
         for n, size in zip(at or np.array(data.shape) // 2, data.shape)
     )
-    low, high = window or (np.nanmin(data), np.nanmax(data))
-    figure, axes = panels(1, 3, 3.6)
     cuts = (data[k], x, y, "xy"), (data[::-1, i], x, z, "xz"), (data[::-1, ::-1, j], y, z, "yz")
     for panel, (cut, width, height, names) in zip(axes, cuts):
-        shown = panel.imshow(cut, cmap=cmap, vmin=low, vmax=high, extent=(*width, *height))
+        shown = panel.imshow(cut, extent=(*width, *height), **style)
         panel.set(xlabel=f"{names[0]} (mm)", ylabel=f"{names[1]} (mm)")
-    figure.colorbar(shown, ax=axes, shrink=0.8)
-    return figure
+    return shown

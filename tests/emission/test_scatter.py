@@ -146,7 +146,7 @@ def test_known_randoms_efficiencies_frames_and_events():
     efficiency = 0.8 + 0.4 * torch.rand(RINGS.shape[0], 1, RINGS.bins)
     frames = replace(scan, data=efficiency * torch.stack([scan.data, scan.data / 2]), normalization=efficiency)
     found = estimate_scatter(replace(frames, background=efficiency * torch.stack([randoms, randoms / 2])))
-    assert error(found[0], efficiency * (background - randoms)) < 0.06 and error(2 * found[1], found[0]) < 0.02
+    assert max(error(frame, efficiency * (background - randoms)) for frame in (found[0], 2 * found[1])) < 0.06
 
     scan, _, background = prompts(RINGS, counts=2e5)
     view, plane, place = scan.data.nonzero().repeat_interleave(scan.data[scan.data > 0].long(), 0).T
