@@ -94,6 +94,7 @@ unit_options = together(
     click.option("--calibration-factor", type=float, help="The Bq/ml for one count per mm and second in the image."),
     click.option("--sensitivity", type=float, help="In its place, for SPECT: a head's counts per second for each MBq."),
     click.option("--duration", type=float, help="Seconds of a PET scan, or of a SPECT view. By default, the file's."),
+    click.option("--span", type=float, help="Seconds that all views of a SPECT scan took. By default, the file's."),
     click.option("--half-life", type=float, help="The tracer's, in seconds. By default, the file's."),
     click.option("--suv", is_flag=True, help="Give standardised uptake values. The next three default to the file's."),
     click.option("--dose", type=float, help="What was injected, in MBq."),

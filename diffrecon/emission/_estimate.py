@@ -19,7 +19,8 @@ from diffrecon.scans import Exam, Scan, average_onto
 from diffrecon.solvers import OSEM
 
 _VOXEL = 1 / 32  # of the scanner's radius; the simulation sees no finer detail
-_ROUNDS, _PASSES, _SUBSETS = 3, 2, 4  # a further round changes the total by under half a percent
+_PASSES, _SUBSETS = 2, 4  # in each round
+_SETTLED, _MOST_ROUNDS = 0.005, 16  # the estimate's change in a round; a head takes three, and the largest body a dozen
 _FEWEST_VIEWS = 16  # show such voxels without streaks that matter
 _ENOUGH_COUNTS, _MOST_BINS = 1e6, 1 << 23
 _BESIDE = 0.1  # a line's attenuation, which a bed stays under, and which the body's widened edge exceeds
@@ -43,7 +44,7 @@ def estimate_scatter(scan: Scan) -> Tensor:
     """The mean scattered counts of a PET scan that has an attenuation map. Add them to its ``background``.
 
     A coarse image from a part of the views gives a ``single_scatter``, which is scaled to the counts in the lines that
-    miss the body, and so on three times. That scale takes in multiple scatter, and is zero for data without scatter.
+    miss the body, until it settles. That scale takes in multiple scatter, and is zero for data without scatter.
     Where those lines clearly show even randoms that the ``background`` lacks, the result holds them too.
 
     Args:
@@ -110,7 +111,8 @@ def _binned(geometry: Any, y: Tensor, background: Tensor, normalization: Tensor)
     normalization = normalization.mean(-1) if times else normalization
     if scanner is geometry:
         counts, randoms = (take_views(t, views, y.ndim).expand(-1, *y.shape[1:]) for t in (y, background))
-        return _Binned(part, *(t.sum(-1) if times else t for t in (counts, randoms)), normalization)
+        counts, randoms = (t.sum(-1) if times else t for t in (counts, randoms))
+        return _Binned(part, counts, randoms, normalization)
 
     counts = y.new_zeros(part.shape)
     for start in range(0, len(y), _MOST_BINS // 8):
@@ -139,12 +141,16 @@ def _scaled(model: ScatterModel, scan: _Binned, mu: Tensor) -> tuple[Tensor, Ten
         raise NoScatterEstimate("hardly any lines miss the body, and scatter is scaled to those")
 
     solver, x, background = OSEM(_PASSES, min(_SUBSETS, A.range_shape[0])), None, scan.randoms
-    for _ in range(_ROUNDS):
+    scatter = torch.zeros_like(counts)
+    for _ in range(_MOST_ROUNDS):
         x = solver(counts, A, init=x, background=background)
         table = model.table(x)
         shape = scan.normalization * model.spread(table, scan.scanner)
         factor, level = fitted(scan.counts, scan.randoms, shape, even, beside)
-        background = scan.randoms + factor * shape + level * even
+        earlier, scatter = scatter, factor * shape
+        if (scatter - earlier).norm() <= _SETTLED * scatter.norm():
+            break
+        background = scan.randoms + scatter + level * even
     return factor * table, level
 
 

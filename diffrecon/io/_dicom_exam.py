@@ -28,7 +28,7 @@ def _positive(item: Any, name: str) -> float | None:
 
 def _moment(data: Any, kind: str) -> datetime | None:
     date, time = data.get(f"{kind}Date"), data.get(f"{kind}Time")
-    return datetime.combine(DA(date), TM(time)) if date and time else None  # type: ignore[arg-type]
+    return datetime.combine(DA(date), TM(time)) if date and time else None
 
 
 def _half_life(tracer: Any) -> float | None:
@@ -41,11 +41,11 @@ def _half_life(tracer: Any) -> float | None:
 def _injection(tracer: Any, began: datetime | None, half_life: float | None) -> datetime | None:
     """A time of day alone settles it only for a tracer that is gone by the next day."""
     if stated := tracer.get("RadiopharmaceuticalStartDateTime"):
-        return datetime.replace(DT(stated), tzinfo=None)  # type: ignore[arg-type]
+        return datetime.replace(DT(stated), tzinfo=None)
     time = tracer.get("RadiopharmaceuticalStartTime")
     if not time or began is None or half_life is None or half_life > _DAY.total_seconds() / 3:
         return None
-    moment = datetime.combine(began.date(), TM(time))  # type: ignore[arg-type]
+    moment = datetime.combine(began.date(), TM(time))
     return moment - _DAY if moment > began + timedelta(hours=1) else moment
 
 

@@ -27,6 +27,7 @@ from diffrecon.solvers import OSEM
 
 _ACROSS, _BLUR = 32, 1.0  # voxels of the quick images that show which way the bed went, and their blur in voxels
 _CLEARLY = 0.5  # of the wrong direction's mismatch, under which the right one's must lie
+_UNLIKE = 0.02  # the least mismatch of a wrong direction: that of two images which differ by a fifth
 _ASIDE = 1.0  # mm by which a bed may move other than along the axis
 
 
@@ -161,6 +162,7 @@ def _heights(scans: Sequence[Scan], given: Sequence[float] | None) -> list[float
     if len(positions) < len(scans) or len(set(positions)) == 1:
         raise ValueError("the scans do not say where each bed position lies; give `beds`")
     sign = _direction(scans, positions)
+    note(scans[0], "took the bed's direction from where the positions overlap; `beds` overrules it")
     return [sign * position for position in positions]
 
 
@@ -181,7 +183,7 @@ def _direction(scans: Sequence[Scan], positions: Sequence[float]) -> int:
         return apart / together if together else 1.0
 
     (best, sign), (worst, _) = sorted((mismatch(sign), sign) for sign in (1, -1))
-    if not best < _CLEARLY * worst:
+    if not (best < _CLEARLY * worst and worst > _UNLIKE):
         raise _UnknownDirection(
             "the bed positions do not overlap in anything that shows which way the bed went; give `beds`, the height "
             "of each along the image's slices"

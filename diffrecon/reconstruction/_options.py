@@ -65,6 +65,7 @@ class Options:
     calibration_factor: float | None = None
     sensitivity: float | None = None
     duration: float | None = None
+    span: float | None = None
     half_life: float | None = None
     dose: float | None = None
     delay: float | None = None

@@ -1,5 +1,6 @@
 """Step 1: a scan from a file, a folder or a sample, whole or in slabs."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -26,7 +27,7 @@ from diffrecon.reconstruction._account import log
 from diffrecon.reconstruction._correct import asked_grid
 from diffrecon.reconstruction._data import fits_counts
 from diffrecon.reconstruction._options import Options
-from diffrecon.reconstruction._side_images import TECHNETIUM
+from diffrecon.reconstruction._side_images import energy_of
 from diffrecon.reconstruction.defaults.methods import METHODS
 from diffrecon.scans import Image, Scan
 
@@ -151,11 +152,10 @@ def _with_holes(scan: Scan, options: Options) -> Scan:
         raise ValueError(
             f"`holes` takes a diameter, a length and perhaps a metal, in place of `collimator`, got {holes}"
         )
-    scan = with_collimator(scan, Collimator.from_holes(*holes, energy=options.energy or scan.energy or TECHNETIUM))
+    at = functools.partial(Collimator.from_holes, *holes)
+    scan = with_collimator(scan, at(energy=options.energy or energy_of(scan)))
     if scan.geometry.peaks is not None:  # the camera is a copy by now
-        own = (
-            replace(peak, collimator=Collimator.from_holes(*holes, energy=peak.energy)) for peak in scan.geometry.peaks
-        )
+        own = (replace(peak, collimator=at(energy=peak.energy)) for peak in scan.geometry.peaks)
         scan.geometry.peaks = tuple(own)
     return scan
 

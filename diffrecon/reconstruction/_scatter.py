@@ -14,6 +14,8 @@ def with_scatter(scan: Scan, wanted: bool | None) -> Scan:
     lacks_it = (
         scan.modality == "pet" and scan.attenuation is not None and (scan.background is None or scan.randoms_only)
     )
+    if wanted is None and scan.modality == "pet" and scan.attenuation is not None and not lacks_it:
+        note(scan, "took the background to hold the scatter; if it is randoms alone, pass `scatter=True`")
     if not (lacks_it if wanted is None else wanted) or (scan.frames is not None and hasattr(scan.geometry, "events")):
         return scan
     try:

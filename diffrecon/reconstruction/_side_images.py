@@ -10,7 +10,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import as_tensor
-from diffrecon.geometry import Grid, has_spacing_of, plane_of, traits_of, volume_of
+from diffrecon.geometry import Grid, has_spacing_of, mean_energy, plane_of, traits_of, volume_of
 from diffrecon.io import Header, is_interfile, load_image, remember_input
 from diffrecon.operators import tissue_of
 from diffrecon.preprocessing import hounsfield_to_attenuation
@@ -21,11 +21,16 @@ from diffrecon.scans import Exam, Image, Scan, has_place, image_grid, in_hounsfi
 # Water has 0.096 per cm at 511 keV and 0.38 at 30 keV. Bone has 0.06 per mm at 60 keV, and soft tissue a third of that.
 _PER_CM, _DENSEST = 0.07, 0.5
 _PER_CM_IN_INTERFILE = 0.03  # where STIR's unit is the usual one
-TECHNETIUM = 140.0  # keV
-_ENERGIES = {"pet": 511.0, "spect": TECHNETIUM}
+_ENERGIES = {"pet": 511.0, "spect": 140.0}  # keV, the latter of technetium
 _MIDDLE = 0.8  # of a guide's width; an origin outside that is a corner of its file, and not a scanner's centre
 _NARROWEST = 0.2  # of the image's width; a head's CT has a quarter of a PET scanner's field, and a map in cm a tenth
 _COVERED = 0.01  # of the image's grid; an image that covers less is of another place
+
+
+def energy_of(scan: Scan) -> float:
+    """In keV. A camera with several peaks takes its map at their mean."""
+    peaks = getattr(scan.geometry, "peaks", None)
+    return mean_energy(peaks) if peaks else scan.energy or _ENERGIES[scan.modality]
 
 
 def with_attenuation(scan: Scan, given: GivenImage, energy: float | None, asked: Grid) -> Scan:
@@ -44,7 +49,7 @@ def with_attenuation(scan: Scan, given: GivenImage, energy: float | None, asked:
     for text in image.notes if from_stir else ():
         note(scan, f"{name}: {text}")
     if in_hounsfield(image):
-        energy = energy or scan.energy or _ENERGIES[scan.modality]
+        energy = energy or energy_of(scan)
         note(scan, f"converted the CT to attenuation at {energy:g} keV")
         image = replace(image, data=hounsfield_to_attenuation(image.data, energy), unit="1/mm")
     elif energy is not None:

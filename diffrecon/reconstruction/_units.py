@@ -9,8 +9,9 @@ from diffrecon.reconstruction._account import note
 from diffrecon.reconstruction._options import Options
 from diffrecon.scans import EMISSION, Exam, Image, Scan
 
-_OF_THE_EXAM = ("calibration_factor", "duration", "half_life", "dose", "delay", "body_weight")
+_OF_THE_EXAM = ("calibration_factor", "duration", "span", "half_life", "dose", "delay", "body_weight")
 _MM3_IN_AN_ML, _BQ_IN_AN_MBQ = 1e3, 1e6
+_SLIGHT = 0.01  # of the counts, which decay may take unseen
 
 
 def with_exam(scan: Scan, options: Options) -> Scan:
@@ -51,8 +52,15 @@ def _from_sensitivity(scan: Scan, options: Options) -> float:
 def _check_calibration(scan: Scan, exam: Exam) -> None:
     if not scan.sized:
         raise ValueError("Bq/ml needs the size of the bins; give `spacing`")
-    if scan.frames is None:
-        exam.counting_time()
+    if scan.frames is not None:
+        return
+    counted = exam.counting_time()
+    if scan.modality == "spect" and exam.span is None:
+        by_one_head = replace(exam, span=scan.geometry.shape[0] * (exam.duration or 0))
+        if by_one_head.counting_time() < (1 - _SLIGHT) * counted:
+            raise ValueError(
+                "the decay depends on how many heads counted at once; give `span`, the whole scan's seconds"
+            )
 
 
 def calibrated(image: Image, scan: Scan, suv: bool) -> Image:

@@ -54,6 +54,8 @@ class Exam:
         for name in ("duration", "half_life", "dose", "body_weight", "calibration_factor"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, _checks.positive(f"`{name}`", value))
+        if self.span:
+            object.__setattr__(self, "span", _checks.positive("`span`", self.span))
         if self.delay is not None:
             object.__setattr__(self, "delay", _checks.number("`delay`", self.delay))
         for name in ("window", "beds"):

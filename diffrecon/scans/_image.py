@@ -102,15 +102,24 @@ class Image:
             moved.affine = self.affine @ torch.linalg.solve(centred_placement(self.grid), centred_placement(grid))
         return moved
 
-    def suv(self, **known: float) -> "Image":
+    def suv(
+        self,
+        *,
+        dose: float | None = None,
+        body_weight: float | None = None,
+        half_life: float | None = None,
+        delay: float | None = None,
+    ) -> "Image":
         """An image in Bq/ml as standardised uptake values, by body weight.
 
         Args:
-            known: What its ``exam`` lacks or has wrong, of ``dose``, ``body_weight``, ``half_life`` and ``delay``.
+            dose, body_weight, half_life, delay: As for ``dr.Exam``, where the image's own lacks one or has it wrong.
         """
         if self.unit != "Bq/ml":
             raise ValueError(f"an SUV needs an image in Bq/ml, got {self.unit}; give a `calibration_factor`")
-        factor = (exam := replace(self.exam or Exam(), **known)).suv_factor()  # type: ignore[arg-type]
+        given = {"dose": dose, "body_weight": body_weight, "half_life": half_life, "delay": delay}
+        known: Any = {name: value for name, value in given.items() if value is not None}
+        factor = (exam := replace(self.exam or Exam(), **known)).suv_factor()
         spread = None if self.uncertainty is None else factor * self.uncertainty
         return replace(self, data=factor * self.data, unit="SUV", uncertainty=spread, exam=exam, notes=list(self.notes))
 

@@ -148,8 +148,8 @@ class Scan:
         grid = grid or self.grid
         if self.slice_spacing is not None and grid.ndim == 2 and data.ndim > 2:
             grid = volume_of(Grid(data.shape[-2:], grid.spacing, grid.center), data.shape[-3], self.slice_spacing)
-        is_placed = self.place is not None and not has_several_beds(self)
-        affine = self.place @ _TO_PATIENT @ centred_placement(grid) if is_placed else None
+        place = None if has_several_beds(self) else self.place
+        affine = None if place is None else place @ _TO_PATIENT @ centred_placement(grid)
         exam = replace(self.exam or Exam(), modality=self.modality, beds=None)
         return Image(data.detach(), grid, affine=affine, notes=list(self.notes), sized=self.sized, exam=exam)
 

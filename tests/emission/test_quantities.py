@@ -86,6 +86,28 @@ def test_a_cameras_sensitivity_gives_the_sources_activity():
     )  # MBq, cps/MBq, s
     image = dr.reconstruct(scan, sensitivity=90, duration=20)
     assert image.data.sum() * math.prod(image.grid.spacing) / 1e3 == pytest.approx(50e6, rel=0.01)
+    with pytest.raises(ValueError, match="give `span`"):
+        dr.reconstruct(scan, sensitivity=90, duration=20, half_life=480)
+    decayed = dr.reconstruct(scan, sensitivity=90, duration=20, half_life=480, span=480)
+    assert image.data.sum() / decayed.data.sum() == pytest.approx(0.5 / math.log(2), rel=1e-4)
+
+
+def test_a_ct_is_converted_at_the_mean_of_several_peaks():
+    camera = dr.SPECTCamera(8, (4, 12), 10.0, 200, peaks=[dr.Photopeak(150, 1), dr.Photopeak(250, 1)])
+    scan, ct = dr.Scan(torch.ones(camera.shape), camera, grid := camera.default_grid()), torch.zeros(grid.shape)
+    assert (
+        "converted the CT to attenuation at 200 keV"
+        in dr.reconstruct(scan, attenuation=dr.Image(ct, grid, unit="HU")).notes
+    )
+
+
+def test_an_overlay_shows_the_hottest_voxel_at_its_place_in_the_ct():
+    ct, spot = dr.Image(torch.zeros(10, 12, 14), dr.Grid((10, 12, 14), 2.0), unit="HU"), torch.zeros(4, 4, 4)
+    spot[0, 1, 3] = 1
+    shown = dr.plot.overlay(dr.Image(spot, dr.Grid((4, 4, 4), 2.0, center=(6, 4, 2))), ct).axes[0].images[1].get_array()
+    assert np.argwhere(shown > 0.5).tolist() == [[3, 11]]
+    with pytest.raises(ValueError, match="outside"):
+        dr.plot.overlay(dr.Image(spot, dr.Grid((4, 4, 4), 2.0, center=(600, 0, 0))), ct)
 
 
 @pytest.mark.parametrize("sign", [1, -1])

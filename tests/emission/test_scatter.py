@@ -173,3 +173,11 @@ def test_a_scan_without_tails_or_with_a_background_is_left_alone():
         single_scatter(ACTIVITY[0], MU[0], dr.PETScanner(96, 330.0), dr.Grid((30, 30), 16.0))
     with pytest.raises(ValueError, match="in keV"):
         single_scatter(ACTIVITY, MU, RINGS, GRID, window=(0.425, 0.65))
+
+
+def test_the_middle_of_a_large_body_is_right():
+    body = (12 * (1 - torch.hypot(X, Y) / 200)).add(0.5).clamp(0, 1)
+    scanner, mu = RINGS.replace(bins=71), 0.0096 * body
+    scatter = single_scatter(body, mu, scanner, GRID)
+    scan = dr.Scan(dr.projector(scanner, GRID, attenuation=mu)(body) + scatter, scanner, GRID, attenuation=mu)
+    assert estimate_scatter(scan)[..., 35].sum() / scatter[..., 35].sum() == pytest.approx(1, abs=0.02)

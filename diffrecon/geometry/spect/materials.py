@@ -6,7 +6,7 @@ from diffrecon import _checks
 
 #: NIST's mass attenuation coefficients in cm²/g (Hubbell and Seltzer) by keV, after each material's density in g/cm³.
 #: An energy that stands twice is the K edge.
-_TABLES = {
+_TABLES: dict[str, tuple[float, list[tuple[float, float]]]] = {
     "water": (1.0, [(60, 0.2059), (80, 0.1837), (100, 0.1707), (150, 0.1505), (200, 0.1370), (300, 0.1186),
                     (400, 0.1061), (500, 0.09687), (600, 0.08956)]),
     "bone": (1.92, [(60, 0.3148), (80, 0.2229), (100, 0.1855), (150, 0.1480), (200, 0.1309), (300, 0.1113),
@@ -21,4 +21,5 @@ _TABLES = {
 def attenuation_of(material: str, energy: float) -> float:
     """Per mm, for photons of ``energy`` keV."""
     (density, table), energy = _TABLES[material], _checks.number("energy in keV", energy, 60, 600, closed=True)
-    return density * float(np.exp(np.interp(np.log(energy), *np.log(table).T))) / 10
+    energies, coefficients = np.log(table).T
+    return density * float(np.exp(np.interp(np.log(energy), energies, coefficients))) / 10

@@ -36,7 +36,8 @@ class _Volume(NamedTuple):
 
 def _item(**values: Any) -> pydicom.Dataset:
     data = pydicom.Dataset()
-    data.update(values)
+    for keyword, value in values.items():
+        setattr(data, keyword, value)
     return data
 
 
@@ -94,7 +95,7 @@ def _with_pixels(data: pydicom.Dataset, values: Any, image: Image) -> pydicom.Da
     (slope,) = _decimals(float(np.abs(values).max()) / _LARGEST or 1)
     stored = np.rint(values / float(slope)).clip(-_LARGEST, _LARGEST).astype("<i2")
     data.set_pixel_data(stored, "MONOCHROME2", 16)
-    data.update({"RescaleSlope": slope, "RescaleIntercept": 0, "Units": _UNITS.get(image.unit or "", ["PROPCNTS"])[0]})
+    data.RescaleSlope, data.RescaleIntercept, data.Units = slope, 0, _UNITS.get(image.unit or "", ["PROPCNTS"])[0]
     return data
 
 
@@ -146,7 +147,7 @@ def _nm(image: Image, exam: Exam, volume: _Volume) -> Iterator[pydicom.Dataset]:
     if image.unit in _UNITS:  # NM has no rescale of its own, though most programs read one
         code = _item(CodeValue=(name := _UNITS[image.unit][1]), CodingSchemeDesignator="UCUM", CodeMeaning=name)
         mapping = _item(LUTExplanation=name, LUTLabel=data.Units, MeasurementUnitsCodeSequence=[code])
-        mapping.update({"RealWorldValueSlope": float(data.RescaleSlope), "RealWorldValueIntercept": 0.0})
+        mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = float(data.RescaleSlope), 0.0
         mapping.add_new("RealWorldValueFirstValueMapped", "SS", -_LARGEST)
         mapping.add_new("RealWorldValueLastValueMapped", "SS", _LARGEST)
         data.RealWorldValueMappingSequence = [mapping]
@@ -159,8 +160,8 @@ def write_series(folder: Path, image: Image) -> None:
     volume, earlier = _volume(image, exam), list(folder.iterdir()) if folder.is_dir() else []
     if folder.is_file() or not all(_OURS.fullmatch(file.name) for file in earlier):
         raise FileExistsError(f"{folder} holds other files than a series of ours; choose another name")
-    for file in earlier:
-        check_no_input(file)
+    for path in earlier:
+        check_no_input(path)
     if not folder.parent.is_dir():
         raise FileNotFoundError(f"{folder}: the folder {folder.parent} does not exist")
     work = Path(tempfile.mkdtemp(prefix=".", dir=folder.parent))

@@ -40,7 +40,10 @@ def read_petric(path: Path) -> Scan:
     notes = [f"took the efficiencies and the attenuation from {_FACTORS}, and randoms and scatter from {_ADDITIVE}"]
     grid = scan.grid
     if (image := path.with_name(_IMAGE)).exists():
-        grid, notes = grid_of(Header(image)), [*notes, f"took the grid of {_IMAGE}"]
+        grid, notes = (
+            grid_of(Header(image)),
+            [*notes, f"took the grid of {_IMAGE}; its values are ours times a voxel's width"],
+        )
     normalization = safe_divide(factors, rays_in_each_bin(scan.geometry))  # type: ignore[arg-type]
     return replace(
         scan, grid=grid, normalization=normalization, background=factors * additive, attenuated=True, notes=notes
