@@ -55,11 +55,11 @@ def run(small: bool) -> Result:
     grid = dr.Grid((size, size), 384 / size)
     rows, pictures, numbers = [], [], {}
     for name, (views, photons, build, epochs, losses) in SCANS.items():
-        A = dr.projector(dr.ParallelBeam(views, 183 * size // 128, grid.spacing[0]), grid)
+        A = dr.projector(dr.ParallelBeam(views * size // 128, 183 * size // 128, grid.spacing[0]), grid)
         splits = [scanned(A, photons, role)[: 8 if small else None] for role in range(3)]
         scored = next(iter(DataLoader(splits[1 if small else 2], 64)))
         solvers = {"untrained": build()} | {
-            loss: trained(build, loss, splits, A, 1 if small else epochs) for loss in ("mse", *losses)
+            loss: trained(build, loss, splits, A, 3 if small else epochs) for loss in ("mse", *losses)
         }
         with torch.no_grad():
             images = {loss: solver(scored["y"], A) for loss, solver in solvers.items()}

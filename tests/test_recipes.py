@@ -10,7 +10,7 @@ from experiments.report import DOCS
 pytestmark = pytest.mark.filterwarnings("ignore:.*does not have many workers", "ignore:.*LeafSpec")
 CLAIMS = {
     "own-training": lambda n: n["scores"]["learned"] > n["scores"]["FBP"],
-    "one-scan": lambda n: n["scores"]["trained"] < n["scores"]["FBP"],
+    "one-scan": lambda n: n["misfits"]["trained"] < n["misfits"]["FBP"],
     "guided-pet": lambda n: n["errors"]["pet-brain"][0] < n["errors"]["Bowsher"][0] < n["errors"]["OSEM"][0],
     "spect": lambda n: 3 * n["means"]["largest rod"] < n["means"]["middle"] == pytest.approx(n["means"]["edge"], 0.2),
     "pet-activity": lambda n: n["means"] == pytest.approx({"lesion": 2e4, "tissue": 4e3}, 0.1),

@@ -12,7 +12,7 @@ from diffrecon.reconstruction import ALL_METHODS
 
 
 @click.command(no_args_is_help=True)
-@click.argument("paths", metavar="SCAN...", nargs=-1, required=True, type=PATH)
+@click.argument("path", metavar="SCAN...", nargs=-1, required=True, type=PATH)
 @click.option(
     "-o", "--output", required=True, type=PATH, help="A .nii.gz, .h5, .hv, .tif, .png or .npy file, or a .dcm folder."
 )
@@ -39,7 +39,7 @@ from diffrecon.reconstruction import ALL_METHODS
 )
 @run_options
 def reconstruct(
-    paths: tuple[Path, ...], output: Path, uncertainty: Path | None, as_json: bool, force: bool, **flags: Any
+    path: tuple[Path, ...], output: Path, uncertainty: Path | None, as_json: bool, force: bool, **flags: Any
 ) -> None:
     """Reconstruct a scan: a file, a folder, or the name of a sample. Several are bed positions, which are joined.
 
@@ -67,7 +67,7 @@ def reconstruct(
         "progress": None if leads() else False,
     }
     with processes(device) as several:
-        image = dr.reconstruct(paths, uncertainty=uncertainty, scratch=output.parent, sharded=several, **flags)
+        image = dr.reconstruct(path, uncertainty=uncertainty, scratch=output.parent, sharded=several, **flags)
     if image.data.is_complex() and ending not in (".npy", ".h5", ".hdf5"):
         image.data = image.data.abs()
         say("took the magnitude; .npy and .h5 keep the phase")

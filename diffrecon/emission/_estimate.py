@@ -136,9 +136,13 @@ def _scaled(model: ScatterModel, scan: _Binned, mu: Tensor) -> tuple[Tensor, Ten
     A = projector(scan.scanner, model.grid, attenuation=mu, normalization=scan.normalization).to(mu.device)
     counts, even = scan.counts.clamp_min(0), (scan.normalization * _gains(scan.scanner, mu)).expand(A.range_shape)
     outline = max_pool2d(mu.amax(0, keepdim=True), 3, 1, 1).expand_as(mu)  # a map may end before the body does
-    beside = (line_integrals(A)(outline) < _BESIDE) & (even > 0) & (line_integrals(A)(torch.ones_like(mu)) > 0)  # type: ignore[arg-type]
+    lengths = line_integrals(A)  # type: ignore[arg-type]
+    seen, meets_body = (even > 0) & (lengths(torch.ones_like(mu)) > 0), lengths(outline) >= _BESIDE
+    beside, through = seen & ~meets_body, seen & meets_body
     if beside.sum() < _FEWEST_TAILS * (even > 0).sum():
         raise NoScatterEstimate("hardly any lines miss the body, and scatter is scaled to those")
+    if not counts[beside].sum() / even[beside].sum() < counts[through].sum() / even[through].sum():
+        raise NoScatterEstimate("the activity does not lie within the map's body")
 
     solver, x, background = OSEM(_PASSES, min(_SUBSETS, A.range_shape[0])), None, scan.randoms
     scatter = torch.zeros_like(counts)

@@ -12,11 +12,14 @@ _WIDEST = 18.0  # mm, as a deviation; scatter itself is blurred by about twice t
 
 
 def smoothed_window(counts: Tensor, spacing: Sequence[float]) -> Tensor:
-    """Frames ``(..., rows, bins)``, blurred as far as their counts need.
+    """Frames ``(..., rows, bins)``, blurred as far as their counts need. Each keeps its total.
 
     A background of zeros and spikes would call most scattered counts true ones, since an image cannot be negative.
     """
     widest = _WIDEST / math.sqrt(math.prod(spacing))
     blurred = smoothed(counts, 2, widest)
     usual = float(safe_divide(blurred.square().sum(), blurred.sum()))  # in a bin under the body
-    return smoothed(counts, 2, min(math.sqrt(_ENOUGH / (4 * math.pi * usual)), widest)) if usual > 0 else counts
+    if not usual > 0:
+        return counts
+    smooth = smoothed(counts, 2, min(math.sqrt(_ENOUGH / (4 * math.pi * usual)), widest))
+    return smooth * safe_divide(counts.sum((-2, -1), keepdim=True), smooth.sum((-2, -1), keepdim=True))

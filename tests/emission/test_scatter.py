@@ -181,3 +181,10 @@ def test_the_middle_of_a_large_body_is_right():
     scatter = single_scatter(body, mu, scanner, GRID)
     scan = dr.Scan(dr.projector(scanner, GRID, attenuation=mu)(body) + scatter, scanner, GRID, attenuation=mu)
     assert estimate_scatter(scan)[..., 35].sum() / scatter[..., 35].sum() == pytest.approx(1, abs=0.02)
+
+
+def test_a_map_that_misses_the_activity_gives_no_estimate():
+    scan = prompts(RINGS, 0.0)[0]
+    for mu in (0 * MU, 0.0096 * (torch.hypot(X - 200, Y) < 20)):
+        with pytest.raises(ValueError, match="within the map's body"):
+            estimate_scatter(replace(scan, attenuation=mu))

@@ -30,8 +30,8 @@ def test_a_grid_off_the_axis_is_a_part_of_a_larger_one(name):
     mu = 0.02 * torch.rand_like(x) if "attenuation" in A.replaceable() else None
     small = dr.projector(A.geometry, part, A._model, mu)
     large = dr.projector(A.geometry, A.grid, A._model, None if mu is None else pad(mu, margins))
-    # SPECT's blurs reach as far as the grid's slices and depths do.
-    assert error(small(x), large(pad(x, margins))) < (3e-3 if "spect" in name else 1e-6)
+    # SPECT's blurs reach as far as the grid's slices and depths do, and a pinhole's paths end with the grid.
+    assert error(small(x), large(pad(x, margins))) < (3e-3 if "spect" in name else 1e-4 if name == "pinhole" else 1e-6)
 
 
 def test_the_axial_sensitivity_follows_the_grid():

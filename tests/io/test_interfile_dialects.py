@@ -220,7 +220,8 @@ def test_a_siemens_sinogram(tmp_path):
     values = np.zeros((2, 357, 252, 20), "<i2")
     values[0, 130, 7, 11], values[1, 5, 3, 3] = 9, 4
     scan = dr.load_scan(write(tmp_path / "a.s.hdr", values, keys))
-    assert scan.data[7, 130, 11] == 9 and float(scan.background[:, 5, 3].sum()) == pytest.approx(4)
+    assert scan.data[7, 130, 11] == 9 and float(scan.background.sum()) == pytest.approx(4, 1e-3)
+    assert scan.background[3, 5, 3] > 0.8 * scan.background.max()
     assert (scan.geometry.span, scan.geometry.michelogram()[7, 1]) == (11, 129)
     with pytest.raises(ValueError, match="packed"):
         dr.load_scan(write(tmp_path / "a.s.hdr", values, keys | {"%compression": "on"}))

@@ -65,6 +65,7 @@ def block_events():
 
 #: The catalog's scans of these kinds leave too much of the image open for any solver to find it.
 FULLER = {
+    "pinhole": lambda: 300 * dr.projector(dr.PinholeCamera(16, 16, 5.0, 40, 50, 2.0), VOLUME, attenuation=mu(VOLUME)),
     "rings": lambda: dr.projector(
         dr.PETScanner(60, 30.0, 3, 6.0, span=3, gaps=[4]), (grid := dr.Grid((5, 8, 8), 3.5)), attenuation=mu(grid)
     ),

@@ -201,9 +201,9 @@ class SPECTProjector(LinearOperator):
 
     def _blur_radius(self) -> int:
         farthest = self._tables.distances.max().float()
-        if not (widths := [float(own.sigma(farthest).detach()) for own in self._collimators() if own is not None]):
+        if not (widths := [own.sigma(farthest).detach() for own in self._collimators() if own is not None]):
             return 0
-        widest = max(widths)
+        widest = max(map(float, widths))
         if not widest <= _WIDEST_BLUR:
             raise ValueError(
                 f"the collimator must blur by at most {_WIDEST_BLUR:g} mm, got {widest:.3g}; check its units"
