@@ -152,7 +152,7 @@ def _with_holes(scan: Scan, options: Options) -> Scan:
         raise ValueError(
             f"`holes` takes a diameter, a length and perhaps a metal, in place of `collimator`, got {holes}"
         )
-    at = functools.partial(Collimator.from_holes, *holes)
+    at: Any = functools.partial(Collimator.from_holes, *holes)
     scan = with_collimator(scan, at(energy=options.energy or energy_of(scan)))
     if scan.geometry.peaks is not None:  # the camera is a copy by now
         own = (replace(peak, collimator=at(energy=peak.energy)) for peak in scan.geometry.peaks)
