@@ -17,6 +17,7 @@ from diffrecon.priors._guide import (
     uses_guide,
     with_guide,
 )
+from diffrecon.priors._haar import ShiftedHaar
 from diffrecon.priors._layout import Layout, with_layout
 from diffrecon.priors._likeness import Likeness, check_window, window
 from diffrecon.priors._low_rank import LowRank
@@ -55,6 +56,7 @@ __all__ = [
     "LowRank",
     "Prior",
     "RelativeDifference",
+    "ShiftedHaar",
     "SpaceTime",
     "TotalVariation",
     "Wavelet",

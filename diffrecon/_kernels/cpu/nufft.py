@@ -21,6 +21,10 @@ _KEPT_PLANS = 4  # each has the samples sorted; a loader's last batch and a solv
 
 def _plan(samples: FourierSamples, places: Tensor, dtype: torch.dtype, batch: int, threads: int) -> Any:
     """One plan serves both ways, so that they are exact transposes."""
+    if not places.isfinite().all():  # FINUFFT would end the process
+        raise ValueError(
+            "trajectory must be finite, got NaN or infinite values; if it is learned, lower the learning rate"
+        )
     kind = "complex64" if dtype == torch.float32 else "complex128"
     tolerance = samples.tolerance_in(dtype)
     options = {"nthreads": threads, "upsampfac": _SLIGHTLY_FINER if tolerance >= _COARSE else reference.FINER}

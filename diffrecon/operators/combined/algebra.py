@@ -9,10 +9,10 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon._modules import hold
-from diffrecon._tensors import Array, held, match, safe_divide, take_views
+from diffrecon._tensors import Array, held, match, safe_divide, square, take_views
 from diffrecon.geometry import Invert
 from diffrecon.operators.compiling.outside import apply_outside, can_leave_graph, eagerly
-from diffrecon.operators.core.linear import LinearOperator, is_unsigned
+from diffrecon.operators.core.linear import LinearOperator, Map, is_unsigned
 from diffrecon.operators.core.memory import remembered, sensitivity_of
 from diffrecon.operators.core.module import COMBINATIONS, parts_of
 from diffrecon.operators.core.replacing import Shapes
@@ -152,6 +152,14 @@ class Weighted(Derived):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.operator.H(match(self.weights, y).conj() * y)
+
+    def normal_map(self, weights: Tensor | None = None) -> Map:
+        if not self._has_normal_map():
+            return super().normal_map(weights)
+        return self.operator.normal_map(square(self.weights) * (1 if weights is None else weights))
+
+    def _has_normal_map(self) -> bool:
+        return self.operator._has_normal_map()
 
     def analytic_inverse(self, y: Tensor, invert: Invert) -> Tensor:
         weights = match(self.weights, y)

@@ -1,6 +1,6 @@
 """The operator interface."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -8,10 +8,10 @@ from torch import Tensor
 
 from diffrecon import _checks, _torch
 from diffrecon._modules import walk
-from diffrecon._tensors import Array, as_tensor, exact, precise
+from diffrecon._tensors import Array, as_tensor, exact, match, precise
 from diffrecon.geometry import Geometry, Grid, Invert
 from diffrecon.operators.compiling.outside import apply_outside, can_leave_graph
-from diffrecon.operators.core.hooks import from_outside
+from diffrecon.operators.core.hooks import from_outside, overrides
 from diffrecon.operators.core.memory import norm_of
 from diffrecon.operators.core.module import COMBINATIONS, renew_handle
 from diffrecon.operators.core.processes import Shardable
@@ -22,6 +22,8 @@ from diffrecon.operators.core.transpose import autograd_transpose
 from diffrecon.operators.core.views import WithViews
 from diffrecon.operators.rays.basis import sample
 
+Map = Callable[[Tensor], Tensor]
+
 
 class LinearOperator(WithViews, WithRows, Replaceable, Shardable):
     """A linear map with an exact transpose: ``A(x)`` and ``A.H(y)``. Any leading dimensions are a batch.
@@ -30,8 +32,8 @@ class LinearOperator(WithViews, WithRows, Replaceable, Shardable):
     ``weights * A``) follow. Define ``adjoint`` too if ``forward`` is not plain torch, or to halve the transpose's cost.
 
     Solvers know an operator only through its public methods. Each of ``subset``, ``own_batch``, ``matrix_rows``,
-    ``analytic_inverse``, ``held_out_shape``, ``divide_views`` and ``sum_over_processes`` has a default, which you may
-    override with a faster or a truer answer.
+    ``normal_map``, ``analytic_inverse``, ``held_out_shape``, ``divide_views`` and ``sum_over_processes`` has a default,
+    which you may override with a faster or a truer answer.
 
     Args:
         domain_shape: The shape of one image.
@@ -92,6 +94,20 @@ class LinearOperator(WithViews, WithRows, Replaceable, Shardable):
     def H(self) -> "LinearOperator":
         """The conjugate transpose, as an operator."""
         return COMBINATIONS["adjoint"](self)
+
+    def normal_map(self, weights: Tensor | None = None) -> Map:
+        """The function ``x ↦ A.H(weights * A(x))``, for real weights that are not negative.
+
+        Override it if that has a quicker form, and conjugate gradients and ``FISTA`` use it in place of the pair.
+        """
+        return lambda x: self.H(self(x) if weights is None else match(weights, x) * self(x))
+
+    def _has_normal_map(self) -> bool:
+        return overrides(type(self), LinearOperator, "normal_map")
+
+    def _squared_norm_bound(self, weights: Tensor | None, like: Tensor) -> Tensor | None:
+        """For each sample, a close upper bound on that map's norm, if one costs less than power iterations."""
+        return None
 
     def analytic_inverse(self, y: Tensor, invert: Invert) -> Tensor:
         """The image for ``FBP`` and its relatives.
@@ -174,6 +190,15 @@ def check_data(A: LinearOperator, y: Tensor) -> None:
 def is_unsigned(A: LinearOperator) -> bool:
     """Whether it is certain that the matrix has no negative entry, as for a scanner's projector."""
     return A._is_unsigned and A._model != "biquadratic" and not from_outside(A, "forward")
+
+
+def has_normal_map(A: LinearOperator) -> bool:
+    """Whether ``A.normal_map`` is quicker than the pair."""
+    return A._has_normal_map()
+
+
+def squared_norm_bound(A: LinearOperator, weights: Tensor | None, like: Tensor) -> Tensor | None:
+    return A._squared_norm_bound(weights, like)
 
 
 def is_complex(A: LinearOperator) -> bool:

@@ -72,7 +72,7 @@ def norm_of(A: Any, like: Tensor, iterations: int = 30) -> Tensor:
         return outside("norm_of", A, [like.new_empty(0)], (iterations,), A.own_batch(like), like.real.dtype)
 
     def compute() -> Tensor:
-        return root(largest_eigenvalue(lambda x: A.H(A(x)), A.domain_shape, like, iterations))
+        return root(largest_eigenvalue(A.normal_map(), A.domain_shape, like, iterations))
 
     return remembered(A, ("norm", iterations), like, compute)
 

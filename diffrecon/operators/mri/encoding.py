@@ -23,8 +23,9 @@ from diffrecon.geometry import (
     signed_steps,
 )
 from diffrecon.operators.core.arguments import broadcastable
-from diffrecon.operators.core.linear import LinearOperator
-from diffrecon.operators.core.memory import remembered
+from diffrecon.operators.core.hooks import from_outside
+from diffrecon.operators.core.linear import LinearOperator, Map
+from diffrecon.operators.core.memory import learns, remembered
 from diffrecon.operators.core.replacing import Shapes
 from diffrecon.operators.mri.arguments import (
     check_shared_mask,
@@ -33,6 +34,7 @@ from diffrecon.operators.mri.arguments import (
     checked_field_map,
     map_of,
 )
+from diffrecon.operators.mri.normal import cartesian_spectrum, convolved, toeplitz_spectrum
 from diffrecon.operators.mri.nufft import Nufft, phases, sample_areas
 from diffrecon.operators.mri.relaxation import (
     RADIANS_PER_MS,
@@ -44,6 +46,7 @@ from diffrecon.operators.mri.relaxation import (
 )
 
 _VISIBLE = 0.2  # an error at the map's extremes that shows in the image
+_DENSE = 8  # pixels for each sample; with fewer samples, the pair is quicker than a convolution over twice the grid
 _NEGLIGIBLE = {torch.float32: 1e-5, torch.float64: 1e-11}  # by default, of the error from time segments
 
 
@@ -318,6 +321,55 @@ class MRI(LinearOperator):
             x = part if x is None else x + part
         return self._normalized(x)
 
+    def _has_normal_map(self) -> bool:
+        if self.t2 is not None or self.field_map is not None or self._matrices is not None:
+            return False
+        if from_outside(self, "forward") or from_outside(self, "adjoint"):
+            return from_outside(self, "normal_map")
+        if (k := self.trajectory) is None:
+            return True
+        return (
+            not k.requires_grad
+            and _checks.is_concrete(k)
+            and _DENSE * k.shape[:-1].numel() >= math.prod(self.grid.shape)
+        )
+
+    def normal_map(self, weights: Tensor | None = None) -> Map:
+        """A convolution between the coil maps, unless there is a decay, a field map or a trajectory to learn."""
+        if not self._has_normal_map():
+            return super().normal_map(weights)
+        found: dict[torch.dtype, Tensor] = {}
+
+        def apply(x: Tensor) -> Tensor:
+            x = x.to(torch.promote_types(x.dtype, torch.complex64))
+            if weights is None:
+                spectrum = remembered(self, "spectrum", x, lambda: self._spectrum(None, x))
+            elif (spectrum := found.get(x.dtype)) is None:
+                spectrum = self._spectrum(weights, x)
+                found.update({} if weights.requires_grad or learns(self) else {x.dtype: spectrum})
+            return convolved(x, None if self.coil_maps is None else match(self.coil_maps, x), spectrum, self.grid.ndim)
+
+        return apply
+
+    def _on_samples(self, weights: Tensor | None, like: Tensor) -> Tensor:
+        """The weights times the mask's square."""
+        return _times(like.real.new_ones(()) if self.mask is None else square(match(self.mask, like)), weights)
+
+    def _spectrum(self, weights: Tensor | None, like: Tensor) -> Tensor:
+        weights = self._on_samples(weights, like)
+        if self._nufft is None or self.trajectory is None:
+            return cartesian_spectrum(weights, self.grid.ndim).to(like.dtype)
+        return toeplitz_spectrum(weights, self.trajectory, self.grid, self._nufft).to(like.dtype)
+
+    def _squared_norm_bound(self, weights: Tensor | None, like: Tensor) -> Tensor | None:
+        if self.trajectory is not None or not self._has_normal_map():
+            return None
+        axes, weights = self.grid.ndim, self._on_samples(weights, like)
+        largest = weights.reshape(*weights.shape[: -axes - 1], -1).amax(-1)
+        if self.coil_maps is None:
+            return largest
+        return largest * square(match(self.coil_maps, like)).sum(-axes - 1).amax(last(axes))
+
     def analytic_inverse(self, y: Tensor, invert: Invert) -> Tensor:
         """The inverse transform, with the coils combined by least squares. It ignores the decay and the mask.
 
@@ -355,6 +407,11 @@ class MRI(LinearOperator):
             return torch.view_as_complex(function(torch.view_as_real(tensor.resolve_conj())))
 
         return super()._apply(convert, recurse)
+
+
+def density_of(A: Any, like: Tensor) -> Tensor | None:
+    """Each sample's share of k-space, for an operator along a trajectory. Else None."""
+    return A._sample_weights(like)
 
 
 def _times(x: Any, factor: Tensor | None, conjugate: bool = False) -> Tensor:

@@ -11,9 +11,11 @@ from diffrecon._kernels.fused import elementwise
 from diffrecon._tensors import Array, as_tensor, last, match, negligible, precise, root, square, take_views
 from diffrecon.operators import (
     LinearOperator,
+    Map,
     Processes,
     any_from_outside,
     check_data,
+    has_normal_map,
     image_model,
     is_complex,
     norm_of,
@@ -87,6 +89,17 @@ class Problem:
             scaled_rows(factors, self.A),
             None if self.background is None else factors * self.background,
         )
+
+    @property
+    def _normal(self) -> Map | None:
+        """``x ↦ AᴴWAx``, if the operator has a quicker way than the pair."""
+        return self.once("normal", lambda: self.A.normal_map(self.weights)) if has_normal_map(self.A) else None
+
+    def _slope(self, x: Tensor) -> Tensor:
+        """The gradient of ``misfit``."""
+        if (normal := self._normal) is None:
+            return self.A.H(self.weighted(self.expected(x) - self.y))
+        return normal(x) - self.once("back-projection", lambda: self.A.H(self.weighted(self.net)))
 
     def weighted(self, values: Tensor) -> Tensor:
         """Data times their weights, if there are any."""

@@ -11,14 +11,17 @@ from diffrecon._tensors import precise, safe_divide, square
 from diffrecon.solvers.core.loop import IterativeSolver, LoopOptions
 from diffrecon.solvers.core.problem import Problem, check_binned
 
+_ROUNDING = 4  # in units of the precision, by which a gradient is uncertain
+
 
 class _State(NamedTuple):
     """All but the image belong to the problem whose data are divided by ``unit``, and its operator by ``gain``."""
 
     x: Tensor
-    residual: Tensor
+    residual: Tensor  # with a normal map, its back-projection
     direction: Tensor
     size: Tensor  # the gradient's squared norm
+    first_size: Tensor
     unit: Tensor
     gain: Tensor
 
@@ -40,37 +43,47 @@ def _first_state(x: Tensor | None, y: Tensor, damping: float | Tensor, problem: 
     residual = y if x is None else y - problem.A(x)
     unit = problem._data_unit(y.abs() + residual.abs())
     residual = residual / problem.per_data(unit)
-    descent = problem.A.H(residual)
+    back = descent = problem.A.H(residual)
     if x is not None:
         descent = descent - problem.per_image(damping * torch.ones_like(unit)) * x / problem.per_image(unit)
     gain = problem._image_unit(descent)
     descent = descent / problem.per_image(gain)
     x = torch.zeros_like(descent) if x is None else x
-    return _State(x, residual, descent, problem.image_sum(square(descent)), unit, gain)
+    size = problem.image_sum(square(descent))
+    if problem._normal is None:
+        return _State(x, residual, descent, size, size, unit, gain)
+    back = back / problem.per_image(gain)
+    return _State(x, back, descent, size, size + problem.image_sum(square(back)), unit, gain)
 
 
 def _conjugate_step(state: _State, damping: float | Tensor, problem: Problem, pull: Tensor | None = None) -> _State:
     """``pull`` is added to the descent."""
-    x, residual, direction, size, unit, gain = state
+    x, residual, direction, size, first_size, unit, gain = state
     shrink, damping = problem.per_image(1 / gain), damping / gain / gain  # complex division is slow
     x = x * problem.per_image(gain / unit)
-    change, length = problem.A(direction * shrink), problem.image_sum(square(direction))
-    stiffness = problem.data_sum(square(change)) + damping * length
+    normal, length = problem._normal, problem.image_sum(square(direction))
+    if normal is None:
+        change = problem.A(direction * shrink)
+        stiffness = problem.data_sum(square(change)) + damping * length
+    else:
+        change = normal(direction * shrink) * shrink
+        stiffness = problem.image_sum((direction.conj() * change).real) + damping * length
 
     # Once the gradient is rounding noise, further steps would only amplify it.
     scale = safe_divide(stiffness, length).detach()
-    noise = scale * (problem.data_sum(square(residual)) + scale * problem.image_sum(square(x)))
-    moving = size > (4 * torch.finfo(size.dtype).eps) ** 2 * noise
+    noise = scale * problem.data_sum(square(residual)) if normal is None else first_size
+    noise = noise + scale**2 * problem.image_sum(square(x))
+    moving = (size > (_ROUNDING * torch.finfo(size.dtype).eps) ** 2 * noise) & (stiffness > 0)
 
     alpha = safe_divide(size, stiffness * moving)
     x = x + problem.per_image(alpha) * direction
-    residual = residual - problem.per_data(alpha) * change
-    descent = problem.A.H(residual) * shrink - problem.per_image(damping) * x
+    residual = residual - (problem.per_data(alpha) if normal is None else problem.per_image(alpha)) * change
+    descent = (problem.A.H(residual) * shrink if normal is None else residual) - problem.per_image(damping) * x
     descent = descent if pull is None else pull + descent
     new_size = problem.image_sum(square(descent))
     beta = safe_divide(new_size, size * moving)
     direction = descent + problem.per_image(beta) * direction
-    return _State(x * problem.per_image(unit / gain), residual, direction, new_size, unit, gain)
+    return _State(x * problem.per_image(unit / gain), residual, direction, new_size, first_size, unit, gain)
 
 
 def damped_least_squares(y: Tensor, damping: Tensor, steps: int, problem: Problem, x: Tensor | None = None) -> Tensor:
@@ -134,7 +147,7 @@ class CGLS(IterativeSolver):
             unit = problem._image_unit(b)
             b = b / problem.per_image(unit)
             size = problem.image_sum(square(b))
-            inner = _State(torch.zeros_like(b), torch.zeros_like(residual), b, size, unit / gain, gain)
+            inner = _State(torch.zeros_like(b), torch.zeros_like(residual), b, size, size, unit / gain, gain)
             for _ in range(steps):
                 inner = _conjugate_step(inner, damping, problem, b)
             return inner.x

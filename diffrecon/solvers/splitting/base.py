@@ -72,7 +72,7 @@ class SplittingSolver(IterativeSolver):
     ) -> tuple[Tensor, Tensor, Duals]:
         """The image after a proximal gradient step, the step's length, and the memory."""
         split, stiffness = self._splitting(x, problem), stiffness_of(problem)
-        slope = problem.A.H(problem.weighted(problem.expected(x) - problem.y))
+        slope = problem._slope(x)
         if (smooth := split.smooth(self._admit(x, x, problem))) is not None:
             slope, stiffness = slope + smooth[0], stiffness + smooth[1]
         step = relaxation * inverse(stiffness)

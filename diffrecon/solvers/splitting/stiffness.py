@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from diffrecon._tensors import last
-from diffrecon.operators import is_unsigned, remembered
+from diffrecon.operators import is_unsigned, remembered, squared_norm_bound
 from diffrecon.solvers.core.problem import Problem
 
 _MARGIN = 1.1  # a norm from power iterations may fall this much short
@@ -22,6 +22,8 @@ def stiffness_of(problem: Problem) -> Tensor:
         return floored(problem.A.H(problem.weighted(lengths)), problem.ndim)
 
     def compute() -> Tensor:
+        if (bound := squared_norm_bound(problem.A, problem.weights, problem.y)) is not None:
+            return problem.per_image(bound)
         if not is_unsigned(problem.A):
             return _MARGIN * problem.per_image(problem.whitened.norm**2)
         return remembered(problem.A, "row sums", problem.y.real, row_sums) if problem.weights is None else row_sums()
