@@ -21,7 +21,7 @@ method_options = together(
     click.option(
         "--prior",
         help="A Gibbs potential such as log-cosh or huber, relative-difference, total-variation or bowsher; for "
-        "fista, admm and pdhg also wavelet or tgv.",
+        "fista, admm and pdhg also wavelet, haar, tgv or, for MRI's frames, low-rank.",
     ),
     click.option("--weight", type=float, help="Of the prior, of tv, or of cgls's damping. By default, from the data."),
     click.option(

@@ -14,7 +14,11 @@ from diffrecon.reconstruction import ALL_METHODS
 @click.command(no_args_is_help=True)
 @click.argument("path", metavar="SCAN...", nargs=-1, required=True, type=PATH)
 @click.option(
-    "-o", "--output", required=True, type=PATH, help="A .nii.gz, .h5, .hv, .tif, .png or .npy file, or a .dcm folder."
+    "-o",
+    "--output",
+    required=True,
+    type=PATH,
+    help="A .nii.gz, .h5, .hv, .tif, .png, .npy or .cfl file, or a .dcm folder.",
 )
 @click.option(
     "--method",
@@ -68,9 +72,9 @@ def reconstruct(
     }
     with processes(device) as several:
         image = dr.reconstruct(path, uncertainty=uncertainty, scratch=output.parent, sharded=several, **flags)
-    if image.data.is_complex() and ending not in (".npy", ".h5", ".hdf5"):
+    if image.data.is_complex() and ending not in (".npy", ".h5", ".hdf5", ".cfl"):
         image.data = image.data.abs()
-        say("took the magnitude; .npy and .h5 keep the phase")
+        say("took the magnitude; .npy, .h5 and .cfl keep the phase")
     shape = tuple(image.data.shape)
     if leads():
         dr.save(output, image)

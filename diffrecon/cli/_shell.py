@@ -138,7 +138,7 @@ def _check_output(path: Path, force: bool, inputs: list[Any]) -> None:
         raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist")
     if path.is_dir() and path.suffix.lower() != ".dcm":
         raise IsADirectoryError(f"{path} is a folder; give a file name")
-    for target in (path, *[path.with_suffix(".v")] * (path.suffix.lower() == ".hv")):
+    for target in {path, path.with_suffix({".hv": ".v", ".cfl": ".hdr"}.get(path.suffix.lower(), path.suffix))}:
         if target.exists() and not force:
             raise FileExistsError(f"{target} exists; pass --force to overwrite it")
         if target.exists():

@@ -9,6 +9,7 @@ from diffrecon.io._arrays import ARRAYS, by_role, check_variable, main_array, re
 from diffrecon.io._files import PathLike, existing, is_dicom, reading
 from diffrecon.io._interfile import Header, is_interfile
 from diffrecon.io.images import interfile, pictures
+from diffrecon.io.mri.cfl import is_cfl, read_cfl_image
 from diffrecon.scans import Image
 
 NIFTI = (".nii", ".nii.gz")
@@ -60,6 +61,8 @@ def _read_file(path: Path, variable: str | None) -> Image:
             from diffrecon.io.images.nifti import read_nifti
 
             return read_nifti(path)
+        if is_cfl(path):
+            return read_cfl_image(path)
         if name.endswith(pictures.TIFF):
             return pictures.read_tiff(path)
         if name.endswith(pictures.PICTURES):

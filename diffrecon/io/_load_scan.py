@@ -25,6 +25,7 @@ from diffrecon.io.guesses.spect import camera_scan
 from diffrecon.io.guesses.values import judge, telling_rows
 from diffrecon.io.images.interfile import is_image
 from diffrecon.io.images.pictures import TIFF
+from diffrecon.io.mri.cfl import is_cfl, read_cfl
 from diffrecon.io.mri.ismrmrd import read_ismrmrd
 from diffrecon.io.mri.ismrmrd_trajectories import Shots
 from diffrecon.io.mri.kspace import read_fastmri
@@ -136,6 +137,8 @@ def _sections(geometry: Any) -> dict[str, Any]:
 def stack_layout(path: PathLike, geometry: Any, variable: str | None) -> tuple[tuple[int, ...] | None, dict[str, Any]]:
     """``(views, rows, bins)`` if the file can be read a few rows at a time, and what is said of its geometry."""
     path, given = existing(path), _sections(geometry)
+    if is_cfl(path) or path.suffix.lower() == ".dat":
+        return None, {}
     if is_dicom(path) or is_interfile(path) or is_petsird(path) or path.suffix.lower() in set(ARRAYS) - {".npy"}:
         return None, {}
     with _opened(path, given, variable, lazy=True) as found:
@@ -267,6 +270,8 @@ def _opened(
             from diffrecon.io.spect.dicom_nm import read_nm
 
             yield read_nm(path, energy_window)
+        elif is_cfl(path):
+            yield read_cfl(path)
         elif is_interfile(path):
             yield _interfile(Header(path), energy_window)
         elif is_petsird(path):
@@ -278,5 +283,11 @@ def _opened(
         elif h5py.is_hdf5(path):
             with h5py.File(path) as file:
                 yield _hdf5(file, lazy)
+        elif path.suffix.lower() == ".dat":
+            from diffrecon.io.mri.twix import read_twix
+
+            yield read_twix(path)
         else:
-            raise ValueError("expected HDF5, NeXus, DICOM NM, an Interfile header, PETSIRD, TIFF, NumPy, MATLAB or CSV")
+            raise ValueError(
+                "expected HDF5, NeXus, DICOM NM, Interfile, PETSIRD, twix, cfl, TIFF, NumPy, MATLAB or CSV"
+            )

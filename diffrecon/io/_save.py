@@ -13,6 +13,7 @@ from diffrecon.geometry import Grid
 from diffrecon.io._files import PathLike, atomic
 from diffrecon.io._inputs import check_no_input
 from diffrecon.io.images import interfile, pictures
+from diffrecon.io.mri.cfl import write_cfl
 from diffrecon.io.own_formats.phantom_table import write_table
 from diffrecon.phantoms import Phantom
 from diffrecon.scans import Image, Scan
@@ -52,6 +53,7 @@ _WRITERS: dict[str, Callable[[Path, Image], None]] = {
     ".tiff": pictures.write_tiff,
     ".png": pictures.write_png,
     ".npy": _npy,
+    ".cfl": write_cfl,
 }
 
 
@@ -67,7 +69,8 @@ def save(path: PathLike, item: Scan | Image | Phantom | Array) -> None:
 
     ``.h5`` keeps everything about a scan or an image. NIfTI, Interfile (``.hv``) and TIFF keep an image's values,
     grid, place and unit, and ``.npy`` its values. ``.png`` is a picture of the middle slice, with grey levels from
-    the 0.1th to the 99.9th percentile. A phantom is a table in ``.txt``.
+    the 0.1th to the 99.9th percentile. A phantom is a table in ``.txt``. BART's ``.cfl`` takes the
+    values of an image or of Cartesian k-space.
 
     ``.dcm`` is a folder with a DICOM series of PET or NM. It keeps the study and the frame of reference of the DICOM
     that the image was made from, and so the patient's name, which no other format holds.
@@ -93,6 +96,9 @@ def save(path: PathLike, item: Scan | Image | Phantom | Array) -> None:
 
 
 def _save(path: Path, item: Scan | Image | Phantom | Array) -> None:
+    if isinstance(item, Scan) and path.suffix == ".cfl":
+        write_cfl(path, item)
+        return
     if isinstance(item, (Scan, Phantom)):
         write: Any = _native if isinstance(item, Scan) else write_table
         if path.suffix.lower() not in (endings := (".h5", ".hdf5") if isinstance(item, Scan) else (".txt", ".tsv")):
@@ -107,7 +113,7 @@ def _save(path: Path, item: Scan | Image | Phantom | Array) -> None:
     else:
         data = as_tensor("image", item)
         item = Image(data, Grid(data.shape[-3:]), sized=False)
-    if ending in (".hv", ".dcm"):  # several files, which belong together
+    if ending in (".hv", ".dcm", ".cfl"):  # several files, which belong together
         _WRITERS[ending](path, item)
         return
     with atomic(path) as temporary:

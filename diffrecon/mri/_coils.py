@@ -1,14 +1,20 @@
 """Coil sensitivities."""
 
 import math
+from collections.abc import Sequence
 
+import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, last, match, root, safe_divide, square
 from diffrecon.geometry import Grid, check_reach, checked_trajectory, corner_radius, from_middle
 from diffrecon.operators import Nufft, centred_fft, phases, sample_areas
+
+_USUAL = 32  # samples across, which hold all of a coil's smooth profile
+_ECHO_WIDTH, _CLEARLY = 5, 1.3  # samples; and a ratio of the magnitudes' roots that noise does not reach over so many
 
 
 def _kspace(y: Array, ndim: int) -> Tensor:
@@ -36,24 +42,56 @@ def root_sum_of_squares(y: Array, ndim: int = 2) -> Tensor:
     return root(square(centred_fft(_kspace(y, ndim), last(ndim), inverse=True)).sum(-ndim - 1))
 
 
-def _calibration(sampled: Tensor, limit: int) -> list[int]:
-    """The half-widths of the box that grows from the middle for as long as it is fully sampled."""
-    halves, growing = [0] * sampled.ndim, list(range(sampled.ndim))
+def _calibration(sampled: Tensor, limit: int, centre: Sequence[int]) -> list[int]:
+    """The half-widths of the box that grows from the centre for as long as it is fully sampled."""
+    halves, growing, taken = [0] * sampled.ndim, list(range(sampled.ndim)), sampled.numpy()
     while growing:
         for axis in list(growing):
             trial = [half + (k == axis) for k, half in enumerate(halves)]
-            box = tuple(slice(n // 2 - half, n // 2 + half + 1) for n, half in zip(sampled.shape, trial))
-            if 2 * trial[axis] < min(sampled.shape[axis], limit + 1) and sampled[box].all():
+            room = min(centre[axis], taken.shape[axis] - 1 - centre[axis], limit // 2)
+            if trial[axis] <= room and taken[_box(centre, trial)].all():
                 halves = trial
             else:
                 growing.remove(axis)
     return halves
 
 
+def _box(centre: Sequence[int], halves: Sequence[int]) -> tuple[slice, ...]:
+    return tuple(slice(middle - half, middle + half + 1) for middle, half in zip(centre, halves))
+
+
+def _is_enough(halves: Sequence[int], shape: Sequence[int]) -> bool:
+    return all(half >= min(2, (n - 1) // 2) for half, n in zip(halves, shape))
+
+
+def _sampled_box(y: Tensor, ndim: int, limit: int) -> tuple[list[int], list[int]]:
+    """The centre and the half-widths of the fully sampled samples around the echo, which may lie off the middle."""
+    power = square(y.detach()).sum(-ndim - 1).reshape(-1, *y.shape[-ndim:]).cpu()
+    scans, middle = (y != 0).any(-ndim - 1).reshape(power.shape).cpu(), [n // 2 for n in power.shape[1:]]
+    sampled = scans[scans.flatten(1).any(1)].all(0)
+    # Over a few samples and by a low power, so that a spike does not pass for the echo.
+    level = ndimage.uniform_filter(power.sum(0).numpy() ** 0.25, _ECHO_WIDTH)
+    if level.max() > _CLEARLY * level[tuple(middle)]:
+        peak = [int(k) for k in np.unravel_index(level.argmax(), level.shape)]
+        if _is_enough(halves := _calibration(sampled, limit, peak), sampled.shape):
+            return peak, halves
+    return middle, _calibration(sampled, limit, middle)
+
+
+def has_middle(y: Tensor, ndim: int) -> bool:
+    """Whether coil maps can come from this Cartesian k-space."""
+    return _is_enough(_sampled_box(y, ndim, _USUAL)[1], y.shape[-ndim:])
+
+
+def middle_of(y: Tensor, ndim: int) -> Tensor:
+    """Its fully sampled part around the echo."""
+    return y[..., *_box(*_sampled_box(y, ndim, _USUAL))]
+
+
 def estimate_coil_maps(
-    y: Array, ndim: int = 2, calibration: int = 32, *, trajectory: Array | None = None, grid: Grid | None = None
+    y: Array, ndim: int = 2, calibration: int = _USUAL, *, trajectory: Array | None = None, grid: Grid | None = None
 ) -> Tensor:
-    """Coil maps ``(..., coils, *grid)`` from the fully sampled middle of k-space.
+    """Coil maps ``(..., coils, *grid)`` from the fully sampled part of k-space around the echo.
 
     They are the coils' smooth images over their root sum of squares (McKenzie et al., Magn. Reson. Med. 47, 529, 2002),
     so they carry the object's smooth phase.
@@ -73,15 +111,14 @@ def estimate_coil_maps(
     if trajectory is not None or grid is not None:
         return _relative(*_gridded_middle(y, trajectory, grid, _checks.integer("calibration", calibration, 3)))
     y = _kspace(y, ndim)
-    scans = (y != 0).any(-ndim - 1).reshape(-1, *y.shape[-ndim:]).cpu()
-    halves = _calibration(scans[scans.flatten(1).any(1)].all(0), _checks.integer("calibration", calibration, 3))
-    if any(half < min(2, (n - 1) // 2) for half, n in zip(halves, y.shape[-ndim:])):
+    centre, halves = _sampled_box(y, ndim, _checks.integer("calibration", calibration, 3))
+    if not _is_enough(halves, y.shape[-ndim:]):
         sizes = " × ".join(str(2 * half + 1) for half in halves)
         raise ValueError(
             f"y must have a fully sampled middle of at least 5 samples a side, got {sizes}; pass your own coil_maps"
         )
-    for axis, half in zip(last(ndim), halves):
-        place = from_middle(y.shape[axis]) / (half + 1)
+    for axis, echo, half in zip(last(ndim), centre, halves):
+        place = (from_middle(y.shape[axis]) + y.shape[axis] // 2 - echo) / (half + 1)
         y = y * ((math.pi / 2 * place).cos() * (place.abs() < 1)).to(y.real).view(-1, *(1,) * (-axis - 1))
     return _relative(centred_fft(y, last(ndim), inverse=True), ndim)
 

@@ -70,10 +70,20 @@ def sort_lines(raw: Array, navigators: Array | None = None, correct: bool = True
     else:
         lines, back = _lines("navigators", navigators)
         _checks.trailing_shape("navigators", lines, y.shape[-1:])
-        profiles = centred_fft(torch.where(back, lines.flip(-1), lines), (-1,), True)
-        by_coil = profiles[..., 1::2, :].mean(-2) * profiles[..., ::2, :].mean(-2).conj()
-        product = by_coil.sum(-2, keepdim=True)[..., None, :]
-    place = from_middle(y.shape[-1]).to(y.real)
-    slope = (product[..., 1:] * product[..., :-1].conj()).sum(-1, keepdim=True).angle()
-    error = slope * place + (product * torch.exp(-1j * slope * place)).sum(-1, keepdim=True).angle()
-    return torch.where(odd, centred_fft(centred_fft(y, (-1,), True) * torch.exp(-1j * error), (-1,)), y)
+        lines = torch.where(back, lines.flip(-1), lines)
+        product = mismatch_of(lines[..., ::2, :], lines[..., 1::2, :])
+    return torch.where(odd, in_step(y, product), y)
+
+
+def mismatch_of(forward: Tensor, backward: Tensor) -> Tensor:
+    """From navigators ``(..., coils, lines, samples)`` that run forward by now: a profile with their phase apart."""
+    ahead, back = (centred_fft(lines, (-1,), True).mean(-2, keepdim=True) for lines in (forward, backward))
+    return (back * ahead.conj()).sum(-3, keepdim=True)
+
+
+def in_step(lines: Tensor, mismatch: Tensor) -> Tensor:
+    """Lines that were read backward, without the constant and the linear part of that phase."""
+    place = from_middle(lines.shape[-1]).to(lines.real)
+    slope = (mismatch[..., 1:] * mismatch[..., :-1].conj()).sum(-1, keepdim=True).angle()
+    error = slope * place + (mismatch * torch.exp(-1j * slope * place)).sum(-1, keepdim=True).angle()
+    return centred_fft(centred_fft(lines, (-1,), True) * torch.exp(-1j * error), (-1,))

@@ -47,7 +47,7 @@ class ShiftedHaar(Spatial):
         tensor(4.)
     """
 
-    def __init__(self, weight: Real, levels: int = 2) -> None:
+    def __init__(self, weight: Real, levels: int = 3) -> None:
         super().__init__(weight)
         self.levels = _checks.integer("levels", levels, 1, _MOST_LEVELS)
 

@@ -8,11 +8,12 @@ from torch import Tensor, nn
 
 from diffrecon import learning
 from diffrecon._modules import shallow_copy
-from diffrecon.geometry import Grid, is_truncated
+from diffrecon.geometry import Grid, is_truncated, traits_of
 from diffrecon.operators import LinearOperator, Sharded
 from diffrecon.priors import NetworkUser, needs_guide, uses_guide
 from diffrecon.reconstruction._account import method_used, note, physics_left_out, shows_progress
 from diffrecon.reconstruction._data import background_for, data_for, fits_counts
+from diffrecon.reconstruction._mri import posed
 from diffrecon.reconstruction._options import Options
 from diffrecon.reconstruction._side_images import guides_for
 from diffrecon.reconstruction._weights import in_photons, weighted
@@ -71,6 +72,8 @@ def choose(scan: Scan, options: Options, operators: dict[Grid, LinearOperator] |
         )
 
     wide, A = replace(scan, grid=grid), operator(grid)
+    if solver is None and traits_of(scan.geometry).fourier:
+        wide, A = posed(wide, A, name, options)
     guides = [padded(guide, scan.grid, grid) for guide in guides]
     if options.sharded:
         A = Sharded(A)

@@ -10,6 +10,7 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon.geometry import Grid, events_by_frame, traits_of
 from diffrecon.reconstruction._account import note
+from diffrecon.reconstruction._mri import with_fewer_coils
 from diffrecon.reconstruction._options import Options
 from diffrecon.reconstruction._scatter import with_scatter
 from diffrecon.reconstruction._side_images import with_attenuation, with_field_map
@@ -28,6 +29,8 @@ def corrected(scan: Scan, options: Options) -> Scan:
         scan = with_attenuation(scan, options.attenuation, options.energy, options.grid)
     elif options.energy is not None:
         raise ValueError("`energy` has no effect without `attenuation`")
+    if traits_of(scan.geometry).fourier:
+        scan = with_fewer_coils(scan, options)
     if options.field_map is not None:
         scan = with_field_map(scan, options.field_map)
     return with_scatter(replace(scan, data=scan.data.to(options.device or scan.data.device)), options.scatter)

@@ -10,6 +10,7 @@ from diffrecon._tensors import per_sample
 from diffrecon.io import save
 from diffrecon.reconstruction._account import note
 from diffrecon.reconstruction._choose import Plan
+from diffrecon.reconstruction._mri import on_shown_grid
 from diffrecon.reconstruction._solve import Solution
 from diffrecon.reconstruction._units import calibrated
 from diffrecon.scans import EMISSION, Image, Scan
@@ -26,7 +27,13 @@ def placed(solution: Solution, scan: Scan, plan: Plan, source: str) -> Image:
         return x / per_sample(seconds, x)
 
     x, deviation = per_second(solution.x), None if solution.deviation is None else per_second(solution.deviation)
-    image = replace(scan.image(x, plan.grid), data=x, unit=_unit(scan), frames=scan.frames, uncertainty=deviation)
+    if scan.shown is not None:
+        note(scan, f"gave the image on the grid that the header asks for, {' × '.join(map(str, scan.shown.shape))}")
+        x = on_shown_grid(x, plan.grid, scan.shown)
+        deviation = None if deviation is None else on_shown_grid(deviation, plan.grid, scan.shown)
+    image = replace(
+        scan.image(x, scan.shown or plan.grid), data=x, unit=_unit(scan), frames=scan.frames, uncertainty=deviation
+    )
     image = calibrated(image, scan, plan.options.suv)
     image.solver = " ".join(repr(plan.solver).split())
     image.notes.append(f"reconstructed from {source} by diffrecon {__version__} with {image.solver}")

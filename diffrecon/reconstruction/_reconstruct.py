@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+from diffrecon.geometry import traits_of
 from diffrecon.io import PathLike
 from diffrecon.reconstruction._beds import as_beds
 from diffrecon.reconstruction._choose import choose
 from diffrecon.reconstruction._correct import corrected
+from diffrecon.reconstruction._mri import completed
 from diffrecon.reconstruction._options import checked_options
 from diffrecon.reconstruction._place import placed
 from diffrecon.reconstruction._read import read
@@ -47,4 +49,6 @@ def reconstruct(
     scan = corrected(source.scan, source.options)
     plan = choose(scan, source.options)
     solution = solve(plan) if source.slabs is None else solve_slabs(plan, source)
+    if traits_of(scan.geometry).fourier:
+        solution = solution._replace(x=completed(solution.x, scan, source.options))
     return placed(solution, scan, plan, source.name)

@@ -1,5 +1,6 @@
 """What a scan and an image hold."""
 
+from diffrecon.scans._coils import reference_of
 from diffrecon.scans._exam import Exam, known_of
 from diffrecon.scans._image import Image, has_place, in_hounsfield, is_sheared, placement_of
 from diffrecon.scans._resample import average_onto

@@ -1,5 +1,6 @@
 """Measured data, with all that is known of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,9 +11,9 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Frames, Grid, ParallelBeam, object_grid, plane_of, sampling_of, traits_of, volume_of
-from diffrecon.mri import estimate_coil_maps
-from diffrecon.operators import MRI, LinearOperator, projector
+from diffrecon.operators import MRI, LinearOperator, OwnShots, projector
 from diffrecon.preprocessing import logged_counts
+from diffrecon.scans._coils import coil_maps_of
 from diffrecon.scans._exam import Exam
 from diffrecon.scans._image import Image, centred_placement, checked_matrix, placement_of, summary
 from diffrecon.scans._resample import average_onto
@@ -40,6 +41,9 @@ class Scan:
         slice_spacing: In mm, if the data's batch is a stack of slices at a known distance.
         calibration: For MRI, the k-space of a separate reference scan, from which coil maps are then estimated.
         field_map: For MRI, the off-resonance in Hz on ``grid``.
+        axes: For MRI, what each leading axis of the data counts, such as ``("contrast", "slice")``. All images of a
+            slice then share their coil maps, which keeps the phase between them.
+        shown: For MRI, the grid on which the image is wanted, if the data were encoded for another.
         frames: For a dynamic scan, the times of the data's first axis, or of a list's events.
         weights: Each datum's inverse variance, up to the detector's gain: for CT, the counts whose logarithm was taken.
             None if the noise is even, or unknown, or that of the data as counts. ``dr.reconstruct`` applies them.
@@ -79,6 +83,8 @@ class Scan:
     exam: Exam | None = field(default=None, kw_only=True)
     randoms_only: bool = field(default=False, kw_only=True)
     attenuated: bool = field(default=False, kw_only=True)
+    axes: Sequence[str] | None = field(default=None, kw_only=True)
+    shown: Grid | None = field(default=None, kw_only=True)
 
     __repr__ = summary
 
@@ -94,6 +100,8 @@ class Scan:
         if self.weights is not None:
             self.weights = as_tensor("weights", self.weights)
             _checks.broadcasts("weights", self.weights, self.data.shape)
+        if self.axes is not None and len(self.axes) != self.data.ndim - len(self.geometry.shape):
+            self.axes = None  # as when one image was taken out of the batch
         if self.field_map is not None and not traits_of(self.geometry).fourier:
             raise ValueError(f"field_map is for k-space, got a {type(self.geometry).__name__}")
 
@@ -118,11 +126,8 @@ class Scan:
             return projector(self.geometry, grid, **corrections | options)
         options = sampling_of(self.geometry) | {"field_map": scan.field_map} | options
         if self.geometry.shape[0] > 1 and "coil_maps" not in options:
-            reference = self.data if self.calibration is None else self.calibration
-            is_cartesian = options["trajectory"] is None or self.calibration is not None
-            along = {} if is_cartesian else {"trajectory": options["trajectory"], "grid": grid}
-            options["coil_maps"] = estimate_coil_maps(reference, grid.ndim, **along)
-        return MRI(grid, **options)
+            options["coil_maps"] = coil_maps_of(scan, options["trajectory"])
+        return MRI(grid, **options) if self.geometry.shots is None else OwnShots(grid, self.geometry.shots, **options)
 
     def object_grid(self) -> Grid:
         """``grid``, with further pixels on both sides if the data show an object that is wider or longer.
@@ -190,4 +195,4 @@ def on_grid(scan: Scan, grid: Grid) -> Scan:
         is_map = isinstance(values, Tensor) and values.shape[-grid.ndim :] == scan.grid.shape
         return average_onto(values, scan.grid, grid) if is_map else values
 
-    return replace(scan, grid=grid, attenuation=moved(scan.attenuation), field_map=moved(scan.field_map))
+    return replace(scan, grid=grid, attenuation=moved(scan.attenuation), field_map=moved(scan.field_map), shown=None)

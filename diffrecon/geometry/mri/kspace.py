@@ -36,6 +36,8 @@ class KSpace(Geometry):
         shape: ``(coils, y, x)`` or ``(coils, z, y, x)``; along a trajectory, ``(coils, *trajectory.shape[:-1])``.
         mask: Where samples were taken. It broadcasts against the data.
         trajectory, times, density: As for ``dr.MRI``.
+        shots: If each image of a batch has its own: ``(*batch, count)``, their indices along the trajectory's first
+            axis. The data's axis after the coils then has that count.
 
     Example:
         >>> dr.KSpace((8, 64, 64)).shape
@@ -49,6 +51,7 @@ class KSpace(Geometry):
     trajectory: Tensor | None = None
     times: Tensor | None = None
     density: Tensor | None = None
+    shots: Tensor | None = None
 
     def __init__(
         self,
@@ -58,19 +61,26 @@ class KSpace(Geometry):
         trajectory: Array | None = None,
         times: Array | None = None,
         density: Array | None = None,
+        shots: Array | None = None,
     ) -> None:
         self.shape = tuple(_checks.integer("each size in shape", n) for n in shape)
         self.mask = None if mask is None else as_tensor("mask", mask) != 0
         if trajectory is not None:
             self.trajectory = checked_trajectory(trajectory).detach()
-            if self.shape[1:] != self.trajectory.shape[:-1]:
-                raise ValueError(f"shape must be (coils, *{tuple(self.trajectory.shape[:-1])}), got {self.shape}")
+            self.shots = None if shots is None else _checked_shots(shots, len(self.trajectory))
+            one = self.trajectory if self.shots is None else self.trajectory[self.shots.flatten(0, -2)[0]]
+            if self.shape[1:] != one.shape[:-1]:
+                raise ValueError(f"shape must be (coils, *{tuple(one.shape[:-1])}), got {self.shape}")
+        elif shots is not None:
+            raise ValueError("shots are those of a trajectory; give one, or leave them out")
         elif len(self.shape) not in (3, 4):
             raise ValueError(f"shape must be (coils, y, x) or (coils, z, y, x), got {self.shape}")
         for name, values in (("times", times), ("density", density)):
             if values is not None:
                 setattr(self, name, held(name, values))
-                _checks.broadcasts(name, getattr(self, name), self.shape[1:])
+                _checks.broadcasts(
+                    name, getattr(self, name), self.shape[1:] if self.trajectory is None else self.trajectory.shape[:-1]
+                )
         if self.mask is not None:
             _checks.broadcasts("mask", self.mask, self.shape)
 
@@ -79,6 +89,13 @@ class KSpace(Geometry):
             return f"KSpace({self.shape[0]} coils, {self.shape[1:]} along a {self.trajectory.shape[-1]}D trajectory)"
         sampled = 1.0 if self.mask is None else float(self.mask.float().mean())
         return f"KSpace({self.shape[0]} coils, {self.shape[1:]}, {sampled:.1%} sampled)"
+
+
+def _checked_shots(given: Array, count: int) -> Tensor:
+    shots = as_tensor("shots", given).long()
+    if shots.ndim < 2 or not shots.numel() or shots.min() < 0 or shots.max() >= count:
+        raise ValueError(f"shots must be (*batch, count), with indices below {count}, got shape {tuple(shots.shape)}")
+    return shots
 
 
 def sampling_of(space: KSpace) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from diffrecon._tensors import safe_divide
 from diffrecon.geometry import Grid, KSpace, likely_units, plane_of, reaches, unit_factors
 from diffrecon.io.mri.ismrmrd_trajectories import Shots
 from diffrecon.io.mri.kspace import kspace_scan
+from diffrecon.mri import delays, spokes_of
 from diffrecon.operators import sample_areas
 from diffrecon.scans import Scan
 
@@ -45,11 +46,35 @@ def _best_fit(k: Tensor, grid: Grid, factors: dict[str, Tensor], notes: list[str
     return best
 
 
-def _as_areas(weights: Tensor, k: Tensor, grid: Grid, mask: Any) -> Tensor:
+def _strongest(shots: Shots) -> tuple[Tensor, Tensor]:
+    """The data of the image with the most signal, on the shots that it has, and those shots."""
+    data = shots.data.reshape(-1, *shots.data.shape[-3:])
+    image = int(torch.linalg.vector_norm(data, dim=(1, 2, 3)).argmax())
+    places = data[image].any(0).any(-1).nonzero()[:, 0]
+    return data[image][:, places], places if shots.own is None else shots.own.flatten(0, -2)[image, places]
+
+
+def _as_areas(weights: Tensor, k: Tensor, grid: Grid, some: Tensor) -> Tensor:
     """Stored weights have any scale. They take that of ours, where the samples lie close enough for those to hold."""
-    own = sample_areas(k, grid, None if mask is None else torch.from_numpy(mask).expand(*mask.shape[:-1], k.shape[1]))
+    own = sample_areas(k[some], grid)
     near = (own > 0) & (own <= own[own > 0].median())
-    return weights * safe_divide(own, weights)[near].median()
+    return weights * safe_divide(own, weights[some])[near].median()
+
+
+def _delayed(k: Tensor, shots: Shots, y: Tensor, some: Tensor) -> Tensor:
+    """Scanners store a radial scan's nominal spokes. In a stack, those of the middle plane tell the true ones."""
+    if (spokes := spokes_of(k)) is None:
+        return k
+    if shots.heights is not None:
+        middle = shots.heights[some] == shots.heights[some][shots.heights[some].abs().argmin()]
+        y, some = y[:, middle], some[middle]
+    if (found := delays(y, spokes[0][some], spokes[1][some])) is None:
+        return k
+    listed = ", ".join(f"{delay:.2f}" for delay in found.diagonal())
+    shots.known["notes"].append(
+        f"moved the spokes by the gradients' delays that their crossings show: {listed} samples"
+    )
+    return k + (spokes[0] @ found).to(k)[:, None]
 
 
 def trajectory_scan(shots: Shots, unit: str | None) -> Scan:
@@ -61,10 +86,16 @@ def trajectory_scan(shots: Shots, unit: str | None) -> Scan:
         unit = guesses["trajectory_unit"] = _best_fit(shots.k, spanned, factors, shots.known["notes"])
     k = shots.k * factors[_checks.choice("trajectory_unit", unit, factors)].to(shots.k)
     k[..., 1] *= -1  # the file's second axis runs down the rows, as its phase encoding does
+    y, some = _strongest(shots)
+    if not len(some):
+        raise ValueError("all its samples are zero")
+    k = _delayed(k, shots, y, some)
     if shots.heights is not None:
         k = torch.cat([k, shots.heights.to(k)[:, None, None].expand(*k.shape[:2], 1)], -1)
-    density = None if shots.density is None else _as_areas(shots.density, k, shots.grid, shots.mask)
-    geometry = KSpace(shots.data.shape[-3:], shots.mask, trajectory=k, times=shots.times, density=density)
+    density = None if shots.density is None else _as_areas(shots.density, k, shots.grid, some)
+    geometry = KSpace(
+        shots.data.shape[-3:], shots.mask, trajectory=k, times=shots.times, density=density, shots=shots.own
+    )
     return Scan(shots.data, geometry, shots.grid, guesses=guesses, **shots.known)
 
 

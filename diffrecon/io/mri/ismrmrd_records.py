@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+import torch
 
 from diffrecon.geometry import Grid
 from diffrecon.io.mri.kspace import Encoding
+from diffrecon.mri import in_step, mismatch_of
 from diffrecon.scans import place_at
 
 
@@ -14,9 +16,13 @@ def _bits(*flags: int) -> int:
 
 
 _NOISE, _CALIBRATION, _ALSO_IMAGING, _REVERSE = _bits(19), _bits(20), _bits(21), _bits(22)
+_NAVIGATOR = _bits(24)
 _AUXILIARY = _bits(23, 24, 26, 27, 28, 29, 30, 31)  # navigators, feedback, dummies and corrections
 _BATCH = ("repetition", "set", "phase", "contrast", "slice")
+_NEAREST = ("slice", "contrast", "repetition", "set", "phase", "average", "kspace_encode_step_2")
+_PLACES = ("kspace_encode_step_1", "kspace_encode_step_2", "average", "segment")
 _NO_VOLUME = "its slices are not an even, straight stack, so each is an image of its own and they make no volume"
+_ENOUGH_NOISE = 8  # samples for each coil; with fewer, whitening would add more unevenness than it takes
 _STILL = 0.5  # mm by which a position may differ unremarked
 _FOLLOWED, _TURNED = 30.0, 0.2  # mm and radians, by which a scanner may move a slice to follow breathing or a head
 
@@ -30,6 +36,43 @@ def samples_of(record: Any, as_taken: bool = False) -> Any:
     head = record["head"]
     values = record["data"].view(np.complex64).reshape(int(head["active_channels"]), int(head["number_of_samples"]))
     return values[:, ::-1] if int(head["flags"]) & _REVERSE and not as_taken else values
+
+
+def span_of(head: Any) -> tuple[int, int, int | None]:
+    """Of a line that runs forward by now: the first sample to keep, the end of those, and the echo's, if stated."""
+    count, echo = int(head["number_of_samples"]), int(head["center_sample"])
+    before, after = int(head["discard_pre"]), int(head["discard_post"])
+    if not int(head["flags"]) & _REVERSE:
+        return before, count - after, echo or None
+    return after, count - before, (echo or None) if echo in (0, count // 2) else count - 1 - echo  # the middle stays
+
+
+def counter_of(heads: Any, name: str) -> Any:
+    return heads["idx"]["user"][:, int(name[5:])] if name.startswith("user_") else heads["idx"][name]
+
+
+def without_ghost(lines: Any, records: Any, notes: list[str]) -> Any:
+    """Echo-planar lines, with the backward ones in step with the others, by the navigators that go with each."""
+    navigators, backward = records[_flagged(records, _NAVIGATOR)], np.flatnonzero(_flagged(lines, _REVERSE))
+    if not len(backward) or len(np.unique(_flagged(navigators, _REVERSE))) < 2:
+        return lines
+    lines, counters = lines.copy(), np.stack([lines["head"]["idx"][name] for name in _NEAREST], 1)
+    for key in np.unique(counters[backward], axis=0):
+        own = navigators
+        for name, value in zip(_NEAREST, key):  # a scan may have navigators for each image, or only for the first
+            alike = own[own["head"]["idx"][name] == value]
+            own = alike if len(np.unique(_flagged(alike, _REVERSE))) == 2 else own
+        taken = backward[(counters[backward] == key).all(1)]
+        ahead, back, image = (
+            torch.from_numpy(np.stack([samples_of(record) for record in group], 1))
+            for group in (own[~_flagged(own, _REVERSE)], own[_flagged(own, _REVERSE)], lines[taken])
+        )
+        if image.shape[::2] != back.shape[::2]:
+            raise ValueError("its phase-correction lines differ from the image's in their samples or their coils")
+        for k, values in zip(taken, in_step(image, mismatch_of(ahead, back)).unbind(1)):
+            lines["data"][k] = values.flip(-1).contiguous().numpy().view(np.float32).ravel()
+    notes.append(f"removed the echo-planar ghost with {len(navigators)} phase-correction lines")
+    return lines
 
 
 def _whitening(noise: Any) -> Any:
@@ -91,13 +134,17 @@ def place_of(heads: Any, slices: Any, grid: Grid) -> Any:
     return place_at((first["position"] + last["position"]) / 2 - beyond @ axes[: grid.ndim], axes)
 
 
-def sort_records(records: Any, encoding: Encoding, notes: list[str]) -> tuple[Any, Any]:
-    """The lines of the image, and those of a separate reference scan."""
-    measured = records[~_flagged(records, _NOISE)]
-    unused = _flagged(measured, _AUXILIARY) | (measured["head"]["encoding_space_ref"] != 0)
-    if unused.any():
-        notes.append(f"left out {int(unused.sum())} acquisitions: navigators, corrections, or of another encoding")
-    lines = measured[~unused]
+def sort_records(records: Any, encodings: list[Encoding], notes: list[str]) -> tuple[Any, Any]:
+    """The lines of the image, and those of a separate reference scan, which may have an encoding of its own."""
+    encoding, measured = encodings[0], records[~_flagged(records, _NOISE | _AUXILIARY)]
+    spaces = measured["head"]["encoding_space_ref"]
+    alike = [k for k, other in enumerate(encodings) if k and np.allclose(other.view, encoding.view, 0.01)]
+    lines, reference = measured[spaces == 0], measured[np.isin(spaces, alike) & _flagged(measured, _CALIBRATION)]
+    if unused := int((~_flagged(records, _NOISE | _NAVIGATOR)).sum()) - len(lines) - len(reference):
+        notes.append(f"left out {unused} acquisitions: navigators, corrections, or of another encoding")
+    if len(reference):
+        notes.append(f"kept {len(reference)} lines of another encoding's reference scan apart, for the coil maps")
+        return lines, reference
     calibrating = only_calibrates(lines)
     if encoding.calibration_mode in ("separate", "external", "other") and calibrating.any():
         notes.append(f"kept {int(calibrating.sum())} lines of a reference scan apart, for the coil maps")
@@ -116,15 +163,36 @@ def coil_whitening(records: Any, coils: int, notes: list[str]) -> Any:
     noise = records[_flagged(records, _NOISE)]
     if not len(noise) or coils == 1:
         return None
+    kept = [
+        samples_of(one)[:, slice(*span_of(one["head"])[:2])] for one in noise[noise["head"]["active_channels"] == coils]
+    ]
+    samples = np.concatenate([np.zeros((coils, 0), complex), *(own for own in kept if np.isfinite(own).all())], 1)
+    if samples.any(0).sum() < _ENOUGH_NOISE * int(coils) or not samples.any(1).all():
+        notes.append("did not whiten the coils, since the noise scans are empty, too short or of other coils")
+        return None
     notes.append(f"whitened the coils with {len(noise)} noise scans")
-    return _whitening(np.concatenate([samples_of(record) for record in noise], 1)).astype(np.complex64)
+    return _whitening(samples).astype(np.complex64)
+
+
+def _counters(heads: Any, encoding: Encoding) -> list[str]:
+    """Beside the usual ones, the header's for diffusion, and a user's that tells repeated lines apart."""
+    names = [encoding.diffusion] * (encoding.diffusion not in (None, *_BATCH)) + list(_BATCH)
+
+    def kinds(names: Any) -> int:
+        return len(np.unique(np.stack([counter_of(heads, name) for name in (*names, *_PLACES)], 1), axis=0))
+
+    for name in (f"user_{k}" for k in range(heads["idx"]["user"].shape[1])):
+        values = len(np.unique(counter_of(heads, name)))
+        if name not in names and values > 1 and kinds([name, *names]) == values * kinds(names):
+            names.insert(0, name)
+    return names  # type: ignore[return-value]
 
 
 def batch_counters(heads: Any, encoding: Encoding, notes: list[str]) -> tuple[dict[str, Any], float | None]:
     """The values of each counter that makes an axis of the batch, and the distance between the slices, if any."""
     _check_still(heads)
     slices, gap = _slices(heads, encoding.thickness, notes)
-    counters = {name: np.unique(heads["idx"][name]) for name in _BATCH} | {"slice": slices}
+    counters = {name: np.unique(counter_of(heads, name)) for name in _counters(heads, encoding)} | {"slice": slices}
     if named := [name for name, values in counters.items() if len(values) > 1]:
         notes.append(f"the data's leading axes count each {' and '.join(named)}")
     return counters, gap

@@ -10,11 +10,12 @@ from torch import Tensor
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid
 from diffrecon.io._files import check_size
-from diffrecon.io.mri.ismrmrd_records import batch_counters, place_of, samples_of
+from diffrecon.io.mri.ismrmrd_records import batch_counters, counter_of, place_of, samples_of
 from diffrecon.io.mri.kspace import Encoding
 
 _WHOLE = 0.01  # of a step, by which stored heights may miss their partitions
 _LEVEL = 0.01  # of its length, by which a Cartesian line may slant
+_SHARED = 2  # times an image's shots, up to which all images are kept along all shots
 _ALIKE = ("number_of_samples", "active_channels", "trajectory_dimensions", "discard_pre", "discard_post")
 
 
@@ -31,11 +32,12 @@ class Shots:
     grid: Grid
     oversampling: float
     known: dict[str, Any]
+    own: Tensor | None  # each image's shots, if the data hold only those
 
 
 def _grid(encoding: Encoding) -> Grid:
     """That of ``reconSpace``. The encoded matrix may count spokes, and not pixels."""
-    shape = [round(n) for n in encoding.triple("reconSpace", "matrixSize")]
+    shape = encoding.wanted_shape
     ndim = 3 if max(shape[0], encoding.shape[0]) > 1 else 2
     return Grid(shape[-ndim:], [length / n for length, n in zip(encoding.wanted[-ndim:], shape[-ndim:])])
 
@@ -47,7 +49,7 @@ def _is_level(column: Tensor) -> bool:
 
 def _heights(columns: Tensor, partitions: Any, encoding: Encoding) -> Tensor | None:
     """Each shot's ``k_z`` in steps of the encoded slab, if the scan is a stack of planes. Else None."""
-    counted = torch.from_numpy(partitions - encoding.centre(2)).double()
+    counted = torch.from_numpy(partitions - encoding.centres[0]).double()
     if columns.shape[-1] == 2:
         return counted
     if not np.ptp(partitions):
@@ -92,8 +94,20 @@ def leaves_its_row(lines: Any) -> bool:
     return any((np.ptp(path[:, :2], axis=0) > _LEVEL * np.ptp(path[:, :2], axis=0).max()).all() for path in paths)
 
 
+def _slots(images: list[tuple[int, ...]], shots: list[int], batch: tuple[int, ...]) -> tuple[list[int], Tensor | None]:
+    """Where each line goes along its image's shots; and if images share few, the shots in each one's places."""
+    taken: dict[tuple[int, ...], dict[int, int]] = {image: {} for image in images}
+    slots = [taken[image].setdefault(shot, len(taken[image])) for image, shot in zip(images, shots)]
+    if max(shots) + 1 <= _SHARED * (max(slots) + 1):
+        return shots, None
+    own = torch.zeros(*batch, max(slots) + 1, dtype=torch.long, device="cpu")
+    for image, places in taken.items():
+        own[image][: len(places)] = torch.tensor(list(places), device="cpu")
+    return slots, own
+
+
 def read_along_trajectories(lines: Any, encoding: Encoding, whitening: Any, notes: list[str]) -> Shots:
-    """Data ``(..., coils, shots, samples)``. Where frames or slices have other shots, a mask says which each has."""
+    """Data ``(..., coils, shots, samples)``. A mask or a list says which shots each frame or slice has."""
     heads, first = lines["head"], lines["head"][0]
     if heads["trajectory_dimensions"].min() < 2:
         raise ValueError(f"its trajectory is {encoding.trajectory!r}, but its acquisitions hold none; add it to them")
@@ -113,12 +127,15 @@ def read_along_trajectories(lines: Any, encoding: Encoding, whitening: Any, note
 
     counters, gap = batch_counters(heads, encoding, notes)
     axes = {name: values.tolist() for name, values in counters.items() if len(values) > 1}
-    shape = (*map(len, axes.values()), int(first["active_channels"]), *stored.shape[:2])
+    images = list(zip(*(map(values.index, counter_of(heads, name)) for name, values in axes.items()))) or [()] * len(
+        lines
+    )
+    slots, own = _slots(images, shots, tuple(map(len, axes.values())))
+    shape = (*map(len, axes.values()), int(first["active_channels"]), max(slots) + 1, stored.shape[1])
     check_size("its k-space", shape, 16)
-    total, repeats = np.zeros(shape, np.complex64), np.zeros((*shape[:-3], 1, len(firsts), 1), np.float32)
-    for line, shot in zip(lines, shots):
-        sample = (values.index(line["head"]["idx"][name]) for name, values in axes.items())
-        place: Any = (*sample, slice(None), shot)
+    total, repeats = np.zeros(shape, np.complex64), np.zeros((*shape[:-3], 1, shape[-2], 1), np.float32)
+    for line, image, slot in zip(lines, images, slots):
+        place: Any = (*image, slice(None), slot)
         values = samples_of(line, as_taken=True)[:, kept]
         total[place] += values if whitening is None else whitening @ values
         repeats[place] += 1
@@ -126,9 +143,14 @@ def read_along_trajectories(lines: Any, encoding: Encoding, whitening: Any, note
     mask = None if repeats.all() else repeats > 0
     k, times = stored[..., : grid.ndim if heights is None else 2], _times(heads[firsts], kept, notes)
     thickness = gap if grid.ndim == 2 else None
-    known = {"slice_spacing": thickness, "place": place_of(heads, counters["slice"], grid), "notes": notes}
+    known = {
+        "slice_spacing": thickness,
+        "place": place_of(heads, counters["slice"], grid),
+        "notes": notes,
+        "axes": list(axes),
+    }
     data, heights = (
         as_tensor("data", total / np.maximum(repeats, 1)),
         None if heights is None else heights / encoding.view[0],
     )
-    return Shots(data, mask, k, heights, weights, times, grid, encoding.view[2] / encoding.wanted[2], known)
+    return Shots(data, mask, k, heights, weights, times, grid, encoding.view[2] / encoding.wanted[2], known, own)

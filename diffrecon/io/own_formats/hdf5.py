@@ -25,7 +25,7 @@ from diffrecon.scans import Exam, Image, Scan, known_of
 _MAPS = ("attenuation", "normalization", "calibration", "field_map")
 _ARRAYS = {Scan: ("data", "background", "blank", "weights", "place", *_MAPS), Image: ("data", "affine", "uncertainty")}
 _PLAIN = {
-    Scan: ("modality", "slice_spacing", "energy", "notes", "sized", "guesses", "randoms_only", "attenuated"),
+    Scan: ("modality", "slice_spacing", "energy", "notes", "sized", "guesses", "randoms_only", "attenuated", "axes"),
     Image: ("unit", "notes", "sized", "solver"),
 }
 _CHECKED_VIEWS = 8  # of a user's geometry, whose rays may be too many to list
@@ -77,9 +77,10 @@ def write_native(path: Path, item: Scan | Image) -> None:
             file[name] = tensor.numpy(force=True)
             return {"type": "Array", "name": name}
 
-        details = {name: getattr(item, name) for name in _PLAIN[kind]} | {
-            "grid": {"shape": item.grid.shape, "spacing": item.grid.spacing, "center": item.grid.center}
-        }
+        details = {name: getattr(item, name) for name in _PLAIN[kind]}
+        for name in ("grid", "shown"):
+            if (grid := getattr(item, name, None)) is not None:
+                details[name] = {"shape": grid.shape, "spacing": grid.spacing, "center": grid.center}
         if isinstance(item, Scan):
             details["geometry"] = describe_geometry(item.geometry, store)
             with _checks.tolerating(lambda message: None):  # the scan exists, so it has passed or is meant
@@ -135,6 +136,8 @@ def read_native(file: h5py.File, kind: type[Any]) -> Any:
         arguments |= unit_and_notes(details, arguments["data"].numpy())
     arguments["grid"] = grid = build_grid(details["grid"])
     arguments["sized"] = scan_was_sized(details) if kind is Scan else was_sized(details, grid.spacing, "affine" in file)
+    if "shown" in details:
+        arguments["shown"] = build_grid(details["shown"])
     if "exam" in details:
         arguments["exam"] = Exam(**details["exam"])
     if "frames" in details:

@@ -51,6 +51,7 @@ class Levels:
         y, weights = self.lines, self.scan.weights
         roots = (y.real.new_ones(()) if weights is None else weights.sqrt()).expand(y.shape)
         if y.is_complex():
+            roots = roots if getattr(self.scan.geometry, "trajectory", None) is None else roots.sgn()  # a density
             sizes = (roots * y.abs())[(y != 0) & (roots > 0)] / _RAYLEIGH
         else:  # air that was masked or clipped says nothing of the noise
             steps = y.diff()

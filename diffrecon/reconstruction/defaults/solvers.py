@@ -11,7 +11,7 @@ from torch import Tensor
 from diffrecon import _checks, priors, solvers
 from diffrecon._settings import Learned
 from diffrecon.geometry import is_truncated, sampling_of, traits_of
-from diffrecon.operators import LinearOperator, Processes
+from diffrecon.operators import LinearOperator, Processes, Series
 from diffrecon.priors import POTENTIALS
 from diffrecon.reconstruction._account import note
 from diffrecon.reconstruction.defaults import momentum, weights
@@ -21,7 +21,9 @@ from diffrecon.scans import EMISSION, Scan
 from diffrecon.solvers import Solver, bearable_subsets, has_formula
 
 _PRIORS = (*POTENTIALS, "relative-difference", "total-variation", "bowsher")
-_SPLITTING, _WITH_KINKS = ("fista", "admm", "pdhg"), {"wavelet": priors.Wavelet, "tgv": priors.TGV}
+_SPLITTING = ("fista", "admm", "pdhg")
+_WITH_KINKS: dict[str, Any] = {"wavelet": priors.Wavelet, "haar": priors.ShiftedHaar, "tgv": priors.TGV}
+_WITH_KINKS["low-rank"] = functools.partial(priors.LowRank, block=weights.BLOCK)
 #: Without a prior, about where a noisy scan is sharp and not yet swamped. With one, about where the image settles.
 _ITERATIONS = {"art": 5, "sart": 5, "mart": 5, "sirt": 150, "cgls": 15, "mlem": 100, "ems": 60, "minimum-variance": 30}
 _ITERATIONS |= {"tv": 200, "bsrem": 20, "svrg": 10, "fista": 150, "admm": 40, "pdhg": 200}
@@ -34,6 +36,7 @@ _MOST_SUBSETS, _MOST_EVENT_SUBSETS = 12, 4  # a subset of events can miss a pixe
 _WEIGHTED_CGLS = 10  # iterations; it starts from an image that has had the others
 _FEWEST_PASSES = 30  # of PDHG, in which each subset's dual takes one step
 _SINGULAR = 0.01  # of the largest singular value; smaller ones would amplify the noise over a hundredfold
+_SETTLED = 0.0015  # an MRI image's change in a step of FISTA, after which its error falls by under 1% more
 _ORDER = 3  # of an extrapolation, which so jumps after every fourth step
 
 
@@ -78,14 +81,13 @@ def default_method(scan: Scan, A: LinearOperator, guided: bool = False) -> str:
     if scan.blank is not None:
         return "transmission-ml"
     if traits_of(scan.geometry).fourier:
-        if sampling_of(scan.geometry)["trajectory"] is not None:
-            return "cgls"
-        if _has_holes(scan.geometry.mask, scan.grid.ndim):
-            return "tv"
+        if sampling_of(scan.geometry)["trajectory"] is not None or has_holes(scan.geometry.mask, scan.grid.ndim):
+            return "fista"
+        return "fbp" if not Processes(A).several else "cgls"
     return "fbp" if not Processes(A).several and has_formula(A, scan.data) else "cgls"
 
 
-def _has_holes(mask: Tensor | None, ndim: int) -> bool:
+def has_holes(mask: Tensor | None, ndim: int) -> bool:
     """Whether k-space is undersampled. Zeros all round its middle only lower the resolution, as padding does."""
     if mask is None:
         return False
@@ -138,6 +140,13 @@ class Builder:
             )
         given = {name: value for name, value in self.given.items() if name in ALL_METHODS[method]}
         options: dict[str, Any] = {"stop": given.get("tolerance")}
+        if (
+            method == "fista"
+            and self.scan.modality == "mri"
+            and not given.keys() & {"iterations", "tolerance", "prior"}
+        ):
+            is_quick = self.scan.geometry.trajectory is None or self.scan.weights is not None
+            options["stop"] = _SETTLED if is_quick else None
         solver = self._solver(method, given, options)
         if "extrapolate" not in given:
             return solver
@@ -236,12 +245,19 @@ class Builder:
             if self.guided
             else {"transmission-ml": "huber"}.get(method, "total-variation" if splits else "log-cosh")
         )
+        usual = "haar" if method == "fista" and self.scan.modality == "mri" and not self.guided else usual
         name = _checks.choice("`prior`", given.get("prior", usual), (*_PRIORS, *_WITH_KINKS))
         if name in _WITH_KINKS and not splits:
             raise ValueError(f"`prior={name}` is not for `method={method}`, but for {', '.join(_SPLITTING)}")
+        if name == "low-rank" and not isinstance(self.A, Series):
+            raise ValueError("`prior=low-rank` is for MRI's frames in dr.reconstruct; else use dr.priors.LowRank")
+        if name in ("haar", "low-rank") and self.scan.modality == "mri" and "scale" not in given:
+            weight = given.get("weight") if "weight" in given else weights.for_kspace(name, levels)
+            note(self.scan, f"prior: {name}, `weight={_shown(weight)}`")
+            return _WITH_KINKS[name](self._setting(weight))
         is_gaussian = splits and not self._fits_emission(method)
         pull = weights.gaussian_pull(levels) if is_gaussian else weights.poisson_pull(levels)
-        pull *= weights.WAVELETS_FOR_COUNTS if name == "wavelet" and not is_gaussian else 1
+        pull *= weights.WAVELETS_FOR_COUNTS if name in ("wavelet", "haar") and not is_gaussian else 1
         edge = weights.TRANSMISSION_EDGE if method == "transmission-ml" else weights.EDGE
         scale = _checks.positive("scale", given.get("scale", edge * levels.image))
         weight = given.get("weight", weights.prior_weight(name, scale, pull, levels.problem.ndim))

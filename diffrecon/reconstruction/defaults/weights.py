@@ -12,6 +12,8 @@ TRANSMISSION_EDGE = 0.05  # likewise; less, since in CT soft tissues differ by a
 
 _CT_VARIATION = 1.5  # standard deviations of the noise's pull, which so flattens most of the noise
 _MRI_VARIATION = 0.25  # less, since k-space's median also holds signal and so overstates the noise
+_ON_A_GRID, _ALONG_SHOTS = 0.42, 0.75  # for wavelets; shots crowd where the signal is, and the weights undo that
+BLOCK, _SINGULAR = 8, 0.6  # pixels across a block of low rank, and the share of its noise's largest singular value
 _TRANSMISSION = 0.36  # of the noise's pull, which a pixel's eight neighbours resist together
 _IN_AIR = 1e-6  # a line integral, so that a scan of nothing has a mean too
 _EMISSION = 0.03  # likewise; less, so that small hot regions keep their contrast
@@ -25,6 +27,20 @@ def variation_weight(levels: Levels) -> float:
     """For ``LeastSquaresTV``."""
     factor = _MRI_VARIATION if levels.problem.y.is_complex() else _CT_VARIATION
     return factor * levels.noise * levels.column
+
+
+def for_kspace(prior: str, levels: Levels) -> float:
+    """A threshold in proportion to the noise of the weighted back-projection."""
+    scan, problem = levels.scan, levels.problem
+    if scan.geometry.trajectory is None or scan.weights is None:
+        noise, factor = levels.noise * levels.column, _ON_A_GRID
+    else:
+        shots = scan.weights.square().mean() * math.prod(scan.geometry.shape[1:])
+        noise, factor = levels.noise * math.sqrt(shots / math.prod(scan.grid.shape)), _ALONG_SHOTS
+    if prior != "low-rank":
+        return factor * noise
+    frames, *image = problem.A.domain_shape
+    return _SINGULAR * factor * noise * (math.sqrt(frames) + math.sqrt(math.prod(min(n, BLOCK) for n in image)))
 
 
 def gaussian_pull(levels: Levels) -> float:
@@ -48,7 +64,7 @@ def poisson_pull(levels: Levels) -> float:
 
 def prior_weight(name: str, scale: float, pull: float, ndim: int) -> float:
     """A Gibbs potential's slope at an edge is about ``weight / scale``."""
-    if name in ("total-variation", "tgv", "wavelet"):
+    if name in ("total-variation", "tgv", "wavelet", "haar"):
         return _FEW_PAIRS * pull
     factors = {
         "relative-difference": 6,  # its slope at such an edge is a sixth or so of its weight
