@@ -9,6 +9,7 @@ import click
 import torch
 
 from experiments.benchmarks import (
+    bart,
     convergence,
     ct,
     emission,
@@ -24,7 +25,7 @@ from experiments.benchmarks import (
 from experiments.benchmarks.harness import DEVICE
 from experiments.report import markdown, update_docs
 
-MODULES = (ct, volumes, emission, fourier, solvers, convergence, petric, statistical, learning, limits, memory)
+MODULES = (ct, volumes, emission, fourier, bart, solvers, convergence, petric, statistical, learning, limits, memory)
 BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 
 

@@ -1,7 +1,9 @@
 """``AᴴWA`` of Fourier encoding, which between the coil maps is a convolution."""
 
+import functools
 import itertools
 import math
+import operator
 
 import torch
 from torch import Tensor
@@ -11,7 +13,7 @@ from diffrecon._tensors import last, square
 from diffrecon.geometry import Grid, signed_steps
 from diffrecon.operators.mri.nufft import Nufft, phases
 
-_CACHED = 1 << 19  # complex values that a CPU transforms at once; more would leave its cache
+_CACHED = 1 << 17  # complex values that a CPU transforms at once; more would leave its cache
 
 
 def cartesian_spectrum(weights: Tensor, ndim: int) -> Tensor:
@@ -55,13 +57,20 @@ def convolved(x: Tensor, maps: Tensor | None, spectrum: Tensor, ndim: int) -> Te
     count = max(_CACHED // max(size, 1), 1) if x.device.type == "cpu" else coils
     spectra = spectrum.expand(*spectrum.shape[:coil], coils, *spectrum.shape[-ndim:])
     pairs = zip(maps.split(count, coil), spectra.split(count, coil))
-    first, *others = ((_filtered(x * part, own, ndim) * part.conj()).sum(coil) for part, own in pairs)
-    return sum(others, first)
+    parts = (_filtered(x * part, own, ndim) * part.conj() for part, own in pairs)
+    return functools.reduce(operator.add, (part.sum(coil) if count > 1 else part.squeeze(coil) for part in parts))
 
 
 def _filtered(x: Tensor, spectrum: Tensor, ndim: int) -> Tensor:
     axes = [axis for axis in last(ndim) if spectrum.shape[axis] > 1]
     if not axes:
         return x * spectrum
-    full = torch.fft.ifftn(torch.fft.fftn(x, [spectrum.shape[axis] for axis in axes], axes) * spectrum, dim=axes)
-    return full[..., *(slice(n) for n in x.shape[-ndim:])]
+    sizes = x.shape
+    if all(spectrum.shape[axis] == sizes[axis] for axis in axes):
+        return torch.fft.ifftn(torch.fft.fftn(x, dim=axes) * spectrum, dim=axes)
+    for axis in axes:  # one at a time, so that neither the padding nor what is cut off gets transformed
+        x = torch.fft.fft(x, spectrum.shape[axis], axis)
+    x = x * spectrum
+    for axis in axes[::-1]:
+        x = torch.fft.ifft(x, dim=axis).narrow(axis, 0, sizes[axis])
+    return x
