@@ -68,6 +68,8 @@ def delays(y: Tensor, steps: Tensor, middles: Tensor) -> Tensor | None:
     power = np.square(np.abs(values)).sum(0) ** 2
     echoes = power @ offsets / power.sum(1).clip(1e-300) - beside
     terms = np.column_stack([*(-ways[:, a] * ways[:, b] * (1 + (a != b)) for a, b in pairs), ways])
-    fit = optimize.least_squares(mismatch, np.linalg.lstsq(terms, echoes, 1e-3)[0][: len(pairs)])
-    is_real = np.linalg.norm(fit.fun) < _BETTER * np.linalg.norm(mismatch(0 * fit.x))
-    return torch.from_numpy(matrix(fit.x)) if is_real and _SLIGHT < np.abs(fit.x).max() < _HALF / 2 else None
+    found = np.linalg.lstsq(terms, echoes, 1e-3)[0][: len(pairs)]
+    if ways.shape[1] == 2:  # in space, delayed spokes pass each other by
+        found = optimize.least_squares(mismatch, found).x
+    is_real = np.linalg.norm(mismatch(found)) < _BETTER * np.linalg.norm(mismatch(0 * found))
+    return torch.from_numpy(matrix(found)) if is_real and _SLIGHT < np.abs(found).max() < _HALF / 2 else None

@@ -11,6 +11,7 @@ from diffrecon.operators import centred_fft
 
 _PARTIAL = 0.8  # of the long side, under which the short one lies; a scan of 7/8 has 0.75
 _FEWEST = 3  # samples on the short side, which the phase needs, and missing ones that are worth filling
+_TRUSTED = 0.7  # of the short side; combining the coils mixes its last samples with the missing ones
 _STEPS = 10  # each halves what is left to fill
 
 
@@ -34,7 +35,8 @@ def with_missing_side(x: Tensor, reached: list[tuple[int, int]]) -> Tensor:
         if is_partial(extent):
             k = from_middle(x.shape[axis]).to(x.real).view(-1, *(1,) * (-axis - 1))
             window = window * (math.pi / 2 * (k / (min(extent) + 1)).clamp(-1, 1)).cos() ** 2
-            known = known & (k >= -extent[0] if extent[0] < extent[1] else k <= extent[1])
+            trusted = math.ceil(_TRUSTED * min(extent))
+            known = known & (k >= -trusted if extent[0] < extent[1] else k <= trusted)
     phase = centred_fft(y * window, axes, inverse=True).sgn()
     for _ in range(_STEPS):
         x = centred_fft(torch.where(known, y, centred_fft((x * phase.conj()).real * phase, axes)), axes, inverse=True)

@@ -32,7 +32,7 @@ def test_a_folded_object_has_no_ghost(shape):
 def test_the_missing_side_is_filled(shape, axis):
     x = head(shape)
     y = noisy(fft(coils(shape) * x * np.exp(0.6j * np.linspace(-1, 1, shape[-1])), len(shape)))
-    np.moveaxis(y, axis, 0)[: shape[axis] // 4] = 0
+    np.moveaxis(y, axis, 0)[-shape[axis] // 4 :] = 0
     scan = scan_of(y, len(shape))
     assert error(magnitude(scan), x) < 0.6 * error(magnitude(scan, "fbp"), x)
 
@@ -151,7 +151,7 @@ def test_an_early_centre_a_short_matrix_and_a_second_encoding(tmp_path):
     short = write(
         tmp_path, [space((32, 24, 1), (128, 128, 4), (32, 32, 1), centre=8)], [line(Y[:, 8 + j], j) for j in range(24)]
     )
-    assert error(magnitude(short), X) < 0.08
+    assert error(dr.load_scan(short).data, Y * (np.arange(32) >= 8)[:, None]) < 1e-6
     lines = [line(Y[:, 8 + j, 8:24], j, "PARALLEL_CALIBRATION", encoding_space_ref=1) for j in range(16)]
     spaces = [space((32, 32, 1)), space((16, 16, 1), (128, 128, 4))]
     assert error(magnitude(write(tmp_path, spaces, lines + [line(Y[:, j], j) for j in range(0, 32, 2)])), X) < 0.08
@@ -162,6 +162,6 @@ def test_a_volume_is_given_on_the_headers_grid_and_at_its_place(tmp_path):
     data = fft(np.exp(-((x - 8) ** 2 / 50 + (y + 12) ** 2 / 300 + (z - 4) ** 2 / 50))[None], 3)
     lines = [line(data[:, k, j], j, kspace_encode_step_2=k) for k, j in np.ndindex(10, 15)]
     image = dr.reconstruct(write(tmp_path, [space((16, 15, 10), (64, 120, 40), (16, 24, 8))], lines))
-    peak = np.unravel_index(image.data.abs().argmax(), image.grid.shape)
+    peak = np.unravel_index(int(image.data.abs().argmax()), image.grid.shape)
     assert image.grid.shape == (8, 24, 16) and image.data.abs().max() == pytest.approx(1, 0.01)
     assert image.affine.numpy() @ [*peak[::-1], 1] == pytest.approx([-8, 12, 4, 1])

@@ -52,7 +52,7 @@ def test_twix_that_is_radial_or_cut_short_is_refused(tmp_path):
     with pytest.raises(ValueError, match="not Cartesian"):
         dr.load_scan(twix(tmp_path / "meas.dat", 2))
     (tmp_path / "cut.dat").write_bytes(twix(tmp_path / "meas.dat").read_bytes()[:50_000])
-    with pytest.raises(ValueError, match="cut.dat"):
+    with pytest.raises(ValueError, match=r"cut\.dat"):
         dr.load_scan(tmp_path / "cut.dat")
 
 

@@ -96,7 +96,8 @@ def _holding(encoding: Encoding, lines: Any) -> Encoding:
     for axis, centre in enumerate(encoding.centres):
         steps = lines["head"]["idx"][f"kspace_encode_step_{2 - axis}"].astype(int)
         if max(steps.max(), centre) < shape[axis] and shape[axis] > 1:
-            shape[axis] = max(shape[axis], 2 * int(np.abs(steps - centre).max()))
+            before, after = centre - int(steps.min()), int(steps.max()) - centre
+            shape[axis] = shape[axis] if 2 * max(before, after) <= shape[axis] else 2 * max(before, after + 1)
     return replace(encoding, shape=shape)
 
 

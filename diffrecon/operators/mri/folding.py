@@ -1,5 +1,7 @@
 """Fourier encoding of an object that is larger than the field of view."""
 
+from typing import Any
+
 from torch import Tensor
 
 from diffrecon._tensors import Array, as_tensor, root, square
@@ -25,7 +27,8 @@ class Folded(LinearOperator):
     def to_image(self, x: Array, factor: int = 1) -> Tensor:
         """What the coils of a full scan would show: the root sum of squares, with the first set's phase."""
         x = as_tensor("x", x)
-        return root(square(x).sum(self.axis + 1)) * x.select(self.axis + 1, 0).sgn()
+        maps: Any = self.each.coil_maps
+        return root((square(x) * square(maps).sum(self.axis + 1)).sum(self.axis + 1)) * x.select(self.axis + 1, 0).sgn()
 
     def own_batch(self, like: Tensor) -> tuple[int, ...]:
         return self.each.own_batch(like)[:-1]

@@ -2,14 +2,15 @@
 
 from diffrecon._modules import walk
 from diffrecon.geometry import Grid
-from diffrecon.operators import LinearOperator, temporal_basis
+from diffrecon.operators import Folded, LinearOperator, temporal_basis
 from diffrecon.priors import Layout
 
 _EQUAL = 1e-4  # sides that differ by less were only rounded in a header
 
 
 def layout_of(A: LinearOperator) -> Layout:
-    return Layout(_relative_sides(A), None if temporal_basis(A) is None else len(A.domain_shape) - 1)
+    holds_several = temporal_basis(A) is not None or isinstance(A, Folded)  # images, which are no neighbours
+    return Layout(_relative_sides(A), len(A.domain_shape) - 1 if holds_several else None)
 
 
 def _relative_sides(A: LinearOperator) -> tuple[float, ...] | None:
