@@ -6,7 +6,7 @@ from diffrecon.mri._delays import delays, spokes_of
 from diffrecon.mri._echo_planar import in_step, mismatch_of, raw_lines, sort_lines
 from diffrecon.mri._fold_over import two_sets
 from diffrecon.mri._masks import poisson_disc_mask, random_mask, regular_mask
-from diffrecon.mri._partial import extents, is_partial, with_missing_side
+from diffrecon.mri._partial import with_missing_side
 from diffrecon.mri._trajectories import density_weights, radial_trajectory, spiral_trajectory
 
 __all__ = [

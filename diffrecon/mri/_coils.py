@@ -64,18 +64,31 @@ def _is_enough(halves: Sequence[int], shape: Sequence[int]) -> bool:
     return all(half >= min(2, (n - 1) // 2) for half, n in zip(halves, shape))
 
 
-def _sampled_box(y: Tensor, ndim: int, limit: int) -> tuple[list[int], list[int]]:
-    """The centre and the half-widths of the fully sampled samples around the echo, which may lie off the middle."""
-    power = square(y.detach()).sum(-ndim - 1).reshape(-1, *y.shape[-ndim:]).cpu()
-    scans, middle = (y != 0).any(-ndim - 1).reshape(power.shape).cpu(), [n // 2 for n in power.shape[1:]]
-    sampled = scans[scans.flatten(1).any(1)].all(0)
+def _powers(y: Tensor, ndim: int) -> Tensor:
+    """Over the coils, for each image, in a unit in which the squares stay within range."""
+    return square(_about_one(y.detach())).sum(-ndim - 1).reshape(-1, *y.shape[-ndim:]).cpu()
+
+
+def _about_one(y: Tensor) -> Tensor:
+    return safe_divide(y, torch.view_as_real(y.detach().resolve_conj()).abs().max())
+
+
+def echo_of(y: Tensor, ndim: int) -> list[int]:
+    """The index at which Cartesian k-space peaks: its middle, unless a slope in the phase has clearly moved that."""
     # Over a few samples and by a low power, so that a spike does not pass for the echo.
-    level = ndimage.uniform_filter(power.sum(0).numpy() ** 0.25, _ECHO_WIDTH)
-    if level.max() > _CLEARLY * level[tuple(middle)]:
-        peak = [int(k) for k in np.unravel_index(level.argmax(), level.shape)]
-        if _is_enough(halves := _calibration(sampled, limit, peak), sampled.shape):
-            return peak, halves
-    return middle, _calibration(sampled, limit, middle)
+    powers = _powers(y, ndim).sum(0)
+    level, taken = (ndimage.uniform_filter(v.numpy(), _ECHO_WIDTH, mode="wrap") for v in (powers**0.25, powers.sign()))
+    level = level / taken.clip(0.5)  # the mean of what was sampled, where that is enough for one
+    middle, peak = [n // 2 for n in level.shape], np.unravel_index(level.argmax(), level.shape)
+    if not level.max() > _CLEARLY * level[tuple(middle)]:
+        return middle
+    return [int(k) if n > 2 * _ECHO_WIDTH else n // 2 for k, n in zip(peak, level.shape)]
+
+
+def _sampled_box(y: Tensor, ndim: int, limit: int) -> tuple[list[int], list[int]]:
+    """The centre and the half-widths of the fully sampled samples around the echo."""
+    scans, echo = (y != 0).any(-ndim - 1).reshape(-1, *y.shape[-ndim:]).cpu(), echo_of(y, ndim)
+    return echo, _calibration(scans[scans.flatten(1).any(1)].all(0), limit, echo)
 
 
 def has_middle(y: Tensor, ndim: int) -> bool:
@@ -115,7 +128,8 @@ def estimate_coil_maps(
     if not _is_enough(halves, y.shape[-ndim:]):
         sizes = " × ".join(str(2 * half + 1) for half in halves)
         raise ValueError(
-            f"y must have a fully sampled middle of at least 5 samples a side, got {sizes}; pass your own coil_maps"
+            f"y must have a fully sampled middle of at least 5 samples a side, got {sizes} around its echo at "
+            f"{tuple(centre)}; pass your own coil_maps"
         )
     for axis, echo, half in zip(last(ndim), centre, halves):
         place = (from_middle(y.shape[axis]) + y.shape[axis] // 2 - echo) / (half + 1)
@@ -124,6 +138,7 @@ def estimate_coil_maps(
 
 
 def _relative(images: Tensor, ndim: int) -> Tensor:
+    images = _about_one(images)
     return safe_divide(images, root(square(images).sum(-ndim - 1, keepdim=True)), ndim + 1)
 
 

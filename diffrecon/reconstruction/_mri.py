@@ -66,10 +66,14 @@ def completed(x: Tensor, scan: Scan, options: Options) -> Tensor:
     space = scan.geometry
     if space.mask is None or space.trajectory is not None or options.solver is not None or options.method in _PLAIN:
         return x
-    if not space.mask.any() or not any(map(mri.is_partial, reached := mri.extents(space.mask, scan.grid.shape))):
+    images = x.reshape(-1, *scan.grid.shape)
+    masks = space.mask.expand(scan.data.shape).select(-scan.grid.ndim - 1, 0).expand(x.shape).reshape(images.shape)
+    filled = [mri.with_missing_side(image, mask) for image, mask in zip(images, masks)]
+    if not (count := sum(image is not None for image in filled)):
         return x
-    note(scan, "filled the missing side of k-space from the other, by the image's smooth phase")
-    return mri.with_missing_side(x, reached)
+    some = "" if count == len(images) else f", in {count} of {len(images)} images"
+    note(scan, f"filled the missing side of k-space from the other, by the smooth phase{some}")
+    return torch.stack([old if new is None else new for old, new in zip(images, filled)]).view(x.shape)
 
 
 def on_shown_grid(x: Tensor, grid: Grid, shown: Grid) -> Tensor:

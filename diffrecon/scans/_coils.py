@@ -1,5 +1,6 @@
 """Which of an MRI scan's data its coil maps come from."""
 
+import itertools
 from typing import Any
 
 import torch
@@ -17,18 +18,27 @@ def coil_maps_of(scan: Any, trajectory: Tensor | None) -> Tensor:
 
 
 def reference_of(scan: Any) -> Tensor:
-    """One k-space for each slice: the mean over time of the first contrast, or of all if that lacks the middle."""
+    """One k-space for each slice: the mean over time of the first contrast that has a full middle.
+
+    Lines of different contrasts do not make one k-space, so they are never joined.
+    """
     if scan.calibration is not None:
         return scan.calibration
-    leading = scan.data.ndim - len(scan.geometry.shape)
-    names = scan.axes or ["repetition" if scan.frames is not None and not k else "slice" for k in range(leading)]
+    batch = scan.data.shape[: -len(scan.geometry.shape)]
+    names = scan.axes or ["repetition" if scan.frames is not None and not k else "slice" for k in range(len(batch))]
     shared = [axis for axis, name in enumerate(names) if name != "slice"]
-    first = tuple(slice(None if name in ("slice", *_IN_TIME) else 1) for name in names)
+    parts = (
+        [slice(None)] if name in ("slice", *_IN_TIME) else [slice(k, k + 1) for k in range(n)]
+        for name, n in zip(names, batch)
+    )
+    contrasts = list(itertools.product(*parts))
     if scan.geometry.shots is not None:
-        return _on_all_shots(scan, first, shared)
-    reference = _mean(scan.data[first], shared)
-    is_enough = not shared or scan.geometry.trajectory is not None or has_middle(reference, scan.grid.ndim)
-    return reference if is_enough else _mean(scan.data, shared)
+        return _on_all_shots(scan, contrasts[0], shared)
+    for contrast in contrasts:
+        reference = _mean(scan.data[contrast], shared)
+        if len(contrasts) == 1 or scan.geometry.trajectory is not None or has_middle(reference, scan.grid.ndim):
+            break
+    return reference
 
 
 def _mean(y: Tensor, axes: list[int]) -> Tensor:

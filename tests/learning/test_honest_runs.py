@@ -231,7 +231,6 @@ def test_the_record_holds_the_settings_the_split_and_each_start(tmp_path):
         ({"max_epochs": 1, "callbacks": EarlyStopping("val_loss")}, 2),
         ({"max_epochs": 1, "callbacks": (TQDMProgressBar(),)}, 2),
     ],
-    ids=str,
 )
 def test_the_trainers_own_arguments_work(tmp_path, monkeypatch, arguments, taken):
     counted, step = [], dr.learning.TrainingModule.training_step

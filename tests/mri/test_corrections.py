@@ -165,3 +165,18 @@ def test_a_volume_is_given_on_the_headers_grid_and_at_its_place(tmp_path):
     peak = np.unravel_index(int(image.data.abs().argmax()), image.grid.shape)
     assert image.grid.shape == (8, 24, 16) and image.data.abs().max() == pytest.approx(1, 0.01)
     assert image.affine.numpy() @ [*peak[::-1], 1] == pytest.approx([-8, 12, 4, 1])
+
+
+def test_data_that_cannot_give_coil_maps_are_refused():
+    rows = np.arange(32)[:, None]
+    staggered = scan_of(np.stack([Y * (rows % 2 == 0), 1j * Y * (rows % 2 == 1)]), axes=["contrast"])
+    at_the_edge = scan_of(np.roll(Y, 7, 1) * ((rows % 2 == 0) | (abs(rows - 16) < 7)))
+    for scan in (staggered, at_the_edge):
+        with pytest.raises(ValueError, match="fully sampled middle"):
+            dr.reconstruct(scan)
+
+
+def test_each_image_has_its_own_missing_side_and_echo():
+    y, x = np.roll(noisy(fft(head((64, 64))))[None], 5, 1), head((64, 64))
+    scan = scan_of(np.stack([y * (np.arange(64) >= 20)[:, None], y * (np.arange(64) < 50)[:, None]]))
+    assert all(error(ours, x) < 0.8 * error(plain, x) for ours, plain in zip(magnitude(scan), magnitude(scan, "fbp")))
