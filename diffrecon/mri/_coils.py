@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -82,7 +83,10 @@ def echo_of(y: Tensor, ndim: int) -> list[int]:
     middle, peak = [n // 2 for n in level.shape], np.unravel_index(level.argmax(), level.shape)
     if not level.max() > _CLEARLY * level[tuple(middle)]:
         return middle
-    return [int(k) if n > 2 * _ECHO_WIDTH else n // 2 for k, n in zip(peak, level.shape)]
+    around = [(k + np.arange(_ECHO_WIDTH) - _ECHO_WIDTH // 2) % n for k, n in zip(peak, level.shape)]
+    near = powers.numpy()[np.ix_(*around)]
+    strongest = zip(around, np.unravel_index(near.argmax(), near.shape), level.shape)
+    return [int(indices[k]) if n > 2 * _ECHO_WIDTH else n // 2 for indices, k, n in strongest]
 
 
 def _sampled_box(y: Tensor, ndim: int, limit: int) -> tuple[list[int], list[int]]:
@@ -98,7 +102,8 @@ def has_middle(y: Tensor, ndim: int) -> bool:
 
 def middle_of(y: Tensor, ndim: int) -> Tensor:
     """Its fully sampled part around the echo."""
-    return y[..., *_box(*_sampled_box(y, ndim, _USUAL))]
+    box: Any = (..., *_box(*_sampled_box(y, ndim, _USUAL)))
+    return y[box]
 
 
 def estimate_coil_maps(

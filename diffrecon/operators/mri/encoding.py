@@ -409,8 +409,8 @@ class MRI(LinearOperator):
         return super()._apply(convert, recurse)
 
 
-def density_of(A: Any, like: Tensor) -> Tensor | None:
-    """Each sample's share of k-space, for an operator along a trajectory. Else None."""
+def density_of(A: Any, like: Tensor) -> Tensor:
+    """Each sample's share of k-space, for an operator along a trajectory."""
     return A._sample_weights(like)
 
 

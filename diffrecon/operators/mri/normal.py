@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import operator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,9 +40,8 @@ def toeplitz_spectrum(weights: Tensor, k: Tensor, grid: Grid, nufft: Nufft) -> T
     for halves in itertools.product((0, 1), repeat=grid.ndim):
         shifts = [(n // 2 - half * n) * step for n, half, step in zip(sizes, halves, signed_steps(grid))]
         turned = weights * phases(k.to(weights), tuple(shifts[::-1])).conj()
-        spread[..., *(slice(half * n, (half + 1) * n) for n, half in zip(sizes, halves))] = nufft(
-            turned, k, adjoint=True
-        )
+        block: Any = (..., *(slice(half * n, (half + 1) * n) for n, half in zip(sizes, halves)))
+        spread[block] = nufft(turned, k, adjoint=True)
     return torch.fft.fftn(spread, dim=last(grid.ndim)).real / math.prod(sizes)
 
 
