@@ -34,7 +34,7 @@ def test_installed_and_read_only(source, tmp_path):
     target = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{tree.as_uri()}"
     subprocess.run([*pip, "install", *offline, "--no-compile", "--target", site, target], check=True)
     assert len(list(site.glob("diffrecon/learning/models/*"))) == 7 and (site / "diffrecon" / "py.typed").exists()
-    assert len(list(site.glob("diffrecon/learning/recipes/*"))) == 4
+    assert len(list(site.glob("diffrecon/learning/recipes/*"))) == 5
 
     # Permissions do not stop root, so plain files take the place of the home and of every cache folder.
     for path in (home, *(folder / "__pycache__" for folder in site.glob("diffrecon/**/"))):

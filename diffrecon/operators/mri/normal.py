@@ -14,7 +14,7 @@ from diffrecon._tensors import last, square
 from diffrecon.geometry import Grid, signed_steps
 from diffrecon.operators.mri.nufft import Nufft, phases
 
-_CACHED = 1 << 17  # complex values that a CPU transforms at once; more would leave its cache
+_CACHED = 3 << 17  # complex values that a CPU transforms at once; more would leave its cache
 
 
 def cartesian_spectrum(weights: Tensor, ndim: int) -> Tensor:
