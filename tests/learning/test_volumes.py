@@ -120,3 +120,12 @@ def test_a_denoiser_learns_from_patches_of_volumes(tmp_path, options):
     assert len(Patches([torch.rand(30, 16, 16)], (4, 8, 8)).val_dataloader())
     with pytest.raises(ValueError, match="takes 3D images, and the Patches are 2D"):
         train(solver, Patches(tmp_path / "volumes", 16), tmp_path / "flat")
+
+
+def test_a_cascade_from_a_checkpoint_that_names_no_neighbours_runs():
+    solver, x = cascade(2, guides=1), torch.rand(A.domain_shape)
+    expected = solver(A(x), A, guide=x)
+    for part in solver.modules():
+        vars(part).pop("across", None)
+        vars(part).pop("neighbours", None)
+    assert torch.equal(solver(A(x), A, guide=x), expected)

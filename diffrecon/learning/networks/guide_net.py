@@ -42,6 +42,8 @@ def fitted(features: Tensor, x: Tensor, ndim: int) -> Tensor:
 class GuideNet(nn.Module):
     """At full resolution, an image of features for each guide. It first sorts the values by soft thresholds."""
 
+    neighbours = 0  # as in a checkpoint that holds the whole network, and names none
+
     def __init__(self, guides: int, ndim: int, neighbours: int = 0) -> None:
         super().__init__()
         convolution = (nn.Conv1d, nn.Conv2d, nn.Conv3d)[ndim - 1]
@@ -54,12 +56,13 @@ class GuideNet(nn.Module):
             for size in _SIZES
         )
         self.leave = nn.Linear(_WIDTH, guides)
+        self.neighbours = neighbours
         self.across = nn.ModuleList(AcrossSlices(_WIDTH, neighbours) for _ in _SIZES) if neighbours else None
 
     def forward(self, guides: Tensor, slices: int = 1) -> Tensor:
         """Both are ``(samples, guides, *image)``. Each run of ``slices`` samples is one volume."""
         features = torch.tanh(functional.linear(guides.movedim(1, -1), self.slopes, self.offsets)).movedim(-1, 1)
         for k, block in enumerate(self.blocks):
-            features = features if self.across is None else self.across[k](features, slices)
+            features = self.across[k](features, slices) if self.neighbours and self.across else features
             features = features + block(features)
         return self.leave(features.movedim(1, -1)).movedim(-1, 1)

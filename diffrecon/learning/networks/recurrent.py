@@ -23,6 +23,8 @@ class _Residual(nn.Module):
 class RecurrentNet(nn.Module):
     """A residual U-Net that adds to a memory at each of its resolutions, and reads a correction from the finest."""
 
+    neighbours = 0  # as in a checkpoint that holds the whole network, and names none
+
     def __init__(self, inputs: int, widths: Sequence[int], blocks: int, ndim: int, neighbours: int = 0) -> None:
         super().__init__()
         pairs = list(itertools.pairwise(widths))
@@ -31,6 +33,7 @@ class RecurrentNet(nn.Module):
         self.up = nn.ModuleList(enlargement(ndim, coarse, fine) for fine, coarse in pairs)
         self.blocks = nn.ModuleList(nn.Sequential(*(_Residual(ndim, w) for _ in range(blocks))) for w in widths)
         self.leave = convolution(ndim, widths[0], 2**ndim, 1, gain=0.0)
+        self.neighbours = neighbours
         self.across = nn.ModuleList(AcrossSlices(w, neighbours) for w in widths) if neighbours else None
 
     def forward(self, images: Tensor, memory: Sequence[Tensor], slices: int = 1) -> tuple[Tensor, list[Tensor]]:
@@ -43,7 +46,7 @@ class RecurrentNet(nn.Module):
         levels = []
         for k, layer in enumerate([self.enter, *self.down]):
             features = layer(features) + memory[k] if memory else layer(features)
-            features = features if self.across is None else self.across[k](features, slices)
+            features = self.across[k](features, slices) if self.neighbours and self.across else features
             levels.append(features)
         for k in reversed(range(len(levels))):
             from_below = levels[k] + self.up[k](levels[k + 1]) if k < len(self.up) else levels[k]
