@@ -12,15 +12,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from diffrecon._tensors import safe_divide
+from diffrecon._tensors import safe_divide, smoothed, square
 from diffrecon.geometry import Grid, ParallelBeam
 from diffrecon.learning.data.cutting import between, chance
-from diffrecon.operators import GaussianBlur, LinearOperator, projector
+from diffrecon.mri import random_mask
+from diffrecon.operators import MRI, GaussianBlur, LinearOperator, projector
 from diffrecon.preprocessing import logged_counts, noise_weights
 from diffrecon.priors import level
 from diffrecon.solvers import Diffusion, pose
 
-_CT, _BLURRED = 0.33, 0.6  # how often a scan is CT, and how often an emission scan has a blur
+_MRI = 0.15  # how often a scan is MRI; a network that meets none learns to draw false patterns there
+_CT, _BLURRED = 0.4, 0.6  # how often another is CT, and how often an emission scan has a blur
 _CT_VIEWS = (0.2, 0.4, 1.4)  # for each pixel across: very few, few, and all that are needed
 _CT_NOISE = (0.004, 0.12)  # of the mean datum
 _WITH_PHOTONS = 0.7  # how often CT has their noise, which grows with the line integral, and not even noise
@@ -28,6 +30,9 @@ _DEPTHS = (2.0, 8.0)  # the largest line integral: from a head to a wide pelvis
 _STARVED = 3.0  # the fewest photons that a ray may expect
 _COUNTS = (8.0, 1000.0)  # for each pixel of the object: from a short frame to a long scan
 _FWHM = (1.0, 2.6)  # pixels
+_ACCELERATIONS = (1.5, 5.0)  # with one coil, which leaves as much to the prior as twice that does with several
+_SIGNALS = (8.0, 100.0)  # an MR image's typical magnitude, over the noise
+_PHASE_REACH, _CENTRE = 8.0, 6  # pixels over which its phase is smooth, and lines that are always sampled
 _LEARNING_STEPS = 8  # the solver's last, which keep their graph; all 24 taught no more in twice the time
 _TYPICAL_NORMAL = math.sqrt(math.pi / 2)  # the typical magnitude of a unit normal
 _EXACT = 1e-8  # a relative squared error that counts as none
@@ -89,8 +94,23 @@ def _emission(x: Tensor) -> Rehearsal:
     return Rehearsal(x, torch.poisson(trues + background), A, "poisson", background)
 
 
+def _mri(x: Tensor) -> Rehearsal:
+    """In units in which the noise is one. Half of the scans sample lines, and half single points."""
+    shape, acceleration = x.shape[1:], between(*_ACCELERATIONS)
+    centre = min(_CENTRE, int(shape[0] / acceleration))
+    mask = random_mask(shape, acceleration, centre) if chance(0.5) else random_mask((*shape, 1), acceleration, centre)
+    mask = mask.expand(shape) if mask.ndim == 2 else mask[..., 0]
+    phase = smoothed(torch.complex(*torch.randn(2, *x.shape).to(x)), 2, _PHASE_REACH).sgn()
+    x = phase * x.abs() * safe_divide(_each_between(_SIGNALS, x), level(x, 2, "typical"))
+    A = MRI(Grid(shape), mask).to(x.device)
+    clean = A(x)
+    return Rehearsal(x, clean + math.sqrt(2) * mask.to(x.device) * torch.randn_like(clean), A, 1.0)
+
+
 def random_scan(images: Tensor, activities: Tensor) -> Rehearsal:
-    """CT of the images, or an emission scan of the activities."""
+    """CT or MRI of the images, or an emission scan of the activities."""
+    if chance(_MRI):
+        return _mri(images[: math.ceil(len(images) / 2)])  # the network takes each complex image as two
     return _ct(images) if chance(_CT) else _emission(activities.abs())
 
 
@@ -107,5 +127,5 @@ def log_error(solver: Diffusion, scan: Rehearsal) -> Tensor:
             torch.clear_autocast_cache()  # its copies of the weights have no graph
         with torch.set_grad_enabled(learns and iteration >= told.iterations - _LEARNING_STEPS):
             state = told.step(state, problem)
-    relative = safe_divide((state[0] - scan.truth).square().sum((1, 2)), scan.truth.square().sum((1, 2)))
+    relative = safe_divide(square(state[0] - scan.truth).sum((1, 2)), square(scan.truth).sum((1, 2)))
     return (relative + _EXACT).log().mean()
