@@ -19,6 +19,8 @@ from torch import Tensor
 from diffrecon import _torch
 
 LONGEST = 10**7  # pixels or bins along one axis: beyond any scanner, and still quick to list
+GIB = 1 << 30
+_allowance: ContextVar[float | None] = ContextVar("allowance", default=None)
 _skipping: list[None] = []  # an entry for each open ``skip_checks``
 _tolerance: ContextVar[Callable[[str], None] | None] = ContextVar("tolerance", default=None)
 
@@ -211,16 +213,30 @@ def may_look(tensor: Tensor) -> bool:
     return free_to_read(tensor) or checkable(tensor)
 
 
-def fits_memory(what: str, size: float, advice: str = "") -> None:
-    """Refuse ``size`` bytes, before anything is allocated, if that is beyond three quarters of the machine's memory."""
+def memory_limit() -> float:
+    """In bytes: what the caller allows, or else three quarters of the machine's memory."""
+    if (allowed := _allowance.get()) is not None:
+        return allowed * GIB
     try:
-        default = 0.75 * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
+        default = 0.75 * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / GIB
     except (AttributeError, ValueError):
         default = 16.0
-    limit = positive("DIFFRECON_MAX_GIB", os.environ.get("DIFFRECON_MAX_GIB", default))
-    if size / 2**30 > limit:
-        problem = (
-            f"{what} would take {size / 2**30:.3g} GiB of memory, and the limit is {limit:.3g} GiB "
-            "(set DIFFRECON_MAX_GIB to change it)"
-        )
+    return positive("DIFFRECON_MAX_GIB", os.environ.get("DIFFRECON_MAX_GIB", default)) * GIB
+
+
+@contextlib.contextmanager
+def allowing(gibibytes: float | None) -> Iterator[None]:
+    """Inside, this is the limit on memory."""
+    token = _allowance.set(_allowance.get() if gibibytes is None else positive("`memory`", gibibytes))
+    try:
+        yield
+    finally:
+        _allowance.reset(token)
+
+
+def fits_memory(what: str, size: float, advice: str = "") -> None:
+    """Refuse ``size`` bytes, before anything is allocated, if that is beyond the limit."""
+    if size > (limit := memory_limit()):
+        change = "set DIFFRECON_MAX_GIB to change it" if _allowance.get() is None else "`memory`"
+        problem = f"{what} would take {size / GIB:.3g} GiB of memory, and the limit is {limit / GIB:.3g} GiB ({change})"
         raise ValueError(f"{problem}; {advice}" if advice else problem)

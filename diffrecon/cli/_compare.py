@@ -59,7 +59,8 @@ def compare(
 
     jobs = {name.strip(): options_for(name.strip()) for name in (methods or "").split(",") if name.strip()}
     source = steps.read(path, jobs.get("transmission-ml") or options_for("fbp"), slabs=False)
-    scan, grid = steps.corrected(source.scan, source.options), source.options.grid
+    scan, metal = steps.remedies_for(source.scan, source.options)(source.scan, grid := source.options.grid)
+    scan = steps.corrected(scan, source.options)
     if not jobs:
         usual = _USUAL[scan.modality].replace("fbp", "fbp" if has_formula(scan.projector(), scan.data) else "sirt")
         jobs = {name: options_for(name) for name in usual.split(",")}
@@ -79,7 +80,9 @@ def compare(
             y = steps.data_for(dr.BackProjection(), scan)
             net = y if scan.background is None or scan.blank is not None else y - scan.background.to(y)
             record["residual"] = float((plan.A(solution.unknowns) - net).norm() / y.norm())
-        images[name] = steps.placed(solution, scan, plan, source.name).data.cpu()
+        images[name] = steps.placed(
+            solution.plus(metal), scan, plan.grid, plan.solver, plan.options, source.name
+        ).data.cpu()
         records.append(record | (_scores(images[name], images["truth"], grid) if truth else {}))
     with atomic(output) as temporary:
         dr.plot.images(images, grid).savefig(temporary, dpi=130)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 import diffrecon as dr
 from diffrecon._kernels import backends
-from diffrecon.io import holds_image, reading, stack_layout
+from diffrecon.io import holds_image, is_cone, opened_cone, reading, stack_layout
 from diffrecon.learning import model_metadata, model_path, shipped_models
 from diffrecon.reconstruction import Options, located
 
@@ -67,7 +67,13 @@ def file(path: Path, kind: str | None, flags: dict[str, Any]) -> dict[str, Any]:
         facts["affine"] = None if image.affine is None else image.affine[:3].round(decimals=3).tolist()
         return facts | {"frames": image.frames and repr(image.frames), "notes": image.notes}
     stack, entry = stack_layout(path, options["geometry"], options["variable"])
-    sample = stack is not None and math.prod(stack) > _LARGE and not entry.keys() & {"type", "source_to_origin"}
+    is_large = stack is not None and math.prod(stack) > _LARGE
+    if is_large and is_cone(stack, entry):
+        with opened_cone(path, scratch=None, **options | {"stripes": None}) as cone:
+            facts = {"kind": "scan", "modality": cone.survey.modality, "geometry": repr(cone.geometry)}
+            facts |= _contents(cone.survey.data, cone.grid) | {"shape": cone.geometry.shape}
+            return facts | {"corrections": None, "notes": [*cone.survey.notes, "read only some of the rows and views"]}
+    sample = is_large and not entry.keys() & {"type", "source_to_origin"}
     scan = dr.load_scan(path, **options, rows=slice(stack[1] // 2, stack[1] // 2 + 1) if stack and sample else None)
     corrections = [
         name

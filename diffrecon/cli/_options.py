@@ -54,6 +54,20 @@ scan_options = together(
     click.option(
         "--stripes", type=click.IntRange(min=3), help="Remove rings, with a median over this many bins, such as 11."
     ),
+    click.option(
+        "--axis",
+        type=click.Choice(["vertical", "horizontal"], case_sensitive=False),
+        help="How the rotation axis runs in the frames. By default, found from the data.",
+    ),
+    click.option("--keep-zingers", is_flag=True, help="Leave single bright pixels as they are."),
+    click.option("--keep-drift", is_flag=True, help="Do not follow the beam's intensity through the scan."),
+    click.option(
+        "--paganin",
+        type=(float, float, float),
+        metavar="DELTA/BETA DISTANCE ENERGY",
+        callback=lambda _, __, given: given and dict(zip(("delta_beta", "distance", "energy"), given)),
+        help="Retrieve the phase. The distance from the object to the detector is in mm, and the energy in keV.",
+    ),
     click.option("--variable", help="Which array of a .mat or .npz file."),
     click.option(
         "--energy-window",
@@ -82,6 +96,8 @@ model_options = together(
         default=None,
         help="Model scatter. By default, in PET with a map and in SPECT with side windows.",
     ),
+    click.option("--beam-hardening", is_flag=True, help="For CT: remove cupping, by a curve found from the scan."),
+    click.option("--metal", is_flag=True, help="For CT: remove the streaks of metal, and keep the metal."),
     click.option("--field-map", type=PATH, help="For MRI: an image of the off-resonance in Hz."),
     click.option(
         "--energy",

@@ -41,6 +41,7 @@ from diffrecon.reconstruction import ALL_METHODS
 @click.option(
     "--slab", type=COUNT, help="Take a parallel-beam stack this many slices at a time. Large ones always are."
 )
+@click.option("--memory", type=float, help="The most GiB to hold. By default, three quarters of the machine's.")
 @run_options
 def reconstruct(
     path: tuple[Path, ...], output: Path, uncertainty: Path | None, as_json: bool, force: bool, **flags: Any

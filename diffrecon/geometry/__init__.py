@@ -60,7 +60,8 @@ from diffrecon.geometry._tables import (
 )
 from diffrecon.geometry.ct.beams import Beam, FanBeam, ParallelBeam, fan_angles
 from diffrecon.geometry.ct.coarsen import coarsened
-from diffrecon.geometry.ct.cone import ConeBeam, FreeConeBeam, central_beam, central_fan
+from diffrecon.geometry.ct.cone import ConeBeam, FreeConeBeam, central_beam, central_fan, rows_seeing, some_rows
+from diffrecon.geometry.ct.helix import Rebinning, directions_of, helix_map, obstacle_to_helix, views_seeing, wedges_of
 from diffrecon.geometry.ct.leaning import hides_its_axis, leans_into_the_beam, panel_offsets, tilt_of, untilted
 from diffrecon.geometry.ct.parallel_3d import ParallelBeam3D, row_beam, view_shares
 from diffrecon.geometry.ct.planes import Radon3D, solid_angles
@@ -68,10 +69,12 @@ from diffrecon.geometry.ct.redundancy import (
     detector_sides,
     joins_halves,
     missing_lines,
+    needs_bridging,
     ray_weights,
     with_wedges_bridged,
 )
 from diffrecon.geometry.ct.truncation import (
+    Extension,
     extended,
     holding_grid,
     is_long,

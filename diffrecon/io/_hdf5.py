@@ -1,5 +1,6 @@
 """Attributes and units in HDF5 files."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,26 @@ def attribute(node: Any, name: str) -> str:
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip().lower()
 
 
+def checked_sources(dataset: Any) -> Any:
+    """HDF5 gives zeros for the parts of a virtual data set whose files are missing."""
+    import h5py
+
+    folder = Path(dataset.file.filename).parent
+    sources = dataset.virtual_sources() if getattr(dataset, "is_virtual", False) else []
+    for name, inner in {(source.file_name, source.dset_name) for source in sources if "%" not in source.file_name}:
+        tried = [Path(dataset.file.filename)] if name == "." else [folder / name, folder / Path(name).name]
+        if (path := next((path for path in tried if path.is_file()), None)) is None:
+            raise ValueError(f"{dataset.name} draws on {name}, which is missing; keep it where the file expects it")
+        with h5py.File(path) as file:
+            if (source := file.get(inner)) is None:
+                raise ValueError(f"{dataset.name} draws on {inner} in {name}, which lacks it")
+            checked_sources(source)
+    return dataset
+
+
 def values(dataset: Any) -> Any:
     check_size(dataset.name, dataset.shape, dataset.dtype.itemsize)
-    return dataset[()]
+    return checked_sources(dataset)[()]
 
 
 def unit_of(dataset: Any, default: str = "") -> str:

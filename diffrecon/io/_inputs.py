@@ -37,7 +37,11 @@ def _files_of(path: Path) -> Iterator[Path]:
     import h5py
 
     yield path
-    if path.is_dir():
+    if path.suffix.lower() in (".log", ".xtekct"):  # whose projections lie beside it
+        yield from _files_of(path.parent)
+    elif path.suffix == ".cfl" or (path.suffix == ".hdr" and path.with_suffix(".cfl").is_file()):
+        yield from (path.with_suffix(ending) for ending in (".cfl", ".hdr"))
+    elif path.is_dir():
         yield from (file for file in path.rglob("*") if file.suffix.lower() in TIFF or is_dicom(file))
     elif is_interfile(path):
         yield Header(path).data_file()

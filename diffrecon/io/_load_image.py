@@ -8,7 +8,7 @@ from diffrecon.geometry import Grid
 from diffrecon.io._arrays import ARRAYS, by_role, check_variable, main_array, read_variables
 from diffrecon.io._files import PathLike, existing, is_dicom, reading
 from diffrecon.io._interfile import Header, is_interfile
-from diffrecon.io.images import interfile, pictures
+from diffrecon.io.images import interfile, itk, mrc, pictures
 from diffrecon.io.mri.cfl import is_cfl, read_cfl_image
 from diffrecon.scans import Image
 
@@ -16,9 +16,9 @@ NIFTI = (".nii", ".nii.gz")
 
 
 def load_image(path: PathLike, *, variable: str | None = None) -> Image:
-    """Read an image: NIfTI, DICOM, Interfile, TIFF, PNG, JPEG, our own HDF5, or an array.
+    """Read an image: NIfTI, DICOM, Interfile, MetaImage, NRRD, MRC, TIFF, PNG, JPEG, our own HDF5, or an array.
 
-    A volume from DICOM or NIfTI is turned until columns run toward the patient's left, rows toward the back and
+    A patient's volume is turned until columns run toward the patient's left, rows toward the back and
     slices toward the head. The image's ``affine`` keeps its exact place. DICOM values are rescaled slice by slice.
 
     Args:
@@ -61,6 +61,10 @@ def _read_file(path: Path, variable: str | None) -> Image:
             from diffrecon.io.images.nifti import read_nifti
 
             return read_nifti(path)
+        if name.endswith(itk.ITK):
+            return itk.read_itk(path)
+        if name.endswith(mrc.MRC):
+            return mrc.read_volume(path)
         if is_cfl(path):
             return read_cfl_image(path)
         if name.endswith(pictures.TIFF):
@@ -83,7 +87,7 @@ def _read_file(path: Path, variable: str | None) -> Image:
             return Image(data, Grid(data.shape[-3:]), notes=notes, sized=False)
         if is_interfile(path):
             return interfile.read_image(Header(path))
-        raise ValueError("expected NIfTI, DICOM, Interfile, TIFF, PNG, JPEG, HDF5, NumPy, MATLAB or CSV")
+        raise ValueError("expected NIfTI, DICOM, Interfile, MetaImage, NRRD, MRC, TIFF, PNG, JPEG, HDF5 or an array")
 
 
 def holds_image(path: Path, variable: str | None) -> bool:
@@ -113,7 +117,9 @@ def holds_image(path: Path, variable: str | None) -> bool:
 
         with tifffile.TiffFile(path) as tiff:
             return "diffrecon_format" in tiff.pages.first.description or len(set(tiff.pages.first.shape[:2])) == 1
+    if name.endswith(mrc.MRC):
+        return mrc.angle_file(path) is None
     if h5py.is_hdf5(path):
         with h5py.File(path) as file:
             return file.attrs.get("kind") == "image"
-    return name.endswith((*NIFTI, *pictures.PICTURES)) or zipfile.is_zipfile(path)
+    return name.endswith((*NIFTI, *itk.ITK, *pictures.PICTURES)) or zipfile.is_zipfile(path)

@@ -3,12 +3,11 @@
 import contextlib
 import copy
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry import Collimator
 from diffrecon.io._arrays import ARRAYS, check_variable, main_array, read_variables
@@ -18,12 +17,15 @@ from diffrecon.io._inputs import remember_input
 from diffrecon.io._interfile import Header, is_interfile
 from diffrecon.io.ct import stacks
 from diffrecon.io.ct.helsinki import is_helsinki, read_helsinki
+from diffrecon.io.ct.nikon import read_nikon, xtekct
 from diffrecon.io.ct.projections import Projections
-from diffrecon.io.guesses.ct import Treatment, to_scan, treated
+from diffrecon.io.ct.skyscan import read_skyscan, skyscan_log
+from diffrecon.io.ct.tiff_frames import pages
+from diffrecon.io.guesses.ct import Prepared, Treatment, prepared, to_scan, treated
 from diffrecon.io.guesses.mri import plain_kspace, trajectory_scan, with_spacing
 from diffrecon.io.guesses.spect import camera_scan
-from diffrecon.io.guesses.values import judge, telling_rows
 from diffrecon.io.images.interfile import is_image
+from diffrecon.io.images.mrc import MRC, read_tilt_series
 from diffrecon.io.images.pictures import TIFF
 from diffrecon.io.mri.cfl import is_cfl, read_cfl
 from diffrecon.io.mri.ismrmrd import read_ismrmrd
@@ -36,8 +38,6 @@ from diffrecon.io.pet.siemens_list_mode import read_petlink
 from diffrecon.io.spect.camera import CameraViews
 from diffrecon.io.spect.interfile import read_spect
 from diffrecon.scans import Scan, on_grid
-
-_TELLING = 8  # slices from which a stack's axis and a solver's defaults are found
 
 
 def load_scan(
@@ -55,6 +55,10 @@ def load_scan(
     collimator: Collimator | None = None,
     values: str | None = None,
     trajectory_unit: str | None = None,
+    axis: str | None = None,
+    keep_zingers: bool = False,
+    keep_drift: bool = False,
+    paganin: Mapping[str, float] | None = None,
 ) -> Scan:
     """Read a scan. Raw CT arrives normalised, logged and centred, and ``notes`` says what was done or assumed.
 
@@ -75,6 +79,11 @@ def load_scan(
             (divided by the flats already) or ``"integrals"`` (logged too).
         trajectory_unit: That of an ISMRMRD file's trajectories, such as ``"cycles per pixel"``, if the reader should
             not judge that itself.
+        axis: How the rotation axis runs in the frames, if the data should not decide: ``"vertical"``, or
+            ``"horizontal"``, which turns each frame so that its last column is the first row.
+        keep_zingers, keep_drift: Leave single bright pixels, or the beam's changing intensity, as they are.
+        paganin: Retrieve the phase, with ``{"delta_beta": 500, "distance": 100.0, "energy": 25.0}``. The distance
+            is from the object to the detector in mm, and the energy in keV.
 
     Example:
         >>> dr.save("sinogram.npy", torch.zeros(90, 64))
@@ -82,6 +91,7 @@ def load_scan(
         Grid(shape=(64, 64), spacing=(0.5, 0.5))
     """
     path, given = existing(path), _sections(geometry)
+    wanted = Treatment(center, log, stripes, values, axis, keep_zingers, keep_drift, paganin)
     with _opened(path, given, variable, energy_window) as found:
         if trajectory_unit is not None and not isinstance(found, Shots):
             raise ValueError("`trajectory_unit` is for ISMRMRD files with trajectories; leave it out")
@@ -93,10 +103,11 @@ def load_scan(
             found = trajectory_scan(found, trajectory_unit)
         if isinstance(found, Projections):
             _add_references(found, flats, darks)
-            scan = to_scan(found, given, Treatment(center, rows, log, stripes, values))
+            scan = to_scan(prepared(found, given, wanted), rows)
         else:
-            scan = _finished(found, given, {"flats": flats, "darks": darks, "rows": rows, "values": values}, path)
-            scan = treated(scan, center, stripes)
+            unused = {"flats": flats, "darks": darks, "rows": rows, "values": values, "axis": axis}
+            unused |= {"keep_zingers": keep_zingers or None, "keep_drift": keep_drift or None}
+            scan = treated(_finished(found, given, unused, path), wanted)
     remember_input(path)
     return scan if collimator is None else with_collimator(scan, collimator)
 
@@ -113,6 +124,7 @@ def _add_references(raw: Projections, flats: Any, darks: Any) -> None:
     for name, source in (("flats", flats), ("darks", darks)):
         if source is not None:
             setattr(raw, name, stacks.read_frames(source, raw.data.shape[0]))
+    raw.flat_times = raw.flat_times if flats is None else None
 
 
 def _finished(scan: Scan, given: dict[str, Any], options: dict[str, Any], path: Path) -> Scan:
@@ -144,57 +156,29 @@ def stack_layout(path: PathLike, geometry: Any, variable: str | None) -> tuple[t
     with _opened(path, given, variable, lazy=True) as found:
         if not isinstance(found, Projections) or len(found.data.shape) != 3:
             return None, {}
-        return found.data.shape, found.geometry | (given["geometry"] if isinstance(given["geometry"], dict) else {})
+        entry = given["geometry"]
+        return found.data.shape, found.geometry | (entry if isinstance(entry, dict) else {"type": type(entry).__name__})
 
 
-def load_slabs(path: PathLike, size: int, geometry: Any = None, **options: Any) -> Iterator[Scan]:
-    """A parallel-beam stack as scans of a few slices, each read when it is needed.
-
-    All share one judgement of what the values are, and one rotation axis. That is found from the middle slices, or if
-    those are empty, from the slices that show the most.
-
-    Args:
-        path: Projections in HDF5, NeXus, TIFF or ``.npy``.
-        size: The slices in each scan. The last may have fewer.
-        geometry: As for ``load_scan``.
-        options: Its ``flats``, ``darks``, ``center``, ``log``, ``stripes`` and ``values``.
-
-    Example:
-        >>> dr.save("stack.npy", torch.zeros(90, 5, 64))
-        >>> [len(scan.data) for scan in dr.io.load_slabs("stack.npy", 2)]
-        [2, 2, 1]
-    """
-    slabs = telling_and_all_slabs(path, size, geometry, **options)
-    next(slabs)
-    yield from slabs
-
-
-def telling_and_all_slabs(
-    path: PathLike,
-    size: int,
-    geometry: Any,
-    flats: Any = None,
-    darks: Any = None,
-    variable: str | None = None,
-    **options: Any,
-) -> Iterator[Scan]:
-    """First a few slices that stand for the whole stack, and then each slab."""
-    size, (shape, _) = _checks.integer("size", size), stack_layout(path, geometry, variable)
-    if shape is None:
-        raise ValueError(f"{path}: only a stack of projections in HDF5, NeXus, TIFF or .npy can be read in slabs")
+@contextlib.contextmanager
+def opened_stack(
+    path: PathLike, geometry: Any, flats: Any = None, darks: Any = None, variable: str | None = None, **options: Any
+) -> Iterator[Prepared]:
+    """Projections that are read in parts for as long as the block lasts. The options are those of ``load_scan``."""
+    if stack_layout(path, geometry, variable)[0] is None:
+        raise ValueError(f"{path}: only a stack of projections in HDF5, NeXus, TIFF, MRC or .npy can be read in slabs")
     for name in ("rows", "energy_window", "collimator", "trajectory_unit"):
         if options.pop(name, None) is not None:
             raise ValueError(f"`{name}` is not for a stack that is read in slabs; leave it out")
-    given, wanted = _sections(geometry), Treatment(**options)
-    with _opened(existing(path), given, variable) as raw:
-        _add_references(raw, flats, darks)
-        values = judge(raw, options.get("values"))
-        wanted = replace(wanted, values=values, rows=telling_rows(raw, values, _TELLING))
-        yield (telling := to_scan(raw, given, wanted))
-        settled = {"geometry": telling.geometry, "grid": telling.grid, "modality": telling.modality}
-        for first in range(0, shape[1], size):
-            scan = to_scan(raw, settled, replace(wanted, center=None, rows=slice(first, first + size)))
-            yield replace(scan, notes=telling.notes, guesses=telling.guesses, sized=telling.sized)
+    path, given = existing(path), _sections(geometry)
+    # The file is closed, but not blamed for what goes wrong in the block.
+    with contextlib.closing(contextlib.ExitStack()) as files:
+        raw = files.enter_context(_opened(path, given, variable))
+        with reading(path, "a scan"):
+            _add_references(raw, flats, darks)
+            stack = prepared(raw, given, Treatment(**options))
+        remember_input(path)
+        yield stack
 
 
 def _interfile(header: Header, energy_window: int | Sequence[int] | None) -> Scan | CameraViews:
@@ -264,6 +248,12 @@ def _opened(
     with reading(path, "a scan"):
         if is_petric(path):
             yield read_petric(path)
+        elif (settings := xtekct(path)) is not None:
+            yield read_nikon(settings)
+        elif (settings := skyscan_log(path)) is not None:
+            yield read_skyscan(settings)
+        elif path.suffix.lower() in MRC:
+            yield read_tilt_series(path)
         elif path.is_dir():
             yield stacks.read_folder(path)
         elif is_dicom(path):
@@ -279,7 +269,7 @@ def _opened(
         elif path.suffix.lower() in ARRAYS:
             yield _array(path, given, variable)
         elif path.suffix.lower() in TIFF:
-            yield Projections(stacks.read_stack(path))
+            yield Projections(pages(path))
         elif h5py.is_hdf5(path):
             with h5py.File(path) as file:
                 yield _hdf5(file, lazy)
@@ -288,6 +278,5 @@ def _opened(
 
             yield read_twix(path)
         else:
-            raise ValueError(
-                "expected HDF5, NeXus, DICOM NM, Interfile, PETSIRD, twix, cfl, TIFF, NumPy, MATLAB or CSV"
-            )
+            formats = "HDF5, NeXus, a SkyScan .log, .xtekct, MRC, DICOM NM, Interfile, PETSIRD, twix, cfl, TIFF"
+            raise ValueError(f"expected {formats}, NumPy, MATLAB or CSV")

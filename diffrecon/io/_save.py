@@ -3,7 +3,6 @@
 import errno
 from collections.abc import Callable
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry import Grid
 from diffrecon.io._files import PathLike, atomic
 from diffrecon.io._inputs import check_no_input
+from diffrecon.io._mapped import write_values
 from diffrecon.io.images import interfile, pictures
 from diffrecon.io.mri.cfl import write_cfl
 from diffrecon.io.own_formats.phantom_table import write_table
@@ -20,8 +20,11 @@ from diffrecon.scans import Image, Scan
 
 
 def _npy(path: Path, image: Image) -> None:
-    with path.open("wb") as file:  # given a real file, NumPy overlooks it if the last bytes find no room
-        np.save(SimpleNamespace(write=file.write), image.data.numpy(force=True))
+    data = image.data.numpy(force=True)
+    with path.open("wb") as file:
+        header = {"descr": np.lib.format.dtype_to_descr(data.dtype), "fortran_order": False, "shape": data.shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        write_values(file, data)
 
 
 def _nifti(path: Path, image: Image) -> None:

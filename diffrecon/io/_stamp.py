@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from diffrecon._migrations import FORMAT_VERSION, check_version
+from diffrecon.io._mapped import blocks
 from diffrecon.scans import Image
 
 
 def checksum(values: Any) -> int:
     """The sum of their bits in single precision, which stays the same when they are turned or stored in double."""
     parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
-    return sum(int(np.asarray(part, np.float32).view(np.uint32).sum(dtype=np.uint64)) for part in parts)
+    singles = (np.asarray(block, np.float32) for part in parts for block in blocks(part))
+    return sum(int(block.view(np.uint32).sum(dtype=np.uint64)) for block in singles)
 
 
 def stamp_of(image: Image, values: Any) -> dict[str, Any]:

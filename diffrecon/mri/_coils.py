@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from diffrecon import _checks
@@ -78,6 +77,8 @@ def echo_of(y: Tensor, ndim: int) -> list[int]:
     """The index at which Cartesian k-space peaks: its middle, unless a slope in the phase has clearly moved that."""
     # Over a few samples and by a low power, so that a spike does not pass for the echo.
     powers = _powers(y, ndim).sum(0)
+    from scipy import ndimage
+
     level, taken = (ndimage.uniform_filter(v.numpy(), _ECHO_WIDTH, mode="wrap") for v in (powers**0.25, powers.sign()))
     level = level / taken.clip(0.5)  # the mean of what was sampled, where that is enough for one
     middle, peak = [n // 2 for n in level.shape], np.unravel_index(level.argmax(), level.shape)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import optimize
 from torch import Tensor
 
 _HALF = 12  # samples on each side of the middle that are interpolated; delays reach a few
@@ -70,6 +69,8 @@ def delays(y: Tensor, steps: Tensor, middles: Tensor) -> Tensor | None:
     terms = np.column_stack([*(-ways[:, a] * ways[:, b] * (1 + (a != b)) for a, b in pairs), ways])
     found = np.linalg.lstsq(terms, echoes, 1e-3)[0][: len(pairs)]
     if ways.shape[1] == 2:  # in space, delayed spokes pass each other by
-        found = optimize.least_squares(mismatch, found).x
+        from scipy.optimize import least_squares
+
+        found = least_squares(mismatch, found).x
     is_real = np.linalg.norm(mismatch(found)) < _BETTER * np.linalg.norm(mismatch(0 * found))
     return torch.from_numpy(matrix(found)) if is_real and _SLIGHT < np.abs(found).max() < _HALF / 2 else None

@@ -19,6 +19,7 @@ from diffrecon.operators.compiling.outside import (
     task,
 )
 from diffrecon.operators.core.hooks import any_from_outside, from_outside
+from diffrecon.operators.core.kernel_autograd import is_transformed
 from diffrecon.operators.core.linear import (
     LinearOperator,
     Map,
@@ -39,4 +40,4 @@ from diffrecon.operators.mri.encoding import MRI, centred_fft, density_of
 from diffrecon.operators.mri.folding import Folded
 from diffrecon.operators.mri.frames import OwnShots
 from diffrecon.operators.mri.nufft import Nufft, phases, sample_areas
-from diffrecon.operators.rays.backprojection import backprojector
+from diffrecon.operators.rays.backprojection import backprojector, helix_backprojector

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-from scipy import signal
 from torch import Tensor
 
 from diffrecon import _checks
@@ -26,6 +25,7 @@ from diffrecon.geometry import (
     with_axis,
 )
 from diffrecon.preprocessing._opposites import SMOOTHING, Pairs, measured_pairs, meeting_ends, sinograms
+from diffrecon.solvers import fast_length
 
 _FEWEST_PAIRS = 4  # a parallel scan with fewer counts as half a turn
 _MANY_SLICES = 4  # are enough where each has many pairs
@@ -117,7 +117,9 @@ def locate_axis(y: Tensor, geometry: Any) -> Axis:
 
 def _overlap(a: Tensor, b: Tensor) -> Tensor:
     """Entry k sums ``a[j] * b[k - j]``, which pairs the bins that an axis at ``k / 2`` mirrors."""
-    return torch.from_numpy(signal.fftconvolve(*(t.numpy() for t in torch.broadcast_tensors(a, b)), axes=-1))
+    count = 2 * a.shape[-1] - 1
+    length = fast_length(count)
+    return torch.fft.irfft(torch.fft.rfft(a, length) * torch.fft.rfft(b, length), length)[..., :count]
 
 
 def _best_mirror(pairs: Pairs, half_turn: bool) -> Axis:

@@ -4,10 +4,19 @@ import math
 from typing import Any, NamedTuple
 
 import torch
-from scipy import ndimage
 from torch import Tensor
+from torch.nn.functional import pad
 
-from diffrecon.geometry import TURN, between_angles, coverage, distinct, panel_offsets, shortest_turn, traits_of
+from diffrecon.geometry import (
+    TURN,
+    between_angles,
+    centred,
+    coverage,
+    distinct,
+    panel_offsets,
+    shortest_turn,
+    traits_of,
+)
 
 SMOOTHING = 1.5  # bins; it quiets the noise, and keeps the edges that place the axis
 _PAIRS = 96  # of views; more only cost time
@@ -58,7 +67,12 @@ def _lively(slices: Tensor) -> Tensor:
 
 
 def _smoothed(slices: Tensor) -> Tensor:
-    return torch.from_numpy(ndimage.gaussian_filter1d(slices.cpu().double().numpy(), SMOOTHING, mode="nearest"))
+    reach, bins = round(4 * SMOOTHING), slices.shape[-1]
+    weights = torch.exp(-((centred(2 * reach + 1) / SMOOTHING) ** 2) / 2)
+    padded, total = pad(slices.cpu().double(), (reach, reach), "replicate"), weights.new_zeros(slices.shape)
+    for first, weight in enumerate((weights / weights.sum()).tolist()):
+        total.add_(padded[..., first : first + bins], alpha=weight)
+    return total
 
 
 def measured_pairs(first: Tensor, second: Tensor, angles: Tensor, fan: Tensor, helix: bool) -> Pairs:

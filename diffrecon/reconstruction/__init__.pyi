@@ -1,3 +1,4 @@
+from ._artefacts import remedies_for as remedies_for
 from ._choose import choose as choose
 from ._choose import takes_guide as takes_guide
 from ._correct import corrected as corrected

@@ -95,7 +95,7 @@ def _joined(scans: Sequence[Scan], options: Options, name: str) -> Image:
         sensitivity = cropped(plan.A.sensitivity(x.dtype, x.device).detach(), plan.scan.grid, grid)
         total = total + average_onto(sensitivity * x, here, asked)
         weights = weights + average_onto(sensitivity * time, here, asked)
-    return placed(Solution(safe_divide(total, weights, 3)), body, replace(plan, grid=asked), name)
+    return placed(Solution(safe_divide(total, weights, 3)), body, asked, plan.solver, plan.options, name)
 
 
 def _check_alike(scans: Sequence[Scan], options: Options) -> None:

@@ -1,18 +1,20 @@
 """Step 3: the solver, the grid that it works on, and the operator."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from diffrecon import learning
+from diffrecon import _checks, learning
 from diffrecon._modules import shallow_copy
-from diffrecon.geometry import Grid, is_truncated, traits_of
+from diffrecon.geometry import Grid, ParallelBeam, is_truncated, joins_halves, learned_tensors, traits_of
 from diffrecon.operators import LinearOperator, Sharded
 from diffrecon.priors import NetworkUser, needs_guide, uses_guide
-from diffrecon.reconstruction._account import method_used, note, physics_left_out, shows_progress
+from diffrecon.reconstruction._account import log, method_used, note, physics_left_out, shows_progress
 from diffrecon.reconstruction._data import background_for, data_for, fits_counts
+from diffrecon.reconstruction._memory import NOTABLE, check_need, need_of
 from diffrecon.reconstruction._mri import posed
 from diffrecon.reconstruction._options import Options
 from diffrecon.reconstruction._side_images import guides_for
@@ -25,6 +27,7 @@ from diffrecon.solvers import Diffusion, IterativeSolver, MinimumVariance, Solve
 
 #: These need no room for what lies outside the image, or could not afford it.
 _DIRECT = ("fbp", "fourier", "backprojection", "least-squares")
+_WIDE = 1024  # pixels across
 _NETWORKS = (NetworkUser, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.Linear)
 
 
@@ -57,6 +60,8 @@ def choose(scan: Scan, options: Options, operators: dict[Grid, LinearOperator] |
 
     name, solver = options.method or default_method(scan, operator(scan.grid), bool(guides)), options.solver
     name = "cgls" if options.sharded and options.method is None and name == "fbp" else name
+    if options.method is None and name == "fbp" and not options.settings and _is_large_and_parallel(scan):
+        name = "fourier"
     scan = in_photons(scan) if name == "transmission-ml" and solver is None else scan
     weighs = name in WEIGHING if solver is None else _gains_from_weights(solver, scan)
     scan = weighted(scan) if weighs else replace(scan, weights=None)
@@ -71,6 +76,8 @@ def choose(scan: Scan, options: Options, operators: dict[Grid, LinearOperator] |
             choose(replace(scan, notes=[]), replace(plain, sharded=options.sharded), operators),
         )
 
+    if iterates and scan.modality == "ct":
+        _say_need(name, scan, grid)
     wide, A = replace(scan, grid=grid), operator(grid)
     if solver is None and traits_of(scan.geometry).fourier:
         wide, A = posed(wide, A, name, options)
@@ -85,6 +92,20 @@ def choose(scan: Scan, options: Options, operators: dict[Grid, LinearOperator] |
     for text in (method_used(name, solver, scan.weights is not None), *physics_left_out(scan, solver)):
         note(scan, text)
     return Plan(solver, A, wide, options.grid, guides, replace(options, method=name), surroundings)
+
+
+def _is_large_and_parallel(scan: Scan) -> bool:
+    """Then ``DirectFourier`` gives FBP's image several times as fast. With few views the two would differ."""
+    if type(scan.geometry) is not ParallelBeam or joins_halves(scan.geometry) or learned_tensors(scan.geometry):
+        return False
+    return scan.data.is_cpu and min(scan.grid.shape) >= _WIDE and scan.geometry.shape[0] >= 0.7 * max(scan.grid.shape)
+
+
+def _say_need(method: str, scan: Scan, grid: Grid) -> None:
+    sizes = scan.data.numel(), scan.data.numel() // math.prod(scan.geometry.shape) * math.prod(grid.shape)
+    check_need(method, *sizes)
+    if (need := need_of(method, *sizes)) > NOTABLE:
+        log.info(f"{method} needs about {need / _checks.GIB:.2g} GiB of memory")
 
 
 def _has_network(solver: Solver) -> bool:

@@ -1,7 +1,7 @@
 """What a caller may ask of a reconstruction. The command's flags have the same names, and their help explains each."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -45,6 +45,10 @@ class Options:
     flats: GivenImage = None
     darks: GivenImage = None
     stripes: int | None = None
+    axis: str | None = None
+    keep_zingers: bool = False
+    keep_drift: bool = False
+    paganin: Mapping[str, float] | None = None
     variable: str | None = None
     energy_window: int | Sequence[int] | None = None
     trajectory_unit: str | None = None
@@ -60,6 +64,8 @@ class Options:
     energy: float | None = None
     field_map: GivenImage = None
     scatter: bool | None = None
+    beam_hardening: bool = False
+    metal: bool | float = False  # or the attenuation above which a pixel is metal
 
     # The unit
     calibration_factor: float | None = None
@@ -74,6 +80,7 @@ class Options:
 
     # Running
     slab: int | None = None
+    memory: float | None = None  # in GiB
     scratch: PathLike | None = None
     device: torch.device | str | None = None
     sharded: bool = False
@@ -91,8 +98,19 @@ def checked_options(method: Any, given: dict[str, Any]) -> Options:
         raise ValueError("a `model` is a method of its own, so leave out `method`")
     for name in given.keys() & {"size", "slab", "samples"}:
         _checks.integer(f"`{name}`", given[name], 2 if name == "samples" else 1, _MOST)
-    for name in given.keys() & {"tune", "sharded", "progress", "scatter", "suv"}:
+    for name in given.keys() & {
+        "tune",
+        "sharded",
+        "progress",
+        "scatter",
+        "suv",
+        "beam_hardening",
+        "keep_zingers",
+        "keep_drift",
+    }:
         _checks.choice(name, given[name], (False, True))
+    if not isinstance(given.get("metal", False), bool):
+        _checks.positive("`metal`", given["metal"])
     settings = {name: given.pop(name) for name in SETTINGS if name in given}
     method = given.pop("model", method)
     options = _with_method(Options(settings, **given), method)

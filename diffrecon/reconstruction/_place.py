@@ -7,18 +7,20 @@ from torch import Tensor
 
 from diffrecon import __version__
 from diffrecon._tensors import per_sample
+from diffrecon.geometry import Grid
 from diffrecon.io import save
 from diffrecon.reconstruction._account import note
-from diffrecon.reconstruction._choose import Plan
 from diffrecon.reconstruction._mri import on_shown_grid
+from diffrecon.reconstruction._options import Options
 from diffrecon.reconstruction._solve import Solution
 from diffrecon.reconstruction._units import calibrated
 from diffrecon.scans import EMISSION, Image, Scan
+from diffrecon.solvers import Solver
 
 _EACH_FRAME = "each frame is solved by itself, and given per second and corrected for any decay"
 
 
-def placed(solution: Solution, scan: Scan, plan: Plan, source: str) -> Image:
+def placed(solution: Solution, scan: Scan, grid: Grid, solver: Solver, options: Options, source: str) -> Image:
     def per_second(x: Tensor) -> Tensor:
         if scan.frames is None or scan.modality not in EMISSION:
             return x
@@ -29,17 +31,17 @@ def placed(solution: Solution, scan: Scan, plan: Plan, source: str) -> Image:
     x, deviation = per_second(solution.x), None if solution.deviation is None else per_second(solution.deviation)
     if scan.shown is not None:
         note(scan, f"gave the image on the grid that the header asks for, {' × '.join(map(str, scan.shown.shape))}")
-        x = on_shown_grid(x, plan.grid, scan.shown)
-        deviation = None if deviation is None else on_shown_grid(deviation, plan.grid, scan.shown)
+        x = on_shown_grid(x, grid, scan.shown)
+        deviation = None if deviation is None else on_shown_grid(deviation, grid, scan.shown)
     image = replace(
-        scan.image(x, scan.shown or plan.grid), data=x, unit=_unit(scan), frames=scan.frames, uncertainty=deviation
+        scan.image(x, scan.shown or grid), data=x, unit=_unit(scan), frames=scan.frames, uncertainty=deviation
     )
-    image = calibrated(image, scan, plan.options.suv)
-    image.solver = " ".join(repr(plan.solver).split())
+    image = calibrated(image, scan, options.suv)
+    image.solver = " ".join(repr(solver).split())
     image.notes.append(f"reconstructed from {source} by diffrecon {__version__} with {image.solver}")
-    if image.uncertainty is not None and isinstance(plan.options.uncertainty, (str, Path)):
+    if image.uncertainty is not None and isinstance(options.uncertainty, (str, Path)):
         notes = [*image.notes, "each pixel's standard deviation over posterior samples"]
-        save(plan.options.uncertainty, replace(image, data=image.uncertainty, uncertainty=None, notes=notes))
+        save(options.uncertainty, replace(image, data=image.uncertainty, uncertainty=None, notes=notes))
     return image
 
 

@@ -1,6 +1,7 @@
 """Step 1: a scan from a file, a folder or a sample, whole or in slabs."""
 
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from diffrecon import datasets
+from diffrecon import _checks, datasets
 from diffrecon._tensors import take_views
 from diffrecon.geometry import Collimator, traits_of
 from diffrecon.io import (
     PathLike,
+    Treatment,
     check_not_read,
     existing,
+    is_cone,
     load_scan,
     read_angles,
     read_sections,
@@ -26,15 +29,28 @@ from diffrecon.io import (
 from diffrecon.reconstruction._account import log
 from diffrecon.reconstruction._correct import asked_grid
 from diffrecon.reconstruction._data import fits_counts
+from diffrecon.reconstruction._memory import LARGE, check_need, need_of
 from diffrecon.reconstruction._options import Options
 from diffrecon.reconstruction._side_images import energy_of
 from diffrecon.reconstruction.defaults.methods import METHODS
 from diffrecon.scans import Image, Scan
 
-LARGE = 1 << 28  # values in a stack or a volume that is not held whole: a GiB
-_SLAB = 1 << 26  # values in each of its slabs
+_SLAB = 1 << 26  # values in each slab of a large stack
+_SLAB_SHARE = 0.5  # of the memory; the rest is for the volume, and for the slices that stand for the stack
 _LENGTHS = ("spacing", "source_to_origin", "source_to_detector")
-_PASSED_ON = ("center", "flats", "darks", "stripes", "values", "variable", "energy_window", "trajectory_unit")
+_PASSED_ON: tuple[str, ...] = (
+    "center",
+    "flats",
+    "darks",
+    "stripes",
+    "values",
+    "variable",
+    "energy_window",
+    "trajectory_unit",
+)
+_PASSED_ON += ("axis", "keep_zingers", "keep_drift", "paganin")
+#: The options that say how a file is read.
+READING = {"geometry", "arc", "start_angle", "angles", *_LENGTHS, *_PASSED_ON}
 
 
 @dataclass
@@ -78,7 +94,9 @@ def _stored(name: Path, options: Options, slabs: bool) -> Source:
     path, arguments = located(name, options)
     arguments["log"] = options.method != "transmission-ml" and not (options.solver and fits_counts(options.solver))
     stack, entry = stack_layout(path, arguments["geometry"], options.variable)
-    if not slabs or not (size := options.slab or _usual_slab(stack, entry)):
+    if not slabs or not (size := options.slab or _usual_slab(stack, entry, options)):
+        if stack is not None and is_cone(stack, entry):
+            check_need(options.method, math.prod(stack), stack[1] * (options.size or stack[2]) ** 2)
         return Source(path.name, load_scan(path, **arguments), options)
     if stack is None:
         return _in_slabs(path.name, load_scan(path, **arguments), options, size)
@@ -88,10 +106,11 @@ def _stored(name: Path, options: Options, slabs: bool) -> Source:
 
 def _held(scan: Scan, options: Options) -> Source:
     """A scan that was read before."""
-    for name in {"geometry", "arc", "start_angle", "angles", *_LENGTHS, *_PASSED_ON} - {"center", "stripes"}:
-        if getattr(options, name) is not None:
+    for name in READING - {"center", "stripes", "paganin"}:
+        if (value := getattr(options, name)) is not None and value is not False:
             raise ValueError(f"`{name}` is for reading a file; pass the file's path, or give it to dr.load_scan")
-    scan = treated(replace(scan, notes=list(scan.notes)), options.center, options.stripes)
+    wanted = Treatment(options.center, stripes=options.stripes, paganin=options.paganin)
+    scan = treated(replace(scan, notes=list(scan.notes)), wanted)
     scan = scan if options.collimator is None else with_collimator(scan, _collimator(options.collimator))
     return Source("a scan", scan, options) if options.slab is None else _in_slabs("a scan", scan, options, options.slab)
 
@@ -109,14 +128,17 @@ def _slab(scan: Scan, rows: slice) -> Scan:
     return replace(scan, **parts)
 
 
-def _usual_slab(stack: tuple[int, ...] | None, entry: dict[str, Any]) -> int | None:
+def _usual_slab(stack: tuple[int, ...] | None, entry: dict[str, Any], options: Options) -> int | None:
     """Slices at a time, if this is a large parallel-beam stack."""
     parallel = str(entry.get("type", "ParallelBeam")).lower() == "parallelbeam" and "source_to_origin" not in entry
     if stack is None or not parallel:
         return None
     views, slices, bins = stack
-    per_slice = bins * max(views, bins)
-    return max(_SLAB // per_slice, 1) if per_slice * slices > LARGE else None
+    pixels = (options.size or bins) ** 2
+    per_slice = max(views * bins, pixels)
+    affordable = _SLAB_SHARE * _checks.memory_limit() / need_of(options.method, views * bins, pixels)
+    is_large = per_slice * slices > LARGE or slices > affordable
+    return max(int(min(_SLAB / per_slice, affordable)), 1) if is_large else None
 
 
 def _is_sample(name: Path) -> bool:

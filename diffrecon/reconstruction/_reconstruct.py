@@ -3,16 +3,19 @@
 from collections.abc import Sequence
 from typing import Any
 
+from diffrecon import _checks
 from diffrecon.geometry import traits_of
 from diffrecon.io import PathLike
+from diffrecon.reconstruction._artefacts import remedies_for
 from diffrecon.reconstruction._beds import as_beds
 from diffrecon.reconstruction._choose import choose
 from diffrecon.reconstruction._correct import corrected
 from diffrecon.reconstruction._mri import completed
 from diffrecon.reconstruction._options import checked_options
 from diffrecon.reconstruction._place import placed
-from diffrecon.reconstruction._read import read
+from diffrecon.reconstruction._read import Source, read
 from diffrecon.reconstruction._solve import solve, solve_slabs
+from diffrecon.reconstruction._stream import streamed
 from diffrecon.scans import Image, Scan
 from diffrecon.solvers import Solver
 
@@ -42,13 +45,20 @@ def reconstruct(
         >>> image.data.shape, image.unit
         (torch.Size([32, 32]), '1/mm')
     """
-    asked, several = checked_options(method, options), isinstance(scan, (list, tuple)) and len(scan) > 0
-    source, *others = (read(one, asked) for one in (scan if several else [scan]))  # type: ignore[union-attr, arg-type]
+    asked, scans = checked_options(method, options), scan if isinstance(scan, (list, tuple)) and scan else [scan]
+    with _checks.allowing(asked.memory):
+        image = streamed(scans[0], asked) if len(scans) == 1 else None
+        return image or _from_sources(*(read(one, asked) for one in scans))  # type: ignore[arg-type]
+
+
+def _from_sources(source: Source, *others: Source) -> Image:
     if (image := as_beds(source, others)) is not None:
         return image
-    scan = corrected(source.scan, source.options)
-    plan = choose(scan, source.options)
-    solution = solve(plan) if source.slabs is None else solve_slabs(plan, source)
+    options, remedies = source.options, remedies_for(source.scan, source.options)
+    scan, metal = remedies(source.scan, options.grid)
+    scan = corrected(scan, options)
+    plan = choose(scan, options)
+    solution = solve(plan).plus(metal) if source.slabs is None else solve_slabs(plan, source, remedies)
     if traits_of(scan.geometry).fourier:
-        solution = solution._replace(x=completed(solution.x, scan, source.options))
-    return placed(solution, scan, plan, source.name)
+        solution = solution._replace(x=completed(solution.x, scan, options))
+    return placed(solution, scan, plan.grid, plan.solver, options, source.name)

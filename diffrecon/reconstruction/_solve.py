@@ -1,23 +1,25 @@
 """Step 4: running the plan, on the whole scan or slab by slab."""
 
 import math
-import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from diffrecon._modules import shallow_copy, with_tensors
 from diffrecon.geometry import events_by_frame
+from diffrecon.io import on_disk
 from diffrecon.operators import learns
 from diffrecon.reconstruction._account import progress_bar, shows_progress
+from diffrecon.reconstruction._artefacts import Remedies
 from diffrecon.reconstruction._choose import Plan, choose
 from diffrecon.reconstruction._correct import corrected, some_events
 from diffrecon.reconstruction._data import background_for, data_for
-from diffrecon.reconstruction._read import LARGE, Source
+from diffrecon.reconstruction._memory import stays_in_memory
+from diffrecon.reconstruction._options import Options
+from diffrecon.reconstruction._read import Source
 from diffrecon.reconstruction._scatter import with_scatter
 from diffrecon.reconstruction._weights import in_photons
 from diffrecon.reconstruction._widening import cropped, padded, starting_image
@@ -31,6 +33,9 @@ class Solution(NamedTuple):
     x: Tensor
     deviation: Tensor | None = None
     unknowns: Any = None  # on the plan's wider grid, as its operator takes them
+
+    def plus(self, image: Tensor | None) -> "Solution":
+        return self if image is None else self._replace(x=self.x + image.to(self.x.device))
 
 
 def solve(plan: Plan) -> Solution:
@@ -93,19 +98,29 @@ def _run(plan: Plan, y: Tensor, start: Tensor | None, background: Tensor | None)
     return x
 
 
-def solve_slabs(plan: Plan, source: Source) -> Solution:
+def solve_slabs(plan: Plan, source: Source, remedies: Remedies) -> Solution:
+    images = _slab_images(plan, source, remedies)
+    return Solution(collected(images, (source.slices, *plan.grid.shape), plan.options))
+
+
+def collected(slabs: Iterator[Tensor], shape: tuple[int, ...], options: Options) -> Tensor:
     """A volume that is too large for memory is written to a file, which vanishes with the tensor that maps it."""
-    shape, images = (source.slices, *plan.grid.shape), _slab_images(plan, source)
-    if math.prod(shape) <= LARGE:
-        return Solution(torch.cat(list(images)))
-    with torch.no_grad(), tempfile.TemporaryFile(dir=plan.options.scratch) as file:
-        for x in images:
-            file.write(x.float().contiguous().numpy(force=True).data)
-        file.flush()
-        return Solution(torch.from_numpy(np.memmap(file, np.float32, "r+", shape=shape)))
+    if not stays_in_memory(math.prod(shape)):
+        with torch.no_grad():
+            return torch.from_numpy(on_disk(slabs, shape, options.scratch))
+    x, done = None, 0
+    for slab in slabs:
+        if x is None:
+            x = slab if len(slab) == shape[0] else slab.new_empty(shape)
+        if x is not slab:
+            x[done : done + len(slab)] = slab
+        done += len(slab)
+        del slab  # before the next one is made
+    assert x is not None
+    return x
 
 
-def _slab_images(plan: Plan, source: Source) -> Iterator[Tensor]:
+def _slab_images(plan: Plan, source: Source, remedies: Remedies) -> Iterator[Tensor]:
     """All get the plan's solver, with its weights. Each gets the room that its own part of the object needs."""
     options, operators = replace(plan.options, settings={}, tune=False, progress=False), {plan.scan.grid: plan.A}
     fitting = [part for part in plan.solver.modules() if isinstance(part, TransmissionML)]
@@ -114,6 +129,7 @@ def _slab_images(plan: Plan, source: Source) -> Iterator[Tensor]:
         for slab in source.slabs or ():
             if slab.attenuation is not None or slab.normalization is not None or len(operators) > _KEPT:
                 operators.clear()
+            slab, metal = remedies(slab, options.grid)
             slab = corrected(slab, options)
             slab = in_photons(slab) if options.method == "transmission-ml" else slab
             solver = (
@@ -121,5 +137,5 @@ def _slab_images(plan: Plan, source: Source) -> Iterator[Tensor]:
                 if slab.blank is None
                 else with_tensors(plan.solver, dict.fromkeys(map(id, blanks), slab.blank))
             )
-            yield solve(choose(slab, replace(options, solver=solver), operators)).x
+            yield solve(choose(slab, replace(options, solver=solver), operators)).plus(metal).x
             bar.update(len(slab.data))

@@ -8,8 +8,9 @@ from diffrecon.solvers.algebraic.sirt import SART, SIRT
 from diffrecon.solvers.analytic.base import AnalyticSolver
 from diffrecon.solvers.analytic.fbp import FBP
 from diffrecon.solvers.analytic.fbp_formulas import has_formula
-from diffrecon.solvers.analytic.filters import ramp_filter
+from diffrecon.solvers.analytic.filters import fast_length, ramp_filter
 from diffrecon.solvers.analytic.fourier import DirectFourier
+from diffrecon.solvers.analytic.slabs import ConeSlabs, comes_in_slabs
 from diffrecon.solvers.core.base import Solver, check_weights, multiplies, weighing
 from diffrecon.solvers.core.extrapolated import Extrapolated
 from diffrecon.solvers.core.lines import HALF_A_COUNT, logged_counts, without_left_out

@@ -1,7 +1,7 @@
 """Voxel-driven back-projection of a cone beam on the CPU.
 
-All voxels above one pixel see the same two detector columns, so those are blended once for the whole line. Both arrays
-have z innermost.
+All voxels above one pixel see the same two detector columns, so those are blended once for the whole line. The data
+and each tile of the volume have z innermost.
 """
 
 import math
@@ -19,7 +19,8 @@ from diffrecon._kernels.cpu.window import LANES, WINDOW
 from diffrecon._kernels.tables.pixel_map import PixelMap
 
 _MARGIN, _VIEWS = 2, 8  # zeros around the panel; views that share the cache
-_EACH = (0,) * _VIEWS
+_ROWS, _COLUMNS = 8, 32  # of a tile of pixels, whose lines of voxels stay in the cache through all views
+_EACH, _L = (0,) * _VIEWS, (0,) * LANES
 
 
 @inline
@@ -36,46 +37,83 @@ def _locate(form: Any, pixel: int, table: Any, panel: Any, slices: int) -> Any:
     return int(across), real((1 - right) * nearness**2), real(right * nearness**2), real(start), real(step), first, last
 
 
-@kernel
-def _gather(first: int, last: int, forms: Any, table: Any, data: Any, volume: Any, line: Any, heights: Any) -> None:
-    for block in range(0, len(forms), _VIEWS):
-        for pixel in range(first, last):
-            target = volume[pixel]
-            for view in range(block, min(block + _VIEWS, len(forms))):
-                j, left, right, start, step, low, high = _locate(forms[view], pixel, table, data[view], len(target))
-                for i in range(len(line)):
-                    line[i] = left * data[view, j, i] + right * data[view, j + 1, i]
-                for k in range(np.uint64(low), np.uint64(max(high, low))):
-                    row = start + step * heights[k]
-                    cell = np.floor(row)
-                    r = np.uint32(cell)
-                    target[k] += line[r] + (row - cell) * (line[r + np.uint32(1)] - line[r])
+@inline
+def _corner(tile: int, image: Any) -> Any:
+    """A tile's first row and column, and how many of each it has."""
+    across = (image.shape[2] + _COLUMNS - 1) // _COLUMNS
+    top, left = tile // across * _ROWS, tile % across * _COLUMNS
+    return top, left, min(_ROWS, image.shape[1] - top), min(_COLUMNS, image.shape[2] - left)
+
+
+@inline
+def _unload(corner: Any, lines: Any, image: Any) -> None:
+    """Add a tile's lines of voxels to the image, and empty them."""
+    top, left, height, width = corner
+    for k in range(len(image)):
+        for row in range(height):
+            target = image[k, top + row, left : left + width]
+            for column in range(width):
+                target[column] += lines[row * width + column, k]
+    lines[:] = 0
 
 
 @kernel
-def _gather_windows(first: int, last: int, forms: Any, table: Any, data: Any, volume: Any, lines: Any) -> None:
+def _gather(first: int, last: int, forms: Any, table: Any, data: Any, image: Any, volume: Any, line: Any) -> None:
+    for tile in range(first, last):
+        top, left, height, width = corner = _corner(tile, image)
+        for view in range(len(forms)):
+            for own in range(height * width):
+                target, pixel = volume[own], (top + own // width) * table[0] + left + own % width
+                j, a, b, start, step, low, high = _locate(forms[view], pixel, table, data[view], len(image))
+                for i in range(max(int(start + step * low) - 1, 0), min(int(start + step * high) + 2, len(line))):
+                    line[i] = a * data[view, j, i] + b * data[view, j + 1, i]
+                for k in range(low, high):
+                    row = start + step * data.dtype.type(k)
+                    r = np.uint32(row)
+                    target[np.uint64(k)] += line[r] + (row - r) * (line[r + np.uint32(1)] - line[r])
+        _unload(corner, volume, image)
+
+
+@inline
+def _blend_seen(data: Any, view: int, place: Any, slices: int, lines: Any, line: int) -> None:
+    """Only the rows that the slices see, which in a slab of a large volume are few."""
+    j, a, b, start, step, _, _ = place
+    at, rows = (view * data.shape[1] + j) * data.shape[2], data.shape[2]
+    for z in range(max(int(start) - 1, 0) // LANES * LANES, min(int(start + step * slices) + 2, rows), LANES):
+        mixed = v.fma(a, v.load(data, at + z, _L), b * v.load(data, at + rows + z, _L))
+        v.store(lines, line * lines.shape[1] + WINDOW + z, mixed)
+
+
+@kernel
+def _gather_windows(
+    first: int, last: int, forms: Any, table: Any, data: Any, image: Any, volume: Any, lines: Any
+) -> None:
     """As ``_gather``, in float32 and for lines of whole vectors."""
-    (_, bins, rows), slices = data.shape, volume.shape[1]
-    notes = v.scratch(v.ramp(data, _EACH), (0, 0))
-    for block in range(0, len(forms), _VIEWS):
-        for pixel in range(first, last):
-            for k in range(min(_VIEWS, len(forms) - block)):
-                j, left, right, notes[k], notes[_VIEWS + k], _, _ = _locate(forms[block + k], pixel, table, data[0], 0)
-                at = ((block + k) * bins + j) * rows
-                cone_beam_upright.blend(data, at, at + rows, (left, right), rows, lines, k)
-            for k in range(min(_VIEWS, len(forms) - block)):
-                cone_beam_upright.sample(lines, k, notes[k], notes[_VIEWS + k], volume, pixel * slices, slices)
+    notes, slices = v.scratch(v.ramp(data, _EACH), (0, 0)), (len(image) + LANES - 1) // LANES * LANES
+    for tile in range(first, last):
+        top, left, height, width = corner = _corner(tile, image)
+        for block in range(0, len(forms), _VIEWS):
+            for own in range(height * width):
+                pixel = (top + own // width) * table[0] + left + own % width
+                for k in range(min(_VIEWS, len(forms) - block)):
+                    place = _locate(forms[block + k], pixel, table, data[0], 0)
+                    notes[k], notes[_VIEWS + k] = place[3], place[4]
+                    _blend_seen(data, block + k, place, slices, lines, k)
+                for k in range(min(_VIEWS, len(forms) - block)):
+                    at = own * volume.shape[1]
+                    cone_beam_upright.sample(lines, k, notes[k], notes[_VIEWS + k], volume, at, slices)
+        _unload(corner, volume, image)
 
 
 @kernel
-def _scatter(first: int, last: int, forms: Any, table: Any, data: Any, volume: Any, line: Any, heights: Any) -> None:
+def _scatter(first: int, last: int, forms: Any, table: Any, data: Any, volume: Any, line: Any) -> None:
     for view in range(first, last):
         for pixel in range(len(volume)):
             source = volume[pixel]
             j, left, right, start, step, low, high = _locate(forms[view], pixel, table, data[view], len(source))
             line[:] = 0
             for k in range(np.uint64(low), np.uint64(max(high, low))):
-                row = start + step * heights[k]
+                row = start + step * data.dtype.type(k)
                 cell = np.floor(row)
                 r, upper = np.uint32(cell), (row - cell) * source[k]
                 line[r] += source[k] - upper
@@ -89,7 +127,7 @@ class Backprojection:
     def __init__(self, pencils: PixelMap, device: torch.device) -> None:
         assert pencils.heights is not None
         self.forms, (self.slices, self.rows, *heights) = pencils.forms.double(), pencils.heights
-        self.pixels, self.bins = math.prod(pencils.shape), pencils.bins
+        self.plane, self.bins = pencils.shape, pencils.bins
         self.table = (pencils.shape[1], pencils.centre, *heights)
         corners = self.forms.new_tensor([[r, c, 1] for r in (0, pencils.shape[0]) for c in (0, pencils.shape[1])])
         nearest = float((self.forms[:, 1] @ corners.T).min())
@@ -97,32 +135,31 @@ class Backprojection:
             LANES > 0 and pencils.forms.dtype == torch.float32 and heights[2] <= cone_beam_upright.STEPS[1] * nearest
         )
 
-    def _interpolating(self, function: Any) -> Any:
-        """A scalar kernel with the scratch memory that each thread needs."""
+    def _tiles(self, first: int, last: int, forms: Any, data: Any, image: Any) -> None:
+        # Lines that are an odd number of vectors apart do not evict each other from the cache.
+        volume = aligned_zeros((_ROWS * _COLUMNS, round_up(self.slices, 32) + 16), data.dtype)
+        if self.windowed:
+            lines = aligned_zeros((_VIEWS, data.shape[2] + 2 * WINDOW), data.dtype)
+            _gather_windows(first, last, forms, self.table, data, image, volume, lines)
+        else:
+            _gather(first, last, forms, self.table, data, image, volume, np.empty(data.shape[2], data.dtype))
 
-        def work(first: int, last: int, forms: Any, data: Any, volume: Any) -> None:
-            line, heights = np.empty(data.shape[2], data.dtype), np.arange(self.slices, dtype=data.dtype)
-            function(first, last, forms, self.table, data, volume, line, heights)
-
-        return work
-
-    def _through_windows(self, first: int, last: int, forms: Any, data: Any, volume: Any) -> None:
-        lines = aligned_zeros((_VIEWS, data.shape[2] + 2 * WINDOW), data.dtype)
-        _gather_windows(first, last, forms, self.table, data, volume, lines)
+    def add_to(self, x: Tensor, y: Tensor) -> None:
+        """``x += forward(y)``, without a second volume."""
+        above = _MARGIN + -(self.rows + 2 * _MARGIN) % (LANES if self.windowed else 1)  # zeros up to whole vectors
+        tiles = math.ceil(self.plane[0] / _ROWS) * math.ceil(self.plane[1] / _COLUMNS)
+        for data, image in zip(y.view(len(y), -1, self.rows, self.bins), x.view(len(x), self.slices, *self.plane)):
+            panels = torch.nn.functional.pad(data.mT, (_MARGIN, above, _MARGIN, _MARGIN)).contiguous()
+            parallel(self._tiles, tiles, image.numel() * len(panels), self.forms, panels, image, pieces=8)
 
     def forward(self, y: Tensor) -> Tensor:
-        work, lanes = (self._through_windows, LANES) if self.windowed else (self._interpolating(_gather), 1)
-        above = _MARGIN + -(self.rows + 2 * _MARGIN) % lanes  # zeros that fill a column up to whole vectors
-        x = y.new_empty(len(y), self.slices, self.pixels)
-        for data, target in zip(y.view(len(y), -1, self.rows, self.bins), x):
-            volume = y.new_zeros(self.pixels, round_up(self.slices, lanes))
-            panels = torch.nn.functional.pad(data.mT, (_MARGIN, above, _MARGIN, _MARGIN)).contiguous()
-            parallel(work, self.pixels, volume.numel() * len(panels), self.forms, panels, volume)
-            target.copy_(volume.T[: self.slices])
-        return x.flatten(1)
+        self.add_to(x := y.new_zeros(len(y), self.slices * math.prod(self.plane)), y)
+        return x
 
     def adjoint(self, x: Tensor) -> Tensor:
-        work = self._interpolating(_scatter)
+        def work(first: int, last: int, forms: Any, data: Any, volume: Any) -> None:
+            _scatter(first, last, forms, self.table, data, volume, np.empty(data.shape[2], data.dtype))
+
         y = x.new_zeros(len(x), len(self.forms), self.bins + 2 * _MARGIN, self.rows + 2 * _MARGIN)
         for volume, data in zip(x.view(len(x), self.slices, -1), y):
             parallel(work, len(data), volume.numel() * len(data), self.forms, data, volume.T.contiguous())

@@ -12,10 +12,12 @@ from diffrecon._settings import Real
 from diffrecon._tensors import Array, as_tensor
 from diffrecon.geometry._angles import TURN, distinct, unwrapped
 from diffrecon.geometry._geometry import Invert, Traits, traits_of
-from diffrecon.geometry._grid import Grid, centred
-from diffrecon.geometry._orbit import Orbit, plain, view_angles
+from diffrecon.geometry._grid import Grid, centred, corner_radius
+from diffrecon.geometry._orbit import Orbit, fixed, plain, view_angles
 from diffrecon.geometry.ct.beams import SLIGHT, Angles, Beam, FanBeam, check_source_outside, source_distances
 from diffrecon.geometry.ct.leaning import lean, panel_axes, panel_offsets, untilted
+
+_NEAREST = 0.95  # of the source's distance; a grid's corner that is nearer to the source counts as this far out
 
 
 class Cone(Orbit):
@@ -163,6 +165,24 @@ def seen_heights(cone: ConeBeam, radius: float) -> tuple[float, float]:
     depths = cone.source_to_origin + edges.new_tensor([[-radius], [radius]])
     rises = edges * depths / cone.source_to_detector
     return float(sources.min() + rises.min()), float(sources.max() + rises.max())
+
+
+def rows_seeing(cone: ConeBeam, grid: Grid) -> range:
+    """Those of a circular orbit's panel that the grid's shadow falls on, with one more at each side."""
+    radius = min(corner_radius(grid), _NEAREST * cone.source_to_origin)
+    depths = cone.source_to_origin + cone.angles.new_tensor([[-radius], [radius]])
+    heights = (grid.coordinates()[0][[0, -1]] - cone.height) * cone.source_to_detector / depths
+    rows = (heights + panel_offsets(cone)[0]) / cone.spacing[0] + (cone.bins[0] - 1) / 2
+    leeway = 1 + abs(math.tan(cone.tilt)) * cone.bins[1] * cone.spacing[1] / cone.spacing[0] + 2 * bool(cone.tilt)
+    return range(max(math.floor(rows.min() - leeway), 0), min(math.ceil(rows.max() + leeway) + 1, cone.bins[0]))
+
+
+def some_rows(cone: ConeBeam, rows: slice) -> ConeBeam:
+    """The same scan with only these rows of its panel."""
+    wanted, part, (rise, shift) = range(cone.bins[0])[rows], fixed(cone), panel_offsets(cone).tolist()
+    part.bins, part.spacing = (len(wanted), cone.bins[1]), (cone.spacing[0] * wanted.step, cone.spacing[1])
+    part.offset = rise - (wanted[0] + wanted[-1] - (cone.bins[0] - 1)) / 2 * cone.spacing[0], shift
+    return part
 
 
 def check_offset(offset: Any) -> float | tuple[float, ...]:

@@ -41,17 +41,17 @@ def _rise(distance: Tensor, width: float) -> Tensor:
     return (math.pi / 2 * (distance / max(width, 1e-12)).clamp(0, 1)).sin() ** 2
 
 
-def ray_weights(beam: Any) -> Tensor:
+def ray_weights(beam: Any, views: slice = slice(None)) -> Tensor:
     """``(views, bins)``: the angle that each ray stands for, times the cosine of its fan angle.
 
     A line that is measured twice is split between its two rays by smooth windows over the arc and over the detector
     (after Parker, Med. Phys. 9, 254, 1982, and Noo et al., Phys. Med. Biol. 47, 2525, 2002).
     """
     if beam._measured is not None:
-        return _bridged_weights(beam)
+        return _bridged_weights(beam)[views]
     if not uses_whole_turn(beam):
-        return coverage(beam.angles, math.pi).share[:, None].expand(beam.shape)
-    return _split_weights(beam, coverage(beam.angles, TURN))
+        return coverage(beam.angles, math.pi).share[:, None].expand(beam.shape)[views]
+    return _split_weights(beam, coverage(beam.angles, TURN), views)
 
 
 def uses_whole_turn(beam: Any) -> bool:
@@ -79,10 +79,15 @@ def with_wedges_bridged(y: Tensor, geometry: Any, beam: Any) -> tuple[Tensor, An
     return torch.cat([y, first.lerp(second, fraction.view(-1, *(1,) * (-axis - 1)))], axis), whole
 
 
+def needs_bridging(beam: Any) -> bool:
+    return beam.offset != 0 and not coverage(beam.angles, TURN).complete and joins_halves(beam)
+
+
 def _bridge(geometry: Any, beam: Any, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Any] | None:
     """The views on both sides of each one that is made up, the way between them, and the geometry of all."""
-    if beam.offset == 0 or (turn := coverage(beam.angles, TURN)).complete or not joins_halves(beam):
+    if not needs_bridging(beam):
         return None
+    turn = coverage(beam.angles, TURN)
     step, added = turn.span / len(distinct(beam.angles)[0]), []
     for end, start in zip((turn.starts + turn.spans).tolist(), turn.starts.roll(-1).tolist()):
         width = (start - end) % TURN
@@ -94,7 +99,7 @@ def _bridge(geometry: Any, beam: Any, like: Tensor) -> tuple[Tensor, Tensor, Ten
     return before.to(like.device), after.to(like.device), fraction.to(like), whole
 
 
-def _split_weights(beam: Any, turn: Coverage) -> Tensor:
+def _split_weights(beam: Any, turn: Coverage, views: slice = slice(None)) -> Tensor:
     t, fan = beam.positions().detach(), beam._fan_angles().detach()
     (low, high), (short, long) = detector_ends(beam), detector_sides(beam)
     taper = min(long - short, 2 * max(short, 0))
@@ -104,9 +109,9 @@ def _split_weights(beam: Any, turn: Coverage) -> Tensor:
         on_detector = _rise(torch.minimum(t - low, high - t), taper)
         return on_detector if turn.complete else on_detector * _rise(turn.depth(angle), arc_taper)
 
-    angle = beam.angles.detach()[:, None]
+    angle = beam.angles.detach()[views, None]
     own, opposite = presence(angle, t), presence(angle + math.pi - 2 * fan, -t)
-    return turn.share[:, None] * fan.cos() * own / (own + opposite).clamp_min(1e-300)
+    return turn.share[views, None] * fan.cos() * own / (own + opposite).clamp_min(1e-300)
 
 
 def missing_lines(beam: Any) -> float:

@@ -115,11 +115,11 @@ def _largest_radius(beam: Beam) -> float:
     return max(min(_WIDEST * field, _NEAREST * getattr(beam, "source_to_origin", math.inf)), field)
 
 
-def _overhang(y: Tensor, beam: Beam, views_axis: int, end: int) -> tuple[Tensor, Tensor]:
+def _overhang(y: Tensor, beam: Beam, density: Tensor, end: int) -> tuple[Tensor, Tensor]:
     """For one end of the detector: each view's value there, and ``R² - t²`` of the cylinder that gives it."""
     edge = y[..., end, None].clamp_min(0)
     room = max(_largest_radius(beam) ** 2 - float(axis_distances(beam)[end]) ** 2, 0)
-    return edge, safe_divide(edge**2, _cylinder_density(y, beam, views_axis)).clamp_max(room)
+    return edge, safe_divide(edge**2, density).clamp_max(room)
 
 
 def _widened(geometry: Any, before: int, after: int) -> Any:
@@ -140,23 +140,35 @@ def extended(y: Tensor, geometry: Any, samples: Tensor | bool = True) -> tuple[T
     """
     if (beam := central_beam(geometry)) is None or beam.bins < 2:
         return y, geometry
-    if beam is not geometry:  # a cone's central fan is new at each call, and would lose its tables
-        beam = kept(geometry, "central", y, partial(central_fan, geometry))
-    ends = _open_ends(beam, _SHIFTED)
-    sign = _sign(y, len(geometry.shape))
-    overhangs = {end: _overhang(sign * y, beam, -len(geometry.shape), end) for end in ends}
-    room, beyond = _room(beam), kept(geometry, "beyond", y, lambda: _beyond(beam, y))
-    if _checks.may_look(y):  # then the bins that would stay empty can be left out
-        room = max(int((beyond[end] < overhangs[end][1].max()).sum()) for end in ends)
-    tails = {0: y[..., :0], -1: y[..., :0]}
-    for end, (edge, overhang) in overhangs.items():
-        left = (overhang - beyond[end][:room]).clamp_min(0)
-        tails[end] = samples * sign * edge * root(safe_divide(left, overhang))
-    added, latest = (tails[0].shape[-1], tails[-1].shape[-1]), kept(geometry, "widened", y, dict[Any, Any])
-    if (wider := latest.get(added)) is None:
-        latest.clear()
-        wider = latest[added] = _widened(geometry, *added)  # which keeps its tables for as long as it serves
-    return torch.cat([tails[0].flip(-1), y, tails[-1]], -1), wider
+    extension = Extension(y, geometry)
+    return extension(y, samples), extension.geometry
+
+
+class Extension:
+    """That cylinder, fitted to some of a scan's views. It continues any of them, to the wider ``geometry``."""
+
+    def __init__(self, y: Tensor, geometry: Any) -> None:
+        # A cone's central fan is new at each call, and would lose its tables.
+        beam = kept(geometry, "central", y, partial(central_fan, geometry)) if traits_of(geometry).panel else geometry
+        self.beam, self.ends, self.sign = beam, _open_ends(beam, _SHIFTED), _sign(y, len(geometry.shape))
+        self.density = _cylinder_density(y := self.sign * y, beam, -len(geometry.shape))
+        self.room, self.beyond = _room(beam), kept(geometry, "beyond", y, lambda: _beyond(beam, y))
+        if _checks.may_look(y):  # then the bins that would stay empty can be left out
+            widest = {end: _overhang(y, beam, self.density, end)[1].max() for end in self.ends}
+            self.room = max(int((self.beyond[end] < widest[end]).sum()) for end in self.ends)
+        added = tuple(self.room * (end in self.ends) for end in (0, -1))
+        if added not in (latest := kept(geometry, "widened", y, dict[Any, Any])):
+            latest.clear()
+            latest[added] = _widened(geometry, *added)  # which keeps its tables for as long as it serves
+        self.geometry = latest[added]
+
+    def __call__(self, y: Tensor, samples: Tensor | bool = True) -> Tensor:
+        tails = {0: y[..., :0], -1: y[..., :0]}
+        for end in self.ends:
+            edge, overhang = _overhang(self.sign * y[..., end, None], self.beam, self.density, end)
+            left = (overhang - self.beyond[end][: self.room]).clamp_min(0)
+            tails[end] = samples * self.sign * edge * root(safe_divide(left, overhang))
+        return torch.cat([tails[0].flip(-1), y, tails[-1]], -1)
 
 
 def _beyond(beam: Beam, like: Tensor) -> dict[int, Tensor]:
@@ -211,8 +223,10 @@ def _seen_radius(y: Tensor, geometry: Any, beam: Beam) -> float:
 
 def _guessed_radius(y: Tensor, geometry: Any, beam: Beam) -> float:
     profiles, t = _profiles(y, geometry), axis_distances(beam)
-    cut = _shadows(profiles)
-    squares = [_overhang(profiles, beam, -2, end)[1] * cut[..., end, None] + t[end] ** 2 for end in _open_ends(beam)]
+    cut, density = _shadows(profiles), _cylinder_density(profiles, beam, -2)
+    squares = [
+        _overhang(profiles, beam, density, end)[1] * cut[..., end, None] + t[end] ** 2 for end in _open_ends(beam)
+    ]
     return min(_MARGIN * math.sqrt(max(float(square.max()) for square in squares)), _largest_radius(beam))
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import h5py
 
-from diffrecon.io._hdf5 import attribute, millimetres, stored_angles, unit_of
+from diffrecon.io._hdf5 import attribute, checked_sources, millimetres, stored_angles, unit_of
 from diffrecon.io.ct.projections import Projections, Stack
 
 #: Where the size of a pixel at the sample is kept under measurement/instrument, each with its unit if it names none.
@@ -19,7 +19,7 @@ _PIXEL_HEIGHTS = ("actual_pixel_size_y", "y_actual_pixel_size")
 
 def _frames(dataset: h5py.Dataset) -> Stack:
     """A data set as ``(frames, rows, bins)``, whichever order it is stored in."""
-    axes = [name.split("_")[0] for name in attribute(dataset, "axes").split(":")]
+    axes = [name.split("_")[0] for name in attribute(checked_sources(dataset), "axes").split(":")]
     if dataset.ndim != 3 or sorted(axes) != ["theta", "x", "y"]:
         return Stack.of(dataset)
     order = [axes.index(name) for name in ("theta", "y", "x")]

@@ -6,7 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from diffrecon.io._hdf5 import attribute, millimetres, millimetres_in, stored_angles, unit_of, values
+from diffrecon.io._hdf5 import attribute, checked_sources, millimetres, millimetres_in, stored_angles, unit_of, values
 from diffrecon.io._text import parse_number
 from diffrecon.io.ct.projections import ALL, Projections, Stack
 
@@ -162,6 +162,7 @@ def read_nexus(file: h5py.File) -> Projections:
     if (data := detector.get("data")) is None:
         link = getattr(detector.get("data", getlink=True), "filename", "its data file")
         raise ValueError(f"{detector.name}/data is missing; keep {link} where the file expects it")
+    checked_sources(data)
     notes: list[str] = []
     key = _keys(detector, notes)
     if data.ndim != 3 or len(key) != len(data):
@@ -177,6 +178,7 @@ def read_nexus(file: h5py.File) -> Projections:
         notes.append(f"read {entry.name}, and left out {', '.join(sorted(scans))}")
     angles, unit = stored_angles(_rotation(entry, len(key)), key == _PROJECTION)
     raw = Projections(projections, flats, darks, notes=notes, angles=angles, angle_unit=unit, unmodelled=unmodelled)
+    raw.flat_times = np.cumsum(key == _PROJECTION)[key == _FLAT].tolist()
     _lengths(raw, entry, detector)
     unmodelled += _movements(entry, key == _PROJECTION, np.min(raw.geometry.get("spacing", _USUAL_PIXEL)))
     return raw

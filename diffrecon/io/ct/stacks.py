@@ -1,7 +1,9 @@
 """Stacks of projections in plain arrays, TIFF files and folders."""
 
+import itertools
 import os
 import re
+import statistics
 from pathlib import Path
 from typing import Any
 
@@ -10,32 +12,11 @@ import numpy as np
 from diffrecon.io._arrays import ARRAYS, by_role, main_array, read_variables
 from diffrecon.io._files import existing, natural_order, reading
 from diffrecon.io.ct.projections import Projections, Stack
-from diffrecon.io.images.pictures import TIFF, read_tiff
+from diffrecon.io.ct.tiff_frames import pages, series
+from diffrecon.io.images.pictures import TIFF
 
 _REFERENCES = {"flats": r"(flat|white|bright|blank|ob|io|ff)", "darks": r"(dark|di|dc|df)"}
-
-
-def _plane(path: Path, rows: slice, shape: tuple[int, ...] | None = None) -> Any:
-    import tifffile
-
-    with reading(path, "a projection"):
-        frame = tifffile.imread(path)
-        if frame.ndim != 2 or frame.shape != (shape or frame.shape):
-            raise ValueError(
-                f"it must be one grey frame{f' of shape {shape}, like the first' if shape else ''}, got {frame.shape}"
-            )
-        return frame[rows].copy()
-
-
-def _series(paths: list[Path]) -> Stack | None:
-    if not paths:
-        return None
-    shape = _plane(paths[0], slice(None)).shape
-
-    def read(frames: slice, rows: slice) -> Any:
-        return np.stack([_plane(path, rows, shape) for path in paths[frames]])
-
-    return Stack((len(paths), *shape), read)
+_REGULAR = 0.7  # of the steps between files' numbers. If fewer are alike, the numbers are times or rounded angles
 
 
 def _tiffs(folder: Path) -> list[Path]:
@@ -54,33 +35,36 @@ def _role(path: Path) -> str:
 def read_folder(folder: Path) -> Projections:
     paths = _tiffs(folder)
     groups = [[p for p in paths if _role(p.relative_to(folder)) == role] for role in ("data", "flats", "darks")]
-    if (data := _series(groups[0])) is None:
+    if (data := series(groups[0])) is None:
         raise ValueError("it holds no TIFF projections")
     if len({path.parent for path in groups[0]}) > 1:
         raise ValueError("it holds projections in several folders; name the one that is meant")
     note = f"read {len(groups[0])} projections, {groups[0][0].name} to {groups[0][-1].name}"
     return Projections(
         data,
-        _series(groups[1]),
-        _series(groups[2]),
+        series(groups[1]),
+        series(groups[2]),
         notes=[f"{note}, {len(groups[1])} flats and {len(groups[2])} darks"],
+        gap=_gap(groups[0], groups[1] + groups[2]),
     )
 
 
-def read_stack(path: Path) -> Stack:
-    """A TIFF file, whose pages are read as they are needed."""
-    import tifffile
-
-    with tifffile.TiffFile(path) as file:
-        count, shape = len(file.pages), file.pages.first.shape
-    if count == 1 or len(shape) != 2:
-        return Stack.of(read_tiff(path).data.numpy())
-
-    def read(frames: slice, rows: slice) -> Any:
-        with tifffile.TiffFile(path) as file:
-            return np.stack([file.pages[k].asarray()[rows].copy() for k in range(count)[frames]])
-
-    return Stack((count, *shape), read)
+def _gap(projections: list[Path], others: list[Path]) -> str | None:
+    """Where the files' numbers skip some. Flats and darks may be numbered along with them."""
+    fields = [re.findall(r"[0-9]+", path.stem) for path in projections]
+    count = statistics.mode(map(len, fields))
+    columns = [[int(n) for n in column] for column in zip(*(own for own in fields if len(own) == count))]
+    if len(counters := [column for column in columns if len(set(column)) == len(column) > 2]) != 1:
+        return None
+    numbers = sorted(counters[0])
+    steps = np.diff(numbers).tolist()
+    step, taken = statistics.mode(steps), {int(n) for path in others for n in re.findall(r"[0-9]+", path.stem)}
+    if steps.count(step) < _REGULAR * len(steps):
+        return None
+    for before, after in itertools.pairwise(numbers):
+        if after - before > 1.5 * step and not all(n in taken for n in range(before + step, after, step)):
+            return f"its files' numbers skip from {before} to {after}"
+    return None
 
 
 def _views_first(array: Any, matlab: bool, views: int | None) -> tuple[int, ...]:
@@ -116,11 +100,11 @@ def read_frames(source: Any, views: int | None) -> Stack:
         return Stack.of(np.atleast_2d(np.asarray(source)))
     with reading(path := existing(source), "flats or darks"):
         if path.is_dir():
-            if (frames := _series(_tiffs(path))) is None:
+            if (frames := series(_tiffs(path))) is None:
                 raise ValueError("it holds no TIFF files")
             return frames
         if path.suffix.lower() not in ARRAYS:
-            return read_stack(path)
+            return pages(path)
         variables = {name: np.atleast_2d(v) for name, v in read_variables(path).items() if isinstance(v, np.ndarray)}
         return from_variables(
             variables, path.suffix.lower() == ".mat" and min(main_array(variables, None).shape) > 1, None, views

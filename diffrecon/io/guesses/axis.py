@@ -13,6 +13,7 @@ from diffrecon.io.guesses.record import Guesses
 from diffrecon.preprocessing import Axis, locate_axis
 
 _MIDDLE = 0.25  # columns; a fan's axis that is found this near the middle is taken to be aligned with it
+_AGREED = 0.5  # columns between the scanner's axis and the data's, which confirm it
 _MATCHED, _ROUNDING = 1e-3, 2e-5  # a mismatch that may come from interpolation alone, and one that says nothing
 _ENOUGH_ARC = math.radians(200)  # in a shorter one, the two directions share too few pairs of rays to compare
 _ABOUT = 0.03  # of an arc, as by a view more or less
@@ -20,10 +21,13 @@ _BETTER = 0.6  # of the mismatch; another reading must come below this to be bel
 _OTHER_WAY = "opposite rays agree only if the scan turned the other way"
 
 
-def with_found_axis(geometry: Any, y: Tensor, assumed_angles: bool, guesses: Guesses) -> Any:
+def with_found_axis(geometry: Any, y: Tensor, assumed_angles: bool, guesses: Guesses, stated: float | None) -> Any:
+    """The scanner's own ``stated`` column stands unless the data clearly show another."""
     try:
         axis = locate_axis(y, geometry)
     except ValueError as error:
+        if stated is not None:
+            return with_axis(geometry, stated)
         guesses.take(
             "center", (geometry.shape[-1] - 1) / 2, f"took the detector's middle as the rotation axis ({error})"
         )
@@ -31,8 +35,11 @@ def with_found_axis(geometry: Any, y: Tensor, assumed_angles: bool, guesses: Gue
     parallel, middle = traits_of(geometry).parallel, (geometry.shape[-1] - 1) / 2
     geometry, axis = _followed(geometry, y, axis, assumed_angles, guesses)
     column = middle if not parallel and abs(axis.column - middle) < _MIDDLE else axis.column
+    if stated is not None and (axis.doubt or abs(axis.column - stated) < _AGREED):
+        return with_axis(geometry, stated)
     if axis.doubt is None:
-        guesses.take("center", column, f"found the rotation axis at column {column:.2f}")
+        other = "" if stated is None else f", and not at the file's {stated:.2f}"
+        guesses.take("center", column, f"found the rotation axis at column {column:.2f}{other}")
         return with_axis(geometry, column)
     if axis.is_hopeless or abs(column - middle) <= axis.leeway:
         column = middle
@@ -42,6 +49,17 @@ def with_found_axis(geometry: Any, y: Tensor, assumed_angles: bool, guesses: Gue
         "angles, or give `center`"
     )
     return with_axis(geometry, column)
+
+
+def with_confirmed_tilt(geometry: Any, y: Tensor, guesses: Guesses) -> Any:
+    """Vendors do not say which way their tilt counts, and other readers differ."""
+    other = copy.copy(geometry)
+    other.tilt = -geometry.tilt
+    with contextlib.suppress(ValueError):
+        if locate_axis(y, other).mismatch < _BETTER * locate_axis(y, geometry).mismatch:
+            guesses.take("geometry", {"tilt": math.degrees(other.tilt)}, "reversed the axis's tilt, as the data show")
+            return other
+    return geometry
 
 
 def with_found_angles(geometry: Any, y: Tensor, assumed_angles: bool, guesses: Guesses) -> Any:

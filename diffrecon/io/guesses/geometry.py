@@ -28,6 +28,16 @@ def in_likely_unit(raw: Projections, given: dict[str, Any], guesses: Guesses) ->
     return replace(raw, geometry=raw.geometry | {"spacing": size / 1e6}, row_spacing=height)
 
 
+def check_angles_known(raw: Projections, given: Any) -> None:
+    """Frames are spread evenly over an arc, which is wrong if some are missing."""
+    if not isinstance(given, dict):
+        return
+    if raw.needs_angles and raw.angles is None and "angles" not in given:
+        raise ValueError(f"it has no angles; keep {raw.needs_angles} beside it, or give `angles`")
+    if raw.gap and not isinstance(given.get("angles"), (Tensor, np.ndarray, tuple, list)):
+        raise ValueError(f"{raw.gap}, so frames are lost; if that is meant, list the others' `angles`")
+
+
 def stated_entry(raw: Projections, given: dict[str, Any], guesses: Guesses) -> dict[str, Any]:
     """What the file and the user say of the geometry, with angles in degrees. The user's word goes first."""
     if raw.unmodelled and "type" not in given:

@@ -1,23 +1,21 @@
-"""Whether a stack holds counts, transmission or line integrals, and the way from each to line integrals."""
+"""Whether a stack holds counts, transmission or line integrals, and what stands for its open beam."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon.io.ct.projections import ALL, Projections, Stack
+from diffrecon.io.ct.exposures import Exposures, check_frames, reference
+from diffrecon.io.ct.projections import Projections
 from diffrecon.io.guesses.look import Look
-from diffrecon.preprocessing import flat_field
+from diffrecon.preprocessing import working
 
 KINDS = ("counts", "transmission", "integrals")
 _SAMPLED, _FEWEST_VIEWS = 1 << 22, 8  # values and views that a stack is judged by
 _FRINGE = 16  # a collimator or a dead column may darken one part in this many, at each edge
 _DIMMEST = 0.01  # of the open beam, which some ray exceeds in any but a dense, truncated object
-_HALO = 3  # rows beside a slab, from which a dead row at its edge is interpolated
 
 
 @dataclass(frozen=True)
@@ -30,21 +28,35 @@ class Values:
     is_guess: bool = False
 
 
+def _row_step(raw: Projections) -> int:
+    """Of large frames, only every so many rows are looked at."""
+    return math.ceil(_FEWEST_VIEWS * math.prod(raw.data.shape[1:]) / _SAMPLED) if len(raw.data.shape) > 2 else 1
+
+
 def _sample(raw: Projections) -> Tensor:
-    """A few views with all their rows, so that every slab is judged alike."""
+    """A few views from top to bottom, so that every slab is judged alike."""
     count = max(_SAMPLED // math.prod(raw.data.shape[1:]), _FEWEST_VIEWS)
-    return raw.data.load("the data", frames=slice(None, None, math.ceil(raw.data.shape[0] / count)))
+    views = slice(None, None, math.ceil(raw.data.shape[0] / count))
+    return raw.data.load("the data", slice(None, None, _row_step(raw)), views)
 
 
-def _reference(name: str, frames: Stack | None, data: Stack, rows: slice) -> Tensor | None:
-    """Flats or darks, also if they are a single frame."""
-    if frames is None:
+def _sampled_reference(name: str, raw: Projections) -> Tensor | None:
+    """The middle flat or dark, at the sample's rows."""
+    if (frames := getattr(raw, name)) is None:
         return None
-    if frames.shape == data.shape[1:] and len(data.shape) > 2:
-        return frames.load(name)[None, rows]
-    if frames.shape[1:] != data.shape[1:]:
-        raise ValueError(f"{name} must be frames of shape {tuple(data.shape[1:])}, got {tuple(frames.shape)}")
-    return frames.load(name, rows)
+    check_frames(name, frames, raw.data)
+    middle = frames.shape[0] // 2
+    return frames.load(name, slice(None, None, _row_step(raw)), slice(middle, middle + 1))[0]
+
+
+def rough_lines(raw: Projections, stated: str | None = None) -> tuple[Tensor, int]:
+    """The sample's line integrals without any finer correction, and the step between its rows."""
+    sample, (flat, dark) = _sample(raw), (_sampled_reference(name, raw) for name in ("flats", "darks"))
+    if (stated or ("counts" if flat is not None else Look(sample.nan_to_num(0, 0, 0)).kind())) == "integrals":
+        return sample.nan_to_num(0, 0, 0), _row_step(raw)
+    dark = sample.new_zeros(()) if dark is None else dark
+    beam = sample.nan_to_num(0, 0, 0).max() if flat is None or stated == "transmission" else flat - dark
+    return (beam / (sample - dark)).log().nan_to_num(0, 0, 0), _row_step(raw)
 
 
 def judge(raw: Projections, stated: str | None) -> Values:
@@ -56,22 +68,22 @@ def judge(raw: Projections, stated: str | None) -> Values:
         return Values(stated, f"took the data as line integrals{unused}")
     if stated == "transmission":
         return Values(stated, f"took the data as transmission, with air at 1, and took the logarithm{unused}")
-    if raw.flats is not None:
+    if (flat := _sampled_reference("flats", raw)) is not None:
         if stated is None:
-            _check_raw(raw.flats, _sample(raw))
+            _check_raw(flat, _sample(raw))
         return Values("counts", f"normalised by the {' and '.join(given)} and took the logarithm")
+    if raw.white is not None and raw.darks is None:
+        return Values("counts", f"divided by the white level, {raw.white:g}, and took the logarithm", raw.white)
     sample = _sample(raw)
-    if (darks := _reference("darks", raw.darks, raw.data, ALL)) is not None:
-        sample, stated = sample - darks.nanmean(0), "counts"
+    if (dark := _sampled_reference("darks", raw)) is not None:
+        sample, stated = sample - dark, "counts"
     values = _without_flats(sample.reshape(len(sample), -1, sample.shape[-1]).nan_to_num(0, 0, 0), stated)
     return replace(values, is_guess=stated is None)
 
 
-def _check_raw(flats: Stack, sample: Tensor) -> None:
+def _check_raw(flat: Tensor, sample: Tensor) -> None:
     """Files often keep their flats after the data have been divided by them."""
-    middle = flats.shape[0] // 2
-    beam = flats.load("flats", frames=slice(middle, middle + 1)).nanmedian()
-    if 0 < sample.nan_to_num(0, 0, 0).max() < _DIMMEST * beam:
+    if 0 < sample.nan_to_num(0, 0, 0).max() < _DIMMEST * flat.nanmedian():
         raise ValueError(
             "no ray is a hundredth as bright as the flats, so the data may be normalised already; give `values` as "
             "transmission, integrals or counts"
@@ -111,59 +123,24 @@ def _open_beam(air: float, sample: Tensor, fringe: int) -> Tensor:
     return beam
 
 
-def corrected(raw: Projections, values: Values, rows: slice, log: bool) -> tuple[Tensor, Any, Any]:
-    """The data, the blank and the weights: line integrals with their counts, or without ``log`` counts with a blank."""
-    if not log and values.kind != "counts":
-        raise ValueError("counts need flats, and it has none; pass flats")
+def exposures_of(raw: Projections, values: Values, zingers: bool) -> Exposures:
     if values.kind == "integrals":
-        return raw.data.load("the data", rows), None, None
-    wider, kept = _with_halo(rows, raw.data.shape, _halo(raw, rows))
-    data = raw.data.load("the data", wider)
-    flats, darks = None, None
-    if values.kind == "counts":
-        flats, darks = (_reference(name, getattr(raw, name), raw.data, wider) for name in ("flats", "darks"))
-    dark = data.new_zeros(()) if darks is None else darks.nanmean(0)
+        return Exposures(raw.data)
+    flats, darks = (raw.flats, raw.darks) if values.kind == "counts" else (None, None)
+    dark = None if darks is None else reference("darks", darks, raw.data, zingers)
     if flats is None:
-        flats = (dark + values.open_beam).expand(1, *data.shape[1:])
+        beam = torch.as_tensor(values.open_beam, dtype=torch.float32, device="cpu").expand(raw.data.shape[1:])
+        return Exposures(raw.data, working(beam), dark, zingers=zingers)
     # A PET scanner measures a blank for every view, and a CT scanner a few frames for all.
-    per_view = flats.shape == data.shape and data.ndim == 2
-    if not log:
-        blank = flats if per_view else flats.nanmean(0).expand(data.shape)
-        return (data - dark).clamp_min(0)[:, kept], (blank - dark).clamp_min(0)[:, kept], None
-    lines = flat_field((data - dark)[None], flats - dark)[0] if per_view else flat_field(data, flats, darks)
-    return lines[:, kept], None, (data - dark).nan_to_num_(0, 0, 0).clamp_min_(0)[:, kept]
-
-
-def _halo(raw: Projections, rows: slice) -> int:
-    """Enough rows beside these that most of them work."""
-    halo = _HALO
-    while rows != ALL and len(raw.data.shape) > 2 and halo < raw.data.shape[1]:
-        window = _with_halo(rows, raw.data.shape, halo)[0]
-        flats, darks = (_reference(name, getattr(raw, name), raw.data, window) for name in ("flats", "darks"))
-        if flats is None:
-            break
-        beam = (flats.nanmean(0) - (0 if darks is None else darks.nanmean(0))).nanmean(-1)
-        if (beam > 0.1 * beam.nan_to_num().max()).float().mean() > 2 / 3:
-            break
-        halo *= 2
-    return halo
-
-
-def _with_halo(rows: slice, shape: tuple[int, ...], halo: int) -> tuple[slice, slice]:
-    """The rows to read, and where among them the wanted ones are."""
-    start, stop, step = rows.indices(shape[1])
-    if len(shape) < 3 or step != 1 or start >= stop:
-        return rows, ALL
-    first = max(start - halo, 0)
-    return slice(first, stop + halo), slice(start - first, stop - first)
+    per_view = flats.shape == raw.data.shape and len(flats.shape) == 2
+    flat = flats.load("flats") if per_view else reference("flats", flats, raw.data, zingers)
+    return Exposures(raw.data, working(flat if dark is None else flat - dark), dark, zingers=zingers and not per_view)
 
 
 def telling_rows(raw: Projections, values: Values, count: int) -> slice:
     """The middle rows of a stack, or if they show little of the object, those that show the most."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # each slab reports its own dead pixels
-        lines, *_ = corrected(replace(raw, data=Stack.of(_sample(raw))), values, ALL, log=True)
-    spread, middle = torch.nan_to_num(lines.std(-1).mean(0)), lines.shape[1] // 2
-    centre = middle if spread[middle] >= 0.3 * spread.max() else int(spread.argmax())
-    first = max(min(centre - (count + 1) // 2, len(spread) - count), 0)
+    lines, step = rough_lines(raw, values.kind)
+    spread, middle = torch.nan_to_num(lines.flatten(2).std(-1).mean(0)), lines.shape[1] // 2
+    centre = raw.data.shape[1] // 2 if spread[middle] >= 0.3 * spread.max() else step * int(spread.argmax())
+    first = max(min(centre - (count + 1) // 2, raw.data.shape[1] - count), 0)
     return slice(first, first + count)

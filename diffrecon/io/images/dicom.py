@@ -22,6 +22,7 @@ from diffrecon.scans import Image
 
 _EVEN = 0.05  # of the slices' distance: how far one may lie from its place in an even stack
 _FINEST = 4  # times the mean distance; one stray pair of slices must not multiply the volume
+_SAME = 0.01  # mm between the places of two time points
 _IN_LINE = 0.1  # of a pixel, by which a slice may lie aside through the rounding of its position
 
 
@@ -31,7 +32,7 @@ class _Slice:
     position: Any
     axes: Any  # one pixel's step along a row and down a column, in mm toward left, posterior, superior
     thickness: float
-    gate: int
+    gate: int  # or time point
 
 
 def _files(path: Path) -> Iterator[tuple[Path, Any]]:
@@ -71,8 +72,23 @@ def _scale(data: Any, frame: int) -> tuple[float, float, str | None]:
         return mapping.RealWorldValueSlope, mapping.get("RealWorldValueIntercept", 0.0), unit
     if data.get("Modality") != "CT":
         return slope, intercept, {"BQML": "Bq/ml", "GML": "SUV"}.get(data.get("Units"), data.get("Units"))
-    stated = data.get("RescaleType")
-    return slope, intercept, "HU" if stated in (None, "", "US") or stated.startswith("HU") else stated
+    return slope, intercept, _ct_unit(data, frame)
+
+
+def _ct_unit(data: Any, frame: int) -> str | None:
+    """The standard lets only an original slice go without a type, and "US" means unspecified (PS3.3, C.8.2.1)."""
+    stated = _find(data, frame, "PixelValueTransformationSequence", "RescaleType", "")
+    if stated not in ("", "US"):
+        return "HU" if stated.startswith("HU") else stated
+    # Scanners often write "US" on ordinary slices, but an enhanced file uses it for its maps of flow or of a material.
+    is_map = stated == "US" and ("PerFrameFunctionalGroupsSequence" in data or "DERIVED" in data.get("ImageType", []))
+    return None if is_map else "HU"
+
+
+def _time_point(data: Any, frame: int) -> int:
+    if (index := _find(data, frame, "FrameContentSequence", "TemporalPositionIndex")) is not None:
+        return int(index)
+    return int(data.get("TemporalPositionIdentifier") or 0)
 
 
 def _slices(data: Any) -> Iterator[_Slice]:
@@ -100,7 +116,8 @@ def _slices(data: Any) -> Iterator[_Slice]:
             position = position + (heights[k] - heights[0]) * np.cross(*cosines)
         elif "PerFrameFunctionalGroupsSequence" not in data:
             position = position + (places[k] if len(places) == len(frames) else k) * step
-        values, gate = (stored * slope + intercept).astype(np.float32), gates[k] if len(gates) == len(frames) else 0
+        values = (stored * slope + intercept).astype(np.float32)
+        gate = gates[k] if len(gates) == len(frames) else _time_point(data, k)
         yield _Slice(values, position, cosines * spacing[:, None], thickness, gate)
 
 
@@ -154,11 +171,22 @@ def _volume(slices: list[_Slice], first: Any) -> Image:
     return placed(values.T, affine, unit=_scale(first, 0)[2], notes=notes, sized=sized, exam=exam_of(first))
 
 
+def _lie_alike(volume: Any, other: Any) -> bool:
+    return volume.data.shape == other.data.shape and torch.allclose(volume.affine, other.affine, atol=_SAME)
+
+
 def _gated_volume(slices: list[_Slice], first: Any) -> Image:
     volumes = [_volume([s for s in slices if s.gate == gate], first) for gate in sorted({s.gate for s in slices})]
     if len(volumes) == 1:
         return volumes[0]
-    notes = [*volumes[0].notes, "the leading axis counts the gates"]
+    if any(not _lie_alike(volume, volumes[0]) for volume in volumes):
+        if len({tuple(s.position.round(3)) for s in slices}) == len(slices):  # each slice has a time of its own
+            return _volume(slices, first)
+        raise ValueError("its time points differ in their slices' number or place")
+    notes = [
+        *volumes[0].notes,
+        f"the leading axis counts the {'gates' if 'TimeSlotVector' in first else 'time points'}",
+    ]
     return replace(volumes[0], data=torch.stack([volume.data for volume in volumes]), notes=notes)
 
 

@@ -13,6 +13,7 @@ from diffrecon.geometry import Grid
 from diffrecon.io._files import atomic
 from diffrecon.io._interfile import Header
 from diffrecon.io._interfile_place import stir_place
+from diffrecon.io._mapped import write_values
 from diffrecon.io._stamp import checksum, unit_and_notes
 from diffrecon.io._text import parse_number
 from diffrecon.scans import Image, placement_of
@@ -136,7 +137,7 @@ def _header_text(image: Image, data: Any, name: str) -> str:
 
 def _write(path: Path, content: Any) -> None:
     with path.open("wb") as file:
-        file.write(content)
+        write_values(file, content)
         file.flush()
         os.fsync(file.fileno())  # a network's disk may report only now that it is full
 
@@ -148,7 +149,7 @@ def write_image(path: Path, image: Image) -> None:
         raise ValueError(f"{path}: Interfile holds one real image, got {data.dtype} of shape {data.shape}; use .h5")
     name = target.name if target.name[0].isalnum() else f"./{target.name}"  # or it may be taken for a list or a quote
     with atomic(path) as header, atomic(target) as binary:
-        _write(header, _header_text(image, data, name).encode(errors="replace"))
+        _write(header, np.frombuffer(_header_text(image, data, name).encode(errors="replace"), np.uint8))
         if Header(header).text("name of data file", "") != name:
             raise ValueError(f"{target.name!r}: an Interfile header cannot hold this name; use letters and digits")
-        _write(binary, np.ascontiguousarray(data, data.dtype.newbyteorder("<")).data)
+        _write(binary, data.astype(data.dtype.newbyteorder("<"), copy=False))

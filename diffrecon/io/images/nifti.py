@@ -12,6 +12,7 @@ from diffrecon._migrations import was_sized
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid, plane_of
 from diffrecon.io._files import check_size
+from diffrecon.io._mapped import write_values
 from diffrecon.io._stamp import stamp_of, unit_and_notes
 from diffrecon.scans import Image, has_place, is_sheared, placement_of
 
@@ -92,5 +93,8 @@ def write_nifti(path: Path, image: Image) -> None:
     stamp = stamp_of(image, data) | {"ndim": image.grid.ndim, "center": image.grid.center, "sized": image.sized}
     stamp |= {"shape": file.shape, "affine": affine.tolist()}
     file.header.extensions.append(nibabel.nifti1.Nifti1Extension(_COMMENT, json.dumps(stamp).encode()))
-    with nibabel.openers.Opener(str(path), "wb") as opened:  # nibabel.save leaves it open after a failure
-        file.to_stream(opened.fobj)
+    file.update_header()
+    file.header.set_slope_inter(1, 0)
+    with nibabel.openers.Opener(str(path), "wb") as opened:  # nibabel.save would touch a mapped volume all at once
+        file.header.write_to(opened.fobj)
+        write_values(opened.fobj, data)

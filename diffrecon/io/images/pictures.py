@@ -12,11 +12,13 @@ from diffrecon._migrations import was_sized
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Grid, plane_of
 from diffrecon.io._files import check_size
+from diffrecon.io._mapped import blocks
 from diffrecon.io._stamp import is_of, stamp_of, unit_and_notes
 from diffrecon.scans import Image
 
 TIFF, PICTURES = (".tif", ".tiff"), (".png", ".jpg", ".jpeg", ".bmp")
 _ROUNDED = 1e-3  # of a pixel's size, which TIFF holds as a fraction
+_CLASSIC = 2**32 - 2**25  # bytes of pixels that fit a TIFF with 32-bit offsets, beside its tags
 _LUMA = (0.299, 0.587, 0.114)
 _MILLIMETRES = {"mm": 1.0, "cm": 10.0, "um": 1e-3, "micron": 1e-3, "\\u00B5m": 1e-3, "nm": 1e-6}
 
@@ -43,15 +45,26 @@ def write_tiff(path: Path, image: Image) -> None:
     (dy, dx), data = image.grid.spacing[-2:], image.data.numpy(force=True)
     options: Any = {"resolution": (10 / dx, 10 / dy), "resolutionunit": "CENTIMETER", "photometric": "minisblack"}
     stamp = _stamp(image, data, image.grid, image.affine)
-    end = sum(tifffile.imwrite(path, data, metadata=stamp, returnoffset=True, **options) or ())
+    options |= {"shape": data.shape, "dtype": data.dtype, "bigtiff": data.nbytes > _CLASSIC, "metadata": stamp}
+    planes = (plane for block in blocks(data) for plane in block)
+    end = sum(tifffile.imwrite(path, planes, returnoffset=True, **options) or ())
     if path.stat().st_size < end:  # NumPy overlooks it if the last bytes find no room
         raise OSError("its end is missing")
+
+
+def check_whole(file: Any) -> None:
+    """Of a file that was cut short, tifffile gives the pages that it finds."""
+    count = len(file.pages)
+    file.filehandle.seek(file.pages.next_page_offset)
+    if any(file.filehandle.read(file.tiff.offsetsize)):
+        raise ValueError(f"it was cut short: the page after number {count} lies beyond its end")
 
 
 def read_tiff(path: Path) -> Image:
     import tifffile
 
     with tifffile.TiffFile(path) as file:
+        check_whole(file)
         series, page = file.series[0], file.pages.first
         check_size("the image", (len(file.series), *series.shape))
         pages = len(file.series) > 1 and all(other.shape == series.shape for other in file.series)

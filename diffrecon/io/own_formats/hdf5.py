@@ -18,6 +18,7 @@ from diffrecon._tensors import as_tensor
 from diffrecon.geometry import OWN_KINDS, Frames, checked_rays, plain
 from diffrecon.io._geometry import build_geometry, build_grid, describe_geometry
 from diffrecon.io._hdf5 import values
+from diffrecon.io._mapped import places
 from diffrecon.io._stamp import checksum, unit_and_notes
 from diffrecon.operators import from_outside
 from diffrecon.scans import Exam, Image, Scan, known_of
@@ -96,7 +97,10 @@ def write_native(path: Path, item: Scan | Image) -> None:
         file.attrs["written_by"] = f"diffrecon {diffrecon.__version__}"
         file["details"] = json.dumps(details)
         for name, array in arrays.items():
-            file.create_dataset(name, data=as_tensor(name, array).numpy(force=True))
+            numbers = as_tensor(name, array).numpy(force=True)
+            dataset = file.create_dataset(name, numbers.shape, numbers.dtype)
+            for place in places(numbers.shape):
+                dataset[place] = numbers[place]
 
 
 def _check_rebuilt(geometry: Any, rebuilt: Any) -> None:

@@ -5,10 +5,10 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from diffrecon.io import NIFTI, PICTURES, TIFF, is_dicom, natural_order, read_with_patients
+from diffrecon.io import ITK, MRC, NIFTI, PICTURES, TIFF, is_dicom, natural_order, read_with_patients
 from diffrecon.scans import Image
 
-_ENDINGS = (*NIFTI, *PICTURES, *TIFF, ".npy", ".zip", ".hv", ".dcm")
+_ENDINGS = (*NIFTI, *ITK, *MRC, *PICTURES, *TIFF, ".npy", ".zip", ".hv", ".dcm")
 _SUBJECT = re.compile(r"(?:^|[/_])sub-([a-z0-9]+)(?=[/_.]|$)")  # as BIDS names one
 #: These count something within a patient, and take their number with them.
 _COUNTER = re.compile(r"(?<![a-z])(slice|slab|frame|gate|echo|phase|ses|session|visit|run|fold|z)[-_ ]?\d+")

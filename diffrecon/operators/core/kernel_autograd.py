@@ -157,6 +157,14 @@ class CompiledMap:
             return self._call_eagerly(x, transposed, *parameters)
         return self._call(x, transposed, *parameters)
 
+    def add_to(self, total: Tensor, x: Tensor) -> None:
+        """``total += self(x)`` for one contiguous sample of each, without gradients and if it can without a copy."""
+        kernel: Any = self.plans.kernel(x.dtype, x.device)
+        if hasattr(kernel, "add_to"):
+            kernel.add_to(total.view(1, -1), x.view(1, -1))
+        else:
+            total += self(x)
+
     @eagerly
     def _call_eagerly(self, x: Tensor, transposed: bool, *parameters: Tensor) -> Tensor:
         return self._call(x, transposed, *parameters)

@@ -11,7 +11,7 @@ from diffrecon import _checks
 from diffrecon._kernels.tables.sparse_rows import SparseRows
 from diffrecon._modules import hold
 from diffrecon._tensors import match, safe_divide, take_views
-from diffrecon.geometry import Grid, Invert, learned_tensors, rays_in_each_bin
+from diffrecon.geometry import Grid, Invert, fill_bins, learned_tensors, rays_in_each_bin
 from diffrecon.operators._blur import GaussianBlur
 from diffrecon.operators.compiling.outside import eagerly
 from diffrecon.operators.core.arguments import broadcastable
@@ -82,7 +82,18 @@ class CoincidenceProjector(LinearOperator):
 
     def analytic_inverse(self, y: Tensor, invert: Invert) -> Tensor:
         factors = self._factors(y.real)
-        return self._clip(self._from_line_integrals(y if factors is None else safe_divide(y, factors), invert))
+        lines = y if factors is None else self._bridged(safe_divide(y, factors), factors > 0)
+        return self._clip(self._from_line_integrals(lines, invert))
+
+    def _bridged(self, lines: Tensor, alive: Tensor) -> Tensor:
+        """A bin that never counts says nothing of its line, so it takes its neighbours' or else the next planes'."""
+        if _checks.may_look(alive) and alive.all():
+            return lines
+        alive, axes = alive.expand_as(lines), len(self.range_shape)
+        for axis in range(len(self.lines.range_shape) - axes - 1, -axes, -1):
+            lines = fill_bins(lines.movedim(axis, -1), alive.movedim(axis, -1)).movedim(-1, axis)
+            alive = alive.any(axis, keepdim=True).expand_as(lines)
+        return lines
 
     def _from_line_integrals(self, y: Tensor, invert: Invert) -> Tensor:
         if learned_tensors(self.geometry):  # whose gradients the rays give

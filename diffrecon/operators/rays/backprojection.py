@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 
 from diffrecon._kernels import backends
+from diffrecon._kernels.tables.helix_map import HelixMap
 from diffrecon.geometry import Beam, ConeBeam, Grid, pixel_map
 from diffrecon.operators.core.kernel_autograd import CompiledMap, Kernel
 
@@ -23,3 +24,11 @@ def backprojector(geometry: Beam, grid: Grid, backend: str, margin: int, cone: C
 
     rows = () if cone is None else cone.bins[:1]
     return CompiledMap(build, backend, (len(table.forms), *rows, table.bins), grid.shape)
+
+
+def helix_backprojector(table: HelixMap, backend: str) -> CompiledMap:
+    def build(backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
+        own = replace(table, forms=table.forms.to(dtype), presence=table.presence.to(dtype))
+        return backends.module(backend, "helix_backprojection").Backprojection(own, device)
+
+    return CompiledMap(build, backend, (table.views, len(table.presence), table.bins), table.shape)

@@ -75,7 +75,7 @@ class AnalyticSolver(Solver):
         truncated = truncated_samples(y, geometry)
         return (y, geometry) if _checks.may_look(y) and not truncated.any() else extended(y, geometry, truncated)
 
-    def _review(self, y: Tensor, geometry: Any, keeper: LinearOperator) -> None:
+    def _review(self, y: Tensor, geometry: Any, keeper: Any) -> None:
         """Warn of what the formula assumes and the scan lacks."""
         if obstacle_to_fdk(geometry) is not None:
             return

@@ -21,10 +21,10 @@ class FBP(AnalyticSolver):
     Kak and Slaney, Principles of Computerized Tomographic Imaging (1988), chapter 3. The formula follows the
     operator's geometry. Uneven angles, repeated views, short scans and a detector shifted to one side are weighted so
     that each line counts once. The result is in the image's own units. A circular cone beam gets FDK (Feldkamp, Davis
-    and Kress, 1984), plane integrals get Radon's formula, and k-space gets the windowed inverse FFT with its coils
-    combined. PET data are divided by the operator's normalisation and attenuation, rebinned to single slices and
-    arc-corrected. SPECT's attenuation gets Chang's first-order correction (IEEE Trans. Nucl. Sci. 25, 638, 1978), and
-    its blur stays.
+    and Kress, 1984), a helix gets weighted FBP (Stierstorfer et al., 2004), plane integrals get Radon's formula, and
+    k-space gets the windowed inverse FFT with its coils combined. PET data are divided by the operator's normalisation
+    and attenuation, bridged where that is zero, rebinned to single slices and arc-corrected. SPECT's attenuation gets
+    Chang's first-order correction (IEEE Trans. Nucl. Sci. 25, 638, 1978), and its blur stays.
 
     Args:
         filter: The ramp's window, from sharpest to smoothest: ``"ramp"``, ``"shepp-logan"``, ``"cosine"``,
@@ -54,7 +54,7 @@ class FBP(AnalyticSolver):
     def _invert(self, y: Tensor, geometry: Any, grid: Grid, keeper: LinearOperator) -> Tensor:
         if (formula := formula_for(geometry)) is None:
             self._refuse(geometry)
-        if (beam := central_beam(geometry)) is not None:
+        if (beam := central_beam(geometry)) is not None and not getattr(geometry, "pitch", 0):
             y, geometry = with_wedges_bridged(y, geometry, beam)
         return formula(y, geometry, grid, Setup(self.filter, self.cutoff(), keeper))
 

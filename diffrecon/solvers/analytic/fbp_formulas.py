@@ -17,20 +17,25 @@ from diffrecon.geometry import (
     ParallelBeam,
     ParallelBeam3D,
     Radon3D,
+    Rebinning,
     central_fan,
     centred,
     corner_radius,
     coverage,
+    directions_of,
     fixed,
+    helix_map,
     kept,
     leans_into_the_beam,
+    obstacle_to_helix,
     panel_offsets,
     ray_weights,
     row_beam,
     solid_angles,
     traits_of,
+    wedges_of,
 )
-from diffrecon.operators import LinearOperator, backprojector, projector, remembered
+from diffrecon.operators import LinearOperator, backprojector, helix_backprojector, projector, remembered
 from diffrecon.solvers.analytic.filters import ramp_filter, window
 
 _FILTERED = 1 << 24  # a cone beam's data are filtered this many at a time, to bound the memory of their spectra
@@ -42,7 +47,7 @@ class Setup(NamedTuple):
 
     filter: str
     cutoff: float | Tensor
-    keeper: LinearOperator
+    keeper: Any
 
     @property
     def backend(self) -> str:
@@ -85,35 +90,64 @@ def _fan(y: Tensor, fan: FanBeam, grid: Grid, setup: Setup) -> Tensor:
 
 
 def obstacle_to_fdk(geometry: Any) -> str | None:
-    if pitch := getattr(geometry, "pitch", 0):
-        return f"FBP needs a circular orbit, got pitch={pitch:g}; use SIRT or CGLS for a helix"
     if traits_of(geometry).axis and leans_into_the_beam(geometry):
         return "FBP has no formula for laminography in a cone beam; use SIRT or CGLS"
+    if getattr(geometry, "pitch", 0) and (obstacle := obstacle_to_helix(geometry)) is not None:
+        return f"{obstacle}; use SIRT or CGLS"
     return None
 
 
-def _cone(y: Tensor, cone: ConeBeam, grid: Grid, setup: Setup) -> Tensor:
+class Feldkamp:
     """Feldkamp, Davis and Kress: each row is filtered as a fan, once its rays are shortened to their shadows."""
+
+    def __init__(self, cone: ConeBeam, grid: Grid, backend: str, like: Tensor) -> None:
+        self.cone, self.fan, self.grid, self.backend = fixed(cone), central_fan(cone), grid, backend
+        self.margin = _fan_margin(self.fan, grid)
+        heights = centred(cone.bins[0]) * cone.spacing[0] - panel_offsets(cone)[0]
+        shadows = (self.fan.positions() ** 2 + cone.source_to_detector**2).sqrt()
+        self.shortening = (shadows / torch.hypot(shadows, heights[:, None])).to(like)
+
+    def weights(self, views: slice) -> Tensor:
+        return ray_weights(self.fan, views).to(self.shortening)[:, None]
+
+    def filtered(self, y: Tensor, weights: Tensor, name: str, cutoff: float | Tensor) -> Tensor:
+        at_axis = self.fan.spacing * self.fan.source_to_origin / self.fan.source_to_detector
+        return ramp_filter(y * (weights * self.shortening), at_axis, name, cutoff, self.margin)
+
+    def backprojector(self, views: slice) -> Any:
+        return backprojector(self.fan.subset(views), self.grid, self.backend, self.margin, self.cone)
+
+
+def _cone(y: Tensor, cone: ConeBeam, grid: Grid, setup: Setup) -> Tensor:
     if (obstacle := obstacle_to_fdk(cone)) is not None:
         raise ValueError(obstacle)
-    fan = central_fan(cone)
-    margin = _fan_margin(fan, grid)
-    at_axis = fan.spacing * fan.source_to_origin / fan.source_to_detector
+    if cone.pitch:
+        return helix(y, cone, grid, setup, directions_of(cone))
 
-    def build() -> tuple[Tensor, Tensor, list[tuple[slice, Any]]]:
-        heights = centred(cone.bins[0]) * cone.spacing[0] - panel_offsets(cone)[0]
-        shadows = (fan.positions() ** 2 + cone.source_to_detector**2).sqrt()
-        tilt = shadows / torch.hypot(shadows, heights[:, None])
-        chunks = split_views(cone.shape, _FILTERED)
-        parts = [(views, backprojector(fan.subset(views), grid, setup.backend, margin, cone)) for views in chunks]
-        return tilt.to(y), ray_weights(fan).to(y)[:, None], parts
+    def build() -> tuple[Feldkamp, list[tuple[slice, Tensor, Any]]]:
+        fdk = Feldkamp(cone, grid, setup.backend, y)
+        runs = split_views(cone.shape, _FILTERED)
+        return fdk, [(views, fdk.weights(views), fdk.backprojector(views)) for views in runs]
 
-    tilt, weights, parts = kept(cone, ("fdk", grid, setup.backend), y, build)
-    x = y.new_zeros(())
-    for views, backproject in parts:
-        weighted = y[..., views, :, :] * (weights[views] * tilt)
-        x = x + backproject(ramp_filter(weighted, at_axis, setup.filter, setup.cutoff, margin))
-    return x
+    fdk, parts = kept(cone, ("fdk", grid, setup.backend), y, build)
+    images = (back(fdk.filtered(y[..., views, :, :], w, setup.filter, setup.cutoff)) for views, w, back in parts)
+    return sum(images, next(images))
+
+
+def helix(y: Tensor, cone: ConeBeam, grid: Grid, setup: Setup, directions: int) -> Tensor:
+    """Stierstorfer et al., Phys. Med. Biol. 49, 2209 (2004): filter parallel views, and average each line's."""
+
+    def build() -> tuple[float, int, Rebinning, Any]:
+        wedges = wedges_of(cone, directions)
+        margin = _margin(wedges.beam, corner_radius(grid))
+        backproject = helix_backprojector(helix_map(cone, wedges, grid, margin), setup.backend)
+        return wedges.beam.spacing, margin, Rebinning(cone, wedges, y), backproject
+
+    spacing, margin, rebinned, backproject = kept(cone, ("helix", grid, setup.backend), y, build)
+    if not rebinned.runs:
+        return y.new_zeros(*y.shape[:-3], *grid.shape)
+    parts = (ramp_filter(rebinned(y, run), spacing, setup.filter, setup.cutoff, margin) for run in rebinned.runs)
+    return backproject(torch.cat([part * (math.pi / directions) for part in parts], -3))
 
 
 def _laminography(y: Tensor, panel: Any, grid: Grid, setup: Setup) -> Tensor:

@@ -5,11 +5,12 @@ import operator
 from collections.abc import Callable
 
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
-from diffrecon.operators import constant
+from diffrecon import _checks
+from diffrecon.operators import constant, is_transformed
 
+CACHED = 1 << 18  # values that are transformed at once on the CPU, so that they stay in its cache
 #: Windows over frequency as a fraction of the cutoff.
 WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
     "ramp": torch.ones_like,
@@ -40,10 +41,16 @@ def windowed(x: Tensor, ndim: int, name: str, cutoff: float | Tensor) -> Tensor:
     return x
 
 
+def fast_length(least: int) -> int:
+    """The first length from this one on with no prime factor above five. SciPy's is slow to import."""
+    odd = (3**threes * 5**fives for threes in range(8) for fives in range(6))
+    return min(factor << (math.ceil(least / factor) - 1).bit_length() for factor in odd)
+
+
 @constant
 def _padded_length(bins: int) -> int:
     """Long enough that a convolution does not wrap around, and quick to transform."""
-    return 2 * next_fast_len(bins, real=True)
+    return 2 * fast_length(bins)
 
 
 def ramp_spectrum(length: int, spacing: float, like: Tensor, arc: float = 0.0) -> Tensor:
@@ -64,5 +71,19 @@ def ramp_filter(y: Tensor, spacing: float, name: str, cutoff: float | Tensor, ma
     bins = y.shape[-1]
     length = _padded_length(operator.index(bins + margin))
     response = ramp_spectrum(length, spacing, y, arc) * window(name, cutoff, length, y)
-    spectrum = torch.fft.rfft(torch.nn.functional.pad(y, (margin, 0)), length)
-    return torch.fft.irfft(spectrum * response, length)[..., : bins + 2 * margin]
+
+    def convolved(rows: Tensor) -> Tensor:
+        spectrum = torch.fft.rfft(torch.nn.functional.pad(rows, (margin, length - bins - margin)))
+        return torch.fft.irfft(spectrum * response, length)[..., : bins + 2 * margin]
+
+    if y.numel() <= CACHED or not is_plain(y, response):
+        return convolved(y)
+    filtered, count = y.new_empty(*y.shape[:-1], bins + 2 * margin), max(CACHED // length, 1)
+    for rows, target in zip(y.reshape(-1, bins).split(count), filtered.view(-1, bins + 2 * margin).split(count)):
+        target.copy_(convolved(rows))
+    return filtered
+
+
+def is_plain(*tensors: Tensor) -> bool:
+    """Whether these are ordinary values on the CPU, which no derivative follows."""
+    return all(t.is_cpu and _checks.is_concrete(t) and not is_transformed(t) and not t.requires_grad for t in tensors)

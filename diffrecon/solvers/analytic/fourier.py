@@ -4,9 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
+from diffrecon._kernels.chunks import split_views
 from diffrecon._tensors import match
 from diffrecon.geometry import (
     Grid,
@@ -17,15 +17,17 @@ from diffrecon.geometry import (
     coverage,
     joins_halves,
     kept,
+    signed_steps,
     to_half_turn,
     traits_of,
 )
 from diffrecon.operators import LinearOperator, Nufft, task
 from diffrecon.solvers.analytic.base import AnalyticSolver
-from diffrecon.solvers.analytic.filters import ramp_spectrum
+from diffrecon.solvers.analytic.filters import CACHED, fast_length, is_plain, ramp_spectrum
 from diffrecon.solvers.core.problem import Problem
 
 _TOLERANCE = 1e-3  # of the transform: well below what sampling the views leaves
+_LARGE = 256  # pixels across, from which the CPU's own gridding is faster than the general transform
 _FARTHEST = 5  # half widths of the detector, beyond which the filtered views are negligible
 _FEW = 0.7  # views for each pixel across; fewer leave streaks, so they are filled up to this
 _SPARE = 64  # further views, which small images gain from and large ones hardly pay for
@@ -55,15 +57,11 @@ class DirectFourier(AnalyticSolver):
         if not traits.parallel or (joined and abs(geometry.offset) > geometry.spacing):
             y, geometry = to_half_turn(y, geometry, bridged=joined)
         backend = "torch" if getattr(keeper, "backend", None) == "torch" else "auto"
-        spokes = kept(geometry, ("spokes", grid, backend), y, lambda: _spokes(geometry, grid, backend, y))
-        spectra = torch.fft.rfft(y, spokes.length)[..., : spokes.k.shape[1]] * spokes.radial
-        if spokes.between is not None:
-            before, after, way = spokes.between
-            both = torch.view_as_real(torch.cat([spectra, spectra.conj()], -2))  # a view's opposite is its conjugate
-            spectra = torch.view_as_complex(
-                torch.lerp(both.index_select(-3, before), both.index_select(-3, after), way)
-            )
-        return spokes.transform(spectra * spokes.weights, spokes.k, adjoint=True).real.contiguous()
+        spokes = kept(geometry, ("spokes", grid), y, lambda: _spokes(geometry, grid, y))
+        if backend == "auto" and min(grid.shape) >= _LARGE and y.dtype == torch.float32 and is_plain(y):
+            return _gridded(y, spokes, grid, kept(geometry, ("gridding", grid), y, lambda: _gridding(spokes, grid)))
+        k, transform = kept(geometry, ("nufft", grid, backend), y, lambda: _nufft(spokes, grid, backend, y))
+        return transform(_samples(y, spokes), k, adjoint=True).real.contiguous()
 
     def _as_task(self) -> tuple[str, list[Tensor], tuple[Any, ...]]:
         return "_direct_fourier", [], (self.extend,)
@@ -80,17 +78,16 @@ class _Spokes(NamedTuple):
     length: int  # of a padded view
     radial: Tensor  # the ramp, and the phase that puts a view's origin on the axis
     between: tuple[Tensor, Tensor, Tensor] | None  # for few views: each spoke's two, and its way from one to the other
-    k: Tensor
+    steps: Tensor  # from each sample to the next along each spoke, as (x, y) in cycles per mm
     weights: Tensor  # each spoke's angle, and the phase that puts the origin on the grid's pixel ``n // 2``
-    transform: Nufft
 
 
-def _spokes(beam: ParallelBeam, grid: Grid, backend: str, like: Tensor) -> _Spokes:
+def _spokes(beam: ParallelBeam, grid: Grid, like: Tensor) -> _Spokes:
     t, angles = beam.positions().detach(), beam.angles.detach()
     seen = max(float(t.abs().max()), beam.spacing)
     # The filtered views repeat with the padded length, which so must span from any bin to any pixel, both ways.
     span = 2 * (seen + min(corner_radius(grid), _FARTHEST * seen))
-    length = 2 * next_fast_len(math.ceil(span / beam.spacing / 2) + 1, real=True)
+    length = 2 * fast_length(math.ceil(span / beam.spacing / 2) + 1)
     highest = [0.5 / step for step in grid.spacing[::-1]]
     frequencies = torch.fft.rfftfreq(length, beam.spacing, dtype=t.dtype, device="cpu")
     frequencies = frequencies[frequencies <= math.hypot(*highest)]
@@ -109,8 +106,44 @@ def _spokes(beam: ParallelBeam, grid: Grid, backend: str, like: Tensor) -> _Spok
         between = before.to(like.device), after.to(like.device), match(way[:, None, None], like)
         shares = shares.new_full((count, 1), math.pi / count)
 
-    k = torch.stack([angles.cos(), angles.sin()], 1)[:, None] * frequencies[:, None]
+    steps = torch.stack([angles.cos(), angles.sin()], 1) / (length * beam.spacing)
     middle = torch.stack([axis[len(axis) // 2] for axis in grid.coordinates()[::-1]])
-    weights = torch.polar(shares * (k.abs() <= k.new_tensor(highest)).all(-1), 2 * math.pi * (k @ middle))
-    transform = Nufft(grid, k.shape[:-1], backend, _TOLERANCE)
-    return _Spokes(length, match(radial, like), between, match(k, like), match(weights, like), transform)
+    index = torch.arange(len(frequencies), dtype=t.dtype, device="cpu")
+    is_held = index <= (steps.new_tensor(highest) / steps.detach().abs()).amin(1, keepdim=True)
+    phases = match(((steps @ middle)[:, None] * index).frac(), like) * (2 * math.pi)
+    weights = torch.complex(phases.cos(), phases.sin()) * (match(shares, like) * is_held.to(like.device))
+    return _Spokes(length, match(radial, like), between, steps, weights)
+
+
+def _samples(y: Tensor, spokes: _Spokes, views: slice = slice(None)) -> Tensor:
+    spectra = torch.fft.rfft(y[..., views, :], spokes.length)[..., : len(spokes.radial)] * spokes.radial
+    if spokes.between is not None:
+        before, after, way = spokes.between
+        both = torch.view_as_real(torch.cat([spectra, spectra.conj()], -2))  # a view's opposite is its conjugate
+        spectra = torch.view_as_complex(torch.lerp(both.index_select(-3, before), both.index_select(-3, after), way))
+    return spectra * spokes.weights[views]
+
+
+def _nufft(spokes: _Spokes, grid: Grid, backend: str, like: Tensor) -> tuple[Tensor, Nufft]:
+    k = spokes.steps[:, None] * torch.arange(len(spokes.radial), device="cpu")[:, None]
+    return match(k, like), Nufft(grid, k.shape[:-1], backend, _TOLERANCE)
+
+
+def _gridding(spokes: _Spokes, grid: Grid) -> Any:
+    from diffrecon._kernels.cpu.gridding import FINER, Gridding
+
+    fine = tuple(2 * fast_length(math.ceil(FINER * size / 2)) for size in grid.shape)
+    steps = spokes.steps.flip(1) * spokes.steps.new_tensor(signed_steps(grid))
+    return Gridding(grid.shape, fine, steps, len(spokes.radial))
+
+
+def _gridded(y: Tensor, spokes: _Spokes, grid: Grid, gridding: Any) -> Tensor:
+    """Slice by slice and a few views at a time, so that the work stays in the cache."""
+    images = y.new_empty(*y.shape[:-2], *grid.shape)
+    samples, cells = torch.empty_like(spokes.weights), gridding.scratch()
+    runs = [slice(None)] if spokes.between else split_views((y.shape[-2], spokes.length), CACHED)
+    for sinogram, image in zip(y.reshape(-1, *y.shape[-2:]), images.view(-1, *grid.shape)):
+        for views in runs:
+            samples[views] = _samples(sinogram, spokes, views)
+        gridding(samples, image, cells)
+    return images
