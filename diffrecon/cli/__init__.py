@@ -1,5 +1,8 @@
 """The command line. Commands import torch only when they run, so that help answers at once."""
 
+import atexit
+import gc
+
 import click
 
 from diffrecon import __version__
@@ -14,6 +17,7 @@ from diffrecon.cli._train import train
 
 __all__ = ["main"]
 
+_YOUNG = 100_000  # new objects between two collections
 _COMMANDS = [demo, info, simulate, reconstruct, compare, train, benchmark]
 
 
@@ -28,3 +32,7 @@ def main() -> None:
       diffrecon info scan.h5
       diffrecon reconstruct scan.h5 -o image.nii.gz
     """
+    # Importing torch makes a million lasting objects. Looking through them for garbage, again and again and once
+    # more at the end, would take a quarter of a small job's time.
+    gc.set_threshold(_YOUNG)
+    atexit.register(gc.freeze)

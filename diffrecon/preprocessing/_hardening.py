@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool2d
+from torch.nn.functional import avg_pool2d, max_pool2d
 
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor
@@ -21,9 +21,10 @@ from diffrecon.operators import projector
 from diffrecon.solvers import FBP, has_formula
 
 # The curve is a sum of p² / (p + knee), each convex and in the end straight, as the true one is.
-_KNEES = (0.5, 2.0)  # of the largest line integral
+_KNEES = (1.0, 20.0)  # of the largest line integral
 _ACROSS, _SLICES = 192, 3  # pixels across the images that are fitted, and how many of a stack's slices
 _CLEAR = 2  # pixels that a fitted one keeps from any edge
+_POOLED = 7  # pixels across the means that are fitted
 _WINDOWS = (0.25, 0.2, 0.15, 0.1, 0.07, 0.05, 0.04)  # of the material's value; it narrows as the cupping goes
 _LEAST = 0.01  # of the pixels, which the material must fill
 
@@ -134,13 +135,19 @@ def _strengths(images: Tensor) -> Tensor:
         material = _inside((x - level).abs() < max(window, _noise(x, level)) * level)
         if material.sum() < _LEAST * x.numel():
             break
-        values = images[:, material] - images[:, material].mean(1, keepdim=True)
+        values = _pooled(images * material)[:, material] / _pooled(material.double())[material]
+        values -= values.mean(1, keepdim=True)
         strengths = torch.from_numpy(nnls(values[1:].T.numpy(), -values[0].numpy())[0])
     else:
         return strengths
     if window == _WINDOWS[0]:
         raise ValueError("beam hardening is found from a uniform material, and the image shows too little of one")
     return strengths
+
+
+def _pooled(images: Tensor) -> Tensor:
+    """The curve amplifies noise, so a fit to single pixels would keep it too weak."""
+    return avg_pool2d(images, _POOLED, 1, _POOLED // 2)
 
 
 def _noise(x: Tensor, level: float) -> float:

@@ -49,11 +49,10 @@ def reduce_metal(lines: Array, A: LinearOperator, threshold: float | None = None
     with torch.no_grad():
         levels = _each(x, ndim, commonest)
         least = _each(x, ndim, metal_threshold) if threshold is None else _checks.positive("threshold", threshold)
-        metal = _grown(x > least)
-        if not metal.any():
+        if not (metal := x > least).any():
             return lines, torch.zeros_like(x)
-        clear = A(metal.to(x)) <= 0
-        projected = A(_prior(FBP("hann")(fill_bins(lines, clear), A), levels, metal))
+        clear = A((around := _grown(metal, _MARGIN)).to(x)) <= 0
+        projected = A(_prior(FBP()(fill_bins(lines, clear), A), levels, around))
         projected = projected + _THINNEST * projected.mean(-1, keepdim=True) + torch.finfo(x.dtype).tiny ** 0.5
     cleaned = torch.where(clear, lines, fill_bins(lines / projected, clear) * projected)
     return cleaned, (x - FBP()(cleaned, A)) * metal
@@ -68,12 +67,14 @@ def _each(x: Tensor, ndim: int, measure: Callable[[Tensor], float]) -> Tensor:
     return x.new_tensor([measure(one) for one in x.reshape(math.prod(shape), -1)]).view(*shape, *(1,) * ndim)
 
 
-def _grown(mask: Tensor) -> Tensor:
+def _grown(mask: Tensor, pixels: int) -> Tensor:
     planes = mask.reshape(-1, *mask.shape[-2:]).float()
-    return (max_pool2d(planes, 2 * _MARGIN + 1, 1, _MARGIN) > 0).view(mask.shape)
+    return (max_pool2d(planes, 2 * pixels + 1, 1, pixels) > 0).view(mask.shape)
 
 
 def _prior(rough: Tensor, levels: Tensor, metal: Tensor) -> Tensor:
     """Air, bone, and the commonest material for all between, which takes the streaks out."""
     smooth = avg_pool2d(rough.reshape(-1, *rough.shape[-2:]), 3, 1, 1).view(rough.shape)
-    return torch.where((smooth > _BONE * levels) & ~metal, smooth, levels * ((smooth > _AIR * levels) | metal))
+    bone, air = smooth > _BONE * levels, smooth < _AIR * levels
+    is_sharp = _grown(bone, 1) | (_grown(air, 1) & _grown(~air, 1))  # edges must project as the data's do
+    return torch.where(is_sharp & ~metal, rough, levels * (~air | metal))

@@ -9,7 +9,6 @@ from diffrecon.preprocessing._flat_field import is_counted
 REACH = 2  # pixels around a speck with which it is compared
 _ABOVE, _FAINTEST = 1.1, 0.01  # times its surroundings, and of the open beam; a weaker one leaves no visible streak
 _DEVIATIONS = 6  # of the noise
-_WIDEST = 4  # pixels in a zinger. A line through the patch has five, and so is the object's
 _IMPOSSIBLE = 1.5  # times the open beam, which not even the fringes of phase contrast reach at a single pixel
 _STRETCHES = 32  # into which a row is cut; a detail of the object moves by less than one from view to view
 
@@ -30,7 +29,7 @@ def remove_zingers(signal: Tensor, beam: Tensor) -> int:
     else:  # a sinogram does not tell a zinger from a slit, unless it is brighter than air
         is_speck &= own > _ABOVE
     found = tuple(index[is_speck] for index in found)
-    signal[found] = beam[found] * patches[is_speck, 1:-1, 1:-1].flatten(1).nanmedian(1).values
+    signal[found] = beam[found] * _usual(patches[is_speck])
     return len(found[0])
 
 
@@ -48,18 +47,28 @@ def _standing_out(ratio: Tensor, beam: Tensor) -> tuple[Tensor, ...]:
 
 
 def _patches(frames: Tensor, found: tuple[Tensor, ...]) -> Tensor:
-    """The pixels around each of these, mirrored at the frame's edges."""
-    steps = torch.arange(-REACH, REACH + 1, device=frames.device)
-    lasts = [size - 1 for size in frames.shape[1:]]
-    rows, columns = (end - (end - (index[:, None] + steps).abs()).abs() for index, end in zip(found[1:], lasts))
-    return frames[found[0][:, None, None], rows[:, :, None], columns[:, None]]
+    """The pixels around each of these, with NaN beyond the frame."""
+    (view, row, column), steps = found, torch.arange(-REACH, REACH + 1, device=frames.device)
+    rows, columns = (row[:, None] + steps)[:, :, None], (column[:, None] + steps)[:, None]
+    held_rows, held_columns = rows.clamp(0, frames.shape[1] - 1), columns.clamp(0, frames.shape[2] - 1)
+    values = frames[view[:, None, None], held_rows, held_columns]
+    return values.where((rows == held_rows) & (columns == held_columns), torch.nan)
+
+
+def _usual(patches: Tensor) -> Tensor:
+    """The median of the nearest pixels, unless most of those are the zinger too."""
+    nearest = patches[:, 1:-1, 1:-1].flatten(1).nanmedian(1).values
+    return nearest.where(nearest <= _ceiling(patches), patches.flatten(1).nanmedian(1).values)
 
 
 def _ceiling(patches: Tensor) -> Tensor:
-    """What the middle of each patch may read. The noise is measured along the smoother axis, as of an edge."""
-    highest = patches.flatten(1).nan_to_num(0).topk(_WIDEST + 1).values[:, -1]
+    """What the middle of each patch may read. A bright line of the object reaches the rim, and a zinger does not."""
+    rim = patches.nan_to_num(0)
+    rim[:, 1:-1, 1:-1] = 0
+    highest = rim.amax((1, 2))
     down, along = (patches.diff(dim=axis).abs().flatten(1).nanmedian(1).values for axis in (1, 2))
-    return (_ABOVE * highest).maximum(highest + _DEVIATIONS * down.minimum(along))
+    noise = down.minimum(along)  # an edge is smooth one way
+    return (_ABOVE * highest).maximum(highest + (_DEVIATIONS - 1) * noise)
 
 
 def _lasts(shape: torch.Size, found: tuple[Tensor, ...], is_speck: Tensor) -> Tensor:

@@ -3,10 +3,11 @@
 from diffrecon import _checks
 
 # Float32 copies of the data and of the image at the peak, with reading and weighting; measured on cone beams.
-_DIRECT, _PLAIN, _WITH_PRIOR = (6, 3), (12, 8), (14, 20)
+_WITH_PRIOR = (14, 34)
 _COPIES = {
-    **dict.fromkeys(("fbp", "fourier", "backprojection"), _DIRECT),
-    **dict.fromkeys(("cgls", "sirt", "sart", "art", "mart", "mlem", "osem"), _PLAIN),
+    **dict.fromkeys(("fbp", "fourier", "backprojection"), (6, 4)),
+    **dict.fromkeys(("sirt", "sart", "art", "mart", "mlem", "osem"), (11, 7)),
+    "cgls": (16, 16),
 }
 NOTABLE = _checks.GIB / 4  # a smaller need is not worth a word
 LARGE = 1 << 28  # values in a stack or a volume that is not held whole: a GiB

@@ -14,6 +14,7 @@ from experiments.benchmarks import (
     ct,
     emission,
     fourier,
+    laboratory,
     learning,
     limits,
     memory,
@@ -25,7 +26,8 @@ from experiments.benchmarks import (
 from experiments.benchmarks.harness import DEVICE
 from experiments.report import markdown, update_docs
 
-MODULES = (ct, volumes, emission, fourier, bart, solvers, convergence, petric, statistical, learning, limits, memory)
+MODULES = (ct, volumes, laboratory, emission, fourier, bart, solvers, convergence, petric, statistical, learning)
+MODULES += (limits, memory)
 BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 
 

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 _ROOT = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from diffrecon\._kernels([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -45,7 +46,9 @@ class SourceCache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         """A cache that a power cut or a full disk has damaged counts as empty."""
         try:
-            return super().load_overload(signature, context)
+            # Numba's own method first loads all that its compiler knows, which takes half a second.
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         except Exception:  # unpickling raises all sorts
             with contextlib.suppress(OSError):
                 self.flush()

@@ -23,7 +23,7 @@ _WIDEST = math.pi / 2 - 1e-4  # the fan angle at which a tangent is still finite
 
 
 @triton.jit
-def _arctan(x: tl.tensor) -> Any:
+def arctan(x: tl.tensor) -> Any:
     for _ in tl.static_range(3):  # each pass halves the angle, until the series converges to double precision
         x = x / (1 + tl.sqrt(x * x + 1))
     series = tl.zeros_like(x)
@@ -33,7 +33,7 @@ def _arctan(x: tl.tensor) -> Any:
 
 
 @triton.jit
-def _six(entry: tl.tensor) -> Any:
+def six(entry: tl.tensor) -> Any:
     first = tl.load(entry), tl.load(entry + 1), tl.load(entry + 2)
     return first + (tl.load(entry + 3), tl.load(entry + 4), tl.load(entry + 5))
 
@@ -46,7 +46,7 @@ def _seen(form: tl.tensor, row: tl.tensor, column: tl.tensor, detector: tl.tenso
     place, weight = (form[0] * row + form[1] * column + form[2]) * nearness, nearness * nearness
     if CURVED:
         tangent = place * curvature
-        place, weight = _arctan(tangent) / curvature, weight / (1 + tangent * tangent)
+        place, weight = arctan(tangent) / curvature, weight / (1 + tangent * tangent)
     return place + centre, weight, nearness
 
 
@@ -74,13 +74,13 @@ def backproject(
 ) -> None:
     item, live, group = items(count, BLOCK, INDEX)
     views, rows, bins = data_shape
-    detector = _six(constants)
+    detector = six(constants)
     real = image.dtype.element_ty
     row, column = (item // shape[2] % shape[1]).to(real), (item % shape[2]).to(real)
     middle, height = detector[2], detector[3] + detector[4] * (item // shape[2] // shape[1]).to(real)
     total = tl.zeros((BLOCK, SAMPLES), real)
     for view in range(views):
-        place, weight, nearness = _seen(_six(forms + 6 * view), row, column, detector, CURVED)
+        place, weight, nearness = _seen(six(forms + 6 * view), row, column, detector, CURVED)
         left, right = _cell(place, bins)
         line, far = group * views + view, place
         if not FLAT:
@@ -129,10 +129,10 @@ def spread(
     """``edges`` holds ``u / depth`` for each bin, and for one more on both sides."""
     item, live, group = items(count, BLOCK, INDEX)
     _, rows, bins = data_shape
-    detector = _six(constants)
+    detector = six(constants)
     real = data.dtype.element_ty
     middle, low, rise = detector[2], detector[3], detector[4]
-    form, own_row, own_bin = _six(forms + item // bins // rows * 6), (item // bins % rows).to(real), item % bins
+    form, own_row, own_bin = six(forms + item // bins // rows * 6), (item // bins % rows).to(real), item % bins
     steep, a, da, b, db = _wedge(form, tl.load(edges + own_bin), tl.load(edges + own_bin + 2))
     lines, size = tl.where(steep, shape[1], shape[2]), tl.where(steep, shape[2], shape[1])
     origin, forward, down = strides(tl.where(steep, 1, 2), group, shape, FLAT)

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -139,8 +140,9 @@ def _gridding(spokes: _Spokes, grid: Grid) -> Any:
 
 def _gridded(y: Tensor, spokes: _Spokes, grid: Grid, gridding: Any) -> Tensor:
     """Slice by slice and a few views at a time, so that the work stays in the cache."""
-    images = y.new_empty(*y.shape[:-2], *grid.shape)
-    samples, cells = torch.empty_like(spokes.weights), gridding.scratch()
+    # NumPy asks the system for huge pages. With torch's small ones, their first use takes a quarter of the time.
+    images = torch.from_numpy(np.empty((*y.shape[:-2], *grid.shape), np.float32))
+    samples, cells = torch.from_numpy(np.empty(spokes.weights.shape, np.complex64)), gridding.scratch()
     runs = [slice(None)] if spokes.between else split_views((y.shape[-2], spokes.length), CACHED)
     for sinogram, image in zip(y.reshape(-1, *y.shape[-2:]), images.view(-1, *grid.shape)):
         for views in runs:

@@ -78,7 +78,6 @@ class ConeSlabs:
         held = (1 + _HELIX_VIEWS * wider) * len(views_seeing(self.cone, slab)) * rows * bins
         return _RESERVE + 4 * ((1 + _HELIX_SLAB) * math.prod(slab.shape) + reading + held)
 
-    @torch.no_grad()
     def images(self, memory: float, done: Callable[[float], object]) -> Iterator[Tensor]:
         """Each slab in turn. ``done`` hears of each further share of the work, in slices."""
         slabs, like = self.parts(memory), torch.empty(0, dtype=torch.float32, device=self.device)
