@@ -105,7 +105,7 @@ def load_scan(
             _add_references(found, flats, darks)
             scan = to_scan(prepared(found, given, wanted), rows)
         else:
-            unused = {"flats": flats, "darks": darks, "rows": rows, "values": values, "axis": axis}
+            unused: dict[str, Any] = {"flats": flats, "darks": darks, "rows": rows, "values": values, "axis": axis}
             unused |= {"keep_zingers": keep_zingers or None, "keep_drift": keep_drift or None}
             scan = treated(_finished(found, given, unused, path), wanted)
     remember_input(path)

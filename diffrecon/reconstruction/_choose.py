@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from diffrecon import _checks, learning
 from diffrecon._modules import shallow_copy
-from diffrecon.geometry import Grid, ParallelBeam, is_truncated, joins_halves, learned_tensors, traits_of
+from diffrecon.geometry import Grid, is_truncated, joins_halves, learned_tensors, traits_of
 from diffrecon.operators import LinearOperator, Sharded
 from diffrecon.priors import NetworkUser, needs_guide, uses_guide
 from diffrecon.reconstruction._account import log, method_used, note, physics_left_out, shows_progress
@@ -96,7 +96,8 @@ def choose(scan: Scan, options: Options, operators: dict[Grid, LinearOperator] |
 
 def _is_large_and_parallel(scan: Scan) -> bool:
     """Then ``DirectFourier`` gives FBP's image several times as fast. With few views the two would differ."""
-    if type(scan.geometry) is not ParallelBeam or joins_halves(scan.geometry) or learned_tensors(scan.geometry):
+    traits = traits_of(scan.geometry)
+    if not (traits.axis and traits.parallel) or joins_halves(scan.geometry) or learned_tensors(scan.geometry):
         return False
     return scan.data.is_cpu and min(scan.grid.shape) >= _WIDE and scan.geometry.shape[0] >= 0.7 * max(scan.grid.shape)
 

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 
 from diffrecon import _checks
-from diffrecon.geometry import ConeBeam, is_truncated, learned_tensors, some_rows
+from diffrecon.geometry import is_truncated, learned_tensors, some_rows, traits_of
 from diffrecon.io import ConeViews, is_cone, opened_cone, stack_layout, thinning
-from diffrecon.operators import learns
+from diffrecon.operators import from_outside, learns
 from diffrecon.reconstruction._account import log, method_used, note, progress_bar
 from diffrecon.reconstruction._artefacts import remedies_for
 from diffrecon.reconstruction._correct import asked_grid
@@ -77,11 +77,13 @@ def _held(scan: Scan, options: Options) -> ConeViews | None:
     y, cone = scan.data, scan.geometry
     extras = scan.blank, scan.background, scan.normalization, scan.attenuation
     is_plain = y.ndim == 3 and y.dtype == torch.float32 and not y.requires_grad and not any(map(_is_set, extras))
-    if type(cone) is not ConeBeam or not is_plain or not _is_large(y.shape, options):
+    is_usual = traits_of(cone).panel and traits_of(cone).axis and not from_outside(cone, "analytic_inverse")
+    if not (is_usual and is_plain and _is_large(y.shape, options)):
         return None
     views, rows = thinning(cone)
-    thin = {"data": y[views, rows], "geometry": some_rows(cone.subset(views), rows), "notes": list(scan.notes)}
-    return ConeViews(replace(scan, weights=None, **thin), cone, scan.grid, lambda views, rows: y[views, rows])  # type: ignore[arg-type]
+    thin = some_rows(cone.subset(views), rows)
+    survey = replace(scan, data=y[views, rows], geometry=thin, weights=None, notes=list(scan.notes))
+    return ConeViews(survey, cone, scan.grid, lambda views, rows: y[views, rows])
 
 
 def _solver(cone: ConeViews, options: Options) -> FBP:

@@ -94,7 +94,7 @@ def test_an_interrupt_leaves_the_old_file(run, monkeypatch):
         file.write(b"half")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(np, "save", interrupted)
+    monkeypatch.setattr("diffrecon.io._save.write_values", interrupted)
     assert run("reconstruct", "s.h5", "-o", "x.npy", "--force").exit_code == 130
     assert Path("x.npy").read_bytes() == before and len(list(Path().iterdir())) == 2
 

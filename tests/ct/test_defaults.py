@@ -34,7 +34,7 @@ def test_zingers_go_from_projections_flats_and_darks(tmp_path, rows):
 def test_a_pore_and_a_slit_are_no_zingers(tmp_path):
     lines = LINES + 1.0 * (LINES > 0)
     lines[np.arange(60), 14, (32 + 8 * np.cos(np.arange(60) * np.pi / 60)).astype(int)] -= 0.8
-    lines[20, 8:24, 35] -= 0.8
+    lines[20, 8:24, 22] -= 0.8
     assert np.allclose(loaded(made.exchange(tmp_path / "a.h5", made.counts_of(lines))), lines, atol=1e-3)
 
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import diffrecon as dr
-from diffrecon.reconstruction import _solve
+from diffrecon.reconstruction import _memory
 from tests.helpers import error
 
 GRID, BEAM = dr.Grid((24, 24), 4.0), dr.ParallelBeam(32, 35, 4.0)
@@ -127,7 +127,7 @@ def counts(tmp_path):
 def test_slabs_give_the_whole_image_also_through_a_file(counts, monkeypatch, tmp_path, method):
     whole = dr.reconstruct(counts, method)
     assert error(dr.reconstruct(counts, method, slab=3).data, whole.data) < 1e-4
-    monkeypatch.setattr(_solve, "LARGE", 0)
+    monkeypatch.setattr(_memory, "LARGE", 0)
     assert error(dr.reconstruct(counts, method, slab=3, scratch=tmp_path).data, whole.data) < 1e-4
     assert [path.name for path in tmp_path.iterdir()] == ["scan.h5"]
 

@@ -37,11 +37,11 @@ def obstacle_to_helix(cone: ConeBeam) -> str | None:
 
 
 class Wedges(NamedTuple):
-    """The parallel views: ``count`` of them from ``first π / directions`` on, each with the bins of ``beam``."""
+    """The parallel views: so many from ``first π / directions`` on, each with the bins of ``beam``."""
 
     beam: ParallelBeam  # over half a turn, from the first one on
     first: int
-    count: int
+    views: int
 
 
 def wedges_of(cone: ConeBeam, directions: int) -> Wedges:
@@ -81,11 +81,11 @@ class Rebinning:
         weights = row_presence(cone.bins[0])[:, None] * shadows / torch.hypot(shadows, heights[:, None])
         path, order = cone.angles.sort()
         step = math.pi / len(beam.angles)
-        bearings = (wedges.first + torch.arange(wedges.count, dtype=torch.float64, device="cpu")) * step
+        bearings = (wedges.first + torch.arange(wedges.views, dtype=torch.float64, device="cpu")) * step
         self.path, self.bearings, self.gamma = (a.to(like) for a in (path - path[0], bearings - path[0], gamma))
         self.left, self.order = left.long().to(like.device), order.to(like.device)
         self.right_share, self.weights = (column - left).to(like)[:, None], weights.to(like)
-        self.runs = split_views((wedges.count, *weights.shape), _REBINNED)
+        self.runs = split_views((wedges.views, *weights.shape), _REBINNED)
 
     def __call__(self, y: Tensor, run: slice) -> Tensor:
         """``(..., views, rows, bins)`` for one of ``runs``."""
@@ -110,7 +110,7 @@ def helix_map(cone: ConeBeam, wedges: Wedges, grid: Grid, margin: int) -> HelixM
     middle = (rows - 1) / 2 + float(panel_offsets(cone)[0]) / cone.spacing[0]
     lengths = float(grid.coordinates()[0][0]) - start, grid.spacing[0], cone.pitch / TURN
     constants = centre, radius / beam.spacing, middle, *(rows_per_mm * length for length in lengths)
-    return HelixMap(grid.shape, wedges.count, beam.bins + 2 * margin, forms, row_presence(rows), constants)
+    return HelixMap(grid.shape, wedges.views, beam.bins + 2 * margin, forms, row_presence(rows), constants)
 
 
 def views_seeing(cone: ConeBeam, grid: Grid) -> Tensor:

@@ -60,7 +60,8 @@ def pages(path: Path) -> Stack:
 
     with tifffile.TiffFile(path) as file:
         check_whole(file)
-        first, whole = file.pages.first, file.series[0]
+        first: Any = file.pages.first
+        whole: Any = file.series[0]
         places = [page.offset for page in file.pages]
         # ImageJ describes only the first page of a large stack, and the others follow it.
         is_one_run = len(places) == 1 and len(whole.shape) == 3 and whole.dataoffset is not None
