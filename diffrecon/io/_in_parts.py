@@ -24,7 +24,7 @@ from diffrecon.scans import Scan
 
 _SURVEYED = 1 << 22  # values from which a cone beam's axis and its object's extent are found
 _STEP, _FEWEST_ROWS = math.radians(0.5), 5  # between the views among them, and rows
-_TURNS = 3  # of a helix, which are enough for that
+_TURNS, _LOOKS = 3, 32  # of a helix, which are enough for that; and views by which those are chosen
 
 
 def load_slabs(path: PathLike, size: int, geometry: Any = None, **options: Any) -> Iterator[Scan]:
@@ -96,26 +96,32 @@ def opened_cone(path: PathLike, geometry: Any, scratch: PathLike | None, **optio
         cone.survey.notes += accounted(exposures)
 
 
-def thinning(cone: ConeBeam) -> tuple[slice, slice]:
+def thinning(cone: ConeBeam, lines: Callable[[slice, slice], Tensor]) -> tuple[slice, slice]:
     """The views and the rows of a survey. One of the rows is the nearest to the source's plane."""
     (count, rows, bins), step = cone.shape, float(cone.angles.diff().abs().median()) if len(cone.angles) > 1 else TURN
     around = math.ceil(_TURNS * TURN / step / 2) if cone.pitch and step else count
-    views = slice(max(count // 2 - around, 0), count // 2 + around, max(int(_STEP / max(step, 1e-9)), 1))
+    first = 0
+    if 2 * around < count:  # then the part of the helix that sees the most
+        looks = range(0, count, math.ceil(count / _LOOKS))
+        masses = [float(lines(slice(k, k + 1), slice(None, None, math.ceil(rows / _LOOKS))).mean()) for k in looks]
+        first = min(max(looks[masses.index(max(masses))] - around, 0), count - 2 * around)
+    views = slice(first, first + 2 * around, max(int(_STEP / max(step, 1e-9)), 1))
     wanted = max(_SURVEYED // (len(range(count)[views]) * bins), _FEWEST_ROWS)
     stride, level = math.ceil(rows / wanted), (rows - 1) / 2 + float(panel_offsets(cone)[0]) / cone.spacing[0]
     return views, slice(round(level) % stride, None, stride)
 
 
 def _surveyed(stack: Prepared) -> ConeViews:
-    whole, (views, rows) = fixed(stack.geometry), thinning(stack.geometry)
+    whole, (views, rows) = fixed(stack.geometry), thinning(stack.geometry, replace(stack.exposures).lines)
     thin, numbers = some_rows(whole.subset(views), rows), range(whole.shape[0])[views]
     source, runs = replace(stack.exposures), (numbers[run] for run in split_views(thin.shape, PIECE))
     lines = torch.cat([source.lines(slice(run.start, run.stop, run.step), rows) for run in runs])
     survey = to_scan(replace(stack, exposures=Exposures(Stack.of(lines.numpy())), geometry=thin))
     if not torch.equal(survey.geometry.angles, thin.angles):
         whole.angles = -whole.angles
-        survey.guesses["angles"] = whole.angles.rad2deg().tolist()
-    whole.tilt = survey.geometry.tilt
+    for taken in (survey.guesses, survey.guesses.get("geometry", {})):
+        taken |= {"angles": whole.angles.rad2deg().tolist()} if "angles" in taken else {}
+    whole.tilt, whole.pitch, whole.height = (getattr(survey.geometry, name) for name in ("tilt", "pitch", "height"))
     whole.offset = float(panel_offsets(whole)[0]), float(panel_offsets(survey.geometry)[1])
     usual = whole.default_grid()
     grid = stack.grid or Grid((usual.shape[0], *survey.grid.shape[1:]), usual.spacing)

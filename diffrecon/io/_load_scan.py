@@ -22,6 +22,7 @@ from diffrecon.io.ct.projections import Projections
 from diffrecon.io.ct.skyscan import read_skyscan, skyscan_log
 from diffrecon.io.ct.tiff_frames import pages
 from diffrecon.io.guesses.ct import Prepared, Treatment, prepared, to_scan, treated
+from diffrecon.io.guesses.geometry import is_listed
 from diffrecon.io.guesses.mri import plain_kspace, trajectory_scan, with_spacing
 from diffrecon.io.guesses.spect import camera_scan
 from diffrecon.io.images.interfile import is_image
@@ -203,7 +204,7 @@ def _array(path: Path, given: dict[str, Any], variable: str | None) -> Scan | Pr
     if (array := main_array(variables, variable)).dtype.kind == "c":
         return plain_kspace(as_tensor("k-space", array), path.suffix.lower() == ".mat", given, notes)
     angles = geometry.get("angles") if isinstance(geometry, dict) else geometry.shape[0]
-    views = len(angles) if isinstance(angles, list) else angles.get("count") if isinstance(angles, dict) else angles
+    views = len(angles) if is_listed(angles) else angles.get("count") if isinstance(angles, dict) else angles
     raw = stacks.from_variables(variables, path.suffix.lower() == ".mat", variable, views)
     raw.notes += notes
     return raw

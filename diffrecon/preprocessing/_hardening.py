@@ -26,6 +26,7 @@ _ACROSS, _SLICES = 192, 3  # pixels across the images that are fitted, and how m
 _CLEAR = 2  # pixels that a fitted one keeps from any edge
 _POOLED = 7  # pixels across the means that are fitted
 _WINDOWS = (0.25, 0.2, 0.15, 0.1, 0.07, 0.05, 0.04)  # of the material's value; it narrows as the cupping goes
+_HOLLOW = 0.2  # of a wall's value, to which hardening may fill the air inside it
 _LEAST = 0.01  # of the pixels, which the material must fill
 
 
@@ -131,18 +132,25 @@ def _strengths(images: Tensor) -> Tensor:
     strengths = images.new_zeros(len(images) - 1)
     for window in _WINDOWS:
         x = images[0] + torch.einsum("k,k...->...", strengths, images[1:])
-        level = commonest(x)
+        level = commonest(x.where(_is_flat(x), 0)) or commonest(x)
         material = _inside((x - level).abs() < max(window, _noise(x, level)) * level)
         if material.sum() < _LEAST * x.numel():
             break
         values = _pooled(images * material)[:, material] / _pooled(material.double())[material]
         values -= values.mean(1, keepdim=True)
+        if _inside(material).sum() < _LEAST * x.numel():  # a thin wall has no middle, but its hollow must be empty
+            values = torch.cat([values, images[:, _inside(x.abs() < _HOLLOW * level)]], 1)
         strengths = torch.from_numpy(nnls(values[1:].T.numpy(), -values[0].numpy())[0])
     else:
         return strengths
     if window == _WINDOWS[0]:
         raise ValueError("beam hardening is found from a uniform material, and the image shows too little of one")
     return strengths
+
+
+def _is_flat(x: Tensor) -> Tensor:
+    highest, lowest = max_pool2d(x, 2 * _CLEAR + 1, 1, _CLEAR), -max_pool2d(-x, 2 * _CLEAR + 1, 1, _CLEAR)
+    return (highest - lowest < _WINDOWS[0] * x) & (x > _HOLLOW * commonest(x))
 
 
 def _pooled(images: Tensor) -> Tensor:

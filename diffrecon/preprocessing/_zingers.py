@@ -28,9 +28,11 @@ def remove_zingers(signal: Tensor, beam: Tensor) -> int:
         is_speck &= (own > _IMPOSSIBLE) | ~_lasts(signal.shape, found, is_speck)
     else:  # a sinogram does not tell a zinger from a slit, unless it is brighter than air
         is_speck &= own > _ABOVE
-    found = tuple(index[is_speck] for index in found)
-    signal[found] = beam[found] * _usual(patches[is_speck])
-    return len(found[0])
+    (view, row, column), patches = (index[is_speck] for index in found), patches[is_speck]
+    speck, down, along = (patches > _ceiling(patches)[:, None, None]).nonzero(as_tuple=True)
+    pixels = view[speck], row[speck] + down - REACH, column[speck] + along - REACH
+    signal[pixels] = beam[pixels] * _usual(patches)[speck]
+    return len(patches)
 
 
 def _standing_out(ratio: Tensor, beam: Tensor) -> tuple[Tensor, ...]:

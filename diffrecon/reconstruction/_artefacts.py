@@ -46,6 +46,8 @@ def _threshold(scan: Scan, given: bool | float) -> float:
     A = scan.projector().to(scan.data.device)
     if not has_formula(A, scan.data):
         raise ValueError("`metal` is found with FBP, which has no formula for this scan")
-    threshold = metal_threshold(FBP()(scan.data.detach(), A)) if given is True else given
-    note(scan, f"took values above {threshold:.3g} for metal, replaced the rays through it, and put it back at the end")
+    x = FBP()(scan.data.detach(), A)
+    threshold = metal_threshold(x) if given is True else given
+    done = "replaced the rays through it, and put it back" if x.max() > threshold else "and found none in these slices"
+    note(scan, f"took values above {threshold:.3g} for metal, {done}")
     return threshold

@@ -15,7 +15,7 @@ from diffrecon.operators import from_outside, learns
 from diffrecon.reconstruction._account import log, method_used, note, progress_bar
 from diffrecon.reconstruction._artefacts import remedies_for
 from diffrecon.reconstruction._correct import asked_grid
-from diffrecon.reconstruction._memory import stays_in_memory
+from diffrecon.reconstruction._memory import need_of, stays_in_memory
 from diffrecon.reconstruction._options import Options
 from diffrecon.reconstruction._place import placed
 from diffrecon.reconstruction._read import READING, located
@@ -24,7 +24,7 @@ from diffrecon.reconstruction.defaults.solvers import check_settings
 from diffrecon.scans import Image, Scan
 from diffrecon.solvers import FBP, ConeSlabs, comes_in_slabs
 
-_SMALL = 1 << 24  # values in a scan that is simply read whole, unless the memory is limited
+_SMALL = 1 << 24  # values in a scan that is simply read whole, if it fits
 #: The options that it serves. Any other goes the usual way, which uses it or refuses it.
 _SERVED = {"settings", "method", "solver", "size", "pixel_size", "beam_hardening", "memory", "scratch", "device"}
 _SERVED |= {"seed", "progress"}
@@ -62,7 +62,8 @@ def _is_set(value: Any) -> bool:
 
 
 def _is_large(shape: tuple[int, ...], options: Options) -> bool:
-    return math.prod(shape) > _SMALL or options.memory is not None
+    voxels = shape[1] * (options.size or shape[2]) ** 2
+    return math.prod(shape) > _SMALL or need_of("fbp", math.prod(shape), voxels) > _checks.memory_limit()
 
 
 def _stored(name: Path, options: Options, files: contextlib.ExitStack) -> ConeViews | None:
@@ -80,7 +81,7 @@ def _held(scan: Scan, options: Options) -> ConeViews | None:
     is_usual = traits_of(cone).panel and traits_of(cone).axis and not from_outside(cone, "analytic_inverse")
     if not (is_usual and is_plain and _is_large(y.shape, options)):
         return None
-    views, rows = thinning(cone)
+    views, rows = thinning(cone, lambda views, rows: y[views, rows])
     thin = some_rows(cone.subset(views), rows)
     survey = replace(scan, data=y[views, rows], geometry=thin, weights=None, notes=list(scan.notes))
     return ConeViews(survey, cone, scan.grid, lambda views, rows: y[views, rows])

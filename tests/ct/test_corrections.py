@@ -51,13 +51,14 @@ def test_beam_hardening_is_undone_from_the_scan_alone(beam, body, spectrum):
     assert x[plain(*BODIES[body])].mean() == pytest.approx(unhardened, rel=0.1)
 
 
-def test_a_cone_is_corrected_alike_whole_and_streamed():
+def test_a_cone_is_corrected_alike_whole_and_streamed(monkeypatch):
     cone = dr.ConeBeam(90, (12, 64), 4.0, 400, 800)
     rod = phantom([dr.phantoms.Ellipsoid((0, 0, 0), (52, 52, 900))])
     scan = dr.Scan(measured(rod.project(cone), "soft"), cone, cone.default_grid())
     x = dr.reconstruct(scan, beam_hardening=True).data
     assert x[6, 28:36, 28:36].mean() == pytest.approx(float(x[6, 28:36, 9:12].mean()), rel=0.015)
-    assert made.miss(dr.reconstruct(scan, beam_hardening=True, memory=1).data, x) < 1e-4
+    monkeypatch.setattr("diffrecon.reconstruction._stream._SMALL", 0)
+    assert made.miss(dr.reconstruct(scan, beam_hardening=True).data, x) < 1e-4
 
 
 def test_one_energy_is_left_as_it_is_and_a_truncated_object_is_refused():

@@ -138,3 +138,26 @@ def test_an_enhanced_files_time_points_lead_and_its_unit_is_the_stated_one(tmp_p
     image = dr.load_image(tmp_path / "a.dcm")
     assert np.array_equal(image.data, values)
     assert image.unit == unit
+
+
+def test_an_upright_scan_that_sinks_is_not_turned(tmp_path):
+    balls = (dr.phantoms.Ellipsoid((0, 0, height), (20, 20, 12), density=0.02) for height in np.linspace(0, 1.5, 30))
+    lines = np.concatenate([made.parallel_lines(dr.phantoms.Phantom([ball], unit=1), 1, 32, 64) for ball in balls])
+    assert np.allclose(loaded(made.exchange(tmp_path / "a.h5", made.counts_of(lines))), lines, atol=1e-3)
+
+
+def test_flat_air_is_followed_far_below_the_flats_and_a_wide_medium_is_not(tmp_path):
+    assert np.allclose(loaded(made.exchange(tmp_path / "a.h5", made.counts_of(LINES + 0.3))), LINES, atol=1e-3)
+    medium = dr.phantoms.Phantom([dr.phantoms.Ellipsoid((0, 0, 0), (80, 80, 999), density=0.001)], unit=1)
+    lines = LINES + made.parallel_lines(medium, 60, 32, 64)
+    assert np.allclose(loaded(made.exchange(tmp_path / "b.h5", made.counts_of(lines))), lines, atol=1e-3)
+
+
+def test_a_frame_without_beam_is_bridged_and_several_are_refused(tmp_path):
+    counts = made.counts_of(LINES)
+    counts[20] = 100
+    with pytest.warns(UserWarning, match="were made up"):
+        assert made.miss(loaded(made.exchange(tmp_path / "a.h5", counts))[20], LINES[20]) < 0.03
+    counts[20:25] = 100
+    with pytest.raises(ValueError, match="5 of its 60 frames are empty"):
+        loaded(made.exchange(tmp_path / "b.h5", counts))

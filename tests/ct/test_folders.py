@@ -166,3 +166,22 @@ def test_itks_formats_lie_where_its_nifti_does(tmp_path, ending):
     values.write_bytes(values.read_bytes()[:-40])
     with pytest.raises(ValueError, match="damaged"):
         dr.load_image(tmp_path / f"ct{ending}")
+
+
+def test_a_scan_is_found_from_its_parent_folder_and_beside_its_reconstructions_copy(tmp_path):
+    folder = nikon(tmp_path / "scan", frames(-4, 90, offset=3.0, laminography=0.03), ObjectTilt=math.degrees(0.03))
+    (folder / "part_01.xtekct").write_text("[XTekCT]\nName=part_01\nInputName=part\n")
+    cone = dr.load_scan(tmp_path).geometry
+    assert (cone.laminography, cone.offset[1]) == pytest.approx((0.03, 3.0), abs=0.1)
+
+
+def test_nrrds_unit_is_read_and_damaged_packing_is_refused(tmp_path):
+    header = 'NRRD0004\ntype: uint8\ndimension: 2\nsizes: 3 2\nspacings: 5 5\nunits: "um" "um"\nencoding: raw\n\n'
+    (tmp_path / "a.nrrd").write_bytes(header.encode() + bytes(6))
+    assert dr.load_image(tmp_path / "a.nrrd").grid.spacing == pytest.approx((0.005, 0.005))
+    for path in (tmp_path / "b.mha", tmp_path / "b.nrrd"):
+        SimpleITK.WriteImage(SimpleITK.GetImageFromArray(np.random.default_rng(0).random((9, 9, 9))), str(path), True)
+        assert dr.load_image(path).data.shape == (9, 9, 9)
+        path.write_bytes((whole := path.read_bytes())[:2000] + bytes(500) + whole[2500:])
+        with pytest.raises(ValueError, match="damaged"):
+            dr.load_image(path)

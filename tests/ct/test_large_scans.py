@@ -54,6 +54,7 @@ def test_the_helixs_kernels_match_the_plain_formula_both_ways(backend, dtype, de
 def thin_slabs(monkeypatch):
     monkeypatch.setattr(slabs, "_ENOUGH", 4 * 7 * 48 * 48)
     monkeypatch.setattr(_memory, "LARGE", 0)
+    monkeypatch.setattr("diffrecon.reconstruction._stream._is_large", lambda shape, options: options.memory)
 
 
 def circle(views=72, arc=360, **options):
@@ -108,7 +109,7 @@ def test_what_cannot_fit_is_refused_before_it_is_read(tmp_path, run):
     assert "cgls on the whole scan would take 8.58 GiB of memory, and the limit is 2 GiB (--memory)" in result.stderr
     scan = dr.Scan(torch.zeros(circle().shape), circle(), circle().default_grid())
     with pytest.raises(ValueError, match="a single slice"):
-        dr.reconstruct(scan, memory=0.01)
+        dr.reconstruct(scan, memory=0.001)
 
 
 def test_a_limit_on_memory_takes_a_parallel_stack_in_slabs(tmp_path):
@@ -134,3 +135,12 @@ def test_a_large_parallel_scan_is_gridded_unless_fbp_is_asked_for():
     image, by_fbp = dr.reconstruct(scan), dr.reconstruct(scan, filter="ramp")
     assert (image.solver[:6], by_fbp.solver[:3]) == ("Direct", "FBP")
     assert made.miss(image.data[150:-150, 150:-150], by_fbp.data[150:-150, 150:-150]) < 0.03
+
+
+@pytest.mark.parametrize(("turn", "rise"), [(-1, 1), (1, -1), (-1, -1)])
+def test_the_data_decide_how_a_helix_winds(tmp_path, turn, rise):
+    cone = helix(1, length=24)
+    np.save(tmp_path / "a.npy", made.parts(20, 0.02).project(cone))
+    lengths = {"spacing": 2.0, "source_to_origin": 144, "source_to_detector": 288, "pitch": rise * cone.pitch}
+    found = dr.load_scan(tmp_path / "a.npy", lengths | {"angles": turn * cone.angles.rad2deg()}).geometry
+    assert torch.allclose(found.rays()[0], cone.rays()[0])

@@ -2,12 +2,14 @@
 
 import configparser
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from diffrecon.io._files import natural_order
 from diffrecon.io._text import parse_number, plain_key, read_text
 from diffrecon.io.ct.projections import Stack
 from diffrecon.io.ct.tiff_frames import series
+from diffrecon.io.images.pictures import TIFF
 
 _LARGEST = 1 << 20  # bytes; a scanner's settings take a few thousand
 
@@ -41,22 +43,27 @@ class Settings:
         return default
 
 
-def settings_in(path: Path, ending: str, section: str, naming: str) -> Settings | None:
-    """Those of this file, or of the one scan in this folder. The key ``naming`` tells scans apart."""
-    files = [file for file in (natural_order(path.iterdir()) if path.is_dir() else [path]) if file.is_file()]
-    found = [Settings(file, section) for file in files if file.suffix.lower() == ending]
+def settings_in(path: Path, ending: str, section: str, naming: Sequence[str]) -> Settings | None:
+    """Those of this file, or of the one scan in this folder. The first key of ``naming`` that it has names a scan."""
+    files = natural_order(path.iterdir()) if path.is_dir() else [path]
+    if not any(file.suffix.lower() in (ending, *TIFF) for file in files):
+        files = natural_order(path.glob("*/*"))
+    found = [Settings(file, section) for file in files if file.suffix.lower() == ending and file.is_file()]
     # A reconstruction program leaves a copy with a longer name.
-    scans = {own.text(naming): own for own in sorted(found, key=lambda own: -len(own.path.name)) if own.values}
+    found = sorted((own for own in found if own.values), key=lambda own: -len(own.path.name))
+    scans = {(own.path.parent, next(filter(None, map(own.text, naming)), "")): own for own in found}
     if len(scans) > 1:
-        listed = ", ".join(sorted(own.path.name for own in scans.values()))
+        listed = ", ".join(sorted(str(own.path.relative_to(path)) for own in scans.values()))
         raise ValueError(f"it holds several scans ({listed}); name the file of the one that is meant")
     return next(iter(scans.values()), None)
 
 
 def numbered(folder: Path, prefix: str) -> dict[int, Path]:
-    """The TIFF files that are named by the prefix and a number. A letter that could not be decoded matches any."""
-    pattern = re.escape(prefix).replace("\N{REPLACEMENT CHARACTER}", ".") + r"([0-9]+)\.tiff?"
-    matches = ((re.fullmatch(pattern, path.name, re.IGNORECASE), path) for path in folder.iterdir())
+    """The TIFF files that are named by the prefix and a number. What could not be decoded matches any letters."""
+    pattern = re.escape(prefix)
+    if "\N{REPLACEMENT CHARACTER}" in prefix:
+        pattern = re.sub(r"[^ -~]+", ".+?", pattern)
+    matches = ((re.fullmatch(rf"(?i){pattern}([0-9]+)\.tiff?", path.name), path) for path in folder.iterdir())
     return {int(match[1]): path for match, path in matches if match}
 
 

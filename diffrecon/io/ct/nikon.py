@@ -16,14 +16,19 @@ _UNSEEN = 0.5  # pixels at the panel's edge; an axis that leans by less counts a
 def xtekct(path: Path) -> Settings | None:
     if path.is_dir() and any(file.suffix.lower() == ".xtekhelixct" for file in path.iterdir()):
         raise ValueError("it is a Nikon helix, whose path is not read; move the .xtekhelixct away and give `geometry`")
-    return settings_in(path, ".xtekct", "XTekCT", "Name")
+    return settings_in(path, ".xtekct", "XTekCT", ["InputName", "Name"])
 
 
 def read_nikon(settings: Settings) -> Projections:
-    name, count = settings.text("Name", settings.path.stem), round(settings.number("Projections"))
-    folder = settings.path.parent / PureWindowsPath(settings.text("InputFolderName")).name
+    name, count = (
+        settings.text("InputName") or settings.text("Name", settings.path.stem),
+        round(settings.number("Projections")),
+    )
+    inner = PureWindowsPath(settings.text("InputFolderName")).name.lower()
+    folders = (path for path in settings.path.parent.iterdir() if path.name.lower() == inner and path.is_dir())
     prefix, shape = name + settings.text("InputSeparator", "_"), _both(settings, "DetectorPixels", 0)
-    files = numbered(folder if folder.is_dir() else settings.path.parent, prefix)
+    files = numbered(settings.path.parent, prefix)
+    files = numbered(next(folders, settings.path.parent), prefix) or files
     raw = Projections(frames_of(files, range(1, count + 1), prefix, shape), angle_unit="degrees", upside_down=True)
     raw.angles = [-angle for angle in _angles(settings, name, count)]
     raw.white = settings.number("WhiteLevel", 0) or None
@@ -68,8 +73,8 @@ def _angles(settings: Settings, name: str, count: int) -> list[float]:
 
 
 def _listed(text: str, count: int) -> list[float]:
-    """Each projection's number and its angle, after the last line of titles. One among those holds only numbers."""
-    table = read_table(re.split(r"(?m)^.*[^\W\d_]{2}.*$", text)[-1].replace(":", "\t"))
+    """Each projection's number and angle, from the longest run between lines of text. A title may be numbers."""
+    table = read_table(max(re.split(r"(?m)^.*[^\W\d_]{2}.*$", text), key=len).replace(":", "\t"))
     if len(table) < count or table.shape[1] < 2:
         raise ValueError(f"it must list a number and an angle for {count} projections, got a table of {table.shape}")
     return table[table[:, 0].argsort()[:count], 1].tolist()

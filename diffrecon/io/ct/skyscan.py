@@ -7,7 +7,7 @@ from diffrecon.io.ct.projections import Projections
 
 
 def skyscan_log(path: Path) -> Settings | None:
-    return settings_in(path, ".log", "Acquisition", "Filename Prefix")
+    return settings_in(path, ".log", "Acquisition", ["Filename Prefix"])
 
 
 def read_skyscan(log: Settings) -> Projections:

@@ -122,8 +122,10 @@ def _with_angles(geometry: Any, factor: float) -> Any:
 def _turned_back(geometry: Any, y: Tensor, axis: Axis, guesses: Guesses) -> tuple[Any, Axis]:
     """A fan that is turned the wrong way gives not a mirrored image but a blurred one."""
     turn = coverage(geometry.angles, TURN)
-    if axis.mismatch < _ROUNDING or turn.span < _ENOUGH_ARC or bool(getattr(geometry, "pitch", 0)):
+    if axis.mismatch < _ROUNDING or turn.span < _ENOUGH_ARC:
         return geometry, axis
+    if getattr(geometry, "pitch", 0):
+        return _wound_back(geometry, y, axis, guesses)
     backward = _with_angles(geometry, -1)
     other = locate_axis(y, backward)
     if (
@@ -134,6 +136,23 @@ def _turned_back(geometry: Any, y: Tensor, axis: Axis, guesses: Guesses) -> tupl
     guesses.values.pop("arc", None)
     guesses.take("angles", backward.angles.rad2deg().tolist(), f"reversed the angles, since {_OTHER_WAY}")
     return backward, other
+
+
+def _wound_back(helix: Any, y: Tensor, axis: Axis, guesses: Guesses) -> tuple[Any, Axis]:
+    """A helix may turn the other way, and it may sink where it is said to rise."""
+    trials = []
+    for turn, rise in ((-1, 1), (1, -1), (-1, -1)):
+        other = _with_angles(helix, turn)
+        other.pitch, other.height = helix.pitch * turn * rise, helix.height * rise
+        with contextlib.suppress(ValueError):
+            trials.append((other, locate_axis(y, other)))
+    other, found = min(trials, key=lambda trial: trial[1].mismatch, default=(helix, axis))
+    if found.doubt or found.mismatch > _BETTER**2 * axis.mismatch:
+        return helix, axis
+    guesses.values.pop("arc", None)
+    taken = {"angles": other.angles.rad2deg().tolist(), "pitch": other.pitch}
+    guesses.take("geometry", taken, "reversed the helix's turning or its rise, since only then opposite rays agree")
+    return other, found
 
 
 def _first_half_twice(y: Tensor, geometry: Any) -> Tensor:

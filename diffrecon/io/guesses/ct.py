@@ -1,10 +1,12 @@
 """From a stack of projections to a scan."""
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from diffrecon import _checks, _config
@@ -21,6 +23,7 @@ from diffrecon.preprocessing import Propagation, logged_counts, remove_stripes, 
 from diffrecon.scans import Scan
 
 TELLING = 8  # slices from which a stack's axis, its beam's drift and a solver's defaults are found
+_SLIGHT_LEAN = math.radians(3)  # into the beam; up to it, opposite views still mirror each other
 _PAGANIN = ("delta_beta", "distance", "energy")
 
 
@@ -87,12 +90,15 @@ def prepared(raw: Projections, sections: dict[str, Any], wanted: Treatment) -> P
 
 
 def _follow_beam(raw: Projections, exposures: Exposures, rows: slice, keep_drift: bool, notes: list[str]) -> None:
-    gains, source = gains_from_air(profiles_of(replace(exposures), rows)), "the air beside the object"
+    profiles = profiles_of(replace(exposures), rows)
+    gains, source = gains_from_air(profiles), "the air beside the object"
     if gains is None:
         gains, source = gains_from_flats(raw, exposures, rows), "the flats"
     if gains is not None and (gains != 1).any() and not keep_drift:
         exposures.gains = gains
         notes.append(f"followed the beam's intensity, {gains.min():.3f} to {gains.max():.3f}, by {source}")
+    if (lost := profiles.isnan().all(1)).any():  # whose readings then count as dead
+        exposures.gains = torch.where(lost, torch.nan, 1.0 if exposures.gains is None else exposures.gains)
 
 
 def to_scan(stack: Prepared, rows: slice | None = None) -> Scan:
@@ -216,6 +222,12 @@ def _centred(
     if entry is None or is_given:
         return geometry
     stated = None if raw is None else raw.axis_column
+    if traits_of(geometry).axis and 0 < abs(getattr(geometry, "laminography", 0)) < _SLIGHT_LEAN:
+        level = copy.copy(geometry)
+        level.laminography = 0.0
+        found = _centred(level, y, None, entry, guesses, raw)
+        found.laminography = geometry.laminography
+        return found
     if hides_its_axis(geometry) and stated is not None:
         return with_axis(geometry, stated)
     if hides_its_axis(geometry):

@@ -11,14 +11,16 @@ from diffrecon.io.ct.projections import Projections
 _BLOCKS = 64  # into which a view's bins are averaged. The outer two at each side are its margins
 _FEWEST_BINS, _FEWEST_VIEWS = 32, 8
 _LEVEL = 0.01  # of the object's depth, by which a margin's two blocks may differ
-_DIMMEST = 0.85  # of the flats. Margins that are never brighter lie in the object or in its container
+_NEAR, _DIMMEST = 0.95, 0.5  # of the flats. Margins that are never so bright must be quite flat, or lie in the object
+_FLAT = 0.002  # of their line integral; those in a cylinder four times as wide as the detector slope by that much
+_OFF = 0.2  # of the usual brightness. A blank frame that is darker, from one view to the next, had no beam
 _SLIGHT = 0.003  # of the object's depth; a smaller drift changes the image by under 0.2%
 _LESS_STEADY = 1.5  # times the change of the views' sums. A correction that causes more took the object for air
 _DROPPED = 2  # empty frames in a row, across which the views beside them can stand in
 
 
 def profiles_of(exposures: Exposures, rows: slice) -> Tensor:
-    """``(views, blocks)``: the transmission in these rows. Frames that were never recorded are refused."""
+    """``(views, blocks)``: the transmission in these rows. A lost frame has NaN, and several in a row are refused."""
     shape, parts, empty = exposures.data.shape, [], []
     height = len(range(shape[1])[rows]) if len(shape) > 2 else 1
     for views in split_views((shape[0], height, shape[-1]), 16 * PIECE):
@@ -29,15 +31,23 @@ def profiles_of(exposures: Exposures, rows: slice) -> Tensor:
             blocks = ratio.tensor_split(max(min(_BLOCKS, shape[-1] // 2), 1), 1)
             parts.append(torch.stack([block.nanmean(1) for block in blocks], 1))
             empty.append(~(frames > 0).flatten(1).any(1))
-    _check_recorded(torch.cat(empty))
-    return torch.cat(parts)
+    profiles = torch.cat(parts)
+    _check_recorded(lost := torch.cat(empty) | _without_beam(profiles))
+    return profiles.where(~lost[:, None], torch.nan)
+
+
+def _without_beam(profiles: Tensor) -> Tensor:
+    brightest, darkest = profiles.nan_to_num(0).amax(1), profiles.nan_to_num(torch.inf).amin(1)
+    before, after = brightest[:-1], brightest[1:]
+    is_sudden = (before.minimum(after) < _OFF * before.maximum(after)).any()
+    return is_sudden & (brightest < _OFF * brightest.max()) & (darkest > brightest / 2)
 
 
 def _check_recorded(empty: Tensor) -> None:
     if len(empty) > _DROPPED and (runs := empty.unfold(0, _DROPPED + 1, 1).all(1)).any():
         raise ValueError(
             f"{int(empty.sum())} of its {len(empty)} frames are empty, from number {int(runs.byte().argmax())} on, as "
-            "when a scan or its copy broke off"
+            "when the beam, the scan or its copy broke off"
         )
 
 
@@ -53,6 +63,9 @@ def gains_from_air(profiles: Tensor) -> Tensor | None:
     offsets = ((inner + outer) / 2).where(is_level, torch.inf).amin(1)
     shows_air = offsets.isfinite()
     if shows_air.float().mean() < 0.5 or offsets.min() > -np.log(_DIMMEST):
+        return None
+    slopes = (inner - outer).where(is_level, torch.nan).nanmean(0).abs() - 3 * noise / shows_air.sum().sqrt()
+    if offsets.min() > -np.log(_NEAR) and not (slopes <= _FLAT * offsets.min()).any():
         return None
     offsets = torch.from_numpy(np.interp(range(len(lines)), shows_air.nonzero()[:, 0], offsets[shows_air])).float()
     if offsets.square().mean().sqrt() <= (2 * noise.nan_to_num(torch.inf).min()).maximum(_SLIGHT * depth):
@@ -70,7 +83,7 @@ def gains_from_flats(raw: Projections, exposures: Exposures, rows: slice) -> Ten
     """Between flats that were taken at several times, the beam is taken to change evenly."""
     if raw.flats is None or raw.flat_times is None or len(set(raw.flat_times)) < 2:
         return None
-    levels = profiles_of(Exposures(raw.flats, exposures.beam, exposures.dark), rows).nanmean(1).numpy()
+    levels = profiles_of(Exposures(raw.flats, exposures.beam, exposures.dark), rows).nanmean(1).nan_to_num(1).numpy()
     times, group = np.unique(raw.flat_times, return_inverse=True)
     means = np.bincount(group, levels) / np.bincount(group)
     return torch.from_numpy(np.interp(np.arange(raw.data.shape[0]) + 0.5, times, means)).float()

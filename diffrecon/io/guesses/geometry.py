@@ -28,13 +28,17 @@ def in_likely_unit(raw: Projections, given: dict[str, Any], guesses: Guesses) ->
     return replace(raw, geometry=raw.geometry | {"spacing": size / 1e6}, row_spacing=height)
 
 
+def is_listed(angles: Any) -> bool:
+    return isinstance(angles, (Tensor, np.ndarray, tuple, list))
+
+
 def check_angles_known(raw: Projections, given: Any) -> None:
     """Frames are spread evenly over an arc, which is wrong if some are missing."""
     if not isinstance(given, dict):
         return
     if raw.needs_angles and raw.angles is None and "angles" not in given:
         raise ValueError(f"it has no angles; keep {raw.needs_angles} beside it, or give `angles`")
-    if raw.gap and not isinstance(given.get("angles"), (Tensor, np.ndarray, tuple, list)):
+    if raw.gap and not is_listed(given.get("angles")):
         raise ValueError(f"{raw.gap}, so frames are lost; if that is meant, list the others' `angles`")
 
 
@@ -46,7 +50,7 @@ def stated_entry(raw: Projections, given: dict[str, Any], guesses: Guesses) -> d
             "with a type, which models it or, like ParallelBeam, leaves it out"
         )
     entry, angles = raw.geometry | given, given.get("angles")
-    if isinstance(angles, (Tensor, np.ndarray, tuple, list)):
+    if is_listed(angles):
         listed = in_radians("geometry.angles", angles if isinstance(angles, list) else np.ravel(angles).tolist())
         return entry | {"angles": in_degrees(listed.rad2deg().tolist(), None, guesses)}
     if angles is None and raw.angles is not None:

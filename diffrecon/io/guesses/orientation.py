@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from diffrecon import _checks
@@ -13,7 +14,7 @@ from diffrecon.io.guesses.values import rough_lines
 AXES = ("vertical", "horizontal")
 _FEWEST, _FEWEST_VIEWS = 16, 8  # rows and columns, and views, from which the two directions can be compared
 _CLEARLY = 3.0  # times as much as the columns' sums, by which the rows' must change
-_VISIBLE = 0.03  # of the sums' own spread
+_VISIBLE, _BEYOND_DRIFT = 0.03, 0.15  # of the sums' own spread: without their steady trend, and with it
 _CONSERVED = 0.1  # by which the whole frame's sum may change, as through a cone's magnification
 _UNTESTED = ("pitch", "laminography", "vectors")  # with these, the rows' sums change about an upright axis too
 _ALONG_THE_FILE = ("bins", "offset", "tilt")
@@ -64,10 +65,17 @@ def _lies(raw: Projections) -> bool:
     lines, _ = rough_lines(raw)
     lines = lines - lines.flatten(1)[:, ::7].quantile(0.05, 1)[:, None, None]  # air, however bright the beam was
     rows, columns, totals = lines.mean(2), lines.mean(1), lines.mean((1, 2))
-    by_noise = max(lines.shape[1] / lines.shape[2], 1) ** 0.5
-    is_whole = totals.std() < _CONSERVED * totals.mean()
-    return bool(is_whole and _change(rows) > max(_CLEARLY * by_noise * _change(columns), _VISIBLE * float(rows.std())))
+    if not totals.std() < _CONSERVED * totals.mean():
+        return False
+    # An object that is symmetric about an upright axis, and sinks a little, also changes only the rows' sums.
+    time = torch.linspace(-1, 1, len(rows), device="cpu")[:, None]
+    swings, size = rows - time * (time * rows).sum(0) / time.square().sum(), float(rows.std())
+    turns = _change(swings) > _VISIBLE * size or _change(rows) > _BEYOND_DRIFT * size
+    return turns and _change(rows) > _CLEARLY * _change(columns)
 
 
 def _change(sums: Tensor) -> float:
-    return float((sums - sums.mean(1, keepdim=True)).var(0).mean().sqrt())
+    """Over the views. What neighbours share of it is not noise."""
+    changes = sums - sums.mean(1, keepdim=True)
+    changes = changes - changes.mean(0)
+    return float((changes[:, 1:] * changes[:, :-1]).mean().abs().sqrt())

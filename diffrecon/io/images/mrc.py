@@ -1,5 +1,6 @@
 """MRC2014, the format of electron microscopy: volumes, and tilt series."""
 
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,9 @@ def _opened(path: Path) -> tuple[Any, list[float] | None]:
     with mrcfile.open(path, header_only=True) as file:
         header = file.header
     shape, dtype = (int(header.nz), int(header.ny), int(header.nx)), mrcfile.utils.data_dtype_from_header(header)
-    values = np.memmap(path, dtype, "r", header.nbytes + int(header.nsymbt), shape)
+    if path.stat().st_size < (start := header.nbytes + int(header.nsymbt)) + math.prod(shape) * dtype.itemsize:
+        raise ValueError(f"it was cut short, and does not hold the {shape} values that its header gives")
+    values = np.memmap(path, dtype, "r", start, shape)
     if sorted(stored := [int(header.maps), int(header.mapr), int(header.mapc)]) == [1, 2, 3]:
         values = values.transpose([stored.index(axis) for axis in (3, 2, 1)])
     steps = [float(header.cella[axis]) / max(int(header[f"m{axis}"]), 1) * _ANGSTROM for axis in "zyx"]
@@ -51,6 +54,10 @@ def angle_file(path: Path) -> Path | None:
 def read_tilt_series(path: Path) -> Projections:
     values, steps = _opened(path)
     raw = Projections(Stack.of(values), angle_unit="degrees", needs_angles=f"{path.stem}.tlt")
+    if values.dtype.kind == "i" and values[len(values) // 2].max() < 0:
+        stored, lowest = raw.data, np.iinfo(values.dtype).min
+        raw.data = Stack(stored.shape, lambda frames, rows: stored.read(frames, rows).astype(np.float32) - lowest)
+        raw.notes.append(f"added {-lowest} to the counts, which were stored as signed numbers")
     if steps is not None:
         raw.geometry["spacing"], raw.row_spacing = steps[2], steps[1]
     if (source := angle_file(path)) is not None:
