@@ -26,10 +26,9 @@ docs: $(VENV)/.docs
 bench: $(VENV)/.bench
 	$(BIN)/python -m experiments.benchmarks
 
-gpu: $(VENV)/.test $(VENV)/.bench
-	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no GPU'"
-	$(BIN)/python -m pytest -q tests/operators tests/solvers
-	DIFFRECON_BENCH_DEVICE=cuda $(BIN)/python -m experiments.benchmarks
+# It installs nothing, since a machine with a GPU often has no network.
+gpu:
+	$(firstword $(wildcard $(BIN)/python) $(PYTHON)) -m experiments.gpu
 
 # The tests, with the oldest version of each dependency that pyproject.toml allows.
 oldest: | $(BIN)/python

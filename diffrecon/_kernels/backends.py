@@ -5,6 +5,7 @@ import importlib
 import importlib.util
 import os
 import shutil
+import sys
 from types import ModuleType
 
 import torch
@@ -12,11 +13,17 @@ import torch
 from diffrecon import _checks
 
 BACKENDS = ("auto", "numba", "triton", "torch")
+_VOLTA = 7  # the first generation of NVIDIA's GPUs that Triton supports
 _FOLDERS = {"numba": "cpu", "triton": "gpu", "torch": "reference"}
 
 
 def has_triton() -> bool:
     return importlib.util.find_spec("triton") is not None
+
+
+def has_finufft() -> bool:
+    """On macOS, it brings a second OpenMP runtime beside torch's, which ends the process."""
+    return sys.platform != "darwin" and importlib.util.find_spec("finufft") is not None
 
 
 @functools.cache
@@ -36,22 +43,31 @@ def triton_obstacle() -> str | None:
     return None
 
 
+def obstacle_on(device: torch.device) -> str | None:
+    """Why Triton cannot serve this device."""
+    if device.type != "cuda":
+        return "Triton does not run there"
+    if (obstacle := triton_obstacle()) is not None or torch.version.hip or not torch.cuda.is_available():
+        return obstacle
+    major, minor = torch.cuda.get_device_capability(device)
+    return None if major >= _VOLTA else f"Triton needs compute capability {_VOLTA}.0, and this GPU has {major}.{minor}"
+
+
 def fastest(device: torch.device) -> str:
-    if device.type == "cuda" and triton_obstacle() is None:
-        return "triton"
-    return "numba" if device.type == "cpu" else "torch"
+    if device.type == "cpu":
+        return "numba"
+    return "triton" if obstacle_on(device) is None else "torch"
 
 
 @functools.cache
-def _warn_of_fallback(kind: str) -> None:
-    reason = triton_obstacle() if kind == "cuda" else "Triton does not run there"
+def _warn_of_fallback(kind: str, reason: str | None) -> None:
     _checks.warn(f"projectors on {kind} use the slower torch back end, as {reason}")
 
 
 def choose(backend: str, device: torch.device) -> str:
     if _checks.choice("backend", backend, BACKENDS) == "auto":
         if (best := fastest(device)) == "torch" and device.type != "meta":
-            _warn_of_fallback(device.type)
+            _warn_of_fallback(device.type, obstacle_on(device))
         return best
     if backend == "numba" and device.type != "cpu":
         raise ValueError(f"backend='numba' needs tensors on the CPU, got {device}; use backend='auto'")
@@ -59,7 +75,7 @@ def choose(backend: str, device: torch.device) -> str:
         raise ValueError("backend='triton' needs the triton package, which is not installed; use backend='auto'")
     if backend == "triton" and device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
         raise ValueError(f"backend='triton' needs CUDA tensors or TRITON_INTERPRET=1, got {device}; use backend='auto'")
-    if backend == "triton" and (obstacle := triton_obstacle()) is not None:
+    if backend == "triton" and (obstacle := obstacle_on(device) if device.type == "cuda" else triton_obstacle()):
         raise ValueError(f"backend='triton' cannot run, as {obstacle}; or use backend='auto'")
     return backend
 

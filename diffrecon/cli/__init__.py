@@ -1,6 +1,5 @@
 """The command line. Commands import torch only when they run, so that help answers at once."""
 
-import atexit
 import gc
 
 import click
@@ -32,7 +31,5 @@ def main() -> None:
       diffrecon info scan.h5
       diffrecon reconstruct scan.h5 -o image.nii.gz
     """
-    # Importing torch makes a million lasting objects. Looking through them for garbage, again and again and once
-    # more at the end, would take a quarter of a small job's time.
+    # Importing torch makes a million lasting objects. Searching them for garbage would take a fifth of a small job.
     gc.set_threshold(_YOUNG)
-    atexit.register(gc.freeze)

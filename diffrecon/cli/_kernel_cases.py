@@ -33,17 +33,31 @@ class Trial:
         return dr.projector(geometry, grid, backend=self.backend, **physics).to(self.device)
 
 
-def _parallel(trial: Trial) -> dr.LinearOperator:
+def parallel_operator(trial: Trial) -> dr.LinearOperator:
     return trial.projector(dr.ParallelBeam(trial.size, trial.size * 3 // 2, 256 / trial.size), 2)
 
 
-def _curved(trial: Trial, offset: Any = 0.4) -> dr.LinearOperator:
+def curved_operator(trial: Trial, offset: Any = 0.4) -> dr.LinearOperator:
     fan = dr.FanBeam(trial.size, trial.size * 3 // 2, 520 / trial.size, 600, 1200, offset, detector="curved")
     return trial.projector(fan, 2)
 
 
-def _cone(trial: Trial, offset: Any = 0.4) -> dr.LinearOperator:
+def cone_operator(trial: Trial, offset: Any = 0.4) -> dr.LinearOperator:
     return trial.projector(dr.ConeBeam(trial.size, trial.size * 3 // 2, 520 / trial.size, 600, 1200, offset), 3)
+
+
+def helix_operator(trial: Trial) -> dr.LinearOperator:
+    views, rows, spacing = max(trial.size, 20), max(trial.size // 2, 4), 520 / trial.size
+    angles = torch.arange(3 * views, dtype=torch.float64, device="cpu") * (2 * torch.pi / views)
+    cone = dr.ConeBeam(angles, (rows, trial.size * 3 // 2), spacing, 600, 1200, 0.4, pitch=rows * spacing / 4)
+    return trial.projector(cone, 3)
+
+
+def spokes_operator(trial: Trial) -> dr.LinearOperator:
+    grid = dr.Grid((trial.size,) * 2)
+    maps, k = dr.mri.simulate_coil_maps(grid, 4), dr.mri.radial_trajectory(grid, trial.size)
+    backend = "torch" if trial.backend == "torch" else "auto"
+    return dr.MRI(grid, coil_maps=maps, trajectory=k, backend=backend).to(trial.device)
 
 
 def _scanner(trial: Trial, timed: bool) -> dr.PETScanner:
@@ -51,16 +65,16 @@ def _scanner(trial: Trial, timed: bool) -> dr.PETScanner:
     return dr.PETScanner(2 * trial.size, 200.0, rings, 256 / rings, span=3, max_ring_difference=rings // 2, tof=tof)
 
 
-def _sinogram(trial: Trial, timed: bool = False) -> dr.LinearOperator:
+def sinogram_operator(trial: Trial, timed: bool = False) -> dr.LinearOperator:
     return trial.projector(_scanner(trial, timed), 3)
 
 
-def _events(trial: Trial, timed: bool = False) -> dr.LinearOperator:
+def events_operator(trial: Trial, timed: bool = False) -> dr.LinearOperator:
     scanner, grid = _scanner(trial, timed), dr.Grid((trial.size,) * 3, 256 / trial.size)
     return trial.projector(dr.simulation.monte_carlo(torch.ones(grid.shape), scanner, trial.size**3, grid, seed=0), 3)
 
 
-def _spect(trial: Trial, learns: bool = False) -> dr.LinearOperator:
+def spect_operator(trial: Trial, learns: bool = False) -> dr.LinearOperator:
     setting: Any = dr.Learned if learns else float
     mu = 0.01 * trial.random(*(trial.size,) * 3)[0]
     scatter = dr.Scatter(*map(setting, (0.03, 0.02, 0.02, 0.002, 1.05, 0.002))) if learns else None
@@ -94,28 +108,30 @@ def _solved(solver: Callable[[], dr.Solver], build: Callable[..., dr.LinearOpera
 
 
 def _penalized(kind: Any, *settings: Any) -> Callable[[Trial], Work]:
-    return partial(_solved, lambda: dr.MAPEM(kind(*settings), 2), _parallel)
+    return partial(_solved, lambda: dr.MAPEM(kind(*settings), 2), parallel_operator)
 
 
 _WEIGHT, _SCALE = dr.Learned(2.0), dr.Learned(0.1)
 
 #: Each name's real size, and what prepares its work. A projector's work is a pair; the others include a backward pass.
 CASES: dict[str, tuple[int, Callable[[Trial], Work]]] = {
-    "parallel beam": (512, partial(_pair, _parallel)),
-    "curved fan beam": (512, partial(_pair, _curved)),
-    "cone beam": (128, partial(_pair, _cone)),
-    "PET sinogram": (64, partial(_pair, _sinogram)),
-    "PET sinogram, time of flight": (64, partial(_pair, _sinogram, timed=True)),
-    "list mode": (128, partial(_pair, _events)),
-    "list mode, time of flight": (128, partial(_pair, _events, timed=True)),
-    "SPECT": (64, partial(_pair, _spect)),
-    "SPECT's gradients": (64, partial(_own_gradients, _spect, learns=True)),
-    "a fan beam's gradients": (256, partial(_own_gradients, _curved, offset=dr.Learned(0.4))),
-    "a cone beam's gradients": (64, partial(_own_gradients, _cone, offset=dr.Learned(0.4))),
-    "FBP": (512, partial(_solved, dr.FBP, _parallel)),
-    "FBP, curved fan": (512, partial(_solved, dr.FBP, _curved)),
-    "FDK": (64, partial(_solved, dr.FBP, _cone)),
-    "MLEM": (512, partial(_solved, partial(dr.MLEM, 2), _parallel)),
+    "parallel beam": (512, partial(_pair, parallel_operator)),
+    "curved fan beam": (512, partial(_pair, curved_operator)),
+    "cone beam": (128, partial(_pair, cone_operator)),
+    "PET sinogram": (64, partial(_pair, sinogram_operator)),
+    "PET sinogram, time of flight": (64, partial(_pair, sinogram_operator, timed=True)),
+    "list mode": (128, partial(_pair, events_operator)),
+    "list mode, time of flight": (128, partial(_pair, events_operator, timed=True)),
+    "SPECT": (64, partial(_pair, spect_operator)),
+    "NUFFT": (256, partial(_pair, spokes_operator)),
+    "SPECT's gradients": (64, partial(_own_gradients, spect_operator, learns=True)),
+    "a fan beam's gradients": (256, partial(_own_gradients, curved_operator, offset=dr.Learned(0.4))),
+    "a cone beam's gradients": (64, partial(_own_gradients, cone_operator, offset=dr.Learned(0.4))),
+    "FBP": (512, partial(_solved, dr.FBP, parallel_operator)),
+    "FBP, curved fan": (512, partial(_solved, dr.FBP, curved_operator)),
+    "FDK": (64, partial(_solved, dr.FBP, cone_operator)),
+    "FBP, helix": (48, partial(_solved, dr.FBP, helix_operator)),
+    "MLEM": (512, partial(_solved, partial(dr.MLEM, 2), parallel_operator)),
     "MAPEM, Gibbs": (512, _penalized(dr.priors.Gibbs, "log-cosh", _WEIGHT, _SCALE)),
     "MAPEM, relative difference": (512, _penalized(dr.priors.RelativeDifference, _WEIGHT)),
     "MAPEM, total variation": (512, _penalized(dr.priors.TotalVariation, _WEIGHT, _SCALE)),

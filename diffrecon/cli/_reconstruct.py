@@ -1,5 +1,6 @@
 """``diffrecon reconstruct``."""
 
+import gc
 import time
 from pathlib import Path
 from typing import Any
@@ -64,6 +65,7 @@ def reconstruct(
     import diffrecon as dr
     from diffrecon.io import image_format
 
+    gc.freeze()  # what the imports made lasts to the end, where Python would look through it all
     ending, device, started = image_format(output), choose_device(flags["device"]), time.perf_counter()
     flags |= {
         "device": device,

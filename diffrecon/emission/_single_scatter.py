@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
 
 from diffrecon import _checks
+from diffrecon._sampling import sampled
 from diffrecon._tensors import Array, as_tensor, exact, match
 from diffrecon.emission._coarse_ring import CoarseRing, frequencies
 from diffrecon.emission._compton import USUAL_RESOLUTION, USUAL_WINDOW, Response, angular_density, attenuation_growth
@@ -71,7 +71,7 @@ class ScatterModel:
 
     def _integrals(self, image: Tensor, weights: Tensor) -> Tensor:
         """``(points, detectors, k)``: along each way to a detector, under ``weights`` of shape ``(samples, k)``."""
-        volume, sizes = average_onto(image, self.grid, self.sampled)[None, None], image.new_tensor(self.sampled.shape)
+        volume, sizes = average_onto(image, self.grid, self.sampled)[None], image.new_tensor(self.sampled.shape)
         parts = [image.new_zeros(0, len(self.detectors), weights.shape[1])]
 
         def within(places: Tensor) -> Tensor:
@@ -81,7 +81,7 @@ class ScatterModel:
             starts = within(self.points[chunk, None])
             steps = within(self.points[chunk, None] + self.ways[chunk]) - starts
             places = torch.addcmul(starts[:, :, None], steps[:, :, None], self.along[:, None])
-            samples = grid_sample(volume, places[None], align_corners=False)[0, 0]
+            samples = sampled(volume, places)[0]
             parts.append((samples * (self.along < self.distances[chunk, :, None])) @ weights)
         return self.step * torch.cat(parts)
 

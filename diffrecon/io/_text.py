@@ -6,7 +6,6 @@ import re
 from pathlib import Path
 
 import numpy as np
-import webencodings
 from numpy.typing import NDArray
 
 _LARGEST = 1 << 28
@@ -14,6 +13,8 @@ _LARGEST = 1 << 28
 
 def decode(raw: bytes) -> str:
     """UTF-8, or what a byte-order mark names. Other bytes, such as a title's accents in Latin-1, are replaced."""
+    import webencodings
+
     text, _ = webencodings.decode(raw, "utf-8")
     return re.sub(r"\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-")
 

@@ -27,6 +27,7 @@ def remove_stripes(y: Array, size: int = 11) -> Tensor:
     result = y.new_empty(y.shape)
     for k, sinogram in enumerate(y.reshape(-1, *y.shape[-2:])):
         ranked, order = sinogram.sort(0)
-        smooth = pad(ranked, (half, half), "replicate").unfold(1, 2 * half + 1, 1).median(2).values
+        smooth = pad(ranked, (half, half), "replicate").unfold(1, 2 * half + 1, 1)
+        smooth = smooth.median(2).values if smooth.is_cpu else smooth.sort(2).values[..., half]  # which repeats exactly
         result.view(-1, *y.shape[-2:])[k] = smooth.scatter(0, order, smooth)
     return result

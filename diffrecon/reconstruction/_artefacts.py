@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 from torch import Tensor
 
@@ -17,10 +18,11 @@ from diffrecon.solvers import FBP, has_formula
 class Remedies:
     threshold: float | None = None  # of metal
     curve: Callable[[Tensor], Tensor] | None = None
+    device: Any = None
 
     def __call__(self, scan: Scan, grid: Grid) -> tuple[Scan, Tensor | None]:
         """The scan without its metal, and the metal's image on ``grid``."""
-        metal = None
+        metal, scan = None, replace(scan, data=scan.data.to(self.device or scan.data.device))
         if self.threshold is not None:
             cleaned, metal = reduce_metal(scan.data, scan.projector().to(scan.data.device), self.threshold)
             # The counts of a ray through metal say nothing of the value that has replaced it.
@@ -34,7 +36,9 @@ def remedies_for(scan: Scan, options: Options) -> Remedies:
         if getattr(options, name) and (scan.modality != "ct" or scan.blank is not None):
             held = "counts" if scan.modality == "ct" else f"a {scan.modality.upper()} scan"
             raise ValueError(f"`{name}` corrects the line integrals of CT, got {held}")
-    remedies = Remedies(_threshold(scan, options.metal) if options.metal else None)
+    remedies = Remedies(device=options.device)
+    if options.metal:
+        remedies = replace(remedies, threshold=_threshold(remedies(scan, scan.grid)[0], options.metal))
     if not options.beam_hardening:
         return remedies
     curve = hardening_curve(remedies(scan, scan.grid)[0].data, scan.geometry)

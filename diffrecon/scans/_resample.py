@@ -2,8 +2,8 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
 
+from diffrecon._sampling import sampled
 from diffrecon.geometry import Grid, overlaps
 
 
@@ -29,5 +29,5 @@ def sample_onto(data: Tensor, source: Grid, placement: Tensor, target: Grid, tar
     index = torch.stack(torch.meshgrid(*axes, indexing="ij")[::-1], -1)
     to_source = torch.linalg.solve(placement, target_placement)
     where = (2 * (index @ to_source[:3, :3].T + to_source[:3, 3]) + 1) / index.new_tensor(source.shape[::-1]) - 1
-    values = grid_sample(coarse.reshape(1, -1, *shape), where[None].to(data), align_corners=False)
+    values = sampled(coarse.reshape(-1, *shape), where.to(data))
     return values.view(*data.shape[:-3], *target.shape)

@@ -1,1 +1,1 @@
-"""What can be learned about the Triton kernels without a GPU."""
+"""The job for a GPU, and what can be learned about the Triton kernels without one."""

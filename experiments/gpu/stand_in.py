@@ -35,6 +35,10 @@ _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 #: Their result's size, or an error that they may raise, depends on values.
 _WAITING = {"_local_scalar_dense", "is_nonzero", "equal", "nonzero", "masked_select", "_unique2", "unique_dim"}
 _WAITING |= {"linalg_pinv", "_linalg_svd", "_linalg_eigh", "_linalg_check_errors", "bincount"}
+#: CUDA refuses these in torch's deterministic mode.
+_UNREPEATABLE = {"grid_sampler_2d_backward", "grid_sampler_3d_backward", "max_pool3d_with_indices_backward", "histc"}
+_UNREPEATABLE |= {"upsample_bicubic2d_backward", "upsample_linear1d_backward", "avg_pool3d_backward", "kthvalue"}
+_UNREPEATABLE |= {"_adaptive_avg_pool2d_backward", "_adaptive_avg_pool3d_backward", "reflection_pad2d_backward"}
 _FREE = {"detach", "_unsafe_view", "empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 
 #: How often each "launch", "upload" or "wait" happened. The last two come with their place in the package.
@@ -128,6 +132,9 @@ def _run_on_the_host(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         return operation(*args, **kwargs)
     if name == "_to_copy" and options.get("dtype") == torch.float64 and comes and not _tensors.has_float64(DEVICE):
         raise TypeError("this device cannot convert to float64, even on the way to the host")
+    is_unrepeatable = name in _UNREPEATABLE or operation == torch.ops.aten.median.dim
+    if is_unrepeatable and torch.are_deterministic_algorithms_enabled():
+        raise RuntimeError(f"{name} does not have a deterministic implementation")
     _account(name, args, tensors, stays)
     events["launch"] += not operation.is_view and name not in _FREE
     if target is not None:

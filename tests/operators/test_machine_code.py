@@ -47,7 +47,7 @@ def test_compiled_kernels(launches):
     scattering = {
         launch["kernel"] for launch in launches if any(name in loop for loop in launch["loops"] for name in SCATTERS)
     }
-    assert scattering == {"listed", "timed", "sinogram", "timed_sinogram"}
+    assert scattering == {"listed", "timed", "sinogram", "timed_sinogram", "weigh"}
 
     for case, kernel, loads, most in [("parallel beam", "listed", 2, 34), ("cone beam", "cone", 4, 53)]:
         launch = next(launch for launch in launches if (launch["case"], launch["kernel"]) == (case, kernel))

@@ -65,7 +65,8 @@ def test_gradients_for_the_geometry(grid):
     assert error(*found) < 1e-4
 
 
-@pytest.mark.parametrize("name", CASES)
+# The interpreter takes a minute over a helix with enough views for FBP. Its kernel has a smaller test in tests/ct.
+@pytest.mark.parametrize("name", [name for name in CASES if "helix" not in name or DEVICE == "cuda"])
 def test_each_case_of_the_self_check(name, monkeypatch):
     monkeypatch.setattr(backends, "fastest", lambda device: "triton")
     monkeypatch.setattr(fused, "_WORTH_FUSING", 0)

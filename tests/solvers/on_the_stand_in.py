@@ -11,9 +11,10 @@ import torch
 from torch.utils._python_dispatch import _disable_current_modes
 
 import diffrecon as dr
+from diffrecon.cli._kernel_cases import Trial
 from diffrecon.operators.core import memory
 from diffrecon.solvers.least_squares import landweber
-from experiments.gpu import stand_in
+from experiments.gpu import cases, stand_in
 from experiments.gpu.stand_in import DEVICE, events
 from tests.catalog import EVERY_OPERATOR, EVERY_SOLVER, parallel
 from tests.helpers import error
@@ -90,6 +91,29 @@ def errors(every):
             continue
         found = step(*there)
         yield *names, [float(error(a.cpu(), b)) for a, b in zip(found[:2], wanted)]
+
+
+def job_traffic():
+    """The uploads and waits in a second call of each case of the GPU's job that should have none."""
+    stand_in.like_cuda()
+    for name, prepare in (cases.WAITLESS | cases.LOSSES).items():
+        with dr.skip_checks():
+            torch.manual_seed(0)
+            (work := prepare(Trial(12, 2, "auto", DEVICE)))()
+            events.clear()
+            torch.manual_seed(0)
+            work()
+        yield name, {event: count for event, count in events.items() if event != "launch"}
+
+
+def job_errors():
+    """Its cases against the host, in the deterministic mode. A loss has no reference, and must only be finite."""
+    torch.use_deterministic_algorithms(True)
+    for name, prepare in (cases.WAITLESS | cases.LOOKING | cases.LOSSES).items():
+        found = [result.cpu() for result in prepare(Trial(12, 2, "auto", DEVICE))()]
+        with _disable_current_modes():
+            wanted = found if name in cases.LOSSES else prepare(Trial(12, 2, "auto", torch.device("cpu")))()
+        yield name, max(float(error(a, b)) for a, b in zip(found, wanted))
 
 
 def launches():

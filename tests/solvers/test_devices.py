@@ -7,6 +7,7 @@ import subprocess
 import sys
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -15,6 +16,7 @@ from torch.utils._pytree import tree_leaves
 
 import diffrecon as dr
 from diffrecon._kernels import backends
+from diffrecon._sampling import by_indexing, sampled
 from tests.catalog import EVERY_OPERATOR, EVERY_SOLVER, GRID, ITERATIVE, OPERATORS, SOLVERS, parallel
 
 needs_triton = pytest.mark.skipif(not backends.has_triton(), reason="it follows the Triton back end")
@@ -92,6 +94,44 @@ def test_a_device_without_float64_gives_the_hosts_results():
     assert {solver for solver, _, _ in lines} == set(EVERY_SOLVER)
     assert {operator for _, operator, _ in lines} >= set(EVERY_OPERATOR)
     assert [line for line in lines if not max(line[2]) < 2e-3] == []
+
+
+@needs_triton
+def test_the_jobs_solvers_and_losses_neither_upload_nor_wait():
+    lines = on_the_stand_in("job_traffic")
+    assert len(lines) > 15 and [line for line in lines if line[1]] == []
+
+
+def test_the_jobs_cases_give_the_hosts_results_in_the_deterministic_mode():
+    lines = on_the_stand_in("job_errors")
+    assert len(lines) > 20 and [line for line in lines if not line[1] < 5e-3] == []
+
+
+@pytest.mark.parametrize(
+    ("ndim", "mode", "beyond"), [(2, "bicubic", "border"), (2, "bicubic", "zeros"), (3, "bilinear", "zeros")]
+)
+def test_sampling_by_indexing_is_grid_sample(ndim, mode, beyond):
+    images, places = torch.rand(2, *(4, 5, 6)[:ndim]).double(), 2.6 * torch.rand(*(3,) * ndim, ndim).double() - 1.3
+    inputs = images.requires_grad_(), places.requires_grad_()
+    found, wanted = (sample(*inputs, mode, beyond) for sample in (by_indexing, sampled))
+    assert torch.allclose(found, wanted)
+    assert all(map(torch.allclose, *(torch.autograd.grad(x.square().sum(), inputs) for x in (found, wanted))))
+
+
+def test_a_gpu_before_volta_is_left_to_torch(monkeypatch):
+    monkeypatch.setattr(backends, "triton_obstacle", lambda: None)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: [(6, 1), (7, 0)][device.index])
+    with pytest.warns(UserWarning, match=r"this GPU has 6\.1"):
+        assert [backends.choose("auto", torch.device("cuda", k)) for k in range(2)] == ["torch", "triton"]
+
+
+def test_finufft_is_not_loaded_on_macos(monkeypatch):
+    grid, x = dr.Grid((12, 12)), torch.randn(12, 12, dtype=torch.complex64)
+    wanted = dr.MRI(grid, trajectory=(k := dr.mri.radial_trajectory(grid, 9)))(x)
+    monkeypatch.setattr(backends, "sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.delattr("diffrecon._kernels.cpu.nufft.Nufft")
+    assert torch.allclose(dr.MRI(grid, trajectory=k)(x), wanted, atol=1e-3)
 
 
 @needs_triton

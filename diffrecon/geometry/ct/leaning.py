@@ -5,9 +5,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
 
 from diffrecon import _checks
+from diffrecon._sampling import sampled
 from diffrecon._settings import Real
 from diffrecon.geometry._geometry import traits_of
 from diffrecon.geometry._grid import centred
@@ -73,8 +73,8 @@ def untilted(y: Tensor, geometry: Any) -> tuple[Tensor, Any]:
         rows, columns = (centred(count) * step for count, step in zip(geometry.bins, geometry.spacing))
         across, up = _turned(columns - shift, rows[:, None] - rise, geometry.tilt)
         halves = rows.new_tensor(geometry.bins[::-1]) * rows.new_tensor(geometry.spacing[::-1]) / 2
-        return (torch.stack([across + shift, up + rise], -1) / halves).to(y)[None], upright
+        return (torch.stack([across + shift, up + rise], -1) / halves).to(y), upright
 
     places, upright = kept(geometry, "untilted", y, build)
-    turned = grid_sample(y.reshape(1, -1, *geometry.bins), places, "bicubic", "border", align_corners=False)
+    turned = sampled(y.reshape(-1, *geometry.bins), places, "bicubic", "border")
     return turned.view(y.shape), upright

@@ -77,3 +77,8 @@ def check_linear(loss: SelfSupervised, solver: Solver, problem: Problem) -> None
     check_whole(name, problem)
     if isinstance(solver, torch.nn.Module) and any(isinstance(part, TransmissionML) for part in solver.modules()):
         raise ValueError(f"{name} needs line integrals, and TransmissionML takes counts; use loss='held-out'")
+
+
+def drawn(random: torch.Generator | None) -> float:
+    """From zero to one, for a choice that the host makes. Without a seed, it need not wait for the device."""
+    return float(torch.rand((), generator=random, device="cpu" if random is None else random.device))

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from diffrecon import _checks
+from diffrecon._sampling import sampled
 from diffrecon._tensors import exact, safe_divide, scrambled, square
 from diffrecon.learning.losses.base import SelfSupervised, check_linear, solved
 from diffrecon.learning.losses.metric import energy
@@ -70,15 +70,16 @@ def _turned(images: Tensor, problem: Problem, random: torch.Generator | None) ->
     """By any angle, since a quarter turn maps many scanners' views onto themselves. Half are mirrored."""
     if problem.ndim < 2:
         raise ValueError("images with one axis cannot be turned; give the loss Equivariant a transform")
-    turn, coin = torch.rand(2, generator=random, device=images.device).tolist()
-    cos, sin, mirror = math.cos(2 * math.pi * turn), math.sin(2 * math.pi * turn), 1 if coin < 0.5 else -1
+    turn, coin = torch.rand(2, generator=random, device=images.device).to(images.real)
+    cos, sin, mirror = (2 * math.pi * turn).cos(), (2 * math.pi * turn).sin(), 2 * (coin < 0.5) - 1
     grid = getattr(problem.A, "grid", None)
     height, width = images.shape[-2:] if grid is None else grid.extent[-2:]
-    matrix = images.real.new_tensor([[mirror * cos, -sin * height / width, 0], [mirror * sin * width / height, cos, 0]])
+    y, x = ((2 * torch.arange(size, device=images.device) + 1).to(cos) / size - 1 for size in images.shape[-2:])
+    across = mirror * cos * x - sin * (height / width) * y[:, None]
+    down = mirror * sin * (width / height) * x + cos * y[:, None]
 
     parts = torch.stack([images.real, images.imag]) if images.is_complex() else images
-    planes = parts.reshape(1, -1, *images.shape[-2:])
-    with exact(planes):
-        places = functional.affine_grid(matrix[None], list(planes.shape), align_corners=False)
-        moved = functional.grid_sample(planes, places, "bicubic", align_corners=False).view(parts.shape)
+    with exact(parts):
+        moved = sampled(parts.reshape(-1, *images.shape[-2:]), torch.stack([across, down], -1), "bicubic")
+    moved = moved.view(parts.shape)
     return torch.complex(*moved) if images.is_complex() else moved

@@ -45,11 +45,10 @@ def are_counts(y: Tensor) -> bool:
 
 def noise_of(problem: Problem, given: GivenNoise) -> Noise:
     y, weights = problem.y.detach(), problem.weights
-    if given == "poisson" and not are_counts(y):
+    if given == "poisson" and _checks.checkable(y) and not are_counts(y):
         raise ValueError("noise='poisson' needs whole counts; pass the counts as measured, or leave out noise")
-    is_mask = weights is None or bool(
-        ((weights == 0) | (weights == 1)).all()
-    )  # and so says nothing of the noise's size
+    # A mask says nothing of the noise's size.
+    is_mask = weights is None or ((weights == 0) | (weights == 1)).all()
     if given == "poisson" or (given is None and is_mask and are_counts(y)):
         return Noise(y.sqrt() if weights is None else y.sqrt() * (weights > 0), poisson=True)
 
@@ -62,6 +61,6 @@ def noise_of(problem: Problem, given: GivenNoise) -> Noise:
     if weights is not None:
         are_relative = shown.sum(axes, keepdim=True) < _TOO_CALM * stated.sum(axes, keepdim=True)
         return Noise(torch.where((are_relative | is_mask) & shown.isfinite(), shown, stated), poisson=False)
-    if (shown.isnan() & measured).any():
+    if _checks.checkable(y) and (shown.isnan() & measured).any():
         raise ValueError("too few neighbouring data were measured to show their noise; give weights, or noise=")
     return Noise(shown.nan_to_num(), poisson=False)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import safe_divide, square
-from diffrecon.learning.losses.base import SelfSupervised, check_linear, solved
+from diffrecon.learning.losses.base import SelfSupervised, check_linear, drawn, solved
 from diffrecon.learning.losses.metric import has_views
 from diffrecon.solvers import FBP, Problem, Solver, part_of
 
@@ -41,12 +41,12 @@ class Noise2Inverse(SelfSupervised):
         views = torch.arange(problem.A.range_shape[0], device="cpu")
         if len(views) < 2 * self.splits:
             raise ValueError(f"splits={self.splits} needs {2 * self.splits} views or more, got {len(views)}")
-        chosen = int(torch.randint(self.splits, (), generator=random, device=problem.y.device))
+        chosen = int(self.splits * drawn(random))
         is_target = views % self.splits == chosen
 
         x = solved(solver, part_of(problem, views[~is_target]))
         with torch.no_grad():
-            target = blurred = solved(FBP(), part_of(problem, views[is_target]))
+            target = blurred = solved(FBP(), part_of(problem, slice(chosen, None, self.splits)))
             for _ in range(self.sharpen):  # van Cittert's steps, which are linear and never look at the other views
                 target = target + blurred - FBP(extend=False)(problem.A(target), problem.A)
             whole = solved(FBP(), problem)

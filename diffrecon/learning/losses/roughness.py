@@ -33,7 +33,7 @@ def shown_deviation(y: Tensor, stated: Tensor, problem: Problem) -> Tensor:
 
 def _in_k_space(y: Tensor, counted: Tensor, ndim: int) -> Tensor:
     """Alternating sums along the readout leave what lies at the very edges of the field of view, which is air."""
-    window = torch.hann_window(_READ + 2, periodic=False).to(y.real)[1:-1]
+    window = torch.hann_window(_READ + 2, periodic=False, dtype=y.real.dtype, device=y.device)[1:-1]
     window[::2] *= -1
     rough = (y.unfold(-1, _READ, 1) * (window / window.norm())).sum(-1)
     return sum(square(calm_size(part.abs(), counted, ndim)) for part in (rough.real, rough.imag)) ** 0.5

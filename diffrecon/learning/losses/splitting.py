@@ -8,6 +8,7 @@ from torch import Tensor
 
 from diffrecon import _checks
 from diffrecon._tensors import Seed, generator, precise, safe_divide, scrambled, square
+from diffrecon.learning.losses.base import drawn
 from diffrecon.learning.losses.metric import energy, has_views, mask_shape, relative
 from diffrecon.learning.losses.noise import are_counts
 from diffrecon.solvers import (
@@ -96,7 +97,7 @@ def _split_counts(whole: Problem, fraction: float, random: torch.Generator | Non
 
 def _split_views(whole: Problem, fraction: float, random: torch.Generator | None) -> Split:
     """Evenly spaced views, from a random first one."""
-    phase = float(torch.rand((), generator=random, device=whole.y.device))
+    phase = drawn(random)
     chosen = (torch.arange(whole.A.range_shape[0] + 1, device="cpu") * fraction + phase).floor().diff() > 0
     kept, held = (part_of(whole, views.nonzero()[:, 0]) for views in (~chosen, chosen))
     return kept, HeldViews(held, kept)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from diffrecon import _checks
+from diffrecon._sampling import sampled
 from diffrecon._tensors import exact, match
 from diffrecon.geometry import Grid, central_beam, coarsened, kept, learned_tensors
 from diffrecon.operators import LinearOperator, eagerly, projector
@@ -113,8 +113,8 @@ class StandardFrame(Solver):
         # Corrected data are no longer counts, and noise takes some below zero.
         x = self.solver(coarse.clamp_min(0) if multiplies(self.solver) else coarse, plan.A)
 
-        flat = x.reshape(1, -1, *plan.A.domain_shape)
-        turned = functional.grid_sample(flat, plan.places[None], "bicubic", align_corners=False)
+        flat = x.reshape(-1, *plan.A.domain_shape)
+        turned = sampled(flat, plan.places, "bicubic")
         # Cubic interpolation overshoots at edges, which would break the solver's bounds.
         low, high = (extreme(flat.detach(), (-2, -1), keepdim=True) for extreme in (torch.amin, torch.amax))
         return turned.clamp(low.clamp_max(0), high).reshape(*x.shape[:-2], *grid.shape)

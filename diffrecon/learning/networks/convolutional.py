@@ -2,6 +2,7 @@
 
 import itertools
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -123,15 +124,25 @@ class UNet(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """From ``(samples, channels + guides, *image)`` to ``(samples, channels, *image)``."""
-        pool, (first, *others) = (functional.max_pool2d, functional.max_pool3d)[self.ndim - 2], self.down
+        first, *others = self.down
         features = first(channels_last(as_slices(x) if self.neighbours else x))
         if self.neighbours and self.across is not None:
             features = self.across(features, x.shape[2])
         kept = [features]
         for block in others:
-            kept.append(features := block(pool(features, 2, ceil_mode=True)))
+            kept.append(features := block(_halved(features)))
         for narrow, block, skip in zip(self.narrow, self.up, reversed(kept[:-1])):
             doubled = functional.interpolate(narrow(features), scale_factor=2)
             features = block(skip + doubled[tuple(map(slice, skip.shape))])
         change = as_volumes(self.last(features), x.shape[2]) if self.neighbours else self.last(features)
         return x[:, : self.channels] + change if self.residual else change
+
+
+def _halved(features: Tensor) -> Tensor:
+    """By maxima. Torch's 3D pooling on a GPU has had no deterministic gradient, so its two parts are taken in turn."""
+    if features.ndim == 4:
+        return functional.max_pool2d(features, 2, ceil_mode=True)
+    if features.is_cpu or not torch.are_deterministic_algorithms_enabled():
+        return functional.max_pool3d(features, 2, ceil_mode=True)
+    planes = functional.max_pool2d(features.flatten(1, 2), 2, ceil_mode=True).unflatten(1, features.shape[1:3])
+    return functional.max_pool2d(planes.flatten(3), (2, 1), ceil_mode=True).unflatten(3, planes.shape[3:])

@@ -19,7 +19,7 @@ _BELOW_TISSUE = 0.85  # of a body: more than lungs ever fill of a slice, and abo
 def tissue_of(mu: Tensor) -> float:
     """The value of a map's soft tissue."""
     inside = mu.detach()[mu > _AIR * mu.max()]
-    return float(inside.kthvalue(math.ceil(_BELOW_TISSUE * len(inside))).values) if len(inside) else 0.0
+    return float(inside.cpu().kthvalue(math.ceil(_BELOW_TISSUE * len(inside))).values) if len(inside) else 0.0
 
 
 def attenuation_map(attenuation: Any, grid: Grid) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from diffrecon._modules import hold
+from diffrecon._sampling import sampled
 from diffrecon._tensors import match
 from diffrecon.geometry import FWHM, Grid, PinholeCamera, hole_places, hole_views, indices_of, kept
 from diffrecon.operators._blur import blur, blur_matrix
@@ -109,7 +110,7 @@ class PinholeProjector(LinearOperator):
     def _at_nodes(self, like: Tensor) -> list[list[Tensor]]:
         """For each view and hole, ``(maps, *nodes)``. The outermost nodes lie in the outermost voxels."""
         assert self.attenuation is not None
-        maps = on_grid(match(self.attenuation, like), self.grid).reshape(1, -1, *self.grid.shape)
+        maps = on_grid(match(self.attenuation, like), self.grid).reshape(-1, *self.grid.shape)
         sizes, spacing = like.new_tensor(self.grid.shape), like.new_tensor(self.grid.spacing)
         axes = [torch.linspace(0, size - 1, min(size, _NODES)).to(like) for size in self.grid.shape]
         nodes = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
@@ -120,9 +121,7 @@ class PinholeProjector(LinearOperator):
             # The share of the way after which a path has left the grid, and half a voxel more.
             inside = (torch.where(way > 0, sizes - nodes, nodes + 1) / way.abs()).amin(-1, keepdim=True).clamp_max(1)
             places = torch.addcmul(nodes.view(-1, 1, 3), (inside * way).view(-1, 1, 3), along)
-            samples = functional.grid_sample(
-                maps, ((2 * places + 1) / sizes - 1).flip(-1)[None, None], align_corners=False
-            )
+            samples = sampled(maps, ((2 * places + 1) / sizes - 1).flip(-1)[None])
             return torch.exp(-samples.mean(-1).view(-1, *nodes.shape[:3]) * (inside * way * spacing).norm(dim=-1))
 
         return [

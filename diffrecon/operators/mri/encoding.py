@@ -78,8 +78,8 @@ class MRI(LinearOperator):
         density: For ``FBP`` along a trajectory, each sample's weight. By default ``dr.mri.density_weights``.
         tolerance: The relative error of a trajectory's transform and of the segments. By default 1e-5 in single
             precision.
-        backend: For a trajectory, ``"auto"`` takes FINUFFT on the CPU and plain torch on other devices. ``"torch"``
-            takes plain torch everywhere.
+        backend: For a trajectory, ``"auto"`` takes FINUFFT on the CPU, and plain torch on other devices and on
+            macOS. ``"torch"`` takes plain torch everywhere.
 
     Example:
         >>> dr.MRI(dr.Grid((4, 4)))(torch.ones(4, 4))[0, 2, 2]

@@ -18,7 +18,7 @@ _DENSITY_SHARPNESS = 7.5  # a sharper window is 9% off on a Cartesian lattice, a
 
 
 def _kernel(samples: FourierSamples, backend: str, dtype: torch.dtype, device: torch.device) -> Kernel:
-    return backends.module(backend, "nufft").Nufft(samples, dtype, device)
+    return backends.module(backend if backends.has_finufft() else "torch", "nufft").Nufft(samples, dtype, device)
 
 
 class Nufft:
