@@ -53,7 +53,8 @@ def weigh(
     """``turns`` holds the directions, and how many half turns around its own height can see a voxel."""
     item, live, sample = items(count, BLOCK, INDEX)
     views, rows, bins = data_shape
-    constants, step, real = six(numbers), tl.load(numbers + 6), image.dtype.element_ty
+    constants, step = six(numbers), tl.load(numbers + 6)
+    real = image.dtype.element_ty
     row, column = (item // shape[2] % shape[1]).to(real), (item % shape[2]).to(real)
     height = constants[3] + constants[4] * (item // shape[2] // shape[1]).to(real)
     first = tl.maximum(tl.floor(height / (constants[5] * step * turns[0])).to(tl.int32) - turns[1] // 2, 0)

@@ -42,9 +42,9 @@ class Noise2Inverse(SelfSupervised):
         if len(views) < 2 * self.splits:
             raise ValueError(f"splits={self.splits} needs {2 * self.splits} views or more, got {len(views)}")
         chosen = int(self.splits * drawn(random))
-        is_target = views % self.splits == chosen
-
-        x = solved(solver, part_of(problem, views[~is_target]))
+        # An operator keeps the tables of a slice of its views, and builds those of a list anew.
+        others = slice(1 - chosen, None, 2) if self.splits == 2 else views[views % self.splits != chosen]
+        x = solved(solver, part_of(problem, others))
         with torch.no_grad():
             target = blurred = solved(FBP(), part_of(problem, slice(chosen, None, self.splits)))
             for _ in range(self.sharpen):  # van Cittert's steps, which are linear and never look at the other views
