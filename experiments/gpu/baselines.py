@@ -17,6 +17,8 @@ from diffrecon.geometry import indices_of
 _BATCH_SECONDS, _ROUNDS = 0.05, 5  # of calls between two waits for the device, and how many such batches are timed
 _SLOW = 1.0  # seconds for one call, from which a single round is enough
 _SAMPLES_AT_ONCE = 1 << 27  # of grid_sample, whose places and results then take about 2 GB
+_KEPT_BYTES = 4 << 30  # of places, which is all of them in 2D
+_TRANSPOSES = {2: torch.ops.aten.grid_sampler_2d_backward, 3: torch.ops.aten.grid_sampler_3d_backward}
 
 
 def seconds(work: Callable[[], Any], device: torch.device, quick: bool = False) -> float:
@@ -53,7 +55,8 @@ def limits(device: torch.device, quick: bool) -> Limits:
 class BySampling:
     """Line integrals as other libraries take them: ``grid_sample`` at even steps along each ray, and a sum.
 
-    Its transpose comes from autograd. The places are kept if they are few, and else worked out for each few views.
+    Each ray is as long as the grid's diagonal. The transpose is the kernel that autograd would call. The places are
+    kept if they are few, and else worked out for each few views.
     """
 
     def __init__(self, geometry: Any, grid: dr.Grid, device: torch.device) -> None:
@@ -64,7 +67,7 @@ class BySampling:
         self.middles, self.steps = (t.flip(-1).to(device, torch.float32) for t in (middles, ahead - middles))
         count = math.ceil(math.hypot(*grid.extent[-2:]) / self.step)
         self.along = (torch.arange(count, device=device) - (count - 1) / 2)[:, None]
-        self._kept = functools.lru_cache(1)(self._places)
+        self._kept = functools.lru_cache(None if self.middles.nbytes * count < _KEPT_BYTES else 0)(self._places)
 
     def _places(self, first: int, last: int) -> Tensor:
         places = torch.addcmul(self.middles[first:last, ..., None, :], self.steps[first:last, ..., None, :], self.along)
@@ -83,8 +86,9 @@ class BySampling:
         return torch.cat([self._some(x, run) for run in self._runs(len(x))], 1)
 
     def H(self, y: Tensor) -> Tensor:
-        x = y.new_zeros(len(y), *self.grid.shape).requires_grad_()
-        with torch.enable_grad():
-            for first, last in self._runs(len(y)):
-                self._some(x, (first, last)).backward(y[:, first:last])
-        return x.grad
+        x, spread = y.new_zeros(1, len(y), *self.grid.shape), _TRANSPOSES[self.grid.ndim]
+        for first, last in self._runs(len(y)):
+            places = self._kept(first, last)
+            samples = y[None, :, first:last].flatten(2, 3)[..., None].expand(1, len(y), *places.shape[1:-1])
+            x += spread(samples, x, places, 0, 0, False, (True, False))[0]  # linear, zeros outside, for the image alone
+        return self.step * x[0]

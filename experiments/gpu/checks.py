@@ -60,7 +60,7 @@ def captured(work: Work, device: torch.device) -> Work:
     with torch.cuda.graph(graph):
         results = work()
 
-    def replay() -> Sequence[Tensor]:
+    def replay(_alive: Work = work) -> Sequence[Tensor]:  # the graph reads tensors that only the work holds
         graph.replay()
         return results
 

@@ -42,9 +42,10 @@ def items(device: torch.device, quick: bool) -> dict[str, Callable[[], str]]:
     return {name: partial(work, device) for name, work in found.items()}
 
 
-def serve(pipe: Any, device_name: str, quick: bool) -> None:
+def serve(pipe: Any, device_name: str, quick: bool, threads: int) -> None:
     """Send the items' names. Then do each item that is asked for, and send its result, its line and its traceback."""
     warnings.simplefilter("ignore")  # random images are truncated, and so on
+    torch.set_num_threads(min(threads, torch.get_num_threads()))
     device = torch.device(device_name)
     todo = items(device, quick)
     pipe.send(list(todo))

@@ -9,12 +9,13 @@ import torch
 
 import diffrecon as dr
 from experiments.gpu.baselines import BySampling, limits, seconds
-from experiments.gpu.checks import Wrong, captured
+from experiments.gpu.checks import KERNEL_TOLERANCE, Wrong, captured
 
 # torch-radon reports this many projections a second on a V100, whose memory moves so many bytes in one.
 _V100_RATE, _V100_BANDWIDTH = 20_000, 900e9
 _PLAIN_DATA = 1 << 22  # the plain back end is timed on views with about so many data, and scaled to all
 _ALIKE = 0.05  # by which the two ways to interpolate may differ on a smooth image
+_FITTING = 0.08  # by which a solver's image of a smooth object may miss its data
 
 Scanner = Callable[[int], tuple[Any, dr.Grid]]
 
@@ -75,6 +76,12 @@ def forward_rate(device: torch.device, quick: bool) -> str:
     return f"{ours:,.0f} a second, {ours / aim:.2f} of the aim of {aim:,.0f}; {ours / theirs:.1f}× grid_sample"
 
 
+def _same(a: torch.Tensor, b: torch.Tensor, tolerance: float, other: str) -> None:
+    """Real sizes compile other variants of the kernels than small ones, so they are checked too."""
+    if not (miss := float((a - b).norm() / b.norm())) < tolerance:
+        raise Wrong(f"the projector differs from {other} by {miss:.1e}")
+
+
 def _pair_time(A: Any, x: torch.Tensor, quick: bool) -> float:
     return seconds(lambda: A.H(A(x)), x.device, quick)
 
@@ -88,12 +95,14 @@ def pair(scanner: Scanner, batch: int, by_sampling: bool, device: torch.device, 
     forward, back = seconds(lambda: A(x), device, quick), seconds(lambda: A.H(y), device, quick)
     ours, some = forward + back, slice(0, None, math.ceil(y.numel() / (_PLAIN_DATA >> 9 * quick)))
     plain = dr.projector(geometry.subset(some), grid, backend="torch").to(device)
+    _same(plain(x), y[:, some], KERNEL_TOLERANCE, "plain torch")
+    _same((A.H(y).double() * x).sum(), y.double().square().sum(), KERNEL_TOLERANCE, "the transpose's inner product")
     slowness = _pair_time(plain, x, quick=True) * views / plain.range_shape[0] / ours
     parts = [f"{_ms(forward)} + {_ms(back)} for {batch} of {grid.shape}", f"{slowness:.1f}× plain torch"]
     if by_sampling:
         other = BySampling(geometry, grid, device)
-        if not (miss := float((other(x) - y).norm() / y.norm())) < _ALIKE:
-            raise Wrong(f"it differs from the projector by grid_sample by {miss:.0%}")
+        _same(other(x), y, _ALIKE, "grid_sample")
+        _same((other.H(y).double() * x).sum(), y.double().square().sum(), _ALIKE, "grid_sample's transpose")
         parts.append(f"{_pair_time(other, x, quick) / ours:.1f}× grid_sample")
     bandwidth, multiply_adds = limits(device, quick)
     # A ray meets about as many voxels as the grid is wide, and blends 2 or 4 values at each, in both directions.
@@ -112,12 +121,20 @@ def non_cartesian(device: torch.device, quick: bool) -> str:
     return f"{_ms(both)} for a pair; {_ms(convolving)} as a convolution"
 
 
+def _blob(grid: dr.Grid) -> torch.Tensor:
+    """A smooth object well inside the field of view, which every solver can fit."""
+    axes = (torch.linspace(-1, 1, size) for size in grid.shape)
+    return torch.exp(-8 * sum(axis.square() for axis in torch.meshgrid(*axes, indexing="ij")))
+
+
 @torch.no_grad()
 def solver(make: Callable[[], dr.Solver], scanner: Scanner, device: torch.device, quick: bool) -> str:
     geometry, grid = scanner(_side(quick))
     A, method = dr.projector(geometry, grid).to(device), make().to(device)
-    y = A(torch.rand(grid.shape, device=device))
-    return f"{_ms(seconds(lambda: method(y, A), device, quick))} for {grid.shape}"
+    y = A(_blob(grid).to(device))
+    if not (misfit := float((A(method(y, A)) - y).norm() / y.norm())) < _FITTING:
+        raise Wrong(f"its image misses the data by {misfit:.0%}")
+    return f"{_ms(seconds(lambda: method(y, A), device, quick))} for {grid.shape}; misfit {misfit:.1%}"
 
 
 def training_step(make: Callable[[], dr.Solver], device: torch.device, quick: bool) -> str:
@@ -136,6 +153,8 @@ def training_step(make: Callable[[], dr.Solver], device: torch.device, quick: bo
 
     with dr.skip_checks():
         eager = seconds(step, device, quick)
+        if device.type != "cuda":
+            return _ms(eager)
         return f"{_ms(eager)}; {_ms(seconds(captured(step, device), device, quick))} as a CUDA graph"
 
 
