@@ -64,7 +64,7 @@ nav:
   - Extending: extending.md
   - coming-from.md
   - changelog.md
-  - Measurements: [benchmarks.md, results.md, performance.md, timings.md]
+  - Measurements: [benchmarks.md, results.md, performance.md]
   - Reference:
       - reference/index.md
       - reference/geometries.md
@@ -73,9 +73,10 @@ nav:
       - reference/priors.md
       - reference/learning.md
       - reference/files.md
+      - reference/formats.md
       - reference/preprocessing.md
       - reference/emission.md
       - reference/phantoms.md
       - reference/evaluation.md
       - reference/commands.md
-  - Developing: [contributing.md, architecture.md, kernels.md]
+  - Developing: [contributing.md, architecture.md]

@@ -1,12 +1,12 @@
 """What a DICOM file tells of its examination (PS3.3, C.7.1.1, C.7.2.1, C.8.4.10 and C.8.9.2)."""
 
-import re
 from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any
 
 from pydicom.valuerep import DA, DT, TM
 
+from diffrecon.io._nuclides import half_life_of
 from diffrecon.scans import Exam
 
 #: What an archive needs to file a new series beside its source.
@@ -15,10 +15,6 @@ SUBJECT = (
     *("StudyID", "AccessionNumber", "ReferringPhysicianName", "PositionReferenceIndicator"),
 )
 _MODALITIES = {"PT": "pet", "NM": "spect", "CT": "ct", "MR": "mri"}
-_HOUR = 3600
-#: NM files name their nuclide, and give no half-life. By its mass number and the start of its name or symbol.
-_HALF_LIVES = {(99, "t"): 6.007, (123, "i"): 13.22, (131, "i"): 192.6, (111, "i"): 67.31, (177, "l"): 159.5}
-_HALF_LIVES |= {(201, "t"): 73.01, (67, "g"): 78.28}
 _DAY = timedelta(days=1)
 
 
@@ -32,10 +28,8 @@ def _moment(data: Any, kind: str) -> datetime | None:
 
 
 def _half_life(tracer: Any) -> float | None:
-    name = str((tracer.get("RadionuclideCodeSequence") or [{}])[0].get("CodeMeaning", "")).lower()
-    number, letters = re.search(r"\d+", name), re.search(r"[a-z]", re.sub(r"\d+m?", "", name))
-    hours = _HALF_LIVES.get((int(number[0]), letters[0])) if number and letters else None
-    return _positive(tracer, "RadionuclideHalfLife") or (hours and _HOUR * hours)
+    name = str((tracer.get("RadionuclideCodeSequence") or [{}])[0].get("CodeMeaning", ""))
+    return _positive(tracer, "RadionuclideHalfLife") or half_life_of(name)
 
 
 def _injection(tracer: Any, began: datetime | None, half_life: float | None) -> datetime | None:

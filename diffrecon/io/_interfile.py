@@ -11,9 +11,11 @@ from torch import Tensor
 from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Frames
 from diffrecon.io._files import check_size
+from diffrecon.io._nuclides import half_life_of
 from diffrecon.io._text import decode, parse_number, plain_key, read_text
 
-HALF_LIVES = ("radionuclide halflife (sec)", "isotope gamma halflife (sec)")
+_NUCLIDES = ("radionuclide name", "isotope name")
+_HALF_LIVES = ("radionuclide halflife (sec)", "isotope gamma halflife (sec)")
 _SLOPES = ("NUD/rescale slope", "data rescale slope", "quantification units")
 _INTERCEPTS = ("NUD/rescale intercept", "data rescale offset")
 
@@ -160,8 +162,13 @@ class Header:
             return None
         keys = [f"image relative start time (sec)[{k}]" for k in numbers]
         starts = [self.number(key) for key in keys] if all(key in self for key in keys) else None
-        half_life = next((self.number(key) for key in HALF_LIVES if key in self), 0)
-        return Frames(durations, starts, half_life if half_life > 0 and not self.is_decay_corrected() else None)
+        return Frames(durations, starts, None if self.is_decay_corrected() else self.half_life())
+
+    def half_life(self) -> float | None:
+        """As stated, or else that of the nuclide which is named. STIR writes -1 for what it does not know."""
+        stated = (parse_number(self.text(key, "")) for key in _HALF_LIVES)
+        named = (half_life_of(self.text(key, "")) for key in _NUCLIDES)
+        return next((value for value in (*stated, *named) if value is not None and value > 0), None)
 
     def is_decay_corrected(self) -> bool:
         return self.word("decay corrected") in ("y", "yes") or "decay" in self.word("applied corrections")

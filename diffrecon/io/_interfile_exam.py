@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from diffrecon.io._interfile import HALF_LIVES, Header
+from diffrecon.io._interfile import Header
 from diffrecon.io._text import parse_number
 from diffrecon.scans import Exam
 
@@ -45,7 +45,7 @@ def exam_of(header: Header) -> Exam:
         duration=duration,
         start=(is_single and _positive(header, "image relative start time (sec)")) or 0.0,
         span=0.0 if header.is_decay_corrected() else None,
-        half_life=_positive(header, *HALF_LIVES),
+        half_life=header.half_life(),
         dose=dose and dose / 1e6,
         delay=_delay(header),
         body_weight=_positive(header, "patient weight (kg)"),

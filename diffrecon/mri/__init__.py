@@ -3,7 +3,7 @@
 from diffrecon.mri._coils import estimate_coil_maps, has_middle, root_sum_of_squares, simulate_coil_maps
 from diffrecon.mri._compression import virtual_coils
 from diffrecon.mri._delays import delays, spokes_of
-from diffrecon.mri._echo_planar import in_step, mismatch_of, raw_lines, sort_lines
+from diffrecon.mri._echo_planar import in_step, mismatch_in, mismatch_of, raw_lines, sort_lines
 from diffrecon.mri._fold_over import two_sets
 from diffrecon.mri._masks import poisson_disc_mask, random_mask, regular_mask
 from diffrecon.mri._partial import with_missing_side

@@ -6,9 +6,13 @@ import torch
 from torch import Tensor
 
 from diffrecon import _checks
-from diffrecon._tensors import Array, as_tensor
+from diffrecon._tensors import Array, as_tensor, square
 from diffrecon.geometry import from_middle
 from diffrecon.operators import centred_fft
+
+_PHASES = 128  # tried in a turn. Half a step leaves a ghost of about 1%
+_MOST_DELAY, _DELAYS = 3.0, 241  # in samples, either way, and how many are tried
+_CLEAR_GAIN = 0.01  # of the image's sum; a smaller gain can come from an object without any ghost
 
 
 def _lines(name: str, y: Array) -> tuple[Tensor, Tensor]:
@@ -79,6 +83,23 @@ def mismatch_of(forward: Tensor, backward: Tensor) -> Tensor:
     """From navigators ``(..., coils, lines, samples)`` that run forward by now: a profile with their phase apart."""
     ahead, back = (centred_fft(lines, (-1,), True).mean(-2, keepdim=True) for lines in (forward, backward))
     return (back * ahead.conj()).sum(-3, keepdim=True)
+
+
+def mismatch_in(forward: Tensor, backward: Tensor) -> Tensor | None:
+    """As ``mismatch_of``, from the two halves of k-space ``(..., coils, lines, samples)``; None if they are in step.
+
+    A ghost spreads the image's energy, so the right phase is the one that makes the sum of its magnitudes least.
+    """
+    ahead, back = (centred_fft(part, (-2, -1), True) for part in (forward, backward))
+    power, product = (square(ahead) + square(back)).sum(-3).flatten(0, -2), (back * ahead.conj()).sum(-3).flatten(0, -2)
+    step, place = 2 * math.pi / _PHASES, from_middle(ahead.shape[-1]).to(power)
+    turns = torch.exp(-1j * step * torch.arange(_PHASES))
+    costs = torch.stack([(power + 2 * (product * turn).real).relu().sqrt().sum(0) for turn in turns])  # of each column
+    slopes = torch.linspace(-_MOST_DELAY, _MOST_DELAY, _DELAYS)[:, None, None] * 2 * math.pi / len(place)
+    constants = step * torch.arange(-_PHASES // 4, _PHASES // 4)[:, None]  # half a turn more only shifts the image
+    phases = (slopes * place + constants).flatten(0, 1)
+    totals = costs.gather(0, (phases / step).round().long() % _PHASES).sum(1)
+    return torch.exp(1j * phases[totals.argmin()]) if totals.min() < (1 - _CLEAR_GAIN) * costs[0].sum() else None
 
 
 def in_step(lines: Tensor, mismatch: Tensor) -> Tensor:

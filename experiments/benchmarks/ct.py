@@ -44,7 +44,7 @@ def projectors() -> Iterator[Row]:
     beams = {"linear": dr.ParallelBeam(720, 725), "line_fanflat": dr.FanBeam(720, 725, 2.0, 1000, 2000)}
     for kind, geometry in beams.items():
         A = dr.projector(geometry, dr.Grid((512, 512)))
-        for batch in (1, 2, 4, 8, 16):
+        for batch in (1, 2, 16):
             case = f"{type(geometry).__name__}, 512², 720 × 725, batch {batch}, per image"
             yield versus(case, pair(A, batch), f"ASTRA `{kind}`", astra_pair(kind))
 

@@ -55,15 +55,15 @@ np.save(sys.argv[2], [astra.create_backprojection(filtered[:, row], projector)[1
 """
 
 
-def start_up() -> Iterator[Row]:
+def command() -> Iterator[Row]:
     def python(*words: object) -> object:
         return lambda: subprocess.run([sys.executable, *map(str, words)], check=True, capture_output=True)
 
     tooth = dr.datasets.fetch("ct-tooth")
     with tempfile.TemporaryDirectory() as folder:
-        command = python("-m", "diffrecon", "reconstruct", tooth, "-o", Path(folder, "ours.npy"), "--force")
+        program = python("-m", "diffrecon", "reconstruct", tooth, "-o", Path(folder, "ours.npy"), "--force")
         script = python("-c", _ASTRA, tooth, Path(folder, "astra.npy"))
-        ours, theirs, floor = in_turns(command, script, python("-c", "import torch"), rounds=3)
+        ours, theirs, floor = in_turns(program, script, python("-c", "import torch"), rounds=3)
     yield versus("`diffrecon reconstruct` of the tooth, 2 × 640², as a new process", ours, "an ASTRA script", theirs)
     yield versus("", ours, "`import torch` alone", floor)
 
@@ -111,4 +111,4 @@ def streaming() -> Iterator[Row]:
             yield row
 
 
-BENCHMARKS = (gridrec, start_up, streaming)
+BENCHMARKS = (gridrec, command, streaming)

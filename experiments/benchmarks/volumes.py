@@ -87,8 +87,6 @@ def tilted() -> Iterator[Row]:
 def cone() -> Iterator[Row]:
     A = _upright()
     yield versus("Cone beam, 128³, 120 views of 128²", pair(A), "mbirtorch", _mbirtorch(128, 120))
-    y = _scan(A)
-    yield Row("FDK of the same", duration(seconds(lambda: dr.FBP()(y, A))))
     build = "A = dr.projector(dr.ConeBeam(180, (512, 512), 2.0, 1024, 2048), dr.Grid((512,) * 3))"
     time, _, peak = fresh_process(
         f"{build}; x = torch.ones(A.domain_shape)", "y = A(x); A.H(y); dr.FBP(extend=False)(y, A)"

@@ -33,6 +33,16 @@ def write_sinogram(folder, data, **changes):
     return folder / "scan.hs"
 
 
+@pytest.mark.parametrize(
+    ("name", "seconds"),
+    [("^18^Fluorine", 6586), ("F-18", 6586), ("68Ga", 4063), ("Ge-68", None), ("Tc-99m", 21625), ("Unknown", None)],
+)
+def test_a_nuclides_name_gives_its_half_life(tmp_path, name, seconds):
+    keys = {"radionuclide name[1]": name, "radionuclide halflife (sec)[1]": -1}
+    exam = dr.load_scan(write_sinogram(tmp_path, np.ones((7, 8, 9)), **keys)).exam
+    assert exam.half_life == (seconds and pytest.approx(seconds, 1e-3))
+
+
 def test_a_sinogram_follows_stirs_coordinates(tmp_path):
     """There y points down, s = x cos φ + y sin φ, and a positive segment rises along (-sin φ, cos φ)."""
     data = np.zeros((7, 8, 9))

@@ -128,6 +128,15 @@ def test_echo_planar_slices_each_use_their_own_navigators(tmp_path):
     assert error(magnitude(write(tmp_path, [space((32, 32, 1), trajectory="epi")], lines)), np.stack([X, X])) < 0.03
 
 
+@pytest.mark.parametrize("every", [1, 2])
+@pytest.mark.parametrize(("phase", "delay"), [(0.5, 0.4), (-0.9, -1.7), (0.0, 0.0)])
+def test_a_ghost_goes_without_navigators_and_none_is_made(tmp_path, phase, delay, every):
+    raw = dr.mri.raw_lines(Y[:, ::every], phase, delay).numpy()
+    lines = [line(raw[:, j], every * j, *["REVERSE"] * (j % 2)) for j in range(32 // every)]
+    scan = dr.load_scan(write(tmp_path, [space((32, 32, 1), trajectory="epi", centre=16)], lines))
+    assert error(scan.data[:, ::every], Y[:, ::every]) < (0.04 if phase else 1e-6)
+
+
 def test_a_reversed_line_counts_its_samples_as_stored(tmp_path):
     stored = np.concatenate([np.ones((4, 32, 3)), Y[..., :3:-1]], -1)
     lines = [line(stored[:, j], j, "REVERSE", center_sample=18, discard_pre=3) for j in range(32)]

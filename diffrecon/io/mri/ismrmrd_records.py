@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from diffrecon.geometry import Grid
 from diffrecon.io.mri.kspace import Encoding
-from diffrecon.mri import in_step, mismatch_of
+from diffrecon.mri import in_step, mismatch_in, mismatch_of
 from diffrecon.scans import place_at
 
 
@@ -51,27 +52,53 @@ def counter_of(heads: Any, name: str) -> Any:
     return heads["idx"]["user"][:, int(name[5:])] if name.startswith("user_") else heads["idx"][name]
 
 
+def _stacked(records: Any) -> Tensor:
+    """``(coils, lines, samples)``."""
+    return torch.from_numpy(np.stack([samples_of(record) for record in records], 1))
+
+
+def _both_ways(records: Any) -> bool:
+    return len(np.unique(_flagged(records, _REVERSE))) == 2
+
+
+def _by_navigators(navigators: Any, key: Any, image: Tensor) -> Tensor:
+    for name, value in zip(_NEAREST, key):  # a scan may have navigators for each image, or only for the first
+        alike = navigators[navigators["head"]["idx"][name] == value]
+        navigators = alike if _both_ways(alike) else navigators
+    backward = _flagged(navigators, _REVERSE)
+    ahead, back = _stacked(navigators[~backward]), _stacked(navigators[backward])
+    if image.shape[::2] != back.shape[::2]:
+        raise ValueError("its phase-correction lines differ from the image's in their samples or their coils")
+    return mismatch_of(ahead, back)
+
+
+def _by_the_image(lines: Any) -> Tensor | None:
+    if not _both_ways(lines) or len(np.unique(lines["head"]["number_of_samples"])) > 1:
+        return None
+    values, rows = _stacked(lines), lines["head"]["idx"]["kspace_encode_step_1"].astype(np.int64)
+    halves = values.new_zeros(2, len(values), np.ptp(rows) + 1, values.shape[-1])
+    halves[_flagged(lines, _REVERSE).astype(np.int64), :, rows - rows.min()] = values.transpose(0, 1)
+    return mismatch_in(*halves)
+
+
 def without_ghost(lines: Any, records: Any, notes: list[str]) -> Any:
-    """Echo-planar lines, with the backward ones in step with the others, by the navigators that go with each."""
-    navigators, backward = records[_flagged(records, _NAVIGATOR)], np.flatnonzero(_flagged(lines, _REVERSE))
-    if not len(backward) or len(np.unique(_flagged(navigators, _REVERSE))) < 2:
+    """Echo-planar lines, with the backward ones in step with the others: by their navigators, or else by the image."""
+    navigators, backward = records[_flagged(records, _NAVIGATOR)], _flagged(lines, _REVERSE)
+    if not backward.any():
         return lines
     lines, counters = lines.copy(), np.stack([lines["head"]["idx"][name] for name in _NEAREST], 1)
+    is_navigated, is_changed = _both_ways(navigators), False
     for key in np.unique(counters[backward], axis=0):
-        own = navigators
-        for name, value in zip(_NEAREST, key):  # a scan may have navigators for each image, or only for the first
-            alike = own[own["head"]["idx"][name] == value]
-            own = alike if len(np.unique(_flagged(alike, _REVERSE))) == 2 else own
-        taken = backward[(counters[backward] == key).all(1)]
-        ahead, back, image = (
-            torch.from_numpy(np.stack([samples_of(record) for record in group], 1))
-            for group in (own[~_flagged(own, _REVERSE)], own[_flagged(own, _REVERSE)], lines[taken])
-        )
-        if image.shape[::2] != back.shape[::2]:
-            raise ValueError("its phase-correction lines differ from the image's in their samples or their coils")
-        for k, values in zip(taken, in_step(image, mismatch_of(ahead, back)).unbind(1)):
-            lines["data"][k] = values.flip(-1).contiguous().numpy().view(np.float32).ravel()
-    notes.append(f"removed the echo-planar ghost with {len(navigators)} phase-correction lines")
+        own = (counters == key).all(1)
+        image = _stacked(lines[own & backward])
+        mismatch = _by_navigators(navigators, key, image) if is_navigated else _by_the_image(lines[own])
+        if mismatch is not None:
+            is_changed = True
+            for k, values in zip(np.flatnonzero(own & backward), in_step(image, mismatch).unbind(1)):
+                lines["data"][k] = values.flip(-1).contiguous().numpy().view(np.float32).ravel()
+    if is_changed:
+        means = f"{len(navigators)} phase-correction lines" if is_navigated else "the phase that the images show"
+        notes.append(f"removed the echo-planar ghost with {means}")
     return lines
 
 
