@@ -21,7 +21,7 @@ lint: $(VENV)/.lint
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.docs
-	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --site-dir $(SITE)
+	PATH="$(abspath $(BIN)):$$PATH" python docs/_site/build.py $(SITE)
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m experiments.benchmarks

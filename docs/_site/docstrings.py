@@ -18,11 +18,12 @@ class Docstrings(griffe.Extension):
         if obj.docstring is not None:
             obj.docstring.value = re.sub(r"^Example:$", "Examples:", obj.docstring.value, flags=re.MULTILINE)
 
+    def on_function(self, *, func: griffe.Function, **_: object) -> None:
+        for parameter in func.parameters:
+            parameter.default = _spelt_out(parameter.default, func.module)
+
     def on_class(self, *, cls: griffe.Class, **_: object) -> None:
         """A base class without an entry of its own lends its members to those of its subclasses."""
-        if "__init__" in cls.members:
-            for parameter in cls.parameters:
-                parameter.default = _spelt_out(parameter.default, cls.module)
         for base in cls.mro():
             if base.docstring is not None and ">>>" in base.docstring.value:  # every public name has an example
                 break

@@ -1,23 +1,21 @@
 site_name: diffrecon
 site_description: Differentiable tomographic reconstruction on PyTorch
-strict: true
 use_directory_urls: false  # so that the pages also open from disk
-exclude_docs: _site/*.py
-hooks: [docs/_site/hooks.py]
 extra_css: [_site/style.css]
-validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
 
 theme:
-  name: material
+  variant: classic
   font: false  # or the site would need a network
   palette: {primary: blue grey}
   features: [content.code.copy, navigation.footer, search.highlight, toc.follow, toc.integrate]
 
 markdown_extensions:
   - admonition
+  - markup:Markup
   - pymdownx.arithmatex: {generic: true}
   - pymdownx.highlight
   - pymdownx.superfences
+  - tables
   - toc: {permalink: true, toc_depth: 3}
 
 plugins:
@@ -25,11 +23,10 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          paths: [.]
           options:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             docstring_section_style: list
-            extensions: [docs/_site/docstrings.py]
+            extensions: [docstrings]
             filters: ["!^_"]
             line_length: 80
             members_order: source
