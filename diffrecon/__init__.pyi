@@ -51,6 +51,7 @@ from .operators import projector as projector
 from .operators import stack as stack
 from .preprocessing import find_center as find_center
 from .reconstruction import default_solver as default_solver
+from .reconstruction import prepare as prepare
 from .reconstruction import reconstruct as reconstruct
 from .scans import Exam as Exam
 from .scans import Image as Image

@@ -26,7 +26,7 @@ def by_indexing(images: Tensor, places: Tensor, mode: str, beyond: str) -> Tenso
     axes = [_taps(place.flatten(), size, mode, beyond) for place, size in zip(places.unbind(-1)[::-1], sizes)]
     for taps in itertools.product(*axes):
         index = sum(cell * math.prod(sizes[axis + 1 :]) for axis, (cell, _) in enumerate(taps))
-        total = total + flat.index_select(1, index) * math.prod(weight for _, weight in taps)  # type: ignore[arg-type, misc]
+        total = total + flat.index_select(1, index) * math.prod(weight for _, weight in taps)  # type: ignore[arg-type]
     return total.view(len(images), *places.shape[:-1])
 
 

@@ -87,7 +87,7 @@ scan_options = together(
 )
 
 model_options = together(
-    click.option("--size", type=COUNT, help="Pixels across the image. By default, one for each bin."),
+    click.option("--size", type=COUNT, help="Pixels across the image. By default, one for each bin; in PET, for two."),
     click.option("--pixel-size", type=float, help="By default, what keeps the field of view."),
     click.option("--image-model", help="joseph (default), pixel, strip, bilinear, biquadratic, blob or angle-of-view."),
     click.option("--attenuation", type=PATH, help="For PET and SPECT: a map per mm or cm, or a CT."),

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from diffrecon.geometry import checked_rays, chords_of, rays_in_each_bin, timing_windows, without_timing
+from diffrecon.geometry import checked_rays, chords_of, rays_in_each_bin, scanner_of, timing_windows, without_timing
 
 _AROUND = 48  # detectors; their lines then lie a fifteenth of the radius apart, over which scatter is a cubic
 _APART = 0.22  # of the radius, between rings
@@ -96,7 +96,7 @@ class CoarseRing:
 
 def cylinder_of(geometry: Any) -> tuple[float, float, float]:
     """The radius, and the z of the first and the last ring."""
-    scanner = getattr(geometry, "scanner", geometry)
+    scanner = scanner_of(geometry)
     if getattr(scanner, "rings", 1) > 1:
         half = (scanner.rings - 1) / 2 * scanner.ring_spacing
         return scanner.radius, -half, half

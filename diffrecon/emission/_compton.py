@@ -10,7 +10,8 @@ from diffrecon import _checks
 from diffrecon.geometry import FWHM
 
 ANNIHILATION = 511.0  # keV
-USUAL_WINDOW, USUAL_RESOLUTION = (425.0, 650.0), 0.14  # those of lutetium crystals
+USUAL_WINDOW = (425.0, 650.0)  # keV, for lutetium crystals
+USUAL_RESOLUTION = 0.14  # theirs too
 _TOTAL = 2 * math.pi * (20 / 9 - 1.5 * math.log(3))  # Klein and Nishina's cross-section, in squared electron radii
 _HARDENING = 0.39  # that cross-section follows the energy to the minus this power, within 1% from 170 keV up
 _NEVER = 0.01  # a window that accepts less of the unscattered photons is in another unit, or misses the peak

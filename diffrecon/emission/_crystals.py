@@ -14,7 +14,7 @@ from torch import Tensor
 from diffrecon import _checks
 from diffrecon._tensors import Array, as_tensor, safe_divide
 from diffrecon.emission._pairs import Pairs, pairs_of
-from diffrecon.geometry import rays_in_each_bin, without_timing
+from diffrecon.geometry import rays_in_each_bin, scanner_of, without_timing
 
 _STEPS = 12  # each halves the error of a crystal's own factor
 _PAIRS_IN_ALL, _MOST_ROUNDS = 3e8, 20  # bins of several pairs are shared out again, for about a second in all
@@ -36,7 +36,7 @@ def estimate_randoms(delayed: Any, scanner: Any) -> Tensor:
         True
     """
     if hasattr(delayed, "events"):
-        pairs = pairs_of(_whole(scanner), like := torch.ones((), device="cpu"))
+        pairs = pairs_of(scanner_of(scanner), like := torch.ones((), device="cpu"))
         if repr(without_timing(delayed.scanner)) != repr(pairs.scanner):
             raise ValueError(f"delayed must come from {pairs.scanner}, got events of {delayed.scanner}")
         fans = like.new_zeros(pairs.shape)
@@ -100,18 +100,14 @@ def pair_efficiencies(efficiencies: Array, scanner: Any) -> Tensor:
         tensor(0.2500)
     """
     values = _for_each_crystal("efficiencies", efficiencies, scanner)
-    pairs = pairs_of(_whole(scanner), values)
+    pairs = pairs_of(scanner_of(scanner), values)
     means = safe_divide(pairs.sums(values), pairs.sums(torch.ones_like(values)))
-    return means.view(*means.shape, *(1,) * (len(_whole(scanner).shape) - means.ndim))
-
-
-def _whole(scanner: Any) -> Any:
-    return getattr(scanner, "scanner", scanner)
+    return means.view(*means.shape, *(1,) * (len(scanner_of(scanner).shape) - means.ndim))
 
 
 def _for_each_crystal(name: str, given: Array, scanner: Any) -> Tensor:
     values = as_tensor(name, given)
-    shape = pairs_of(_whole(scanner), values).shape
+    shape = pairs_of(scanner_of(scanner), values).shape
     if values.squeeze().shape != tuple(size for size in shape if size > 1):
         raise ValueError(f"{name} must hold a value for each crystal, {shape}, got shape {tuple(values.shape)}")
     _checks.finite(name, values)
@@ -120,7 +116,7 @@ def _for_each_crystal(name: str, given: Array, scanner: Any) -> Tensor:
 
 
 def _untimed(name: str, given: Array, scanner: Any) -> tuple[Tensor, Pairs]:
-    data, whole = as_tensor(name, given).detach(), _whole(scanner)
+    data, whole = as_tensor(name, given).detach(), scanner_of(scanner)
     pairs = pairs_of(whole, data)
     if whole.shape != pairs.scanner.shape and data.shape[-len(whole.shape) :] == whole.shape:
         data = data.sum(-1)
@@ -131,7 +127,7 @@ def _untimed(name: str, given: Array, scanner: Any) -> tuple[Tensor, Pairs]:
 
 def _products(values: Tensor, scanner: Any) -> Tensor:
     """The scanner's data, or a list's. Randoms fall evenly into the bins of time of flight."""
-    whole = _whole(scanner)
+    whole = scanner_of(scanner)
     pairs = pairs_of(whole, values)
     times = math.prod(whole.shape) // math.prod(pairs.scanner.shape)
     if whole is scanner or not pairs.are_single:

@@ -13,7 +13,7 @@ from diffrecon.emission._coarse_ring import cylinder_of
 from diffrecon.emission._compton import USUAL_RESOLUTION, USUAL_WINDOW, Response
 from diffrecon.emission._single_scatter import ScatterModel, coarser
 from diffrecon.emission._tails import fitted
-from diffrecon.geometry import Grid, rays_in_each_bin, sinogram_index, without_timing
+from diffrecon.geometry import Grid, rays_in_each_bin, scanner_of, sinogram_index, without_timing
 from diffrecon.operators import line_integrals, on_grid, projector
 from diffrecon.scans import Exam, Scan, average_onto
 from diffrecon.solvers import OSEM
@@ -72,7 +72,7 @@ def estimate_scatter(scan: Scan) -> Tensor:
     grid = _coarse_grid(scan, _VOXEL * radius)
     maps = average_onto(on_grid(match(torch.as_tensor(scan.attenuation), y), scan.grid), scan.grid, grid)
     batch = torch.broadcast_shapes(y.shape[:-axes], maps.shape[:-3])
-    scanner_axes = len(getattr(scan.geometry, "scanner", scan.geometry).shape)
+    scanner_axes = len(scanner_of(scan.geometry).shape)
 
     def own(values: Any, index: tuple[int, ...], ndim: int, default: float = 0.0) -> Tensor:
         values = match(torch.as_tensor(default if values is None else values), y)
@@ -100,7 +100,7 @@ def _coarse_grid(scan: Scan, voxel: float) -> Grid:
 
 
 def _binned(geometry: Any, y: Tensor, background: Tensor, normalization: Tensor) -> _Binned:
-    scanner = getattr(geometry, "scanner", geometry)
+    scanner = scanner_of(geometry)
     untimed: Any = without_timing(scanner)
     times = scanner.shape[-1] if untimed.shape != scanner.shape else 0
     wanted = max(float(y.sum()) / _ENOUGH_COUNTS, math.prod(untimed.shape) / _MOST_BINS, 1)
@@ -159,7 +159,7 @@ def _scaled(model: ScatterModel, scan: _Binned, mu: Tensor) -> tuple[Tensor, Ten
 
 
 def _in_all_data(model: ScatterModel, table: Tensor, level: Tensor, geometry: Any, normalization: Tensor) -> Tensor:
-    data, scanner = model.spread(table, geometry), getattr(geometry, "scanner", geometry)
+    data, scanner = model.spread(table, geometry), scanner_of(geometry)
     if level:
         times = math.prod(scanner.shape) // math.prod(without_timing(scanner).shape)
         data += level / times * _gains(geometry, data)

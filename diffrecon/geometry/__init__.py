@@ -60,7 +60,15 @@ from diffrecon.geometry._tables import (
 )
 from diffrecon.geometry.ct.beams import Beam, FanBeam, ParallelBeam, fan_angles
 from diffrecon.geometry.ct.coarsen import coarsened
-from diffrecon.geometry.ct.cone import ConeBeam, FreeConeBeam, central_beam, central_fan, rows_seeing, some_rows
+from diffrecon.geometry.ct.cone import (
+    ConeBeam,
+    FreeConeBeam,
+    central_beam,
+    central_fan,
+    reach_of,
+    rows_seeing,
+    some_rows,
+)
 from diffrecon.geometry.ct.helix import Rebinning, directions_of, helix_map, obstacle_to_helix, views_seeing, wedges_of
 from diffrecon.geometry.ct.leaning import hides_its_axis, leans_into_the_beam, panel_offsets, tilt_of, untilted
 from diffrecon.geometry.ct.parallel_3d import ParallelBeam3D, row_beam, view_shares
@@ -86,7 +94,14 @@ from diffrecon.geometry.mri.kspace import EchoPlanar, KSpace, SpinWarp, cartesia
 from diffrecon.geometry.mri.trajectory import check_reach, checked_trajectory, likely_units, reaches, unit_factors
 from diffrecon.geometry.pet.blocks import normals_of
 from diffrecon.geometry.pet.detectors import DetectorArray, chance_of, faces_of, timing_of
-from diffrecon.geometry.pet.list_mode import ListMode, Scanner, could_record, events_by_frame, sinogram_index
+from diffrecon.geometry.pet.list_mode import (
+    ListMode,
+    Scanner,
+    could_record,
+    events_by_frame,
+    scanner_of,
+    sinogram_index,
+)
 from diffrecon.geometry.pet.ring_tables import angle_of_view_table, axial_slabs, sampled_planes
 from diffrecon.geometry.pet.rings import (
     FWHM,

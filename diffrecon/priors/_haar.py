@@ -7,8 +7,7 @@ from diffrecon import _checks
 from diffrecon._settings import Real
 from diffrecon._tensors import last, safe_divide
 from diffrecon.priors._layout import Spatial
-
-_MOST_LEVELS = 16  # which halve 65,536 pixels to one
+from diffrecon.priors._wavelet import MOST_LEVELS
 
 
 def _bands(x: Tensor, step: int, ndim: int) -> list[Tensor]:
@@ -49,7 +48,7 @@ class ShiftedHaar(Spatial):
 
     def __init__(self, weight: Real, levels: int = 3) -> None:
         super().__init__(weight)
-        self.levels = _checks.integer("levels", levels, 1, _MOST_LEVELS)
+        self.levels = _checks.integer("levels", levels, 1, MOST_LEVELS)
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         total = x.real.new_zeros(())

@@ -13,7 +13,7 @@ from diffrecon.operators import constant
 from diffrecon.priors._layout import Spatial
 from diffrecon.priors._splitting import shrinkage
 
-_MOST_LEVELS = 16  # which halve 65,536 pixels to one
+MOST_LEVELS = 16  # which halve 65,536 pixels to one
 
 
 @constant
@@ -76,7 +76,7 @@ class Wavelet(Spatial):
     def __init__(self, weight: Real, wavelet: str = "sym4", levels: int = 4) -> None:
         super().__init__(weight)
         _filters(wavelet)
-        self.wavelet, self.levels = wavelet, _checks.integer("levels", levels, 1, _MOST_LEVELS)
+        self.wavelet, self.levels = wavelet, _checks.integer("levels", levels, 1, MOST_LEVELS)
 
     def energy(self, x: Tensor, iteration: int, ndim: int) -> Tensor:
         total = x.real.new_zeros(())

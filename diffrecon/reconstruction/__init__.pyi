@@ -6,6 +6,7 @@ from ._data import data_for as data_for
 from ._options import Options as Options
 from ._options import checked_options as checked_options
 from ._place import placed as placed
+from ._prepare import prepare as prepare
 from ._read import located as located
 from ._read import read as read
 from ._reconstruct import reconstruct as reconstruct

@@ -6,6 +6,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from diffrecon.geometry import scanner_of
 from diffrecon.scans import EMISSION, Scan
 from diffrecon.solvers import FBP, MLAA, AnalyticSolver, Extrapolated, IterativeSolver, Solver
 
@@ -60,7 +61,7 @@ def physics_left_out(scan: Scan, solver: Solver) -> list[str]:
     if scan.modality == "pet":
         # One weight for each plane, as a reader may give, says nothing of single detectors.
         is_coarse = scan.normalization is None or scan.normalization.squeeze().ndim < 2
-        scanner = getattr(scan.geometry, "scanner", scan.geometry)
+        scanner = scanner_of(scan.geometry)
         if hasattr(scanner, "efficiencies"):  # whose pairs lie along one axis
             is_coarse = scan.normalization is None and scanner.efficiencies is None
         absent["the detectors' efficiencies"] = is_coarse

@@ -16,7 +16,17 @@ from diffrecon.operators import tissue_of
 from diffrecon.preprocessing import hounsfield_to_attenuation
 from diffrecon.reconstruction._account import note
 from diffrecon.reconstruction._options import GivenImage
-from diffrecon.scans import Exam, Image, Scan, has_place, image_grid, in_hounsfield, place_of_middle, placement_of
+from diffrecon.scans import (
+    Exam,
+    Image,
+    Scan,
+    has_place,
+    image_grid,
+    in_hounsfield,
+    place_of_middle,
+    placement_of,
+    sample_onto,
+)
 
 # Water has 0.096 per cm at 511 keV and 0.38 at 30 keV. Bone has 0.06 per mm at 60 keV, and soft tissue a third of that.
 _PER_CM, _DENSEST = 0.07, 0.5
@@ -195,7 +205,8 @@ def _by_place(image: Image, name: str, scan: Scan) -> Tensor:
     image, volume = _as_volume(image), _as_volume(replace(target, affine=placement_of(target)))
     if image.grid.shape[0] == volume.grid.shape[0] == 1:  # two single slices are taken for the same one
         volume.affine = _level_with(placement_of(volume), placement_of(image))
-    covered = float(replace(image, data=torch.ones(image.grid.shape), unit=None).resample(volume).data.mean())
+    ones = torch.ones(image.grid.shape)
+    covered = float(sample_onto(ones, image.grid, placement_of(image), volume.grid, placement_of(volume)).mean())
     if covered < _COVERED:
         raise ValueError(f"{name} lies outside the image, by its place in the patient; register it first")
     origin = ", with the scanner's centre at the origin" if scan.place is None else ""

@@ -10,6 +10,7 @@ from diffrecon.geometry import Frames
 
 _MOST_MBQ, _MOST_KG = 1e5, 700  # beyond any therapy and any bed, and so in Bq or in g
 _ML_IN_A_KG, _BQ_IN_AN_MBQ = 1e3, 1e6
+_UNITS = "the units are MBq, kg and seconds"
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class Exam:
             missing = [
                 f"`{name}`" for name in ("dose", "body_weight", "half_life", "delay") if getattr(self, name) is None
             ]
-            raise ValueError(f"an SUV needs {' and '.join(missing)}, which the file does not give")
+            raise ValueError(f"an SUV needs {' and '.join(missing)}, which the file does not give; {_UNITS}")
         if self.dose > _MOST_MBQ or self.body_weight > _MOST_KG:
             _checks.implausible(f"`dose` is in MBq and `body_weight` in kg, got {self.dose:g} and {self.body_weight:g}")
         Frames([1.0], [self.delay], self.half_life)  # which refuses times in mixed units

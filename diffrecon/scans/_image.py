@@ -12,7 +12,7 @@ from diffrecon._tensors import as_tensor
 from diffrecon.geometry import Frames, Grid
 from diffrecon.preprocessing import hounsfield_to_attenuation
 from diffrecon.scans._exam import Exam
-from diffrecon.scans._resample import average_onto, sample_onto
+from diffrecon.scans._resample import average_onto, overlap, sample_onto
 
 _AIR = -1000  # in Hounsfield units
 _ROUNDED = 0.01  # mm, in a header's affine
@@ -94,6 +94,8 @@ class Image:
         if is_sheared(self) and getattr(target, "affine", None) is None:
             target = Image(torch.zeros(()).expand(grid.shape), grid, affine=_upright_placement(self, grid))
         if isinstance(target, Image) and target.affine is not None and self.affine is not None and grid.ndim == 3:
+            if not overlap(self.grid, self.affine, grid, target.affine):
+                raise ValueError("the two images do not overlap, by their places in the patient; register them first")
             data = sample_onto(self.data, self.grid, self.affine, grid, target.affine)
             return replace(self, data=data, grid=grid, affine=target.affine, uncertainty=None)
         data = average_onto(self.data, self.grid, grid)

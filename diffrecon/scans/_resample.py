@@ -17,6 +17,14 @@ def average_onto(data: Tensor, source: Grid, target: Grid) -> Tensor:
     return data
 
 
+def overlap(source: Grid, placement: Tensor, target: Grid, target_placement: Tensor) -> bool:
+    """Whether the box around the target's corners reaches into the source."""
+    corners = torch.cartesian_prod(*(placement.new_tensor([-0.5, n - 0.5]) for n in target.shape[::-1]))
+    to_source = torch.linalg.solve(placement, target_placement)
+    where = corners @ to_source[:3, :3].T + to_source[:3, 3]
+    return bool(((where.amax(0) > -0.5) & (where.amin(0) < where.new_tensor(source.shape[::-1]) - 0.5)).all())
+
+
 def sample_onto(data: Tensor, source: Grid, placement: Tensor, target: Grid, target_placement: Tensor) -> Tensor:
     """The volume at the target's voxels in the patient.
 

@@ -185,3 +185,13 @@ def test_nrrds_unit_is_read_and_damaged_packing_is_refused(tmp_path):
         path.write_bytes((whole := path.read_bytes())[:2000] + bytes(500) + whole[2500:])
         with pytest.raises(ValueError, match="damaged"):
             dr.load_image(path)
+
+
+def test_a_narrow_cone_shows_its_direction_too(tmp_path):
+    """Either direction fits within a thousandth here, and the wrong one still smears the image."""
+    cone = dr.ConeBeam(-torch.arange(120) * math.radians(3), (8, 80), 0.5, 100, 250, offset=(0, 1.0))
+    balls = ((0, 0, 0), 5.5, 0.05), ((2.5, 0, 0), 1.2, 0.1), ((0, 2.5, 0), 0.7, 0.1)
+    body = dr.phantoms.Phantom([dr.phantoms.Ellipsoid(at, size, density=value) for at, size, value in balls], unit=1)
+    np.save(tmp_path / "y.npy", body.project(cone))
+    scan = dr.load_scan(tmp_path / "y.npy", {"spacing": 0.5, "source_to_origin": 100, "source_to_detector": 250})
+    assert scan.geometry.angles[1] < 0

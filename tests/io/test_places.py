@@ -86,3 +86,12 @@ def test_a_steady_source_gives_equal_frames(tmp_path):
     keys |= {f"image relative start time (sec)[{k}]": value for k, value in enumerate(starts, 1)}
     image = dr.reconstruct(write_sinogram(tmp_path, np.outer(decayed, np.full(7 * 8 * 9, 1e3)), **keys))
     assert (image.data.sum((1, 2, 3)) / image.data[0].sum()).tolist() == pytest.approx([1, 1, 1], rel=1e-4)
+
+
+def test_images_that_do_not_overlap_are_not_resampled():
+    here, near, far = (torch.eye(4, dtype=torch.float64) for _ in range(3))
+    near[2, 3], far[2, 3] = 3.0, 4.5
+    here, near, far = (dr.Image(torch.ones(4, 5, 6), dr.Grid((4, 5, 6)), affine=place) for place in (here, near, far))
+    assert here.resample(near).data.mean((1, 2)).tolist() == pytest.approx([1, 0, 0, 0], abs=1e-5)
+    with pytest.raises(ValueError, match="do not overlap"):
+        here.resample(far)

@@ -1,5 +1,6 @@
 """Joseph's method along rays from a table. The transpose adds atomically, since they may lie anywhere."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any
 
@@ -77,9 +78,36 @@ def timed(
         tl.store(own, total * ray[5], live)
 
 
-class Joseph3D:
+class Marching(ABC):
+    """A kernel that follows each ray through the image, and in its transpose adds along the ray atomically."""
+
+    data: int  # how many one sample has
+
+    @property
+    @abstractmethod
+    def reference(self) -> Any: ...
+
+    @abstractmethod
+    def _images(self, like: Tensor, atomic: bool = False) -> Images: ...
+
+    @abstractmethod
+    def _march(self, images: Images, y: Tensor, transposed: bool) -> None: ...
+
+    def forward(self, x: Tensor) -> Tensor:
+        y = x.new_empty(len(x), self.data)
+        self._march(self._images(x).fill(x), y, transposed=False)
+        return y
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if not atomics_allowed():
+            return self.reference.adjoint(y)
+        self._march(images := self._images(y, atomic=True), y, transposed=True)
+        return images.total()
+
+
+class Joseph3D(Marching):
     def __init__(self, rays: Rays3D, device: torch.device) -> None:
-        self.rays, self.device = rays, device
+        self.rays, self.device, self.data = rays, device, len(rays)
         self.table = rays.axis.to(device), rays.table.T.contiguous().to(device)
         self.flat = rays.shape[0] == 1 and bool(rays.axis.all()) and not rays.table[:, :2].any()
 
@@ -94,14 +122,3 @@ class Joseph3D:
         kernel = timed if self.rays.table.shape[1] > 5 else listed
         constants: Any = {"FLAT": self.flat, "TRANSPOSED": transposed, "SAMPLES": images.samples}
         launch(kernel, len(self.rays), images.groups, images.memory, y, *self.table, images.shape, **constants)
-
-    def forward(self, x: Tensor) -> Tensor:
-        y = x.new_empty(len(x), len(self.rays))
-        self._march(self._images(x).fill(x), y, transposed=False)
-        return y
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        if not atomics_allowed():
-            return self.reference.adjoint(y)
-        self._march(images := self._images(y, atomic=True), y, transposed=True)
-        return images.total()

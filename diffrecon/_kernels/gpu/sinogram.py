@@ -13,8 +13,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from diffrecon._kernels.gpu.joseph_3d import Joseph3D
-from diffrecon._kernels.gpu.launch import atomics_allowed, items, launch
+from diffrecon._kernels.gpu.joseph_3d import Joseph3D, Marching
+from diffrecon._kernels.gpu.launch import items, launch
 from diffrecon._kernels.gpu.layout import Images, group_size, of_samples, strides
 from diffrecon._kernels.gpu.march import add, centred_cdf, locate, march, ray_through, read, steps_inside
 from diffrecon._kernels.reference import sinogram as reference
@@ -146,9 +146,9 @@ def _held_words(table: RingLines, dtype: torch.dtype) -> int:
     return (2 * _side(table) + 1) * dtype.itemsize // 4
 
 
-class _SharedMarch:
+class _SharedMarch(Marching):
     def __init__(self, table: RingLines, dtype: torch.dtype, device: torch.device) -> None:
-        self.table, self.dtype, self.device = table, dtype, device
+        self.table, self.dtype, self.device, self.data = table, dtype, device, math.prod(table.data_shape)
         views, planes, bins, times = table.data_shape
         self.count, self.flat = views * planes * bins, table.shape[0] == 1 and not table.planes.any()
         tables = [t.contiguous().to(device) for t in (table.lines, table.planes)]
@@ -171,14 +171,3 @@ class _SharedMarch:
     def _march(self, images: Images, y: Tensor, transposed: bool) -> None:
         constants: Any = {"FLAT": self.flat, "TRANSPOSED": transposed, "SAMPLES": images.samples} | self.constants
         launch(self.kernel, self.count, images.groups, images.memory, y, *self.arguments, **constants)
-
-    def forward(self, x: Tensor) -> Tensor:
-        y = x.new_empty(len(x), math.prod(self.table.data_shape))
-        self._march(self._images(x).fill(x), y, transposed=False)
-        return y
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        if not atomics_allowed():
-            return self.reference.adjoint(y)
-        self._march(images := self._images(y, atomic=True), y, transposed=True)
-        return images.total()

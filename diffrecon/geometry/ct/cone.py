@@ -167,9 +167,14 @@ def seen_heights(cone: ConeBeam, radius: float) -> tuple[float, float]:
     return float(sources.min() + rises.min()), float(sources.max() + rises.max())
 
 
+def reach_of(grid: Grid, source_to_origin: float) -> float:
+    """How far from the axis the grid must be seen."""
+    return min(corner_radius(grid), _NEAREST * source_to_origin)
+
+
 def rows_seeing(cone: ConeBeam, grid: Grid) -> range:
     """Those of a circular orbit's panel that the grid's shadow falls on, with one more at each side."""
-    radius = min(corner_radius(grid), _NEAREST * cone.source_to_origin)
+    radius = reach_of(grid, cone.source_to_origin)
     depths = cone.source_to_origin + cone.angles.new_tensor([[-radius], [radius]])
     heights = (grid.coordinates()[0][[0, -1]] - cone.height) * cone.source_to_detector / depths
     rows = (heights + panel_offsets(cone)[0]) / cone.spacing[0] + (cone.bins[0] - 1) / 2

@@ -13,10 +13,9 @@ from diffrecon.geometry._grid import Grid, centred, corner_radius
 from diffrecon.geometry.ct.beams import ParallelBeam, axis_distances, fan_angles
 from diffrecon.geometry.ct.cone import ConeBeam, central_fan
 from diffrecon.geometry.ct.leaning import panel_offsets
-from diffrecon.geometry.ct.redundancy import detector_sides
+from diffrecon.geometry.ct.redundancy import SHIFTED, detector_sides
 
 _FULL = 0.6  # of the rows, which count fully. More would use the dose better, and streak more in a wide cone
-_SHIFTED = 0.8  # a short side that is less than this share of the long one is half acquisition
 _WIDEST_STEP = math.radians(20)  # between two views, across which rays can still be interpolated
 _REBINNED = 1 << 20  # values at a time
 
@@ -24,7 +23,7 @@ _REBINNED = 1 << 20  # values at a time
 def obstacle_to_helix(cone: ConeBeam) -> str | None:
     fan, angles = central_fan(cone), cone.angles.sort().values
     (short, long), widest = detector_sides(fan), float(fan_angles(fan).abs().max())
-    if short < _SHIFTED * long:
+    if short < SHIFTED * long:
         return "FBP has no formula for a helix whose panel is shifted to one side"
     if angles[-1] - angles[0] < TURN or angles.diff().max() > _WIDEST_STEP:
         return f"FBP needs a helix of a turn or more, with views at most {math.degrees(_WIDEST_STEP):g}° apart"

@@ -11,6 +11,7 @@ from diffrecon.geometry._geometry import traits_of
 from diffrecon.geometry._kept import kept
 from diffrecon.geometry._orbit import fixed
 
+SHIFTED = 0.8  # a short side that is less than this share of the long one is half acquisition
 _BRIDGED = math.radians(60)  # a shifted detector's turn that lacks a wider wedge is a short scan
 _ARC_TAPER = math.radians(30)  # over which a view's weight rises from the end of an arc
 _SAMPLES = 720, 32  # angles and distances from the axis, of the lines that are looked for

@@ -15,7 +15,7 @@ from diffrecon.geometry._kept import kept
 from diffrecon.geometry._orbit import fixed
 from diffrecon.geometry.ct.beams import Beam, axis_distances, fan_angles
 from diffrecon.geometry.ct.cone import central_beam, central_fan, seen_heights
-from diffrecon.geometry.ct.redundancy import detector_ends, detector_sides, joins_halves
+from diffrecon.geometry.ct.redundancy import SHIFTED, detector_ends, detector_sides, joins_halves
 
 # The object reaches a detector's end if the values there come to this share of those inside. A disc that is 1% too
 # wide gives 0.14, and an uneven flat field a few hundredths.
@@ -26,7 +26,6 @@ _BANDS = 32  # of slices or rows, likewise; a sample's holder may be wide in onl
 _MARGIN = 1.1  # on a guessed radius: too wide costs time, but too narrow the image
 _WIDEST = 3  # times the field of view; a profile that is flatter says nothing more of the object's size
 _NEAREST = 0.9  # of the source's distance, which no object reaches
-_SHIFTED = 0.8  # a short side that is less than this share of the long one is left to the opposite views
 _FEWEST_BINS = 8
 _MOST_ADDED = 2  # grids' widths at each side, which bounds the cost of a small region of interest
 
@@ -150,7 +149,7 @@ class Extension:
     def __init__(self, y: Tensor, geometry: Any) -> None:
         # A cone's central fan is new at each call, and would lose its tables.
         beam = kept(geometry, "central", y, partial(central_fan, geometry)) if traits_of(geometry).panel else geometry
-        self.beam, self.ends, self.sign = beam, _open_ends(beam, _SHIFTED), _sign(y, len(geometry.shape))
+        self.beam, self.ends, self.sign = beam, _open_ends(beam, SHIFTED), _sign(y, len(geometry.shape))
         self.density = _cylinder_density(y := self.sign * y, beam, -len(geometry.shape))
         self.room, self.beyond = _room(beam), kept(geometry, "beyond", y, lambda: _beyond(beam, y))
         if _checks.may_look(y):  # then the bins that would stay empty can be left out

@@ -202,3 +202,8 @@ def events_by_frame(events: ListMode, frames: Frames) -> list[Tensor]:
 def sinogram_index(events: ListMode) -> tuple[Tensor, ...]:
     """Each event's place along each axis of the scanner's data."""
     return _reading(events.scanner).index(events._located())
+
+
+def scanner_of(geometry: Any) -> Any:
+    """The scanner that recorded a list of events. Any other geometry is its own scanner."""
+    return getattr(geometry, "scanner", geometry)

@@ -128,10 +128,7 @@ def _turned_back(geometry: Any, y: Tensor, axis: Axis, guesses: Guesses) -> tupl
         return _wound_back(geometry, y, axis, guesses)
     backward = _with_angles(geometry, -1)
     other = locate_axis(y, backward)
-    if (
-        other.doubt
-        or other.mismatch > (_BETTER if turn.complete and axis.mismatch > _MATCHED else _BETTER**3) * axis.mismatch
-    ):
+    if other.doubt or other.mismatch > (_BETTER if turn.complete else _BETTER**3) * axis.mismatch:
         return geometry, axis
     guesses.values.pop("arc", None)
     guesses.take("angles", backward.angles.rad2deg().tolist(), f"reversed the angles, since {_OTHER_WAY}")

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
@@ -28,7 +28,7 @@ def in_likely_unit(raw: Projections, given: dict[str, Any], guesses: Guesses) ->
     return replace(raw, geometry=raw.geometry | {"spacing": size / 1e6}, row_spacing=height)
 
 
-def is_listed(angles: Any) -> bool:
+def is_listed(angles: Any) -> TypeGuard[Any]:
     return isinstance(angles, (Tensor, np.ndarray, tuple, list))
 
 

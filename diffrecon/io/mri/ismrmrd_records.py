@@ -197,7 +197,7 @@ def coil_whitening(records: Any, coils: int, notes: list[str]) -> Any:
     if samples.any(0).sum() < _ENOUGH_NOISE * int(coils) or not samples.any(1).all():
         notes.append("did not whiten the coils, since the noise scans are empty, too short or of other coils")
         return None
-    notes.append(f"whitened the coils with {len(noise)} noise scans")
+    notes.append(f"whitened the coils with {len(noise)} noise scan{'s' * (len(noise) > 1)}")
     return _whitening(samples).astype(np.complex64)
 
 

@@ -41,6 +41,7 @@ from diffrecon.learning.training.folder import (
 from diffrecon.learning.training.loaders import RandomState, as_data_module, has_split
 from diffrecon.learning.training.module import EPOCH_LOSS, Loss, TrainingModule, may_use_guide
 from diffrecon.learning.training.record import Record
+from diffrecon.learning.training.scans import as_batches
 from diffrecon.priors import axes_and_dtype
 from diffrecon.solvers import Diffusion, Solver
 
@@ -76,8 +77,9 @@ def train(
         solver: Any solver with parameters. Without an operator, a ``Diffusion``'s network learns to remove noise from
             ``Patches``, or from batches of clean images ``"x"``.
         data: A ``DataModule``, any ``LightningDataModule``, one ``DataLoader`` or list of batches, or a tuple of those
-            for training, validation and perhaps test. ``TrainingModule`` says what a batch holds. Without validation,
-            it ends with the last weights and writes no ``best.ckpt``.
+            for training, validation and perhaps test. ``TrainingModule`` says what a batch holds. A list of
+            ``dr.Scan`` from ``dr.prepare`` needs no ``A``, and a ``loss`` that needs no truth. Without validation, it
+            ends with the last weights and writes no ``best.ckpt``.
         folder: Receives ``model.safetensors``, the checkpoints ``last.ckpt`` and ``best.ckpt``, the record
             ``run.json``, and ``logs`` with the metrics and sample images.
         epochs: Passes over the training set, in all. The learning rate falls to zero over them. By default ten,
@@ -108,6 +110,7 @@ def train(
         description = model_metadata(model).get("description", "")
     if resume and learning_rate is None:  # the default depends on where the first weights came from
         learning_rate = stored.settings(stored.peek(folder / LAST, trusted=False)).get("learning_rate")
+    data, A = as_batches(data, A)
     data = as_data_module(data)
     solver = solver if solver.training else solver.train()
     module = _module(solver, data, A, loss, learning_rate, optimizer, ignore, greedy)

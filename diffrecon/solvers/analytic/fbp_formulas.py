@@ -30,6 +30,7 @@ from diffrecon.geometry import (
     obstacle_to_helix,
     panel_offsets,
     ray_weights,
+    reach_of,
     row_beam,
     solid_angles,
     traits_of,
@@ -39,7 +40,6 @@ from diffrecon.operators import LinearOperator, backprojector, helix_backproject
 from diffrecon.solvers.analytic.filters import ramp_filter, window
 
 _FILTERED = 1 << 24  # a cone beam's data are filtered this many at a time, to bound the memory of their spectra
-_NEAREST = 0.95  # of the source's distance; a grid's corner that is nearer to the source counts as this far out
 
 
 class Setup(NamedTuple):
@@ -67,7 +67,7 @@ def _margin(beam: ParallelBeam | FanBeam, reach: float) -> int:
 
 
 def _fan_margin(fan: FanBeam, grid: Grid) -> int:
-    angle = math.asin(min(corner_radius(grid) / fan.source_to_origin, _NEAREST))
+    angle = math.asin(reach_of(grid, fan.source_to_origin) / fan.source_to_origin)
     return _margin(fan, fan.source_to_detector * (math.tan(angle) if fan.detector == "flat" else angle))
 
 
