@@ -4,15 +4,19 @@ SITE ?= site
 BIN := $(VENV)/bin
 OLDEST := $(VENV)/oldest
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+# Each worker gets one thread, also in NumPy and in the processes that it starts.
+PYTEST = OMP_NUM_THREADS=1 $(1)/bin/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test lint docs bench gpu oldest
+.PHONY: demo test sweeps lint docs bench gpu oldest
 
 demo: $(VENV)/.base
 	$(BIN)/diffrecon demo --force
 
-# Each worker gets one thread, also in NumPy and in the processes that it starts.
 test: $(VENV)/.test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(call PYTEST,$(VENV)) -m "not sweep"
+
+sweeps: $(VENV)/.test
+	$(call PYTEST,$(VENV)) -m sweep
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -37,7 +41,7 @@ oldest: | $(BIN)/python
 	$(BIN)/uv pip install --quiet --python $(OLDEST) --resolution lowest-direct --requirements pyproject.toml
 	$(BIN)/uv pip freeze --python $(OLDEST) > $(OLDEST)/versions.txt
 	$(BIN)/uv pip install --quiet --python $(OLDEST) --constraints $(OLDEST)/versions.txt --editable ".[test]"
-	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -q -n 2 --dist worksteal
+	$(call PYTEST,$(OLDEST))
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

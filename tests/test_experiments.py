@@ -2,9 +2,11 @@
 
 import importlib
 import json
+import shutil
 
 import pytest
 
+from experiments.benchmarks import __main__ as benchmarks
 from experiments.runner import save
 
 CLAIMS = {
@@ -49,6 +51,7 @@ MEASURED = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", CLAIMS)
 def test_experiment(name, tmp_path, request):
     if name in MEASURED:
@@ -60,3 +63,13 @@ def test_experiment(name, tmp_path, request):
     assert json.loads((tmp_path / f"{name}.json").read_text())["table"]
     assert (tmp_path / f"{name}.png").stat().st_size > 5000
     assert CLAIMS[name](result.numbers), result.numbers
+
+
+def test_each_benchmark_has_its_own_name_and_its_own_rows(tmp_path, monkeypatch):
+    assert len(benchmarks.BENCHMARKS) == sum(len(module.BENCHMARKS) for module in benchmarks.MODULES)
+    page = shutil.copy(benchmarks.DOCS / "performance.md", tmp_path / "performance.md")
+    monkeypatch.setattr(benchmarks, "DOCS", tmp_path)
+    for name in benchmarks.BENCHMARKS:
+        benchmarks.write_rows(name, f"| `{name}`: new |")
+    rows = [line for line in page.read_text().splitlines() if line.startswith(("| `", "|  |"))]
+    assert sorted(rows) == sorted(f"| `{name}`: new |" for name in benchmarks.BENCHMARKS)

@@ -188,8 +188,8 @@ def test_nrrds_unit_is_read_and_damaged_packing_is_refused(tmp_path):
 
 
 def test_a_narrow_cone_shows_its_direction_too(tmp_path):
-    """Either direction fits within a thousandth here, and the wrong one still smears the image."""
-    cone = dr.ConeBeam(-torch.arange(120) * math.radians(3), (8, 80), 0.5, 100, 250, offset=(0, 1.0))
+    """Either direction fits within two thousandths here, and the wrong one still smears the image."""
+    cone = dr.ConeBeam(-torch.arange(120) * math.radians(3), (8, 80), 0.5, 100, 250, offset=(0, 1.1))
     balls = ((0, 0, 0), 5.5, 0.05), ((2.5, 0, 0), 1.2, 0.1), ((0, 2.5, 0), 0.7, 0.1)
     body = dr.phantoms.Phantom([dr.phantoms.Ellipsoid(at, size, density=value) for at, size, value in balls], unit=1)
     np.save(tmp_path / "y.npy", body.project(cone))

@@ -10,6 +10,7 @@ import pytest
 from tests.io.drawn_scans import trial, verdict
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("first", range(0, int(os.environ.get("DIFFRECON_DRAWS", 100)), 20))
 def test_the_image_is_right_or_the_cause_is_named(first, tmp_path):
     verdicts = []

@@ -207,6 +207,7 @@ assert all(part.prior.weight() not in (0.1, 1.0) for part in solver.solvers)
 """
 
 
+@pytest.mark.sweep
 def test_every_prior_trains_on_two_processes(tmp_path, request):
     (tmp_path / "script.py").write_text(EVERY_PRIOR)
     environment = os.environ | {"PYTHONPATH": str(request.config.rootpath), "OMP_NUM_THREADS": "1"}

@@ -68,10 +68,11 @@ def test_threads_do_not_change_the_bits():
     assert torch.equal(*results)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("features", ["+avx2,+fma", ""], ids=["avx2", "portable"])
 def test_processors_without_avx512(features, tmp_path):
-    if features and torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
-        pytest.skip("this processor has no AVX2")
+    if features and torch.backends.cpu.get_cpu_capability() != "AVX512":
+        pytest.skip("this processor has no AVX2, or runs all other tests with it")
     script = f"""
 from diffrecon._kernels.cpu.vector import PERMUTE_LANES
 from tests.catalog import dr, fan, parallel, torch

@@ -38,6 +38,7 @@ def launched_kernels():
     return set(re.findall(r"@triton.jit\ndef ([a-z]\w+)\(\s+count:", sources)) | {"formula", "pair_formula"}
 
 
+@pytest.mark.sweep
 def test_compiled_kernels(launches):
     """One test, so that only one worker compiles."""
     assert {launch["kernel"] for launch in launches} == launched_kernels()
@@ -55,6 +56,7 @@ def test_compiled_kernels(launches):
         assert step["LDG"] == loads and step["instructions"] <= most * launch["batch"]
 
 
+@pytest.mark.sweep
 def test_a_warp_reads_neighbouring_memory_in_every_direction():
     command = [sys.executable, "-m", "experiments.gpu.sectors", "64", "1", "curved fan beam", "PET sinogram"]
     environment = os.environ | {"TRITON_INTERPRET": "1"}

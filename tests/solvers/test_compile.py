@@ -54,6 +54,7 @@ def assert_compiles(solver, build, backend="aot_eager"):
     assert all(error(a, b) < 1e-4 for a, b in zip(found, results(solver, solver, build(), y)))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", [name for name in EVERY_SOLVER if name != "StandardFrame"])
 def test_every_solver_is_one_graph(name):
     assert_compiles(EVERY_SOLVER[name](), three_views if name == "SART" else parallel)
@@ -93,6 +94,7 @@ def test_weights_are_in_the_graph():
     assert error(*images) < 1e-5 and error(*(torch.autograd.grad(x.square().sum(), weights)[0] for x in images)) < 1e-4
 
 
+@pytest.mark.sweep
 def test_with_the_default_compiler():
     # Trying out each set of vector instructions would take half of the time, and says nothing of our operators.
     with torch._inductor.config.patch({"cpp.vec_isa_ok": False}):
@@ -194,6 +196,7 @@ def test_an_operator_that_is_made_in_compiled_code(make, solver):
     assert error(found, wanted) < 1e-4
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("options", [{"stop": 1e-2}, {"gradient": "implicit"}, {"progress": True}], ids=str)
 @pytest.mark.filterwarnings("ignore:.*converged")
 def test_other_loops_still_give_the_same(options):

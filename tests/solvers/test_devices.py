@@ -80,6 +80,7 @@ def is_documented(solver, operator, event):
     )
 
 
+@pytest.mark.sweep
 @needs_triton
 @pytest.mark.parametrize("half", [0, 1])
 def test_a_warm_training_step_neither_uploads_nor_waits(half):
@@ -89,6 +90,7 @@ def test_a_warm_training_step_neither_uploads_nor_waits(half):
     assert others == []
 
 
+@pytest.mark.sweep
 def test_a_device_without_float64_gives_the_hosts_results():
     lines = on_the_stand_in("errors", 7)
     assert {solver for solver, _, _ in lines} == set(EVERY_SOLVER)
@@ -102,6 +104,7 @@ def test_the_jobs_solvers_and_losses_neither_upload_nor_wait():
     assert len(lines) > 15 and [line for line in lines if line[1]] == []
 
 
+@pytest.mark.sweep
 def test_the_jobs_cases_give_the_hosts_results_in_the_deterministic_mode():
     lines = on_the_stand_in("job_errors")
     assert len(lines) > 20 and [line for line in lines if not line[1] < 5e-3] == []

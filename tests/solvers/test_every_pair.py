@@ -160,6 +160,7 @@ def test_no_solver_is_left_out():
     assert solvers - set(BY_NAME) == {"Solver", "IterativeSolver"}
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("operator", OPERATORS)
 def test_each_pair_works_or_names_a_solver_that_does(operator):
     A, worked, advice = (OPERATORS | FULLER)[operator](), set(), {}

@@ -18,6 +18,7 @@ _MATCHED, _ROUNDING = 1e-3, 2e-5  # a mismatch that may come from interpolation 
 _ENOUGH_ARC = math.radians(200)  # in a shorter one, the two directions share too few pairs of rays to compare
 _ABOUT = 0.03  # of an arc, as by a view more or less
 _BETTER = 0.6  # of the mismatch; another reading must come below this to be believed
+_BETTER_WAY = 0.8  # the same for the direction of a whole turn; where it cannot be told, the two are within 3%
 _OTHER_WAY = "opposite rays agree only if the scan turned the other way"
 
 
@@ -128,7 +129,7 @@ def _turned_back(geometry: Any, y: Tensor, axis: Axis, guesses: Guesses) -> tupl
         return _wound_back(geometry, y, axis, guesses)
     backward = _with_angles(geometry, -1)
     other = locate_axis(y, backward)
-    if other.doubt or other.mismatch > (_BETTER if turn.complete else _BETTER**3) * axis.mismatch:
+    if other.doubt or other.mismatch > (_BETTER_WAY if turn.complete else _BETTER**3) * axis.mismatch:
         return geometry, axis
     guesses.values.pop("arc", None)
     guesses.take("angles", backward.angles.rad2deg().tolist(), f"reversed the angles, since {_OTHER_WAY}")
