@@ -151,8 +151,6 @@ def overlay(
         raise TypeError("overlay takes two of dr.Image, which know their places; read them with dr.load_image")
     grey = picture("anatomy", anatomy, 3)
     colour = picture("image", _placed(image).resample(_placed(anatomy)), 3)
-    if image.data.any() and not colour.any():
-        raise ValueError("the image lies outside the anatomy; are they of one examination?")
     at = at or [int(n) for n in np.unravel_index(np.nanargmax(colour), colour.shape)]
     black, white = _SOFT_TISSUE if in_hounsfield(anatomy) else (np.nanmin(grey), np.nanmax(grey))
     low, high = window or (0, np.nanmax(colour))
