@@ -106,7 +106,7 @@ def test_an_overlay_shows_the_hottest_voxel_at_its_place_in_the_ct():
     spot[0, 1, 3] = 1
     shown = dr.plot.overlay(dr.Image(spot, dr.Grid((4, 4, 4), 2.0, center=(6, 4, 2))), ct).axes[0].images[1].get_array()
     assert np.argwhere(shown > 0.5).tolist() == [[3, 11]]
-    with pytest.raises(ValueError, match="outside"):
+    with pytest.raises(ValueError, match="do not overlap"):
         dr.plot.overlay(dr.Image(spot, dr.Grid((4, 4, 4), 2.0, center=(600, 0, 0))), ct)
 
 
