@@ -15,7 +15,7 @@ solver:
   network: {type: NoiseUNet, widths: [48, 64, 96], blocks: 2}
 pretraining:
   data: {patches: general, count: 8000, batch_size: 16}
-  training: {epochs: 45, optimizer: muon, learning_rate: 2.0e-3, average: 0.999}
+  training: {epochs: 40, optimizer: muon, learning_rate: 2.0e-3, average: 0.999}
 data: {patches: general, scans: true, count: 1200, batch_size: 4}
 training: {epochs: 8, optimizer: muon, learning_rate: 6.0e-4, average: 0.99}
 trainer: {precision: auto}
