@@ -81,7 +81,7 @@ def timed(
 class Marching(ABC):
     """A kernel that follows each ray through the image, and in its transpose adds along the ray atomically."""
 
-    data: int  # how many one sample has
+    data_count: int  # of one sample
 
     @property
     @abstractmethod
@@ -94,7 +94,7 @@ class Marching(ABC):
     def _march(self, images: Images, y: Tensor, transposed: bool) -> None: ...
 
     def forward(self, x: Tensor) -> Tensor:
-        y = x.new_empty(len(x), self.data)
+        y = x.new_empty(len(x), self.data_count)
         self._march(self._images(x).fill(x), y, transposed=False)
         return y
 
@@ -107,7 +107,7 @@ class Marching(ABC):
 
 class Joseph3D(Marching):
     def __init__(self, rays: Rays3D, device: torch.device) -> None:
-        self.rays, self.device, self.data = rays, device, len(rays)
+        self.rays, self.device, self.data_count = rays, device, len(rays)
         self.table = rays.axis.to(device), rays.table.T.contiguous().to(device)
         self.flat = rays.shape[0] == 1 and bool(rays.axis.all()) and not rays.table[:, :2].any()
 

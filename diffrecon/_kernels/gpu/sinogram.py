@@ -148,7 +148,8 @@ def _held_words(table: RingLines, dtype: torch.dtype) -> int:
 
 class _SharedMarch(Marching):
     def __init__(self, table: RingLines, dtype: torch.dtype, device: torch.device) -> None:
-        self.table, self.dtype, self.device, self.data = table, dtype, device, math.prod(table.data_shape)
+        self.table, self.dtype, self.device = table, dtype, device
+        self.data_count = math.prod(table.data_shape)
         views, planes, bins, times = table.data_shape
         self.count, self.flat = views * planes * bins, table.shape[0] == 1 and not table.planes.any()
         tables = [t.contiguous().to(device) for t in (table.lines, table.planes)]

@@ -18,7 +18,7 @@ _MATCHED, _ROUNDING = 1e-3, 2e-5  # a mismatch that may come from interpolation 
 _ENOUGH_ARC = math.radians(200)  # in a shorter one, the two directions share too few pairs of rays to compare
 _ABOUT = 0.03  # of an arc, as by a view more or less
 _BETTER = 0.6  # of the mismatch; another reading must come below this to be believed
-_BETTER_WAY = 0.8  # the same for the direction of a whole turn; where it cannot be told, the two are within 3%
+_BETTER_WAY = 0.8  # the same for the direction of a whole turn; a centred disc, which shows none, gives 0.97 to 1.01
 _OTHER_WAY = "opposite rays agree only if the scan turned the other way"
 
 

@@ -27,11 +27,11 @@ def profiles_of(exposures: Exposures, rows: slice) -> Tensor:
         for _, signal, beam in exposures.pieces(views, rows):
             assert beam is not None
             frames = signal.reshape(len(signal), -1, shape[-1])
-            alive = frames.where(frames > 0, torch.nan)  # a dead row would pass for a dimmer beam
-            ratio = (alive / beam.expand_as(signal).reshape(frames.shape)).nanmean(1)
+            alive = frames > 0  # a dead row would pass for a dimmer beam
+            ratio = (frames.where(alive, torch.nan) / beam.expand_as(signal).reshape(frames.shape)).nanmean(1)
             blocks = ratio.tensor_split(max(min(_BLOCKS, shape[-1] // 2), 1), 1)
             parts.append(torch.stack([block.nanmean(1) for block in blocks], 1))
-            empty.append(~(frames > 0).flatten(1).any(1))
+            empty.append(~alive.flatten(1).any(1))
     profiles = torch.cat(parts)
     _check_recorded(lost := torch.cat(empty) | _without_beam(profiles))
     return profiles.where(~lost[:, None], torch.nan)
